@@ -1,0 +1,26 @@
+//! `astrocyte audit`
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::output::Output;
+use crate::app::App;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Only entries with this actor, action or subject
+    about: Option<String>,
+    /// How many of the newest entries to show
+    #[arg(long, default_value_t = 100)]
+    limit: u32,
+}
+
+pub async fn run(app: &App, options: Options, output: Output) -> Result<()> {
+    let entries = app.context.store.audit_entries(options.about.as_deref(), options.limit.into()).await?;
+    output.table(
+        entries.iter().map(|entry| json!(entry)).collect(),
+        &["at", "actor", "action", "subject"],
+        "Nothing is on record.",
+    );
+    Ok(())
+}

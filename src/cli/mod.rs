@@ -1,0 +1,154 @@
+//! The command line: one file a subcommand.
+
+mod audit;
+mod check;
+mod classify;
+mod doctor;
+mod init;
+mod notice;
+mod notice_send;
+mod output;
+mod pushers;
+mod recipients;
+mod report;
+mod room;
+mod store;
+
+use std::{
+    path::{Path, PathBuf},
+    process::ExitCode,
+    sync::Arc,
+};
+
+use anyhow::{Context as _, Result};
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::{app::App, config, matrix::Error, server};
+use output::Output;
+
+/// Adds server notice rooms, room blocking, notification suppression and report rooms to Synapse.
+///
+/// Without a command, it serves.
+#[derive(Parser)]
+#[command(name = "astrocyte", version)]
+struct Arguments {
+    /// The configuration file
+    #[arg(
+        short,
+        long,
+        global = true,
+        env = "ASTROCYTE_CONFIG",
+        default_value = "astrocyte.toml",
+        value_name = "FILE"
+    )]
+    config: PathBuf,
+
+    /// Print a command's result as JSON
+    #[arg(long, global = true)]
+    json: bool,
+
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Set up the service account, and write the configuration and its token file
+    Init(init::Options),
+    /// Check the configuration, offline
+    Check,
+    /// Test the live set-up
+    Doctor,
+    /// Send, read and release server notices
+    #[command(subcommand)]
+    Notice(notice::Command),
+    /// Inspect, block and delete rooms
+    #[command(subcommand)]
+    Room(room::Command),
+    /// Follow reports
+    #[command(subcommand)]
+    Report(report::Command),
+    /// Move existing pushers onto the push relay, or back off it
+    #[command(subcommand)]
+    Pushers(pushers::Command),
+    /// Read the record of privileged actions
+    Audit(audit::Options),
+    /// Move the store
+    #[command(subcommand)]
+    Store(store::Command),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Print how each "METHOD PATH" line of standard input is classified
+    #[command(hide = true)]
+    Classify,
+}
+
+/// Runs the program with this process's arguments.
+pub fn run() -> ExitCode {
+    let arguments = Arguments::parse();
+    // With one core, a work-stealing scheduler is all cost.
+    let mut builder = match std::thread::available_parallelism().map_or(1, usize::from) {
+        1 => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    let outcome =
+        builder.max_blocking_threads(32).enable_all().build().map_err(Into::into).and_then(|runtime| {
+            let outcome = runtime.block_on(dispatch(arguments));
+            runtime.shutdown_background();
+            outcome
+        });
+    outcome.unwrap_or_else(|error| {
+        format!("{error:#}").lines().for_each(|line| output::note(&format!("error: {line}")));
+        ExitCode::FAILURE
+    })
+}
+
+async fn dispatch(Arguments { config: file, json, command }: Arguments) -> Result<ExitCode> {
+    let Some(command) = command else {
+        let config = config::load(&file)?;
+        server::logging::init(config.log.level, config.log.json);
+        return server::serve(&file, config).await.map(|()| ExitCode::SUCCESS);
+    };
+    server::logging::init(tracing::Level::WARN, false);
+    let output = Output { json };
+    let succeeded = match command {
+        Command::Init(options) => init::run(&file, options).await.map(|()| true),
+        Command::Check => check::run(&file, output).map(|()| true),
+        Command::Doctor => doctor::run(&file, output).await,
+        Command::Notice(command) => notice::run(&open(&file).await?, command, output).await,
+        Command::Room(command) => room::run(&open(&file).await?, command, output).await.map(|()| true),
+        Command::Report(command) => report::run(&*open(&file).await?, command, output).await.map(|()| true),
+        Command::Pushers(command) => pushers::run(&*open(&file).await?, command, output).await,
+        Command::Audit(options) => audit::run(&*open(&file).await?, options, output).await.map(|()| true),
+        Command::Store(command) => store::run(&config::load(&file)?, command, output).await.map(|()| true),
+        Command::Classify => classify::run().map(|()| true),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "astrocyte", &mut script);
+            String::from_utf8_lossy(&script).lines().for_each(output::raw_line);
+            Ok(true)
+        }
+    };
+    Ok(if succeeded.map_err(with_fix)? { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn with_fix(error: anyhow::Error) -> anyhow::Error {
+    match error.downcast_ref::<Error>() {
+        Some(Error::Upstream(_) | Error::ServiceRefused(_)) => {
+            anyhow::anyhow!("{error:#}; `astrocyte doctor` tests the set-up")
+        }
+        _ => error,
+    }
+}
+
+async fn open(file: &Path) -> Result<Arc<App>> {
+    App::for_command(config::load(file)?)
+        .await
+        .with_context(|| format!("cannot open the store; check `store.url` in {}", file.display()))
+}
+
+/// Who is running this command, for the audit log.
+fn operator() -> String {
+    let name = ["SUDO_USER", "USER", "LOGNAME"].into_iter().find_map(|variable| std::env::var(variable).ok());
+    format!("cli:{}", name.as_deref().unwrap_or("unknown"))
+}

@@ -1,0 +1,196 @@
+//! `astrocyte notice send`
+
+use std::{collections::BTreeSet, path::PathBuf, sync::Arc, time::Duration};
+
+use anyhow::{Result, anyhow, bail};
+use pulldown_cmark::{Event, Options as Markdown, Parser};
+use serde_json::{Value, json};
+
+use super::{
+    operator,
+    output::{self, Output},
+    recipients::{self, Directory},
+};
+use crate::{
+    app::App,
+    config::text,
+    matrix::{digest, unique_id},
+    notices::{Broadcast, Outcome, Preset},
+};
+
+/// An event holds 65,536 bytes, its envelope included.
+const MAX_CONTENT: usize = 60_000;
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("recipients").required(true), group = clap::ArgGroup::new("text").required(true))]
+pub struct Options {
+    /// A recipient, as a user ID or a localpart. Can be repeated
+    #[arg(long, value_name = "USER", group = "recipients")]
+    to: Vec<String>,
+    /// A file of recipients: one a line, or a CSV file
+    #[arg(long, value_name = "FILE", group = "recipients")]
+    to_file: Option<PathBuf>,
+    /// Every active local user, without guests, bots and appservices' users
+    #[arg(long, group = "recipients")]
+    all: bool,
+
+    /// The message, in Markdown
+    #[arg(short, long, group = "text")]
+    message: Option<String>,
+    /// A Markdown file with the message
+    #[arg(long, value_name = "FILE", group = "text")]
+    message_file: Option<PathBuf>,
+
+    /// The room's name [default: Server Notice]
+    #[arg(long)]
+    name: Option<String>,
+    /// Let recipients reply. Without this the notice is read-only
+    #[arg(long)]
+    replyable: bool,
+    /// Let recipients leave at once
+    #[arg(long)]
+    leavable: bool,
+    /// Show the recipients and the message, and send nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Send even if the same command was run in the last 7 days, which would otherwise resume it
+    #[arg(long)]
+    again: bool,
+}
+
+fn content(markdown: &str) -> Result<Value> {
+    // Text in angle brackets is far more often a placeholder or an address than markup.
+    let events =
+        Parser::new_ext(markdown, Markdown::ENABLE_STRIKETHROUGH | Markdown::ENABLE_TABLES).map(|event| {
+            match event {
+                Event::Html(text) | Event::InlineHtml(text) => Event::Text(text),
+                Event::SoftBreak => Event::HardBreak,
+                event => event,
+            }
+        });
+    let mut html = String::new();
+    pulldown_cmark::html::push_html(&mut html, events);
+    let content = json!({ "msgtype": "m.text", "body": markdown, "format": "org.matrix.custom.html", "formatted_body": html.trim_end(), "m.mentions": {} });
+    match content.to_string().len() {
+        _ if markdown.is_empty() => bail!("the message is empty"),
+        size if size > MAX_CONTENT => bail!(
+            "the message takes {size} bytes with its HTML, and an event holds {MAX_CONTENT}; shorten it"
+        ),
+        _ => Ok(content),
+    }
+}
+
+async fn recipients(app: &App, options: &Options) -> Result<Vec<String>> {
+    let homeserver = &app.context.homeserver;
+    let service = homeserver.service_account().await?;
+    if options.all {
+        let accounts = homeserver.people().await?.into_iter().filter(|user| user != service.user());
+        return Ok(accounts.collect::<BTreeSet<_>>().into_iter().collect());
+    }
+    let accounts = homeserver
+        .accounts()
+        .await?
+        .into_iter()
+        .map(|account| account.name)
+        .filter(|user| user != service.user());
+    let directory =
+        Directory { server: service.user_id.server_name().to_string(), active: accounts.collect() };
+    let users = match &options.to_file {
+        Some(file) => {
+            let listed =
+                recipients::parse(&text::read(file).map_err(|problem| anyhow!(problem))?, &directory);
+            let describe = |(line, problem)| format!("{}:{line}: {problem}\n", file.display());
+            listed.map_err(|problems| {
+                anyhow!("{}nothing was sent", problems.into_iter().map(describe).collect::<String>())
+            })?
+        }
+        None => options
+            .to
+            .iter()
+            .map(|user| directory.find(user).map_err(|problem| anyhow!(problem)))
+            .collect::<Result<_>>()?,
+    };
+    Ok(Vec::from_iter(users))
+}
+
+pub async fn run(app: &Arc<App>, options: Options, output: Output) -> Result<bool> {
+    let markdown = match &options.message_file {
+        Some(file) => text::read(file).map_err(|problem| anyhow!(problem))?,
+        None => options.message.clone().unwrap_or_default(),
+    };
+    if options.name.as_ref().is_some_and(|name| name.len() > 255) {
+        bail!("--name is longer than 255 bytes; shorten it");
+    }
+    let content = content(markdown.trim())?;
+    let preset = if options.replyable { Preset::Replyable } else { Preset::ReadOnly };
+    let broadcast = Broadcast {
+        name: options.name.clone(),
+        content,
+        preset,
+        leavable: options.leavable,
+        recipients: recipients(app, &options).await?,
+    };
+    if broadcast.recipients.is_empty() {
+        bail!("there are no recipients");
+    }
+    output::note("Notices from the command line are not encrypted: it holds no keys.");
+    if options.dry_run {
+        output.either(
+            &json!({ "dry_run": true, "recipients": broadcast.recipients, "content": broadcast.content }),
+            || {
+                broadcast.recipients.iter().for_each(|user| output::line(user));
+                output::line(&format!("This would go to the {} above:", broadcast.recipients.len()));
+                markdown.trim().lines().for_each(|text| output::line(&format!("  | {text}")));
+            },
+        );
+        return Ok(true);
+    }
+
+    // The same command names the same job, whoever has registered since it was first run.
+    let audience = if options.all { &[][..] } else { &broadcast.recipients };
+    let what = json!([broadcast.name, broadcast.content, broadcast.preset, broadcast.leavable, audience])
+        .to_string();
+    let id = format!("broadcast-{}", if options.again { unique_id() } else { digest([what]) });
+    let total = match app.context.store.job::<Broadcast>(&id).await? {
+        Some((job, finished)) => {
+            output::note(if finished {
+                "This notice has been sent already. Pass --again to send it once more."
+            } else {
+                "Resuming."
+            });
+            job.payload.recipients.len()
+        }
+        None => app
+            .notices
+            .enqueue_broadcast(&id, &broadcast, &operator())
+            .await
+            .map(|()| broadcast.recipients.len())?,
+    };
+    follow(app, &id, total, output).await
+}
+
+async fn follow(app: &Arc<App>, id: &str, total: usize, output: Output) -> Result<bool> {
+    // Whichever process claims the job first runs it, so this works with the server down as well.
+    app.notices.run_broadcasts();
+    let bar = output::progress(total);
+    loop {
+        tokio::time::sleep(Duration::from_millis(200 + total as u64 / 10)).await;
+        if app.context.store.job::<Broadcast>(id).await?.is_none_or(|(_, finished)| finished) {
+            break;
+        }
+        bar.set_position(app.notices.outcomes(id).await?.len() as u64);
+    }
+    bar.finish_and_clear();
+    app.context.store.let_servers_catch_up().await;
+
+    let outcomes = app.notices.outcomes(id).await?;
+    let sent = outcomes.iter().filter(|(_, outcome)| matches!(outcome, Outcome::Sent { .. })).count();
+    let row = |(user, outcome): &(String, Outcome)| {
+        let mut row = json!(outcome);
+        row["user_id"] = user.as_str().into();
+        row
+    };
+    output.table(outcomes.iter().map(row).collect(), &["user_id", "result", "room_id", "error"], "");
+    output::note(&format!("Sent to {sent} of {total}."));
+    Ok(sent == total)
+}

@@ -1,0 +1,134 @@
+//! `astrocyte room`
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Context as _, Result, bail};
+use ruma_common::{OwnedRoomId, RoomId, RoomOrAliasId};
+use serde_json::json;
+
+use super::{
+    operator,
+    output::{self, Output},
+};
+use crate::{app::App, homeserver::Actor};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Show a room's name, members, rules and block
+    Info(Room),
+    /// Block a room, even one that this server has never seen
+    Block(Room),
+    /// Unblock a room
+    Unblock(Room),
+    /// Remove a room's local users and purge it. This cannot be undone
+    Delete {
+        #[command(flatten)]
+        room: Room,
+        /// Keep the room blocked afterwards
+        #[arg(long)]
+        block: bool,
+        /// Do not ask for confirmation
+        #[arg(short, long)]
+        yes: bool,
+    },
+    /// List the blocked rooms that the sidecar has seen
+    ListBlocked {
+        /// First ask Synapse about every room that it lists
+        #[arg(long)]
+        scan: bool,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Room {
+    /// A room ID or an alias, in single quotes
+    room: String,
+}
+
+impl Room {
+    pub async fn resolve(&self, app: &App) -> Result<OwnedRoomId> {
+        let name = self.room.trim();
+        let parsed = RoomOrAliasId::parse(name).ok().with_context(|| {
+            format!("{name:?} is neither a room ID nor an alias; write '!id' or '#alias:example.org'")
+        })?;
+        app.context
+            .homeserver
+            .resolve(&parsed)
+            .await?
+            .with_context(|| format!("no room has the alias {name}"))
+    }
+}
+
+pub async fn run(app: &Arc<App>, command: Command, output: Output) -> Result<()> {
+    match &command {
+        Command::Info(room) => {
+            let room = room.resolve(app).await?;
+            output.fields(&app.blocking.info(&operator(), &room).await?);
+        }
+        Command::Block(room) | Command::Unblock(room) => {
+            let room = room.resolve(app).await?;
+            let blocked = app
+                .blocking
+                .set_blocked(Actor::Service, &operator(), &room, matches!(command, Command::Block(_)))
+                .await?;
+            app.context.store.let_servers_catch_up().await;
+            output.fields(&json!({ "room_id": room, "blocked": blocked }));
+        }
+        Command::Delete { room, block, yes } => {
+            delete(app, &room.resolve(app).await?, *block, *yes, output).await?
+        }
+        Command::ListBlocked { scan } => list_blocked(app, *scan, output).await?,
+    }
+    Ok(())
+}
+
+async fn delete(app: &Arc<App>, room: &RoomId, block: bool, confirmed: bool, output: Output) -> Result<()> {
+    if !confirmed {
+        let info = app.blocking.info(&operator(), room).await?;
+        let name = info["name"].as_str().map_or_else(String::new, |name| format!(" ({name:?})"));
+        let question = format!(
+            "Delete {room}{name} and remove its {} local members? This cannot be undone. [y/N]",
+            info["local_members"]
+        );
+        if !["y", "yes"].contains(&&*output::ask(&question, "--yes")?.to_lowercase()) {
+            bail!("not confirmed; nothing was deleted");
+        }
+    }
+    app.blocking.delete(&operator(), room, block).await?;
+    // Whichever process claims the job first runs it, so this works with the server down as well.
+    app.blocking.run_deletions();
+    output::note("The deletion is on record. If this command is stopped, the server finishes it.");
+    let bar = output::progress(100);
+    let status = loop {
+        let status = app.blocking.deletion_status(room).await?;
+        bar.set_position(status.progress.into());
+        if status.done {
+            break status;
+        }
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    };
+    bar.finish_and_clear();
+    app.context.store.let_servers_catch_up().await;
+    output.fields(&json!(status));
+    Ok(())
+}
+
+async fn list_blocked(app: &App, scan: bool, output: Output) -> Result<()> {
+    let mut rooms: Vec<_> =
+        app.blocking.known_blocks().into_iter().flat_map(|(room, _)| RoomId::parse(room)).collect();
+    if scan {
+        rooms.extend(app.context.homeserver.all_rooms().await?);
+    }
+    let bar = output::progress(rooms.len());
+    for room in bar.wrap_iter(rooms.iter()) {
+        app.blocking.reconcile(room).await?;
+    }
+    bar.finish_and_clear();
+    let mut blocks = app.blocking.known_blocks();
+    blocks.sort_by_key(|(_, block)| block.seen_at);
+    let rows = blocks
+        .iter()
+        .map(|(room, block)| json!({ "room_id": room, "by": block.by, "seen_at": block.seen_at }));
+    output.table(rows.collect(), &["seen_at", "by", "room_id"], "No blocked room is known.");
+    Ok(())
+}

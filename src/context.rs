@@ -1,0 +1,36 @@
+//! What every feature works with.
+
+use std::sync::Arc;
+
+use arc_swap::{ArcSwap, Guard};
+
+use crate::{
+    config::Config, homeserver::Homeserver, matrix::Result, metrics::Metrics, store::Store, wire::Outbound,
+};
+
+pub struct Context {
+    config: Arc<ArcSwap<Config>>,
+    pub homeserver: Homeserver,
+    pub store: Store,
+    pub outbound: Outbound,
+    pub metrics: Arc<Metrics>,
+}
+
+impl Context {
+    pub async fn open(config: Config) -> Result<Arc<Self>> {
+        let store = Store::open(&config.store).await?;
+        let (config, metrics) = (Arc::new(ArcSwap::from_pointee(config)), Arc::<Metrics>::default());
+        let homeserver = Homeserver::new(config.clone(), metrics.clone());
+        Ok(Arc::new(Self { config, homeserver, store, outbound: Outbound::default(), metrics }))
+    }
+
+    /// The settings in force. Cheap to take, but not to be kept across a long wait.
+    pub fn config(&self) -> Guard<Arc<Config>> {
+        self.config.load()
+    }
+
+    pub fn reconfigure(&self, config: Config) {
+        self.config.store(Arc::new(config));
+        self.homeserver.forget_service_account();
+    }
+}

@@ -1,0 +1,134 @@
+//! One call of the sidecar's own to Synapse: who makes it, and whose fault its failure is.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Method, header};
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::{Credentials, Homeserver};
+use crate::{
+    matrix::{Error, Refusal, Result},
+    rewrite::off_thread,
+    wire::Body,
+};
+
+pub(super) const CLIENT: &str = "/_matrix/client/v3";
+pub(super) const ADMIN: &str = "/_synapse/admin";
+
+/// For calls that a client's request waits on.
+const READ_TIMEOUT: Duration = Duration::from_secs(15);
+/// A write can involve other servers.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy)]
+pub enum Actor<'a> {
+    Service,
+    /// Synapse's refusal of a caller is passed on to that caller.
+    Caller(&'a Credentials),
+    Nobody,
+}
+
+impl Homeserver {
+    pub(super) async fn get<T: DeserializeOwned + Send + 'static>(
+        &self,
+        actor: Actor<'_>,
+        path: &str,
+    ) -> Result<T> {
+        self.request(actor, Method::GET, path, None).await
+    }
+
+    pub(super) async fn request<T: DeserializeOwned + Send + 'static>(
+        &self,
+        actor: Actor<'_>,
+        method: Method,
+        path: &str,
+        body: Option<&Value>,
+    ) -> Result<T> {
+        let reply = self.request_bytes(actor, method, path, body).await?;
+        // serde's own message would quote the reply.
+        let parsed = off_thread(4 * reply.len(), move || serde_json::from_slice(&reply).ok()).await?;
+        parsed.ok_or_else(|| Error::Upstream("the homeserver's reply is not what Synapse sends".into()))
+    }
+
+    pub(super) async fn request_bytes(
+        &self,
+        actor: Actor<'_>,
+        method: Method,
+        path: &str,
+        body: Option<&Value>,
+    ) -> Result<Bytes> {
+        let own;
+        let credentials = match actor {
+            Actor::Caller(credentials) => credentials,
+            Actor::Service => {
+                own = Credentials::bearer(&self.config.load().homeserver.admin_token);
+                &own
+            }
+            Actor::Nobody => &Credentials::default(),
+        };
+        let uri = match (&*credentials.parameters, path.split_once('?').unwrap_or((path, ""))) {
+            ("", _) => path.to_owned(),
+            (parameters, (path, query)) => format!("{path}?{parameters}{query}"),
+        };
+        let timeout = if method == Method::GET { READ_TIMEOUT } else { WRITE_TIMEOUT };
+        let mut request =
+            http::Request::builder().method(method).uri(uri).header(header::CONTENT_TYPE, "application/json");
+        for (name, value) in &credentials.headers {
+            request = request.header(name, value);
+        }
+        let body = body.map_or(Body::Empty, |body| body.to_string().into());
+        let request =
+            request.body(body).map_err(|_| Error::invalid("A parameter of the request is too long."))?;
+
+        self.metrics.synapse_calls.inc();
+        let pool = self.admin_pool.as_ref().filter(|_| path.starts_with(ADMIN)).unwrap_or(&self.pool);
+        let exchange = async {
+            let (head, body) = pool.send(Box::new(request)).await?.into_parts();
+            let body = self.replies.collect(body).await;
+            Ok((
+                head.status,
+                body.map_err(|error| Error::Upstream(format!("Synapse's reply is unusable: {error}")))?,
+            ))
+        };
+        let timed_out = |_| Err(Error::Upstream("Synapse did not answer in time".into()));
+        let (status, body) =
+            tokio::time::timeout(timeout, Box::pin(exchange)).await.unwrap_or_else(timed_out)?;
+        if status.is_success() {
+            return Ok(body);
+        }
+
+        let body = serde_json::from_slice::<Value>(&body).ok().filter(|body| body["errcode"].is_string());
+        let refusal = Refusal { status, body: body.clone().unwrap_or_else(|| json!({})) };
+        // A 404 from a router, or from a listener without this API, says nothing about a room.
+        if !status.is_client_error() || body.is_none() || refusal.errcode() == "M_UNRECOGNIZED" {
+            return Err(Error::Upstream(format!("the homeserver answered {refusal}")));
+        }
+        Err(match actor {
+            Actor::Caller(_) => Error::Refused(Box::new(refusal)),
+            Actor::Service | Actor::Nobody => Error::ServiceRefused(Box::new(refusal)),
+        })
+    }
+}
+
+/// Turns the given refusals into `None`.
+pub(super) fn unless<T>(statuses: &[u16], outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if error.has_status(statuses) => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+/// Repeats a call for as long as Synapse answers with its rate limit. For jobs and commands.
+pub async fn patiently<T, F: Future<Output = Result<T>>>(mut call: impl FnMut() -> F) -> Result<T> {
+    loop {
+        let outcome = call().await;
+        match outcome.as_ref().err().and_then(Error::retry_after) {
+            Some(wait) => {
+                tokio::time::sleep(wait.clamp(Duration::from_millis(50), Duration::from_secs(60))).await
+            }
+            None => return outcome,
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Who is who. Synapse decides.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+use ruma_common::OwnedUserId;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::{
+    Actor, Credentials, Homeserver,
+    api::{ADMIN, CLIENT, unless},
+};
+use crate::matrix::{Error, Result, server_of};
+
+#[derive(Debug, Deserialize)]
+pub struct Identity {
+    pub user_id: OwnedUserId,
+    #[serde(default)]
+    pub device_id: String,
+    #[serde(default)]
+    pub is_guest: bool,
+}
+
+impl Identity {
+    pub fn user(&self) -> &str {
+        self.user_id.as_str()
+    }
+
+    /// Whether a user is on the same server as this one.
+    pub fn shares_server_with(&self, user: &str) -> bool {
+        server_of(user) == self.user_id.server_name().as_str()
+    }
+}
+
+impl Homeserver {
+    /// Asks Synapse now. This is the form for anything that the sidecar answers or does itself.
+    pub async fn authenticate(&self, credentials: &Credentials) -> Result<Arc<Identity>> {
+        if !credentials.has_token() {
+            return Err(Error::refused(StatusCode::UNAUTHORIZED, "M_MISSING_TOKEN", "Missing access token."));
+        }
+        self.get(Actor::Caller(credentials), &format!("{CLIENT}/account/whoami")).await
+    }
+
+    /// Whose these credentials are. A token never changes hands, so the answer is kept. It may
+    /// have been revoked since, so this form is only for requests that Synapse also checks.
+    pub async fn identify(&self, credentials: &Credentials) -> Result<Arc<Identity>> {
+        self.identities.get_or(&credentials.fingerprint(), self.authenticate(credentials)).await
+    }
+
+    /// As `identify`, with `None` for credentials that Synapse refuses.
+    pub async fn identify_if_valid(&self, credentials: &Credentials) -> Result<Option<Arc<Identity>>> {
+        unless(&[400, 401, 403], self.identify(credentials).await)
+    }
+
+    /// Whether Synapse lets the actor use its admin API, asked now. Under Matrix Authentication
+    /// Service that is a property of the token, so the test is a harmless admin call.
+    pub async fn is_admin(&self, actor: Actor<'_>) -> Result<bool> {
+        let probe =
+            self.get::<Value>(actor, &format!("{ADMIN}/v1/rooms/%21probe%3Aastrocyte.invalid/block")).await;
+        Ok(unless(&[403], probe)?.is_some())
+    }
+
+    pub async fn require_admin(&self, credentials: &Credentials) -> Result<Arc<Identity>> {
+        let caller = self.authenticate(credentials).await?;
+        if caller.is_guest || !self.is_admin(Actor::Caller(credentials)).await? {
+            return Err(Error::forbidden("You are not a server admin."));
+        }
+        Ok(caller)
+    }
+
+    /// The sidecar's own account. Its ID gives the server's name.
+    pub async fn service_account(&self) -> Result<Arc<Identity>> {
+        self.service
+            .get_or(&(), async { self.get(Actor::Service, &format!("{CLIENT}/account/whoami")).await })
+            .await
+    }
+
+    pub fn forget_service_account(&self) {
+        self.service.invalidate_all();
+    }
+
+    pub async fn is_local(&self, user: &str) -> Result<bool> {
+        Ok(self.service_account().await?.shares_server_with(user))
+    }
+
+    pub async fn check_reachable(&self) -> Result<()> {
+        self.get::<Value>(Actor::Nobody, "/_matrix/client/versions").await.map(drop)
+    }
+
+    pub async fn server_version(&self) -> Result<String> {
+        let reply: Value = self.get(Actor::Nobody, &format!("{ADMIN}/v1/server_version")).await?;
+        Ok(reply["server_version"].as_str().unwrap_or("unknown").to_owned())
+    }
+}

@@ -1,0 +1,87 @@
+//! Synapse behind one typed interface: forwarding, the sidecar's own calls, and their caches.
+//! No path of Synapse's admin API is called from outside this folder.
+
+mod api;
+mod cache;
+mod call;
+mod credentials;
+mod identity;
+mod rooms;
+mod service;
+mod users;
+mod viewer;
+
+use std::{sync::Arc, time::Duration};
+
+use arc_swap::ArcSwap;
+
+pub use api::{Actor, patiently};
+pub use cache::Cache;
+pub use call::Call;
+pub use credentials::Credentials;
+pub use identity::Identity;
+pub use rooms::Purge;
+pub use service::Creation;
+pub use users::Account;
+pub use viewer::Viewer;
+
+use crate::{
+    config::Config,
+    matrix::Result,
+    metrics::Metrics,
+    rewrite::Reply,
+    wire::{Budget, Origin, Pool, Request, Response},
+};
+
+pub struct Homeserver {
+    config: Arc<ArcSwap<Config>>,
+    metrics: Arc<Metrics>,
+    pool: Pool,
+    /// Present where the admin API has a URL of its own.
+    admin_pool: Option<Pool>,
+    pub requests: Arc<Budget>,
+    pub replies: Arc<Budget>,
+    identities: Cache<String, Arc<Identity>>,
+    service: Cache<(), Arc<Identity>>,
+    room_versions: Cache<String, Arc<str>>,
+}
+
+impl Homeserver {
+    pub fn new(shared: Arc<ArcSwap<Config>>, metrics: Arc<Metrics>) -> Self {
+        let config = shared.load_full();
+        let (settings, limits) = (&config.homeserver, &config.limits);
+        let pool = |origin: &Origin| Pool::new(origin.clone(), &settings.authorities);
+        let day = Duration::from_secs(86_400);
+        Self {
+            pool: pool(&settings.url),
+            admin_pool: (settings.admin_url != settings.url).then(|| pool(&settings.admin_url)),
+            requests: Arc::new(Budget::new(limits.request_bytes, limits.buffered_request_bytes)),
+            replies: Arc::new(Budget::new(limits.reply_bytes, limits.buffered_reply_bytes)),
+            identities: Cache::new("identities", 200_000, day, &metrics),
+            service: Cache::new("service_account", 1, day, &metrics),
+            room_versions: Cache::new("room_versions", 100_000, day, &metrics),
+            config: shared,
+            metrics,
+        }
+    }
+
+    /// For a command that needs no store.
+    pub fn alone(config: Config) -> Self {
+        Self::new(Arc::new(ArcSwap::from_pointee(config)), Arc::default())
+    }
+
+    /// Passes a request on. Its reply is streamed.
+    pub fn forward(&self, request: Box<Request>) -> impl Future<Output = Result<Response>> {
+        self.pool.send(request)
+    }
+
+    /// Passes a request on, and holds its reply for a look.
+    pub async fn exchange(&self, call: Call) -> Result<Reply> {
+        Reply::read(self.forward(call.for_inspection()).await?, &self.replies).await
+    }
+
+    /// Takes over a client's request, so that its body can be read before it is passed on.
+    pub fn call(&self, request: Box<Request>) -> Call {
+        Call::new(request, self.requests.clone(), self.config.load().limits.body_timeout)
+    }
+}

@@ -1,0 +1,35 @@
+//! Who a reply is for, kept from the request for when the reply has come.
+
+use std::borrow::Cow;
+
+use http::Uri;
+
+use super::{Call, Credentials};
+use crate::{
+    matrix::Result,
+    wire::{gzip, query},
+};
+
+pub struct Viewer {
+    pub credentials: Credentials,
+    pub accepts_gzip: bool,
+    /// In sliding sync, which of the device's connections this is.
+    pub connection: Option<String>,
+    uri: Uri,
+}
+
+impl Viewer {
+    pub async fn of(call: &mut Call) -> Result<Self> {
+        let credentials = call.credentials().await?;
+        Ok(Self {
+            credentials,
+            accepts_gzip: gzip::is_accepted(call.headers()),
+            connection: None,
+            uri: call.uri().clone(),
+        })
+    }
+
+    pub fn parameter(&self, name: &str) -> Option<Cow<'_, str>> {
+        query::parameter(&self.uri, name)
+    }
+}

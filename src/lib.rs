@@ -1,0 +1,25 @@
+//! A reverse proxy that adds four Matrix trust and safety proposals to an unmodified Synapse.
+//!
+//! The product is the `astrocyte` program. `docs/architecture.md` is the map of this crate.
+
+mod accounts;
+mod app;
+mod blocking;
+mod cli;
+mod config;
+mod context;
+mod endpoint;
+mod homeserver;
+mod json;
+mod matrix;
+mod metrics;
+mod notices;
+mod pipeline;
+mod reports;
+mod rewrite;
+mod server;
+mod store;
+mod suppression;
+mod wire;
+
+pub use cli::run;

@@ -1,0 +1,44 @@
+//! Matrix's own vocabulary: errors, names, power levels and transactions. No I/O.
+
+mod error;
+pub mod names;
+mod state;
+mod transaction;
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+pub use error::{Error, Refusal, Result};
+pub use state::{Power, StateEvent};
+pub use transaction::{Transaction, signing_origin};
+
+/// Milliseconds since 1970, as Matrix counts time.
+pub fn now_ms() -> i64 {
+    let elapsed = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    i64::try_from(elapsed.as_millis()).unwrap_or(i64::MAX)
+}
+
+pub const MINUTE_MS: i64 = 60_000;
+pub const HOUR_MS: i64 = 60 * MINUTE_MS;
+pub const DAY_MS: i64 = 24 * HOUR_MS;
+
+/// The server name in a user ID.
+pub fn server_of(user: &str) -> &str {
+    user.split_once(':').map_or("", |(_, server)| server)
+}
+
+/// A short, stable name for a list of values. It is safe in paths and shows nothing of them.
+pub fn digest<T: AsRef<[u8]>>(parts: impl IntoIterator<Item = T>) -> String {
+    use base64::Engine;
+
+    let mut context = aws_lc_rs::digest::Context::new(&aws_lc_rs::digest::SHA256);
+    for part in parts {
+        context.update(&(part.as_ref().len() as u64).to_be_bytes());
+        context.update(part.as_ref());
+    }
+    base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(&context.finish().as_ref()[..18])
+}
+
+/// A name that no other process will pick. Not a secret.
+pub fn unique_id() -> String {
+    format!("{:012x}{:016x}", now_ms(), fastrand::u64(..) ^ u64::from(std::process::id()))
+}

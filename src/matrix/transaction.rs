@@ -1,0 +1,116 @@
+//! The body of `PUT /_matrix/federation/v1/send/{txnId}`, read in place.
+
+use http::{HeaderMap, header::AUTHORIZATION};
+use ruma_common::{CanonicalJsonObject, OwnedRoomId, RoomId, RoomVersionId};
+
+use super::{Error, Result};
+use crate::json::Json;
+
+/// The specification allows 50. A transaction with more than this is refused.
+const MAX_PDUS: usize = 1000;
+
+pub struct Transaction<'a> {
+    pub pdus: Vec<Pdu<'a>>,
+    pub edus: Option<Json<'a>>,
+}
+
+pub struct Pdu<'a> {
+    pub json: Json<'a>,
+    /// `None` where Synapse would ignore the PDU for want of a room.
+    pub room: Option<OwnedRoomId>,
+}
+
+impl<'a> Transaction<'a> {
+    pub fn parse(body: &'a [u8]) -> Result<Self> {
+        let root = Json::parse(body).ok().filter(|root| root.is_object()).ok_or_else(Error::not_json)?;
+        let [pdus, edus] = root.pick(["pdus", "edus"]);
+        let pdus = pdus.into_iter().flat_map(Json::items).take(MAX_PDUS + 1);
+        let pdus: Vec<_> = pdus
+            .map(|json| Pdu { json, room: json.text("room_id").and_then(|id| RoomId::parse(id).ok()) })
+            .collect();
+        if pdus.len() > MAX_PDUS {
+            return Err(Error::bad_json("The transaction holds too many PDUs."));
+        }
+        Ok(Self { pdus, edus })
+    }
+}
+
+impl Pdu<'_> {
+    /// The event's ID in a room of this version.
+    pub fn event_id(&self, room_version: &str) -> Option<String> {
+        if matches!(room_version, "1" | "2") {
+            return self.json.text("event_id").map(Into::into);
+        }
+        let rules = RoomVersionId::try_from(room_version).ok()?.rules().or(RoomVersionId::V12.rules())?;
+        // Only a few types keep content in the hashed form. Leaving out the rest means that
+        // content which serde_json refuses cannot keep an event from being named.
+        let kind = self.json.text("type")?;
+        let keeps_content = matches!(
+            kind.strip_prefix("m.room."),
+            Some(
+                "member"
+                    | "create"
+                    | "join_rules"
+                    | "power_levels"
+                    | "aliases"
+                    | "history_visibility"
+                    | "redaction"
+            )
+        );
+        let mut event = CanonicalJsonObject::new();
+        for (key, value) in self.json.members() {
+            let value = match &*key {
+                "content" if !keeps_content => Some(CanonicalJsonObject::new().into()),
+                _ => value.decode(),
+            };
+            event.extend(value.map(|value| (key.into_owned(), value)));
+        }
+        ruma_signatures::reference_hash(&event, &rules).ok().map(|hash| format!("${hash}"))
+    }
+
+    /// The likeliest version of a room that Synapse does not hold.
+    pub fn guess_room_version(&self) -> &'static str {
+        match self.json.pick(["event_id", "origin"]) {
+            [Some(_), _] => "1",
+            _ if self.room.as_ref().is_some_and(|room| !room.as_str().contains(':')) => "12",
+            [None, Some(_)] => "10",
+            [None, None] => "11",
+        }
+    }
+}
+
+/// The server whose signature Synapse will check: the last `origin` of the last `X-Matrix` header.
+pub fn signing_origin(headers: &HeaderMap) -> Option<String> {
+    let header =
+        headers.get_all(AUTHORIZATION).iter().rfind(|value| value.as_bytes().starts_with(b"X-Matrix"))?;
+    let header = String::from_utf8_lossy(header.as_bytes());
+    let parameters = header.split_once(' ')?.1.split(',');
+    let mut parameters =
+        parameters.filter_map(|parameter| parameter.trim_matches([' ', '\t']).split_once('='));
+    let (_, origin) = parameters.rfind(|(name, _)| name.eq_ignore_ascii_case("origin"))?;
+    Some(match origin.strip_prefix('"') {
+        // Synapse drops the last character of a quoted value, whatever it is.
+        Some(quoted) => quoted[..quoted.char_indices().last()?.0].replace('\\', ""),
+        None => origin.to_owned(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_origin_is_the_one_that_synapse_verifies() {
+        for (values, origin) in [
+            (&[r#"X-Matrix origin="a.test",key="k",sig="s""#][..], Some("a.test")),
+            (&["X-Matrix  key=k , Origin=a.test:8448"], Some("a.test:8448")),
+            (&["X-Matrix origin=victim.test,origin=a.test"], Some("a.test")),
+            (&["X-Matrix origin=victim.test", r#"X-Matrix origin="a\.test""#], Some("a.test")),
+            (&["Bearer origin=a.test"], None),
+            (&["X-Matrix origin=\""], None),
+        ] {
+            let headers = values.iter().map(|value| (AUTHORIZATION, value.parse().unwrap())).collect();
+            assert_eq!(signing_origin(&headers).as_deref(), origin, "{values:?}");
+        }
+    }
+}

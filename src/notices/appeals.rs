@@ -1,0 +1,71 @@
+//! Joins and messages in a notice room, which a suspended user may make as an appeal.
+
+use http::StatusCode;
+use ruma_common::RoomId;
+
+use super::{Notices, Pass};
+use crate::{
+    homeserver::{Actor, Call},
+    matrix::{Error, Result},
+    wire::Response,
+};
+
+const DELAY: &str = "org.matrix.msc4140.delay";
+
+impl Notices {
+    /// Whether requests must pass `admit`. A lift can outlast the setting.
+    pub fn is_gate_up(&self) -> bool {
+        self.context.config().notices.appeals || self.gate.has_lifts()
+    }
+
+    /// Holds a request while an appeal is under way by its caller, or by `target` if it has one.
+    pub async fn admit(&self, call: &mut Call, target: Option<&str>) -> Result<Pass> {
+        self.gate.admit(call, target).await
+    }
+
+    /// The caller, if appeals are on and they are suspended.
+    async fn appellant(&self, call: &mut Call) -> Result<Option<String>> {
+        if !self.context.config().notices.appeals {
+            return Ok(None);
+        }
+        let homeserver = &self.context.homeserver;
+        let caller = homeserver.authenticate(&call.credentials().await?).await?;
+        let account = homeserver.account(Actor::Service, caller.user()).await?;
+        Ok(account.filter(|account| account.suspended).map(|account| account.name))
+    }
+
+    /// Synapse lets a suspended user schedule events, and one could fire during a lift.
+    pub async fn guard_delayed_event(&self, call: &mut Call) -> Result<()> {
+        let appeals = self.context.config().notices.appeals;
+        if appeals && call.has_argument(DELAY).await? && self.appellant(call).await?.is_some() {
+            return Err(Error::refused(
+                StatusCode::FORBIDDEN,
+                "M_USER_SUSPENDED",
+                "You cannot schedule events while suspended.",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Forwards a message to a known notice room.
+    pub async fn send(&self, mut call: Call, pass: Option<Pass>) -> Result<Response> {
+        let Some(user) = self.appellant(&mut call).await? else {
+            return self.context.homeserver.forward(call.into_request()).await;
+        };
+        // Read first, so that a slow client cannot stretch the lift.
+        call.body().await?;
+        drop(pass);
+        self.decided("appeal");
+        self.gate.forward_lifted(&user, call).await
+    }
+
+    /// Forwards a join to a known notice room. A client that gets an error joins again.
+    pub async fn join(&self, room: &RoomId, mut call: Call, pass: Option<Pass>) -> Result<Response> {
+        let credentials = call.credentials().await?;
+        let response = self.send(call, pass).await?;
+        if response.status().is_success() {
+            self.tag(room, &credentials).await?;
+        }
+        Ok(response)
+    }
+}

@@ -1,0 +1,72 @@
+//! Which rooms are genuine notices: those that an authorised local sender created.
+//!
+//! The evidence is the create event that Synapse itself holds. The first judgement is recorded and
+//! stands, so that neither a later demotion nor a later promotion changes it.
+
+use ruma_common::RoomId;
+
+use super::{NoticeRoom, Notices};
+use crate::{
+    homeserver::Actor,
+    matrix::{MINUTE_MS, Result, StateEvent, names::NOTICE_TYPE},
+};
+
+/// How far apart a recorded intent and the create event that came of it can be.
+const INTENT_WINDOW_MS: u64 = 5 * MINUTE_MS as u64;
+
+impl Notices {
+    pub async fn is_genuine(&self, room: &RoomId) -> Result<bool> {
+        if let Some(record) = self.rooms.get(room.as_str()) {
+            return Ok(record.genuine);
+        }
+        if self.ordinary.contains_key(room) {
+            return Ok(false);
+        }
+        let service = self.context.homeserver.service_account().await?;
+        if room.server_name().is_some_and(|server| server != service.user_id.server_name()) {
+            return Ok(false);
+        }
+        // No state is no verdict: the room may be in the making.
+        let Some(create) = self.context.homeserver.create_event(room).await? else {
+            return Ok(false);
+        };
+        if !service.shares_server_with(&create.sender)
+            || !create.content["type"].as_str().is_some_and(|name| NOTICE_TYPE.is(name))
+        {
+            self.ordinary.insert(room.to_owned(), ());
+            return Ok(false);
+        }
+        let genuine = self.was_authorised(&create, service.user()).await?;
+        let record = NoticeRoom {
+            genuine,
+            sender: create.sender,
+            recipient: None,
+            created_at: create.origin_server_ts,
+        };
+        match self.rooms.settle(room.as_str(), record).await {
+            Ok(standing) => Ok(standing.genuine),
+            // It is judged again, and recorded, once the store is back.
+            Err(_) => Ok(genuine),
+        }
+    }
+
+    async fn was_authorised(&self, create: &StateEvent, service: &str) -> Result<bool> {
+        // An upgrade copies the type, so an admin who upgrades a forged room must not launder it.
+        if let Some(predecessor) = create.content["predecessor"]["room_id"].as_str()
+            && !self.rooms.get(predecessor).is_some_and(|record| record.genuine)
+        {
+            return Ok(false);
+        }
+        let is_listed =
+            self.context.config().notices.senders.iter().any(|sender| sender.as_str() == create.sender);
+        if is_listed || create.sender == service {
+            return Ok(true);
+        }
+        let account = self.context.homeserver.account(Actor::Service, &create.sender).await?;
+        if account.is_some_and(|account| account.admin) {
+            return Ok(true);
+        }
+        let intents = self.intents.list(&format!("{} ", create.sender)).await?;
+        Ok(intents.iter().any(|(_, began)| began.abs_diff(create.origin_server_ts) < INTENT_WINDOW_MS))
+    }
+}

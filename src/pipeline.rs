@@ -1,0 +1,57 @@
+//! The life of a request: classify → guard or answer → forward → rewrite → record.
+
+mod answer;
+mod detach;
+mod guard;
+mod record;
+mod rewrite;
+
+use std::sync::Arc;
+
+use crate::{
+    app::App,
+    endpoint::{Action, Endpoint, classify},
+    matrix::Result,
+    wire::{Request, Response},
+};
+use answer::Next;
+
+pub async fn handle(app: Arc<App>, request: Box<Request>) -> Response {
+    let endpoint = classify(request.method(), request.uri().path());
+    let record = record::Record::begin(&app, &endpoint, &request);
+    let is_gated = guard::is_gated(&app, &endpoint, &request);
+    let outcome = if matches!(endpoint.action, Action::Other | Action::Personal) && !is_gated {
+        app.context.homeserver.forward(request).await
+    } else if is_gated || detach::has_consequences(&endpoint, &request) {
+        let owned = app.clone();
+        detach::finish_regardless(
+            &app,
+            Box::pin(async move { serve(&owned, &endpoint, request, is_gated).await }),
+        )
+        .await
+    } else {
+        serve(&app, &endpoint, request, false).await
+    };
+    record.end(&app, outcome)
+}
+
+/// The phases before and after `forward` are boxed, so that a waiting poll holds neither.
+async fn serve(
+    app: &Arc<App>,
+    endpoint: &Endpoint,
+    request: Box<Request>,
+    is_gated: bool,
+) -> Result<Response> {
+    let guard_or_answer = async {
+        let admitted = guard::guard(app, endpoint, request, is_gated).await?;
+        answer::answer(app, endpoint, admitted).await
+    };
+    match Box::pin(guard_or_answer).await? {
+        Next::Answered(response) => Ok(*response),
+        Next::Forward(request, _pass, None) => app.context.homeserver.forward(request).await,
+        Next::Forward(request, _pass, Some(inspection)) => {
+            let response = app.context.homeserver.forward(request).await?;
+            Box::pin(rewrite::rewrite(app, inspection, response)).await
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Who may receive a report.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+use url::Url;
+
+use super::{
+    Reports,
+    mixin::{Kind, Mixin},
+};
+use crate::matrix::{
+    Error, Power, Result, StateEvent,
+    names::{REPORT_MODERATORS, REPORT_ROLE},
+    server_of,
+};
+
+/// The most that one report invites.
+pub const MAX_MODERATORS: usize = 50;
+const MAX_REDIRECTS: usize = 3;
+
+fn joined(state: &[StateEvent]) -> impl Iterator<Item = &str> {
+    StateEvent::members(state, &["join"]).map(|member| member.state_key.as_str())
+}
+
+/// Those in `m.report_moderators`, or else those who can ban. Only joined members count: anyone can
+/// make a room and write any name there, and would otherwise pick whom the server invites.
+pub fn room_moderators(state: &[StateEvent]) -> Vec<String> {
+    let power = Power::of(state);
+    let designated =
+        StateEvent::find(state, REPORT_MODERATORS).and_then(|event| event.content["reporters"].as_array());
+    let moderates = |user: &&str| {
+        designated.map_or_else(|| power.can_ban(user), |list| list.iter().any(|entry| entry == *user))
+    };
+    joined(state).filter(moderates).map(str::to_owned).collect()
+}
+
+fn contacts_with_role(support: &Value) -> impl Iterator<Item = &str> {
+    let contacts = support["contacts"].as_array().into_iter().flatten();
+    contacts
+        .filter(|contact| contact["role"] == REPORT_ROLE)
+        .filter_map(|contact| contact["matrix_id"].as_str())
+}
+
+impl Reports {
+    pub(super) fn server_moderators(&self) -> Vec<String> {
+        self.context.config().reports.moderators.iter().map(ToString::to_string).collect()
+    }
+
+    /// The state of the report's room, if the reporter is in it. An outsider learns nothing of it.
+    pub(super) async fn state_for(&self, mixin: &Mixin, reporter: &str) -> Result<Vec<StateEvent>> {
+        let Some(room) = mixin.room() else {
+            return Ok(Vec::new());
+        };
+        let state = self.context.homeserver.state(&room, None).await?;
+        let is_member = joined(&state).any(|member| member == reporter);
+        Ok(if is_member { state } else { Vec::new() })
+    }
+
+    /// Whether `user` moderates reports for a server that the subject belongs to, by that server's word.
+    pub(super) async fn moderates_for_subject(
+        &self,
+        user: &str,
+        mixin: &Mixin,
+        state: &[StateEvent],
+    ) -> Result<bool> {
+        let server = server_of(user);
+        let is_concerned = match mixin.kind {
+            Kind::Server => mixin.entity == server,
+            Kind::Event | Kind::User => mixin.accused().is_some_and(|accused| server_of(accused) == server),
+            Kind::Room => {
+                server_of(&mixin.entity) == server || joined(state).any(|member| server_of(member) == server)
+            }
+        };
+        if !is_concerned || self.context.homeserver.is_local(user).await? {
+            return Ok(false);
+        }
+        Ok(self
+            .published
+            .get_or(server, self.fetch_moderators(server))
+            .await?
+            .iter()
+            .any(|moderator| moderator == user))
+    }
+
+    async fn fetch_moderators(&self, server: &str) -> Result<Arc<[String]>> {
+        let networks = self.context.config().reports.allow_networks.clone();
+        let mut url = Url::parse(&format!("https://{server}/.well-known/matrix/support")).ok();
+        for _ in 0..=MAX_REDIRECTS {
+            let Some(current) = url.filter(|url| url.scheme() == "https") else { break };
+            let answer = self.context.outbound.fetch(&current, None, &networks).await?;
+            match answer.status().as_u16() {
+                200 => {
+                    return Ok(contacts_with_role(&serde_json::from_slice(answer.body()).unwrap_or_default())
+                        .map(str::to_owned)
+                        .collect());
+                }
+                300..400 => {
+                    url = answer
+                        .headers()
+                        .get(http::header::LOCATION)
+                        .and_then(|target| current.join(target.to_str().ok()?).ok())
+                }
+                500.. => return Err(Error::Upstream(format!("the support file of {server} is unavailable"))),
+                _ => break,
+            }
+        }
+        Ok(Arc::default())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::matrix::names::{CREATE, MEMBER, POWER_LEVELS};
+
+    #[test]
+    fn a_rooms_moderators_are_designated_or_can_ban_and_are_joined() {
+        let event = |kind, key, content| StateEvent::example(kind, key, "@creator:a", content);
+        let mut state = vec![
+            event(CREATE, "", json!({ "room_version": "12" })),
+            event(POWER_LEVELS, "", json!({ "users": { "@mod:a": 50, "@gone:a": 50 } })),
+        ];
+        state.extend(
+            ["@creator:a", "@mod:a", "@user:a"]
+                .map(|user| event(MEMBER, user, json!({ "membership": "join" }))),
+        );
+        assert_eq!(room_moderators(&state), ["@creator:a", "@mod:a"]);
+        state.push(event(REPORT_MODERATORS, "", json!({ "reporters": ["@user:a", "@stranger:b"] })));
+        assert_eq!(room_moderators(&state), ["@user:a"]);
+    }
+}

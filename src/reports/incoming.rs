@@ -1,0 +1,159 @@
+//! Checks report rooms that were made elsewhere, whenever a reply shows one's create event.
+
+use ruma_common::RoomId;
+
+use super::{
+    Reports,
+    audience::room_moderators,
+    checks::{Evidence, Finding, check},
+    mixin::Mixin,
+};
+use crate::{
+    homeserver::Viewer,
+    json::Json,
+    matrix::{
+        Result, StateEvent,
+        names::{CREATE, POWER_LEVELS, is_report_type},
+    },
+    rewrite::{Edits, Event, Found, Section, Shape},
+};
+
+/// The key in a create event's content that carries the finding.
+const MARK: &str = "org.astrocyte.report_check";
+/// Another server can make these lookups slow, and must not be able to stall a sync.
+const PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
+
+fn report_type<'a>(object: Json<'a>, key: &str) -> Option<Json<'a>> {
+    object.get(key).filter(|name| name.as_str().is_some_and(|name| is_report_type(&name)))
+}
+
+impl Reports {
+    pub fn has_hidden_rooms(&self) -> bool {
+        !self.hidden.is_empty() && self.context.config().reports.hide_suspicious
+    }
+
+    pub fn is_hidden_from_anyone(&self, room: &str) -> bool {
+        self.hidden.contains(room)
+    }
+
+    pub async fn edit(
+        &self,
+        found: &Found<'_>,
+        shape: Shape,
+        viewer: &Viewer,
+        edits: &mut Edits,
+    ) -> Result<()> {
+        let hides = self.context.config().reports.hide_suspicious
+            && matches!(shape, Shape::Sync | Shape::SlidingSync);
+        let creates =
+            found.events.iter().filter(|event| event.json.text("type").is_none_or(|kind| kind == CREATE));
+        let contents = creates.filter_map(|event| Some((event, event.json.get("content")?)));
+        let contents = contents
+            .chain(found.create_content.iter().map(|place| (place, place.json)))
+            .map(|(place, content)| (place, content, "type"));
+        let claims: Vec<_> =
+            contents.chain(found.summaries.iter().map(|place| (place, place.json, "room_type"))).collect();
+
+        for (place, holder, key) in claims {
+            let (Some(claim), Some(room)) = (report_type(holder, key), &place.room) else {
+                continue;
+            };
+            let assessment = tokio::time::timeout(PATIENCE, self.assess(room, place, viewer)).await;
+            let finding =
+                assessment.unwrap_or(Ok(Finding::Suspicious("The report could not be checked in time.")))?;
+            match (finding.mark(), holder.get(MARK)) {
+                (Some(mark), _) => edits.merge(holder, &[], &[(MARK, mark.to_string())]),
+                (None, Some(forged)) => edits.remove(forged),
+                (None, None) => {}
+            }
+            if let Finding::Suspicious(_) = finding {
+                self.decided("suspicious");
+                edits.remove(claim);
+                if hides {
+                    self.hide(room, viewer).await?;
+                }
+            }
+        }
+
+        for room in found.rooms.iter().filter(|room| hides && room.section != Section::Left) {
+            if let Some(users) = self.hidden.get(room.id.as_str()) {
+                let caller = self.context.homeserver.identify(&viewer.credentials).await?;
+                if users.iter().any(|user| user == caller.user()) {
+                    edits.remove(room.json);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn hide(&self, room: &RoomId, viewer: &Viewer) -> Result<()> {
+        let user = self.context.homeserver.identify(&viewer.credentials).await?.user().to_owned();
+        let add = |users: Option<Vec<String>>| {
+            Some(users.into_iter().flatten().filter(|other| *other != user).chain([user.clone()]).collect())
+        };
+        if self.hidden.update(room.as_str(), add).await.is_err() {
+            self.hidden
+                .assume(room.as_str(), add(self.hidden.get(room.as_str()).map(|users| users.to_vec())));
+        }
+        Ok(())
+    }
+
+    async fn assess(&self, room: &RoomId, place: &Event<Json<'_>>, viewer: &Viewer) -> Result<Finding> {
+        let homeserver = &self.context.homeserver;
+        let service = homeserver.service_account().await?;
+        // Another server's invite brings state of its own making, whatever room it names.
+        let is_hearsay = place.brought_by.is_some_and(|membership| {
+            !service.shares_server_with(&membership.text("sender").unwrap_or_default())
+        });
+        if self.is_own_room(room) && !is_hearsay {
+            return Ok(Finding::Sound);
+        }
+        let mut state = homeserver.state_of(room, &[CREATE, POWER_LEVELS]).await?;
+        let is_ours = |state: &[StateEvent]| {
+            StateEvent::find(state, CREATE).is_some_and(|create| create.sender == service.user())
+        };
+        if is_ours(&state) {
+            // A remote moderator's invite to it is an escalation only if it shows the real report.
+            let shown = place.json.get("content").and_then(Json::decode::<serde_json::Value>);
+            let is_faithful = !is_hearsay
+                || StateEvent::find(&state, CREATE)
+                    .is_some_and(|create| shown.as_ref() == Some(&create.content));
+            return Ok(if is_faithful {
+                Finding::Sound
+            } else {
+                Finding::Suspicious("The invite does not show the room as it is.")
+            });
+        }
+        // Before the join, all that is known is what the invite says.
+        if state.is_empty() {
+            state = place.json.decode().into_iter().collect();
+        }
+
+        let Some(caller) = homeserver.identify_if_valid(&viewer.credentials).await? else {
+            return Ok(Finding::Suspicious("Reports are checked for users who are logged in."));
+        };
+        let mixin = StateEvent::find(&state, CREATE).and_then(|create| Mixin::of(&create.content).ok());
+        let mut viewer_is_moderator = self.server_moderators().iter().any(|user| user == caller.user());
+        let mut real_sender = None;
+        if let Some((mixin, reported_room)) = mixin.as_ref().and_then(|mixin| Some((mixin, mixin.room()?))) {
+            if !viewer_is_moderator {
+                viewer_is_moderator = room_moderators(&self.state_for(mixin, caller.user()).await?)
+                    .iter()
+                    .any(|user| user == caller.user());
+            }
+            if mixin.sender.is_some() {
+                // With the viewer's own rights, so that a report cannot probe rooms for them.
+                real_sender = self
+                    .sender_of(&viewer.credentials, &reported_room, &mixin.entity)
+                    .await
+                    .unwrap_or_default();
+            }
+        }
+        Ok(check(&Evidence {
+            state: &state,
+            viewer: caller.user(),
+            viewer_is_moderator,
+            real_sender: real_sender.as_deref(),
+        }))
+    }
+}

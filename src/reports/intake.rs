@@ -1,0 +1,149 @@
+//! Reports from the existing `/report` endpoints, and the limits that all reports share.
+
+use std::time::Duration;
+
+use ruma_common::RoomId;
+
+use super::{
+    Reports,
+    audience::{MAX_MODERATORS, room_moderators},
+    mixin::{Kind, Mixin, shorten},
+    room::Order,
+};
+use crate::{
+    homeserver::{Call, Credentials},
+    json::Json,
+    matrix::{Error, HOUR_MS, Result, digest, now_ms},
+    wire::Response,
+};
+
+/// What a `/report` path names, beside its room.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Subject {
+    Event(String),
+    Room,
+    User(String),
+}
+
+impl Reports {
+    /// Forwards a report and, if Synapse takes it, orders its room. The client learns nothing of
+    /// that second part.
+    pub async fn report(&self, subject: &Subject, room: Option<&RoomId>, mut call: Call) -> Result<Response> {
+        let homeserver = &self.context.homeserver;
+        if !self.is_on() {
+            return homeserver.forward(call.into_request()).await;
+        }
+        self.context.store.check_reachable()?;
+        let credentials = call.credentials().await?;
+        let reporter = homeserver.identify(&credentials).await?;
+        let reason = shorten(&call.text("reason").await?.unwrap_or_default());
+        let reply = homeserver.exchange(call).await?;
+        if reply.status().is_success()
+            && let Some(mixin) = self.mixin_for(subject, room, reason, &credentials).await?
+        {
+            let mut moderators = self.server_moderators();
+            let include_rooms = self.context.config().reports.room_moderators;
+            if include_rooms {
+                moderators.extend(room_moderators(&self.state_for(&mixin, reporter.user()).await?));
+            }
+            match self.accept(reporter.user(), mixin, moderators).await {
+                Err(Error::Refused(refusal)) => {
+                    tracing::warn!(reporter = reporter.user(), %refusal, "a report stays with Synapse alone")
+                }
+                outcome => drop(outcome?),
+            }
+        }
+        Ok(reply.unedited())
+    }
+
+    /// `None` where there is nothing that this reporter may have a room made for.
+    async fn mixin_for(
+        &self,
+        subject: &Subject,
+        room: Option<&RoomId>,
+        reason: String,
+        reporter: &Credentials,
+    ) -> Result<Option<Mixin>> {
+        let plain = |kind: Kind, entity: &str| {
+            kind.accepts(entity).then(|| Mixin {
+                kind,
+                entity: entity.into(),
+                reason,
+                room_id: None,
+                sender: None,
+            })
+        };
+        Ok(match (subject, room) {
+            (Subject::User(user), _) => plain(Kind::User, user),
+            (Subject::Room, Some(room)) => plain(Kind::Room, room.as_str()),
+            (Subject::Event(event), Some(room)) => {
+                let sender = self.sender_of(reporter, room, event).await?;
+                plain(Kind::Event, event).filter(|_| sender.is_some()).map(|mixin| Mixin {
+                    room_id: Some(room.to_owned()),
+                    sender,
+                    ..mixin
+                })
+            }
+            (_, None) => None,
+        })
+    }
+
+    /// The sender of an event that the caller can see. Synapse's 200 does not show that they can.
+    pub(super) async fn sender_of(
+        &self,
+        caller: &Credentials,
+        room: &RoomId,
+        event: &str,
+    ) -> Result<Option<String>> {
+        let event = self.context.homeserver.visible_event(caller, room, event).await?;
+        Ok(event.and_then(|event| Json::parse(&event).ok()?.text("sender").map(Into::into)))
+    }
+
+    /// Orders a room, unless this report has one, and returns the report's ID.
+    pub(super) async fn accept(
+        &self,
+        reporter: &str,
+        mixin: Mixin,
+        mut moderators: Vec<String>,
+    ) -> Result<String> {
+        let service = self.context.homeserver.service_account().await?;
+        let mut seen = std::collections::HashSet::from([reporter, service.user()].map(str::to_owned));
+        moderators.retain(|user| mixin.accused() != Some(user) && seen.insert(user.clone()));
+        moderators.truncate(MAX_MODERATORS);
+        if moderators.is_empty() {
+            self.decided("no_moderator");
+            return Err(Error::forbidden("No moderator is left to receive this report."));
+        }
+        moderators.sort();
+
+        // A new reason or a new audience makes a new report.
+        let parts = [reporter, mixin.kind.name(), &mixin.entity, &mixin.reason]
+            .into_iter()
+            .chain(moderators.iter().map(String::as_str));
+        let id = format!("report-{}", digest(parts));
+        if self.reports.get(&id).await?.is_some() {
+            self.decided("repeated");
+            return Ok(id);
+        }
+        let (limit, now) = (self.context.config().reports.rooms_per_hour, now_ms());
+        let charge = |recent: Option<Vec<(i64, String)>>| {
+            let mut recent = recent.unwrap_or_default();
+            recent.retain(|(time, _)| now - time < HOUR_MS);
+            if recent.len() < limit && recent.iter().all(|(_, other)| *other != id) {
+                recent.push((now, id.clone()));
+            }
+            Some(recent)
+        };
+        let recent = self.quotas.update(reporter, charge).await?.unwrap_or_default();
+        if recent.iter().all(|(_, other)| *other != id) {
+            self.decided("over_limit");
+            let wait = recent.first().map_or(0, |(oldest, _)| oldest + HOUR_MS - now);
+            return Err(Error::rate_limited(
+                "You have sent too many reports in the last hour.",
+                Duration::from_millis(wait.unsigned_abs()),
+            ));
+        }
+        self.order_room(&id, &Order { reporter: reporter.to_owned(), mixin, moderators }).await?;
+        Ok(id)
+    }
+}

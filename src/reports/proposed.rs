@@ -1,0 +1,126 @@
+//! `POST /createRoom` as the proposal has clients make it. Synapse cannot run that call, so it is
+//! checked here and becomes an ordinary report. Nothing else in it reaches the room.
+
+use std::time::Duration;
+
+use ruma_common::UserId;
+use serde_json::{Map, Value, json};
+
+use super::{
+    Reports,
+    audience::{MAX_MODERATORS, room_moderators},
+    mixin::Mixin,
+};
+use crate::{
+    homeserver::{Actor, Call},
+    matrix::{
+        Error, Result,
+        names::{POWER_LEVELS, is_report_type},
+    },
+    wire::{self, Response},
+};
+
+/// How long the client waits for its room. The same call again picks the wait up.
+const PATIENCE: Duration = Duration::from_secs(30);
+const POLL: Duration = Duration::from_millis(100);
+
+pub fn is_report_request(request: &Map<String, Value>) -> bool {
+    request.get("creation_content").and_then(|content| content["type"].as_str()).is_some_and(is_report_type)
+}
+
+/// The invitees, once the request has been found to ask for no more than a report room has.
+fn invitees(request: &Value, reporter: &str) -> Result<Vec<String>, &'static str> {
+    let list = |key| match &request[key] {
+        Value::Null => Ok(&[][..]),
+        value => value
+            .as_array()
+            .map(Vec::as_slice)
+            .ok_or("`invite`, `invite_3pid` and `initial_state` must be lists."),
+    };
+    let users = list("invite")?
+        .iter()
+        .map(|user| user.as_str().filter(|user| UserId::parse(user).is_ok()).map(str::to_owned));
+    let users: Vec<_> = users.collect::<Option<_>>().ok_or("`invite` must list user IDs.")?;
+    if users.len() > MAX_MODERATORS || !list("invite_3pid")?.is_empty() {
+        return Err("A report can invite up to 50 moderators, by user ID.");
+    }
+    let state = list("initial_state")?;
+    let is_public = request["visibility"] == "public"
+        || request["preset"] == "public_chat"
+        || !request["room_alias_name"].is_null();
+    if is_public
+        || state.iter().any(|event| event["type"] != POWER_LEVELS)
+        || !request["creation_content"]["additional_creators"].is_null()
+    {
+        return Err("A report room is private, and takes no state but its power levels.");
+    }
+    let given =
+        state.iter().map(|event| &event["content"]).chain(request.get("power_level_content_override"));
+    for levels in given {
+        let expected = |user: &str| {
+            if user == reporter { Some(-1) } else { users.iter().any(|it| it == user).then_some(100) }
+        };
+        let listed = levels["users"].as_object().into_iter().flatten();
+        let is_wrong =
+            |(user, level): (&String, &Value)| level.as_i64().is_none() || level.as_i64() != expected(user);
+        if levels["users"][reporter] != -1
+            || listed.clone().any(is_wrong)
+            || users.iter().any(|user| levels["users"][user].is_null())
+        {
+            return Err(
+                "The power levels must list the reporter at -1, each invited moderator at 100, and nobody else.",
+            );
+        }
+    }
+    Ok(users)
+}
+
+impl Reports {
+    /// Serves a request for which `is_report_request` holds.
+    pub async fn create(&self, mut call: Call, request: Map<String, Value>) -> Result<Response> {
+        let homeserver = &self.context.homeserver;
+        let credentials = call.credentials().await?;
+        let reporter = homeserver.authenticate(&credentials).await?;
+        // The service account does for nobody what Synapse would refuse them.
+        let account = homeserver.account(Actor::Service, reporter.user()).await?;
+        if reporter.is_guest || account.is_some_and(|account| account.suspended || account.shadow_banned) {
+            return Err(Error::forbidden("This account cannot create rooms."));
+        }
+        let request = Value::from(request);
+        let mixin = Mixin::of(&request["creation_content"]).map_err(Error::invalid)?;
+        let mut moderators = invitees(&request, reporter.user()).map_err(Error::invalid)?;
+        if let (Some(claimed), Some(room)) = (&mixin.sender, &mixin.room_id) {
+            let sender = self.sender_of(&credentials, room, &mixin.entity).await?;
+            if sender.ok_or_else(|| Error::not_found("The event does not exist, or you cannot see it."))?
+                != *claimed
+            {
+                return Err(Error::invalid("The report's sender is not the event's."));
+            }
+        }
+
+        let state = self.state_for(&mixin, reporter.user()).await?;
+        let known = [self.server_moderators(), room_moderators(&state)].concat();
+        for user in moderators.iter().filter(|user| !known.contains(user)) {
+            if !self.moderates_for_subject(user, &mixin, &state).await? {
+                self.decided("invitee_refused");
+                return Err(Error::forbidden(format!("{user} is not a report moderator for this subject.")));
+            }
+        }
+        if moderators.is_empty() {
+            moderators = self.server_moderators();
+        }
+
+        let id = self.accept(reporter.user(), mixin, moderators).await?;
+        let deadline = tokio::time::Instant::now() + PATIENCE;
+        while tokio::time::Instant::now() < deadline {
+            if let Some(report) = self.reports.get(&id).await?.filter(|report| report.is_open) {
+                return Ok(wire::ok(&json!({ "room_id": report.creation.room() })));
+            }
+            tokio::time::sleep(POLL).await;
+        }
+        Err(Error::rate_limited(
+            "The report is accepted, and its room is still being made.",
+            Duration::from_secs(5),
+        ))
+    }
+}

@@ -1,0 +1,131 @@
+//! Makes a report's room, as a durable job.
+
+use std::sync::Arc;
+
+use ruma_common::RoomId;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::{Report, Reports, mixin::Mixin, summary::summary};
+use crate::{
+    homeserver::Creation,
+    matrix::{DAY_MS, Power, Result, names::REPORT_TYPE, now_ms},
+    store::Job,
+};
+
+const KIND: &str = "report_room";
+/// How long a moderator who cannot be invited is tried again.
+const INVITE_PATIENCE_MS: i64 = 7 * DAY_MS;
+
+#[derive(Serialize, Deserialize)]
+pub struct Order {
+    pub reporter: String,
+    pub mixin: Mixin,
+    pub moderators: Vec<String>,
+}
+
+fn creation_request(order: &Order, service: &str, room_version: &str, room_type: &str) -> Value {
+    let mut users: Value = order.moderators.iter().map(|moderator| (moderator.clone(), json!(100))).collect();
+    users[&order.reporter] = json!(-1);
+    if !Power::creators_are_unlimited_in(room_version) {
+        users[service] = json!(100);
+    }
+    // At 0 the reporter can answer, and so can a moderator who is invited later. All else takes 50.
+    let levels = json!({
+        "users": users, "users_default": 0, "events": {}, "events_default": 0,
+        "state_default": 50, "invite": 50, "kick": 50, "ban": 50, "redact": 50,
+    });
+    json!({
+        "preset": "private_chat",
+        "room_version": room_version,
+        "name": format!("Report: {}", order.mixin.kind.name()),
+        "creation_content": { "type": room_type, order.mixin.kind.key(): order.mixin.to_json(&order.reporter) },
+        "power_level_content_override": levels,
+        "initial_state": [{ "type": "m.room.guest_access", "state_key": "", "content": { "guest_access": "forbidden" } }],
+    })
+}
+
+impl Reports {
+    pub(super) async fn order_room(&self, id: &str, order: &Order) -> Result<()> {
+        if self.context.store.enqueue(KIND, id, order).await? {
+            self.decided("accepted");
+        }
+        Ok(())
+    }
+
+    pub fn run_orders(self: &Arc<Self>) {
+        let reports = self.clone();
+        self.context.store.work(KIND, 16, move |job: Job<Order>| {
+            let reports = reports.clone();
+            async move { reports.fulfil(&job).await }
+        });
+    }
+
+    async fn fulfil(&self, job: &Job<Order>) -> Result<()> {
+        let Order { reporter, mixin, moderators } = &job.payload;
+        let mut report = self.reports.get(&job.id).await?.unwrap_or_else(|| Report {
+            reporter: reporter.clone(),
+            kind: mixin.kind,
+            entity: mixin.entity.clone(),
+            moderators: moderators.clone(),
+            created_at: job.created_at,
+            creation: Creation::NotTried,
+            is_open: false,
+        });
+        if !report.is_open {
+            self.open(job, &mut report).await?;
+        }
+        let Some(room) = report.creation.room() else {
+            return Ok(());
+        };
+        // Side by side, so that a server which does not answer holds up nobody else's invite.
+        let invites: Vec<_> =
+            moderators.iter().map(|moderator| self.invite(room, moderator, job.created_at)).collect();
+        futures_util::future::join_all(invites).await.into_iter().collect()
+    }
+
+    async fn open(&self, job: &Job<Order>, report: &mut Report) -> Result<()> {
+        let (homeserver, order) = (&self.context.homeserver, &job.payload);
+        let (service, version) =
+            tokio::try_join!(homeserver.service_account(), homeserver.default_room_version())?;
+        let room_type = REPORT_TYPE.written(self.context.config().reports.stable_names);
+        let request = creation_request(order, service.user(), &version, room_type);
+
+        let earlier = report.creation.clone();
+        if earlier.room().is_none() {
+            report.creation = Creation::TriedAt(now_ms());
+            self.reports.put(&job.id, report).await?;
+        }
+        let room = homeserver
+            .create_room_once(&job.id, request, &earlier, |room| self.own_rooms.contains(room))
+            .await?;
+        report.creation = Creation::Made(room.clone());
+        self.reports.put(&job.id, report).await?;
+        self.own_rooms.settle(room.as_str(), job.id.clone()).await?;
+
+        homeserver
+            .send_opening_message(&room, &summary(&order.mixin, &order.reporter), earlier.room().is_some())
+            .await?;
+        match homeserver.bring_in(&room, &order.reporter).await {
+            // A suspended reporter cannot be joined, and keeps the invite.
+            Err(error) if error.is_final() => {
+                tracing::info!(reporter = order.reporter, %error, "a reporter has not joined their report")
+            }
+            outcome => outcome?,
+        }
+        self.context.store.audit(&order.reporter, "report.create", room.as_str()).await?;
+        report.is_open = true;
+        self.reports.put(&job.id, report).await
+    }
+
+    async fn invite(&self, room: &RoomId, moderator: &str, ordered_at: i64) -> Result<()> {
+        match self.context.homeserver.invite_once(room, moderator, false).await {
+            Err(error) if error.is_final() || now_ms() - ordered_at > INVITE_PATIENCE_MS => {
+                tracing::error!(room = room.as_str(), moderator, %error, "a moderator cannot be invited to a report");
+                self.decided("invite_failed");
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+}

@@ -1,0 +1,19 @@
+//! One pass over a reply for all features.
+//!
+//! `screen` proves, with a few vectorised searches, that most replies need nothing. For the rest,
+//! `walk` finds the rooms and events around the hits, the features add to one list of `Edits`,
+//! and `splice` joins slices of the original bytes around them.
+
+mod reply;
+mod screen;
+mod shape;
+mod splice;
+#[cfg(test)]
+mod tests;
+mod walk;
+
+pub use reply::{Reply, off_thread};
+pub use screen::{Interest, screen};
+pub use shape::{Section, Shape};
+pub use splice::Edits;
+pub use walk::{Event, Found, Places, Room, walk};

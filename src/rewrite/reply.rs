@@ -1,0 +1,118 @@
+//! A reply held whole for inspection, and sent on again edited or as it came.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderValue, header, response::Parts};
+
+use super::Edits;
+use crate::{
+    json::Json,
+    matrix::{Error, Result},
+    wire::{Body, Budget, Overflow, Response, gzip},
+};
+
+/// Work on more bytes than this leaves the threads that serve other requests.
+const LARGE: usize = 512 * 1024;
+
+pub async fn off_thread<T: Send + 'static>(
+    size: usize,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T> {
+    if size < LARGE {
+        return Ok(work());
+    }
+    tokio::task::spawn_blocking(work).await.map_err(|_| Error::Busy("The server is shutting down."))
+}
+
+pub struct Reply {
+    head: Parts,
+    /// As Synapse sent it. `None` once the body has been replaced.
+    original: Option<Bytes>,
+    body: Bytes,
+}
+
+fn uninspectable(overflow: Overflow) -> Error {
+    match overflow {
+        Overflow::NoRoom => Error::Busy("The server is holding too many large replies. Try again."),
+        other => Error::Upstream(format!("a reply cannot be inspected: {other}")),
+    }
+}
+
+impl Reply {
+    pub async fn read(response: Response, budget: &Arc<Budget>) -> Result<Self> {
+        let (head, body) = response.into_parts();
+        let original = budget.collect(body).await.map_err(uninspectable)?;
+        let body = match head.headers.get(header::CONTENT_ENCODING).map(HeaderValue::as_bytes) {
+            None | Some(b"identity") => original.clone(),
+            Some(b"gzip") => {
+                let (compressed, budget) = (original.clone(), budget.clone());
+                // JSON shrinks about tenfold.
+                off_thread(10 * compressed.len(), move || gzip::inflate(&compressed, &budget))
+                    .await?
+                    .map_err(uninspectable)?
+            }
+            Some(_) => {
+                return Err(Error::Upstream(
+                    "a reply that must be inspected has an encoding other than gzip".into(),
+                ));
+            }
+        };
+        Ok(Self { head, original: Some(original), body })
+    }
+
+    pub fn status(&self) -> http::StatusCode {
+        self.head.status
+    }
+
+    pub fn body(&self) -> &Bytes {
+        &self.body
+    }
+
+    pub fn json(&self) -> Result<Json<'_>> {
+        Ok(Json::parse(&self.body)?)
+    }
+
+    /// Makes edits now, for a later pass to read.
+    pub fn apply(&mut self, edits: Edits, budget: &Budget) -> Result<()> {
+        if !edits.is_empty() {
+            let mut buffer = budget.buffer();
+            edits
+                .splice(&self.body)
+                .iter()
+                .try_for_each(|piece| budget.append(&mut buffer, piece))
+                .map_err(uninspectable)?;
+            self.body = Bytes::from_owner(buffer);
+            self.original = None;
+        }
+        Ok(())
+    }
+
+    pub fn unedited(mut self) -> Response {
+        let body = self.original.unwrap_or_else(|| {
+            self.head.headers.remove(header::CONTENT_ENCODING);
+            self.head.headers.remove(header::CONTENT_LENGTH);
+            self.body
+        });
+        Response::from_parts(self.head, body.into())
+    }
+
+    pub async fn edited(self, edits: Edits, compress: bool, budget: &Arc<Budget>) -> Result<Response> {
+        if edits.is_empty() && self.original.is_some() {
+            return Ok(self.unedited());
+        }
+        let Self { mut head, body, .. } = self;
+        for stale in [header::CONTENT_LENGTH, header::CONTENT_ENCODING, header::ETAG] {
+            head.headers.remove(stale);
+        }
+        let pieces = edits.splice(&body);
+        if !compress {
+            return Ok(Response::from_parts(head, Body::Pieces(pieces.into())));
+        }
+        head.headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+        head.headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
+        let budget = budget.clone();
+        let compressed = off_thread(4 * body.len(), move || gzip::deflate(&pieces, &budget)).await?;
+        Ok(Response::from_parts(head, compressed.map_err(uninspectable)?.into()))
+    }
+}

@@ -1,0 +1,162 @@
+//! What happens to every request and reply at the edge, whichever route it is for.
+
+use std::{
+    convert::Infallible,
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, Version, header};
+use hyper::body::Incoming;
+use ipnet::IpNet;
+use tower::{Service, ServiceBuilder};
+
+use super::{connection::Role, internal};
+use crate::{
+    app::App,
+    config::Listen,
+    endpoint::may_reach_synapse_admin,
+    matrix::{Error, Result},
+    pipeline,
+    wire::{
+        self, Body, Request, Response,
+        headers::{X_FORWARDED_FOR, X_FORWARDED_PROTO, list, remove_hop_by_hop},
+    },
+};
+
+/// The other end of one connection.
+pub struct Peer {
+    app: Arc<App>,
+    role: Role,
+    /// `None` on a Unix socket.
+    address: Option<IpAddr>,
+    shown_as: HeaderValue,
+    scheme: HeaderValue,
+    pub requests: AtomicU64,
+}
+
+fn header_for(address: IpAddr) -> HeaderValue {
+    HeaderValue::try_from(address.to_string()).unwrap_or(HeaderValue::from_static("127.0.0.1"))
+}
+
+/// The whole stack, outermost first. Headers are settled before anything is judged, so that a
+/// `Connection` header cannot take away from Synapse what a guard has seen.
+pub fn service(
+    peer: Arc<Peer>,
+) -> impl Service<http::Request<Incoming>, Response = Response, Error = Infallible, Future: Send> + Clone {
+    ServiceBuilder::new()
+        .map_response(settle_reply)
+        .map_request(|request: http::Request<Incoming>| Box::new(request.map(Body::FromClient)))
+        .service_fn(move |mut request: Box<Request>| {
+            peer.requests.fetch_add(1, Relaxed);
+            let is_public = match &peer.role {
+                Role::Public(policy) => peer.settle_request(&policy.load(), &mut request).map(|()| true),
+                Role::Internal => Ok(false),
+            };
+            let app = peer.app.clone();
+            async move {
+                Ok(match is_public {
+                    Ok(true) => pipeline::handle(app, request).await,
+                    Ok(false) => {
+                        Box::pin(internal::handle(app, request)).await.unwrap_or_else(wire::error_reply)
+                    }
+                    Err(error) => {
+                        app.context.metrics.error("caller");
+                        wire::error_reply(error)
+                    }
+                })
+            }
+        })
+}
+
+fn settle_reply(mut response: Response) -> Response {
+    remove_hop_by_hop(response.headers_mut());
+    *response.version_mut() = Version::HTTP_11;
+    response
+}
+
+impl Peer {
+    pub fn new(app: Arc<App>, role: Role, address: Option<IpAddr>, is_tls: bool) -> Arc<Self> {
+        let shown_as = header_for(address.unwrap_or(Ipv4Addr::LOCALHOST.into()));
+        let scheme = HeaderValue::from_static(if is_tls { "https" } else { "http" });
+        Arc::new(Self { app, role, address, shown_as, scheme, requests: AtomicU64::new(0) })
+    }
+
+    /// Makes a request what Synapse will get: HTTP/1.1, with only its end-to-end headers.
+    fn settle_request(&self, listen: &Listen, request: &mut Request) -> Result<()> {
+        if request.method() == Method::CONNECT {
+            return Err(Error::unrecognized(StatusCode::METHOD_NOT_ALLOWED));
+        }
+        if !listen.synapse_admin && may_reach_synapse_admin(request.uri().path()) {
+            return Err(Error::forbidden("Synapse's admin API is not served on this port."));
+        }
+        if let Some(authority) = request.uri().authority() {
+            let host = HeaderValue::try_from(authority.as_str().rsplit('@').next().unwrap_or_default());
+            let target = request.uri().path_and_query().cloned().map_or_else(Uri::default, Uri::from);
+            if let Ok(host) = host {
+                request.headers_mut().insert(header::HOST, host);
+            }
+            *request.uri_mut() = target;
+        }
+        if std::mem::replace(request.version_mut(), Version::HTTP_11) == Version::HTTP_2 {
+            join_cookies(request.headers_mut());
+        }
+
+        let headers = request.headers_mut();
+        if headers.contains_key(header::TRANSFER_ENCODING)
+            && (headers.contains_key(header::CONTENT_LENGTH)
+                || list(headers, &header::TRANSFER_ENCODING).count() > 1)
+        {
+            return Err(Error::refused(
+                StatusCode::BAD_REQUEST,
+                "M_UNKNOWN",
+                "Send either Content-Length or Transfer-Encoding: chunked.",
+            ));
+        }
+        remove_hop_by_hop(headers);
+
+        let is_trusted = self.address.is_none_or(|address| is_among(&listen.trusted_proxies, address));
+        let client = if is_trusted { client_behind(&listen.trusted_proxies, headers) } else { None };
+        headers.insert(X_FORWARDED_FOR, client.map_or_else(|| self.shown_as.clone(), header_for));
+        let claimed = if is_trusted { list(headers, &X_FORWARDED_PROTO).next() } else { None };
+        let claimed = claimed.and_then(|claimed| {
+            ["https", "http"].into_iter().find(|scheme| scheme.eq_ignore_ascii_case(claimed))
+        });
+        headers
+            .insert(X_FORWARDED_PROTO, claimed.map_or_else(|| self.scheme.clone(), HeaderValue::from_static));
+        Ok(())
+    }
+}
+
+/// HTTP/2 may split a `Cookie` header, and HTTP/1.1 may not.
+fn join_cookies(headers: &mut HeaderMap) {
+    let cookies: Vec<_> = headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    if cookies.len() > 1
+        && let Ok(joined) = HeaderValue::from_bytes(&cookies.join(&b"; "[..]))
+    {
+        headers.insert(header::COOKIE, joined);
+    }
+}
+
+fn is_among(networks: &[IpNet], address: IpAddr) -> bool {
+    networks.iter().any(|network| network.contains(&address))
+}
+
+/// The last address that is not a trusted proxy's. What stands before it is the client's own claim.
+fn client_behind(trusted: &[IpNet], headers: &HeaderMap) -> Option<IpAddr> {
+    let parse =
+        |entry: &str| entry.parse::<IpAddr>().or_else(|_| entry.parse::<SocketAddr>().map(|it| it.ip())).ok();
+    let mut client = None;
+    for address in
+        list(headers, &X_FORWARDED_FOR).rev().map_while(parse).map(|address| address.to_canonical())
+    {
+        client = Some(address);
+        if !is_among(trusted, address) {
+            break;
+        }
+    }
+    client
+}

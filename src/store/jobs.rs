@@ -1,0 +1,170 @@
+//! Durable jobs. One process at a time holds a job, by a lease that it keeps renewing.
+//!
+//! A job can be stopped at any instant and started again, so its handler keeps its own progress
+//! in records and makes each step safe to repeat.
+
+use std::{sync::Arc, time::Duration};
+
+use serde::Serialize;
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, sleep_until, timeout_at},
+};
+
+use super::{
+    Store,
+    database::Argument::{Number, Text},
+    records::{Value, decode, encode},
+};
+use crate::matrix::{Result, unique_id};
+
+const LEASE: Duration = Duration::from_secs(6);
+const RENEWAL: Duration = Duration::from_secs(1);
+const POLL: Duration = Duration::from_millis(500);
+const MAX_BACK_OFF: Duration = Duration::from_secs(600);
+
+pub struct Job<P> {
+    pub id: String,
+    pub payload: P,
+    pub created_at: i64,
+}
+
+/// A claimed job: its ID, payload, creation time and number of starts.
+type Claim = (String, String, i64, i64);
+
+fn milliseconds(duration: Duration) -> i64 {
+    duration.as_millis().try_into().unwrap_or(i64::MAX / 2)
+}
+
+/// A second at first, and half as long again after each start.
+fn back_off(starts: i64) -> Duration {
+    Duration::from_secs_f64(1.5f64.powi(starts.clamp(1, 30) as i32 - 1)).min(MAX_BACK_OFF)
+}
+
+impl Store {
+    /// Adds a job, unless one with this ID exists. Returns whether it is new.
+    pub async fn enqueue(&self, kind: &str, id: &str, payload: &impl Serialize) -> Result<bool> {
+        let sql = "INSERT INTO jobs VALUES ($1, $2, $3, NOW_MS, 0, '', 0, 0) ON CONFLICT DO NOTHING";
+        let added = self.database.execute(sql, &[Text(id), Text(kind), Text(&encode(payload)?)]).await?;
+        self.work.notify_waiters();
+        Ok(added)
+    }
+
+    /// A job, and whether it has finished.
+    pub async fn job<P: Value>(&self, id: &str) -> Result<Option<(Job<P>, bool)>> {
+        let sql = "SELECT payload, created_at, finished_at FROM jobs WHERE id = $1";
+        let Some((payload, created_at, finished_at)) =
+            self.database.fetch::<(String, i64, i64)>(sql, &[Text(id)]).await?.pop()
+        else {
+            return Ok(None);
+        };
+        Ok(Some((Job { id: id.to_owned(), payload: decode("job", &payload)?, created_at }, finished_at > 0)))
+    }
+
+    /// For each kind: how many jobs are unfinished, and the most starts that one of them has had.
+    pub async fn unfinished_jobs(&self) -> Result<Vec<(String, i64, i64)>> {
+        self.database
+            .fetch("SELECT kind, COUNT(*), MAX(starts) FROM jobs WHERE finished_at = 0 GROUP BY kind", &[])
+            .await
+    }
+
+    /// Forgets finished jobs, after which their IDs can be used again.
+    pub async fn prune_jobs(&self, max_age_ms: i64) -> Result<bool> {
+        self.database
+            .execute(
+                "DELETE FROM jobs WHERE finished_at > 0 AND finished_at < NOW_MS - $1",
+                &[Number(max_age_ms)],
+            )
+            .await
+    }
+
+    /// Runs jobs of one kind, `at_once` at a time, for as long as the process lives. A job that
+    /// fails is tried again, without end.
+    pub fn work<P: Value, F>(
+        &self,
+        kind: &'static str,
+        at_once: usize,
+        handler: impl Fn(Job<P>) -> F + Send + Sync + 'static,
+    ) where
+        F: Future<Output = Result<()>> + Send,
+    {
+        let (store, handler, slots) = (self.clone(), Arc::new(handler), Arc::new(Semaphore::new(at_once)));
+        tokio::spawn(async move {
+            while let Ok(slot) = slots.clone().acquire_owned().await {
+                let (woken, owner, asked) = (store.work.notified(), unique_id(), Instant::now());
+                let Ok(Some((id, payload, created_at, starts))) = store.claim(kind, &owner).await else {
+                    let _ = tokio::time::timeout(POLL, woken).await;
+                    continue;
+                };
+                let (store, handler) = (store.clone(), handler.clone());
+                tokio::spawn(async move {
+                    let run = async {
+                        handler(Job { id: id.clone(), payload: decode(kind, &payload)?, created_at }).await
+                    };
+                    // The lease is renewed from a task of its own: a handler that is paused while
+                    // it holds SQLite's one connection must not stand in the renewal's way.
+                    let lease = tokio::spawn(store.clone().keep_lease(id.clone(), owner.clone(), asked));
+                    tokio::select! {
+                        outcome = run => store.release(kind, &id, &owner, starts, outcome).await,
+                        _ = tokio_util::task::AbortOnDropHandle::new(lease) => tracing::warn!(kind, job = id, "lost a job's lease; it will start again"),
+                    }
+                    drop(slot);
+                });
+            }
+        });
+    }
+
+    async fn claim(&self, kind: &str, owner: &str) -> Result<Option<Claim>> {
+        let due = "SELECT id FROM jobs WHERE finished_at = 0 AND kind = $1 AND due_at <= NOW_MS ORDER BY due_at, created_at LIMIT 8";
+        let claim = "UPDATE jobs SET owner = $2, due_at = NOW_MS + $3, starts = starts + 1 \
+            WHERE id = $1 AND finished_at = 0 AND due_at <= NOW_MS RETURNING id, payload, created_at, starts";
+        for (id,) in self.database.fetch::<(String,)>(due, &[Text(kind)]).await? {
+            if let Some(claimed) = self
+                .database
+                .fetch(claim, &[Text(&id), Text(owner), Number(milliseconds(LEASE))])
+                .await?
+                .pop()
+            {
+                return Ok(Some(claimed));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Returns before the lease can have passed to another process.
+    async fn keep_lease(self, id: String, owner: String, mut renewed: Instant) {
+        let sql = "UPDATE jobs SET due_at = NOW_MS + $3 WHERE id = $1 AND owner = $2";
+        loop {
+            let deadline = renewed + LEASE - RENEWAL;
+            sleep_until(deadline.min(Instant::now() + RENEWAL)).await;
+            let asked = Instant::now();
+            match timeout_at(
+                deadline,
+                self.database.execute(sql, &[Text(&id), Text(&owner), Number(milliseconds(LEASE))]),
+            )
+            .await
+            {
+                Ok(Ok(true)) => renewed = asked,
+                Ok(Err(_)) if asked < deadline => {}
+                _ => return,
+            }
+        }
+    }
+
+    async fn release(&self, kind: &str, id: &str, owner: &str, starts: i64, outcome: Result<()>) {
+        let (sql, wait) = match outcome {
+            Ok(()) => (
+                "UPDATE jobs SET owner = '', finished_at = NOW_MS + $3 WHERE id = $1 AND owner = $2",
+                Duration::ZERO,
+            ),
+            Err(error) => {
+                let wait =
+                    error.retry_after().map_or_else(|| back_off(starts), |wait| wait.min(MAX_BACK_OFF));
+                tracing::warn!(kind, job = id, starts, %error, "a job failed, and will be tried again in {:.0} s", wait.as_secs_f64());
+                ("UPDATE jobs SET owner = '', due_at = NOW_MS + $3 WHERE id = $1 AND owner = $2", wait)
+            }
+        };
+        // If this fails, the lease runs out and the job finds its steps done.
+        let _ = self.database.execute(sql, &[Text(id), Text(owner), Number(milliseconds(wait))]).await;
+    }
+}

@@ -1,0 +1,151 @@
+//! Records that are also kept whole in memory, so that a request reads them without the store.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering},
+};
+
+use foldhash::HashMap;
+use futures_util::future::BoxFuture;
+use parking_lot::RwLock;
+use tokio::sync::{Mutex, Notify};
+
+use super::{Records, Store, Subscriber, records::Value};
+use crate::matrix::Result;
+
+type Observer<V> = Box<dyn Fn(&str, Option<&Arc<V>>, Option<&Arc<V>>) + Send + Sync>;
+
+pub struct Mirror<V> {
+    records: Records<V>,
+    memory: RwLock<HashMap<Box<str>, Arc<V>>>,
+    length: AtomicUsize,
+    /// Held from a read of the store until memory has it, so that an older read never wins.
+    order: Mutex<()>,
+    changed: Notify,
+    observer: Observer<V>,
+}
+
+impl Store {
+    /// A mirror is empty until `Store::follow` or `Store::load_mirrors` has run.
+    pub fn mirror<V: Value>(&self, kind: &'static str) -> Arc<Mirror<V>> {
+        self.observed_mirror(kind, |_, _, _| {})
+    }
+
+    /// `observer` gets each key that may have changed, with its old and its new value.
+    pub fn observed_mirror<V: Value>(
+        &self,
+        kind: &'static str,
+        observer: impl Fn(&str, Option<&Arc<V>>, Option<&Arc<V>>) + Send + Sync + 'static,
+    ) -> Arc<Mirror<V>> {
+        let mirror = Arc::new(Mirror {
+            records: self.records(kind).announced(),
+            memory: RwLock::default(),
+            length: AtomicUsize::new(0),
+            order: Mutex::default(),
+            changed: Notify::new(),
+            observer: Box::new(observer),
+        });
+        self.subscribe(kind, mirror.clone());
+        mirror
+    }
+}
+
+impl<V: Value> Mirror<V> {
+    pub fn len(&self) -> usize {
+        self.length.load(Ordering::Acquire)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn get(&self, key: &str) -> Option<Arc<V>> {
+        if self.is_empty() { None } else { self.memory.read().get(key).cloned() }
+    }
+
+    pub fn contains(&self, key: &str) -> bool {
+        !self.is_empty() && self.memory.read().contains_key(key)
+    }
+
+    pub fn entries(&self) -> Vec<(String, Arc<V>)> {
+        self.memory.read().iter().map(|(key, value)| (key.to_string(), value.clone())).collect()
+    }
+
+    /// Waits until `key` has no record.
+    pub async fn absence_of(&self, key: &str) {
+        loop {
+            let changed = self.changed.notified();
+            if !self.contains(key) {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    /// Changes this process's view alone, until the next full re-read. For when the store is away.
+    pub fn assume(&self, key: &str, value: Option<V>) -> Option<Arc<V>> {
+        let new = value.map(Arc::new);
+        let mut memory = self.memory.write();
+        let old = match &new {
+            Some(value) => memory.insert(key.into(), value.clone()),
+            None => memory.remove(key),
+        };
+        (self.observer)(key, old.as_ref(), new.as_ref());
+        self.length.store(memory.len(), Ordering::Release);
+        drop(memory);
+        self.changed.notify_waiters();
+        new
+    }
+
+    /// As `Records::update`.
+    pub async fn update(
+        &self,
+        key: &str,
+        change: impl FnMut(Option<V>) -> Option<V>,
+    ) -> Result<Option<Arc<V>>> {
+        let _order = self.order.lock().await;
+        Ok(self.assume(key, self.records.update(key, change).await?))
+    }
+
+    /// Records a value unless the key has one, and returns the one that stands.
+    pub async fn settle(&self, key: &str, value: V) -> Result<Arc<V>>
+    where
+        V: Clone,
+    {
+        let standing = self.update(key, |old| old.or_else(|| Some(value.clone()))).await?;
+        Ok(standing.unwrap_or_else(|| Arc::new(value)))
+    }
+
+    /// The record as the store has it now, for where a moment's lag would matter.
+    pub async fn refresh(&self, key: &str) -> Result<Option<Arc<V>>> {
+        let _order = self.order.lock().await;
+        Ok(self.assume(key, self.records.get(key).await?))
+    }
+
+    /// As `Records::prune`. Each process prunes for itself, so nothing is announced.
+    pub async fn prune(&self, max_age_ms: i64, max_count: i64) -> Result<()> {
+        self.records.prune(max_age_ms, max_count).await?;
+        self.reread().await
+    }
+}
+
+impl<V: Value> Subscriber for Mirror<V> {
+    fn told<'a>(&'a self, key: &'a str) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move { self.refresh(key).await.map(drop) })
+    }
+
+    fn reread(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            let _order = self.order.lock().await;
+            let stored: HashMap<_, _> = self.records.list("").await?.into_iter().collect();
+            let gone: Vec<_> =
+                self.memory.read().keys().filter(|key| !stored.contains_key(&***key)).cloned().collect();
+            let changes = stored.into_iter().map(|(key, value)| (key.into(), Some(value)));
+            for (key, value) in changes.chain(gone.into_iter().map(|key| (key, None))) {
+                self.assume(&key, value);
+                tokio::task::consume_budget().await;
+            }
+            Ok(())
+        })
+    }
+}

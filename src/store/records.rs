@@ -1,0 +1,144 @@
+//! Typed values by key. Each kind of record has one owner, which also defines its type.
+
+use std::marker::PhantomData;
+
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{
+    Store,
+    database::{
+        Argument::{Number, Text},
+        Statement,
+    },
+};
+use crate::matrix::{Error, Result};
+
+const PAGE: i64 = 5000;
+/// How often an update starts again because another writer came first.
+const MAX_CONFLICTS: usize = 50;
+
+pub trait Value: Serialize + DeserializeOwned + Send + Sync + 'static {}
+impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Value for T {}
+
+pub struct Records<V> {
+    store: Store,
+    kind: &'static str,
+    /// Whether other processes are told of each change.
+    announced: bool,
+    value: PhantomData<fn() -> V>,
+}
+
+impl Store {
+    pub fn records<V>(&self, kind: &'static str) -> Records<V> {
+        Records { store: self.clone(), kind, announced: false, value: PhantomData }
+    }
+}
+
+pub(super) fn encode(value: &impl Serialize) -> Result<String> {
+    serde_json::to_string(value).map_err(|error| Error::Store(error.to_string()))
+}
+
+pub(super) fn decode<V: DeserializeOwned>(kind: &str, text: &str) -> Result<V> {
+    // serde's own message would quote the value.
+    serde_json::from_str(text).map_err(|_| Error::Store(format!("a stored {kind} is damaged")))
+}
+
+impl<V: Value> Records<V> {
+    pub(super) fn announced(self) -> Self {
+        Self { announced: true, ..self }
+    }
+
+    async fn text(&self, key: &str) -> Result<Option<String>> {
+        let sql = "SELECT value FROM records WHERE kind = $1 AND key = $2";
+        let mut rows: Vec<(String,)> = self.store.database.fetch(sql, &[Text(self.kind), Text(key)]).await?;
+        Ok(rows.pop().map(|(text,)| text))
+    }
+
+    /// A change and its announcement commit together, so a kill cannot part them.
+    async fn write(&self, sql: &str, key: &str, values: &[&str]) -> Result<bool> {
+        let change: Statement = (sql, [self.kind, key].iter().chain(values).map(|text| Text(text)).collect());
+        if !self.announced {
+            return self.store.database.execute(sql, &change.1).await;
+        }
+        let message = self.store.message(self.kind, key, None)?;
+        self.store.database.transaction(&[self.store.signal(&message), change]).await
+    }
+
+    pub async fn get(&self, key: &str) -> Result<Option<V>> {
+        self.text(key).await?.map(|text| decode(self.kind, &text)).transpose()
+    }
+
+    pub async fn put(&self, key: &str, value: &V) -> Result<()> {
+        let sql = "INSERT INTO records VALUES ($1, $2, $3, NOW_MS) ON CONFLICT (kind, key) DO UPDATE SET value = $3, updated_at = NOW_MS";
+        self.write(sql, key, &[&encode(value)?]).await.map(drop)
+    }
+
+    pub async fn delete(&self, key: &str) -> Result<()> {
+        self.write("DELETE FROM records WHERE kind = $1 AND key = $2", key, &[]).await.map(drop)
+    }
+
+    /// Changes a record atomically, whoever else writes it, and returns what it now is. `None`
+    /// means no record. `change` may run more than once.
+    pub async fn update(
+        &self,
+        key: &str,
+        mut change: impl FnMut(Option<V>) -> Option<V>,
+    ) -> Result<Option<V>> {
+        for _ in 0..MAX_CONFLICTS {
+            let before = self.text(key).await?;
+            let value = change(before.as_deref().map(|text| decode(self.kind, text)).transpose()?);
+            let after = value.as_ref().map(encode).transpose()?;
+            let written = match (&before, &after) {
+                (None, Some(new)) => {
+                    self.write(
+                        "INSERT INTO records VALUES ($1, $2, $3, NOW_MS) ON CONFLICT DO NOTHING",
+                        key,
+                        &[new],
+                    )
+                    .await?
+                }
+                (Some(old), None) => {
+                    self.write("DELETE FROM records WHERE kind = $1 AND key = $2 AND value = $3", key, &[old])
+                        .await?
+                }
+                (Some(old), Some(new)) if old != new => {
+                    let sql = "UPDATE records SET value = $4, updated_at = NOW_MS WHERE kind = $1 AND key = $2 AND value = $3";
+                    self.write(sql, key, &[old, new]).await?
+                }
+                _ => true,
+            };
+            if written {
+                return Ok(value);
+            }
+        }
+        Err(Error::Store(format!("a {} keeps changing", self.kind)))
+    }
+
+    /// Every record whose key starts with `prefix`.
+    pub async fn list(&self, prefix: &str) -> Result<Vec<(String, V)>> {
+        let sql = "SELECT key, value FROM records WHERE kind = $1 AND key > $2 AND substr(key, 1, length($3)) = $3 ORDER BY key LIMIT $4";
+        let mut all: Vec<(String, V)> = Vec::new();
+        loop {
+            let after = all.last().map_or("", |(key, _)| key);
+            let page: Vec<(String, String)> = self
+                .store
+                .database
+                .fetch(sql, &[Text(self.kind), Text(after), Text(prefix), Number(PAGE)])
+                .await?;
+            let is_last = page.len() < PAGE as usize;
+            for (key, text) in page {
+                all.push((key, decode(self.kind, &text)?));
+            }
+            if is_last {
+                return Ok(all);
+            }
+        }
+    }
+
+    /// Drops records unchanged for `max_age_ms`, and all but the newest `max_count`.
+    pub async fn prune(&self, max_age_ms: i64, max_count: i64) -> Result<bool> {
+        let sql = "DELETE FROM records WHERE kind = $1 AND (updated_at < NOW_MS - $2 OR updated_at <= \
+            (SELECT updated_at FROM records WHERE kind = $1 ORDER BY updated_at DESC LIMIT 1 OFFSET $3))";
+        self.store.database.execute(sql, &[Text(self.kind), Number(max_age_ms), Number(max_count)]).await
+    }
+}

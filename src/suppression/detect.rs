@@ -1,0 +1,130 @@
+//! The detectors. Each is a pure function of its settings and of plain facts.
+
+use std::borrow::Cow;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{config::Suppression as Settings, json::Json, matrix::server_of};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reason {
+    Listed,
+    Mentions,
+    SpreadMentions,
+    Repeats,
+    Traffic,
+}
+
+impl Reason {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Listed => "listed",
+            Self::Mentions => "mentions",
+            Self::SpreadMentions => "spread_mentions",
+            Self::Repeats => "repeats",
+            Self::Traffic => "traffic",
+        }
+    }
+}
+
+/// An event's last minute, itself included.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    /// Distinct users that its sender has mentioned. Zero if it mentions nobody.
+    pub mentioned: usize,
+    /// Times that its sender has sent this message.
+    pub repeats: usize,
+    /// Events in its room.
+    pub traffic: usize,
+}
+
+fn over(limit: Option<usize>, count: usize) -> bool {
+    limit.is_some_and(|limit| count > limit)
+}
+
+pub fn is_trusted(settings: &Settings, sender: &str) -> bool {
+    settings.trusted_senders.iter().any(|glob| glob.matches(sender))
+}
+
+pub fn is_listed(settings: &Settings, sender: &str) -> bool {
+    let server_is_listed = || {
+        let server = server_of(sender).to_ascii_lowercase();
+        let host = server
+            .rsplit_once(':')
+            .filter(|(_, port)| port.bytes().all(|byte| byte.is_ascii_digit()))
+            .map_or(&*server, |(host, _)| host);
+        settings.listed_servers.iter().any(|glob| glob.matches(host) || glob.matches(&server))
+    };
+    settings.listed_senders.iter().any(|glob| glob.matches(sender))
+        || !settings.listed_servers.is_empty() && server_is_listed()
+}
+
+/// The first detector that fires. `mentions` is the number of distinct users in this one event.
+pub fn detect(settings: &Settings, sender: &str, mentions: usize, tally: Tally) -> Option<Reason> {
+    let detectors = [
+        (Reason::Listed, is_listed(settings, sender)),
+        (Reason::Mentions, over(settings.max_mentions, mentions)),
+        (Reason::SpreadMentions, over(settings.max_mentions_per_minute, tally.mentioned)),
+        (Reason::Repeats, over(settings.max_repeats_per_minute, tally.repeats)),
+        (Reason::Traffic, over(settings.max_room_events_per_minute, tally.traffic)),
+    ];
+    detectors
+        .into_iter()
+        .find(|(_, fires)| *fires)
+        .map(|(reason, _)| reason)
+        .filter(|_| !is_trusted(settings, sender))
+}
+
+/// What makes two messages the same, whatever their case and spacing. `None` for an event without
+/// text. A file's address is part of it, since many files are called `image.png`.
+pub fn gist(content: Json) -> Option<String> {
+    let content = content.get("m.new_content").filter(|new| new.get("body").is_some()).unwrap_or(content);
+    let body = content.text("body")?.to_lowercase();
+    let file = content.text("url").or_else(|| content.get("file")?.text("url"));
+    let is_upload =
+        content.text("msgtype").is_none_or(|kind| !matches!(&*kind, "m.text" | "m.notice" | "m.emote"));
+    let words = body.split_whitespace().map(Cow::from).chain(file.filter(|_| is_upload));
+    Some(words.collect::<Vec<_>>().join(" "))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+
+    #[test]
+    fn each_detector_fires_just_past_its_limit() {
+        let extra = "[suppression]\nmax_room_events_per_minute = 300\nlisted_senders = ['@spam*:*']\nlisted_servers = ['*.Bad.test']\ntrusted_senders = ['@spam-filter:a']";
+        let settings = Config::example(extra).suppression;
+        let tally = |mentioned, repeats, traffic| Tally { mentioned, repeats, traffic };
+        for (sender, mentions, tally, expected) in [
+            ("@a:a", 20, tally(60, 5, 300), None),
+            ("@a:a", 21, tally(21, 1, 1), Some(Reason::Mentions)),
+            ("@a:a", 1, tally(61, 1, 1), Some(Reason::SpreadMentions)),
+            ("@a:a", 0, tally(0, 6, 6), Some(Reason::Repeats)),
+            ("@a:a", 0, tally(0, 1, 301), Some(Reason::Traffic)),
+            ("@spammer:a", 0, Tally::default(), Some(Reason::Listed)),
+            ("@a:x.BAD.test:8448", 0, Tally::default(), Some(Reason::Listed)),
+            ("@a:notbad.test", 0, Tally::default(), None),
+            ("@spam-filter:a", 99, tally(99, 99, 999), None),
+        ] {
+            assert_eq!(detect(&settings, sender, mentions, tally), expected, "{sender} {mentions} {tally:?}");
+        }
+        assert_eq!(detect(&Config::example("").suppression, "@a:a", 0, tally(0, 1, 1_000_000)), None);
+    }
+
+    #[test]
+    fn case_and_spacing_do_not_make_a_new_message_and_a_new_file_does() {
+        let gist = |text: &str| gist(Json::parse(text.as_bytes()).unwrap());
+        assert_eq!(
+            gist(r#"{"msgtype":"m.text","body":" BUY\n now","url":"x"}"#),
+            gist(r#"{"body":"*","m.new_content":{"body":"buy now"}}"#)
+        );
+        assert_ne!(
+            gist(r#"{"msgtype":"m.image","body":"a.png","url":"mxc://a/1"}"#),
+            gist(r#"{"msgtype":"m.image","body":"a.png","url":"mxc://a/2"}"#)
+        );
+        assert_eq!(gist(r#"{"ciphertext":"x"}"#), None);
+    }
+}

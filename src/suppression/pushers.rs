@@ -1,0 +1,113 @@
+//! Points pushers at the relay, and shows them to their clients as they were set.
+
+use serde_json::Value;
+use url::Url;
+
+use super::{NOTIFY_PATH, Suppression, relay::SEALED};
+use crate::{
+    homeserver::{Call, patiently},
+    json::Json,
+    matrix::{Error, Result},
+    rewrite::Edits,
+    wire::{Origin, Response, gzip},
+};
+
+fn sealed_part(url: &str) -> Option<&str> {
+    url.split_once(NOTIFY_PATH)?.1.strip_prefix('?')?.strip_prefix(SEALED)?.strip_prefix('=')
+}
+
+impl Suppression {
+    /// The gateway behind a URL: the sealed one, or else the URL itself.
+    async fn gateway(&self, url: &str) -> Result<String> {
+        let Some(sealed) = sealed_part(url) else {
+            return Ok(url.to_owned());
+        };
+        Ok(self.seal().await?.open(sealed).map_or_else(|| url.to_owned(), |(_, gateway)| gateway))
+    }
+
+    /// The relay's URL for this user and gateway. `None` for a gateway that Synapse would refuse.
+    async fn relayed(&self, relay: &Origin, user: &str, url: &str) -> Result<Option<String>> {
+        let gateway = self.gateway(url).await?;
+        if !Url::parse(&gateway).is_ok_and(|url| url.path() == NOTIFY_PATH && Origin::of(&url).is_some()) {
+            return Ok(None);
+        }
+        Ok(Some(format!("{relay}{NOTIFY_PATH}?{SEALED}={}", self.seal().await?.close(user, &gateway)?)))
+    }
+
+    fn relay_origin(&self) -> Option<Origin> {
+        self.context.config().suppression.push_relay.as_ref().map(|relay| relay.url.clone())
+    }
+
+    /// `POST /pushers/set`
+    pub async fn set_pusher(&self, mut call: Call) -> Result<Response> {
+        let homeserver = &self.context.homeserver;
+        if let Some(relay) = self.relay_origin() {
+            let (caller, body) = (homeserver.identify(&call.credentials().await?).await?, call.body().await?);
+            let pusher = Json::parse(&body).map_err(|_| Error::not_json())?;
+            if let Some(url) = pusher
+                .path(&["data", "url"])
+                .filter(|_| pusher.text("kind").is_some_and(|kind| kind == "http"))
+                && let Some(relayed) =
+                    self.relayed(&relay, caller.user(), &url.as_str().unwrap_or_default()).await?
+            {
+                let mut edits = Edits::default();
+                edits.replace(url, Value::from(relayed).to_string());
+                call.set_body(edits.splice(&body).concat());
+            }
+        }
+        homeserver.forward(call.into_request()).await
+    }
+
+    /// `GET /pushers`
+    pub async fn list_pushers(&self, call: Call) -> Result<Response> {
+        let (homeserver, compress) = (&self.context.homeserver, gzip::is_accepted(call.headers()));
+        let (reply, mut edits) = (homeserver.exchange(call).await?, Edits::default());
+        let pushers: Vec<_> = reply
+            .json()
+            .ok()
+            .and_then(|json| json.get("pushers"))
+            .into_iter()
+            .flat_map(Json::items)
+            .collect();
+        for url in pushers.into_iter().filter_map(|pusher| pusher.path(&["data", "url"])) {
+            if let Some(text) = url.as_str().filter(|text| sealed_part(text).is_some()) {
+                edits.replace(url, Value::from(self.gateway(&text).await?).to_string());
+            }
+        }
+        reply.edited(edits, compress, &homeserver.replies).await
+    }
+
+    /// Moves a user's pushers onto the relay or off it, and returns how many had to move.
+    pub async fn move_pushers(&self, user: &str, onto_relay: bool, dry_run: bool) -> Result<usize> {
+        let homeserver = &self.context.homeserver;
+        let mut moved = Vec::new();
+        for mut pusher in
+            homeserver.pushers(user).await?.into_iter().filter(|pusher| pusher["kind"] == "http")
+        {
+            let url = pusher["data"]["url"].as_str().unwrap_or_default();
+            let wanted = match self.relay_origin().filter(|_| onto_relay) {
+                Some(relay) => self.relayed(&relay, user, url).await?,
+                None => Some(self.gateway(url).await?),
+            };
+            if !onto_relay && wanted.as_deref().and_then(sealed_part).is_some() {
+                return Err(Error::invalid(
+                    "A pusher was sealed with another store's key. Run this with that store.",
+                ));
+            }
+            if let Some(wanted) = wanted.filter(|wanted| wanted != url) {
+                pusher["data"]["url"] = wanted.into();
+                // Without this, Synapse removes other accounts' pushers on the same phone.
+                pusher["append"] = true.into();
+                pusher["org.matrix.msc3881.enabled"] = pusher.get("enabled").cloned().unwrap_or(true.into());
+                moved.push(pusher);
+            }
+        }
+        if !moved.is_empty() && !dry_run {
+            let credentials = homeserver.act_as(user).await?;
+            for pusher in &moved {
+                patiently(|| homeserver.set_pusher(&credentials, pusher)).await?;
+            }
+        }
+        Ok(moved.len())
+    }
+}

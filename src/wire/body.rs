@@ -1,0 +1,79 @@
+//! The one body type, for requests and replies in both directions.
+
+use std::{
+    collections::VecDeque,
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use bytes::Bytes;
+use http_body::{Frame, SizeHint};
+use hyper::body::Incoming;
+
+use super::link::LinkBody;
+
+#[derive(Default)]
+pub enum Body {
+    #[default]
+    Empty,
+    Whole(Bytes),
+    /// A spliced reply: slices of the original, and the edits between them.
+    Pieces(VecDeque<Bytes>),
+    FromClient(Incoming),
+    FromServer(LinkBody),
+}
+
+impl From<Bytes> for Body {
+    fn from(bytes: Bytes) -> Self {
+        if bytes.is_empty() { Self::Empty } else { Self::Whole(bytes) }
+    }
+}
+
+impl From<String> for Body {
+    fn from(text: String) -> Self {
+        Bytes::from(text).into()
+    }
+}
+
+impl http_body::Body for Body {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, hyper::Error>>> {
+        let data = match &mut *self {
+            Self::Empty => None,
+            Self::Whole(bytes) => {
+                let bytes = std::mem::take(bytes);
+                *self = Self::Empty;
+                Some(bytes)
+            }
+            Self::Pieces(pieces) => pieces.pop_front(),
+            Self::FromClient(body) => return Pin::new(body).poll_frame(context),
+            Self::FromServer(body) => return body.poll_frame(context),
+        };
+        Poll::Ready(data.map(|data| Ok(Frame::data(data))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Empty => true,
+            Self::Whole(_) => false,
+            Self::Pieces(pieces) => pieces.is_empty(),
+            Self::FromClient(body) => body.is_end_stream(),
+            Self::FromServer(body) => body.incoming().is_end_stream(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Empty => SizeHint::with_exact(0),
+            Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Self::Pieces(pieces) => SizeHint::with_exact(pieces.iter().map(|piece| piece.len() as u64).sum()),
+            Self::FromClient(body) => body.size_hint(),
+            Self::FromServer(body) => body.incoming().size_hint(),
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! The one content coding that Synapse speaks.
+
+use std::io::{Read, Write};
+
+use bytes::Bytes;
+use flate2::{Compression, read::MultiGzDecoder, write::GzEncoder};
+use http::{HeaderMap, header::ACCEPT_ENCODING};
+
+use super::{Budget, Overflow};
+
+pub fn is_accepted(headers: &HeaderMap) -> bool {
+    let mut by_wildcard = false;
+    for item in super::headers::list(headers, &ACCEPT_ENCODING) {
+        let (coding, parameter) = item.split_once(';').unwrap_or((item, ""));
+        let weight = parameter.split_once('=').and_then(|(_, weight)| weight.trim().parse::<f32>().ok());
+        let wanted = weight.is_none_or(|weight| weight > 0.0);
+        if coding.trim().eq_ignore_ascii_case("gzip") {
+            return wanted;
+        }
+        by_wildcard |= coding.trim() == "*" && wanted;
+    }
+    by_wildcard
+}
+
+pub fn inflate(compressed: &[u8], budget: &Budget) -> Result<Bytes, Overflow> {
+    let mut decoder = MultiGzDecoder::new(compressed);
+    let mut buffer = budget.buffer();
+    let mut block = [0; 32 * 1024];
+    loop {
+        match decoder.read(&mut block).map_err(|error| Overflow::Broken(error.to_string()))? {
+            0 => return Ok(Bytes::from_owner(buffer)),
+            length => budget.append(&mut buffer, &block[..length])?,
+        }
+    }
+}
+
+pub fn deflate(pieces: &[Bytes], budget: &Budget) -> Result<Bytes, Overflow> {
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::new(2));
+    let written = pieces.iter().try_for_each(|piece| encoder.write_all(piece));
+    let compressed =
+        written.and_then(|()| encoder.finish()).map_err(|error| Overflow::Broken(error.to_string()))?;
+    let mut buffer = budget.buffer();
+    budget.append(&mut buffer, &compressed)?;
+    Ok(Bytes::from_owner(buffer))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn weights_and_wildcards_are_honoured() {
+        for (value, accepted) in [
+            ("gzip", true),
+            ("br, GZIP;q=0.5", true),
+            ("*", true),
+            ("gzip;q=0", false),
+            ("*, gzip; q=0.0", false),
+            ("identity, br", false),
+        ] {
+            let headers = HeaderMap::from_iter([(ACCEPT_ENCODING, value.parse().unwrap())]);
+            assert_eq!(is_accepted(&headers), accepted, "{value}");
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! HTTP itself: bodies, their bounds, headers and connections to other servers.
+
+mod body;
+mod budget;
+pub mod gzip;
+pub mod headers;
+mod link;
+mod outbound;
+mod pool;
+pub mod query;
+mod stream;
+pub mod tls;
+
+use http::{HeaderValue, StatusCode, header};
+use serde_json::Value;
+
+pub use body::Body;
+pub use budget::{Budget, Overflow};
+pub use outbound::Outbound;
+pub use pool::{Origin, Pool};
+pub use stream::Stream;
+
+use crate::matrix::Error;
+
+pub type Request = http::Request<Body>;
+pub type Response = http::Response<Body>;
+
+/// A reply of the sidecar's own, with the CORS headers that Synapse sends.
+pub fn reply(status: StatusCode, body: &Value) -> Response {
+    let mut response = Response::new(body.to_string().into());
+    *response.status_mut() = status;
+    for (name, value) in [
+        (header::CONTENT_TYPE, "application/json"),
+        (header::CACHE_CONTROL, "no-cache, no-store, must-revalidate"),
+        (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+        (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, POST, PUT, DELETE, OPTIONS"),
+        (header::ACCESS_CONTROL_ALLOW_HEADERS, "X-Requested-With, Content-Type, Authorization, Date"),
+        (header::ACCESS_CONTROL_EXPOSE_HEADERS, "Synapse-Trace-Id, Server"),
+    ] {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+pub fn ok(body: &Value) -> Response {
+    reply(StatusCode::OK, body)
+}
+
+pub fn preflight() -> Response {
+    let mut response = reply(StatusCode::NO_CONTENT, &Value::Null);
+    response.headers_mut().remove(header::CONTENT_TYPE);
+    response.map(|_| Body::Empty)
+}
+
+pub fn error_reply(error: Error) -> Response {
+    let wait = error.retry_after();
+    let refusal = error.into_public();
+    let mut response = reply(refusal.status, &refusal.body);
+    if let Some(wait) = wait {
+        response.headers_mut().insert(header::RETRY_AFTER, (wait.as_secs() + 1).into());
+    }
+    response
+}
+
+/// An error and its causes on one line.
+pub fn describe(error: &(dyn std::error::Error + 'static)) -> String {
+    let causes = std::iter::successors(Some(error), |error| error.source());
+    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}

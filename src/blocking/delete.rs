@@ -204,6 +204,8 @@ impl Blocking {
             }
             DEMOTED..PURGED => match &deletion.task {
                 Some(task) => self.follow_purge(room, task, deletion).await,
+                // A task whose ID was lost to a kill may have finished since.
+                None if !homeserver.knows_room(room).await? => self.advance(room, PURGED).await,
                 None => {
                     let task = homeserver.start_purge(room).await?;
                     self.amend(room, |deletion| deletion.task = Some(task.clone())).await.map(drop)

@@ -4,13 +4,7 @@ use ruma_common::RoomId;
 use serde_json::{Value, json};
 
 use super::Blocking;
-use crate::{
-    json::Json,
-    matrix::{
-        Error, Result, StateEvent,
-        names::{CREATE, POWER_LEVELS},
-    },
-};
+use crate::matrix::{Error, Result, StateEvent, names::POWER_LEVELS};
 
 /// Every field that comes from the state. Unknown ones are left out.
 fn describe(state: &[StateEvent], local_aliases: Vec<String>, is_local: impl Fn(&str) -> bool) -> Value {
@@ -53,16 +47,9 @@ impl Blocking {
     pub async fn info(&self, actor: &str, room: &RoomId) -> Result<Value> {
         self.context.store.audit(actor, "room.info", room.as_str()).await?;
         let homeserver = &self.context.homeserver;
-        let unknown = || Error::not_found("This server does not know the room.");
-        let reply = homeserver.raw_state(room, Some(CREATE)).await?.ok_or_else(unknown)?;
-        let mut events = Json::parse(&reply)?.get("state").into_iter().flat_map(Json::items);
-        let create_event = match events.find(|event| event.text("type").is_some_and(|kind| kind == CREATE)) {
-            Some(event) => event.decode(),
-            // Synapse drops the current state when its last user leaves, and keeps the events.
-            None => homeserver.latest_events(room, &[CREATE], 1).await?.pop(),
-        };
-        let create_event: Value = create_event.ok_or_else(unknown)?;
-
+        let create_event = homeserver.whole_create_event(room).await?;
+        let create_event =
+            create_event.ok_or_else(|| Error::not_found("This server does not know the room."))?;
         let (state, aliases, blocked, service) = tokio::try_join!(
             homeserver.state(room, None),
             homeserver.local_aliases(room),

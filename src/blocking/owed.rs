@@ -14,7 +14,7 @@ use serde_json::json;
 
 use super::Blocking;
 use crate::{
-    homeserver::{Call, Identity, Viewer},
+    homeserver::{Actor, Call, Identity, Viewer},
     json::Json,
     matrix::{Error, Result, digest, names::MEMBER, now_ms},
     rewrite::{Edits, Reply},
@@ -178,6 +178,14 @@ impl Blocking {
             SECTIONS.into_iter().find_map(|section| Some((section, rooms?.path(&[section, room.as_str()])?)))
         };
 
+        // A user may be back in the room, which Synapse leaves out of a sync while it fetches its state.
+        let joined = match due
+            .iter()
+            .any(|debt| debt.kind == Kind::Leave && debt.is_carried(device, since.as_deref()))
+        {
+            true => self.context.homeserver.joined_rooms(Actor::Caller(&viewer.credentials)).await?,
+            false => Vec::new(),
+        };
         let mut entries: BTreeMap<&RoomId, (&str, Bytes)> = BTreeMap::new();
         for debt in due.iter().filter(|debt| debt.is_carried(device, since.as_deref())) {
             let room = &*debt.room;
@@ -185,8 +193,7 @@ impl Blocking {
                 entries.extend(
                     self.catch_up(viewer, &caller, room, since.as_deref()).await?.map(|entry| (room, entry)),
                 );
-            } else if present(room).is_none() {
-                // Where Synapse has word of the room, the user has been brought back since.
+            } else if present(room).is_none() && joined.iter().all(|joined| joined != room.as_str()) {
                 entries.entry(room).or_insert_with(|| ("leave", leave_entry(debt, caller.user(), viewer)));
             }
         }
@@ -257,9 +264,22 @@ impl Blocking {
             reply => reply?,
         };
         let root = Json::parse(&reply)?;
-        Ok(SECTIONS.into_iter().find_map(|section| {
-            Some((section, reply.slice(root.path(&["rooms", section, room.as_str()])?.span())))
-        }))
+        let found = SECTIONS
+            .into_iter()
+            .find_map(|section| Some((section, root.path(&["rooms", section, room.as_str()])?)));
+        let Some((section, entry)) = found else {
+            return Ok(None);
+        };
+        let (entry, mut edits) = (reply.slice(entry.span()), Edits::default());
+        // From version 12 a create event names no room, so Synapse's filter by room drops it.
+        let lists = Json::parse(&entry)?.pick(["state", STATE_AFTER[0].1, STATE_AFTER[1].1]);
+        if let Some(state) = lists.into_iter().flatten().find_map(|list| list.get("events"))
+            && room.server_name().is_none()
+            && let Some(create) = homeserver.whole_create_event(room).await?
+        {
+            edits.append(state, create.to_string());
+        }
+        Ok(Some((section, edits.splice(&entry).concat().into())))
     }
 }
 

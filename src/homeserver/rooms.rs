@@ -43,10 +43,23 @@ pub(super) fn strings(list: &Value) -> Vec<String> {
 
 impl Homeserver {
     /// The reply `{"state": [...]}`, unless Synapse does not know the room.
-    pub async fn raw_state(&self, room: &RoomId, kind: Option<&str>) -> Result<Option<Bytes>> {
+    async fn raw_state(&self, room: &RoomId, kind: Option<&str>) -> Result<Option<Bytes>> {
         let filter = kind.map_or_else(String::new, |kind| format!("?type={}", escape(kind)));
         let path = format!("{}/state{filter}", admin_room(1, room));
         unless(&[400, 404], self.request_bytes(Actor::Service, Method::GET, &path, None).await)
+    }
+
+    /// The room's create event, whole and in the clients' format.
+    pub async fn whole_create_event(&self, room: &RoomId) -> Result<Option<Value>> {
+        let Some(reply) = self.raw_state(room, Some(CREATE)).await? else {
+            return Ok(None);
+        };
+        let mut events = Json::parse(&reply)?.get("state").into_iter().flat_map(Json::items);
+        Ok(match events.find(|event| event.text("type").is_some_and(|kind| kind == CREATE)) {
+            Some(event) => event.decode(),
+            // Synapse drops the current state when its last user leaves, and keeps the events.
+            None => self.latest_events(room, &[CREATE], 1).await?.pop(),
+        })
     }
 
     /// The room's current state, or all of one type. Empty where Synapse holds none, as for a room
@@ -140,24 +153,25 @@ impl Homeserver {
     }
 
     /// Starts Synapse's task that removes the users and purges the room, or finds the one that
-    /// runs already. It leaves the block alone.
+    /// is under way. It leaves the block alone.
     pub async fn start_purge(&self, room: &RoomId) -> Result<String> {
-        let path = admin_room(2, room);
-        let started = self
-            .request::<Value>(Actor::Service, Method::DELETE, &path, Some(&json!({ "purge": true })))
-            .await;
-        let task = match started {
-            Err(error) if error.has_status(&[400]) => {
-                let tasks: Value = self.get(Actor::Service, &format!("{path}/delete_status")).await?;
-                let is_running = |task: &&Value| task["status"] != "complete" && task["status"] != "failed";
-                tasks["results"].as_array().into_iter().flatten().find(is_running).cloned().ok_or(error)?
+        // Synapse refuses a second task only while the first runs, not while that is queued. One
+        // left in the queue would purge the room again after it had been reopened.
+        let path = format!(
+            "{ADMIN}/v1/scheduled_tasks?action_name=shutdown_and_purge_room&resource_id={}",
+            escape(room)
+        );
+        let tasks: Value = self.get(Actor::Service, &path).await?;
+        let is_under_way = |task: &&Value| task["status"] == "scheduled" || task["status"] == "active";
+        let id = match tasks["scheduled_tasks"].as_array().into_iter().flatten().find(is_under_way) {
+            Some(task) => task["id"].clone(),
+            None => {
+                let (path, purge) = (admin_room(2, room), json!({ "purge": true }));
+                self.request::<Value>(Actor::Service, Method::DELETE, &path, Some(&purge)).await?["delete_id"]
+                    .clone()
             }
-            started => started?,
         };
-        task["delete_id"]
-            .as_str()
-            .map(str::to_owned)
-            .ok_or_else(|| Error::Upstream("Synapse named no delete task".into()))
+        id.as_str().map(str::to_owned).ok_or_else(|| Error::Upstream("Synapse named no delete task".into()))
     }
 
     pub async fn purge_status(&self, task: &str) -> Result<Purge> {

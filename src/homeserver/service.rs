@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::{
     Actor, Homeserver,
     api::{ADMIN, CLIENT, patiently},
-    rooms::{client_room, strings},
+    rooms::client_room,
 };
 use crate::{
     matrix::{
@@ -70,12 +70,8 @@ impl Homeserver {
                     (time + SETTLING_MS - now_ms()).clamp(0, SETTLING_MS) as u64,
                 ))
                 .await;
-                let joined: Value = self.get(Actor::Service, &format!("{CLIENT}/joined_rooms")).await?;
-                for room in strings(&joined["joined_rooms"])
-                    .into_iter()
-                    .filter(|room| !is_known(room))
-                    .flat_map(RoomId::parse)
-                {
+                let joined = self.joined_rooms(Actor::Service).await?;
+                for room in joined.into_iter().filter(|room| !is_known(room)).flat_map(RoomId::parse) {
                     let state = self.state(&room, None).await?;
                     let is_marked =
                         StateEvent::find(&state, CREATE).is_some_and(|create| create.content[MARK] == mark);

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::{
     Actor, Credentials, Homeserver,
     api::{ADMIN, CLIENT, unless},
+    rooms::strings,
 };
 use crate::{
     matrix::{Error, MINUTE_MS, Result, now_ms},
@@ -164,6 +165,10 @@ impl Homeserver {
         Ok(Credentials::bearer(&access_token(
             &self.request(Actor::Service, Method::POST, &path, Some(&expiry)).await?,
         )?))
+    }
+
+    pub async fn joined_rooms(&self, actor: Actor<'_>) -> Result<Vec<String>> {
+        Ok(strings(&self.get::<Value>(actor, &format!("{CLIENT}/joined_rooms")).await?["joined_rooms"]))
     }
 
     pub async fn tag_room(&self, caller: &Credentials, user: &str, room: &RoomId, tag: &str) -> Result<()> {

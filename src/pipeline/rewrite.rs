@@ -77,6 +77,7 @@ async fn edit(
 ) -> Result<()> {
     let Inspection { shape, room, viewer, for_client } = inspection;
     let found = places.within(body);
+    found.too_deep.iter().for_each(|event| edits.remove(*event));
     app.blocking.edit(&found, *shape, room.as_ref().map(|room| room.as_str()), viewer, edits).await?;
     if !for_client {
         return Ok(());

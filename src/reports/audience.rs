@@ -91,9 +91,11 @@ impl Reports {
             let answer = self.context.outbound.fetch(&current, None, &networks).await?;
             match answer.status().as_u16() {
                 200 => {
-                    return Ok(contacts_with_role(&serde_json::from_slice(answer.body()).unwrap_or_default())
-                        .map(str::to_owned)
-                        .collect());
+                    return Ok(contacts_with_role(
+                        &serde_json::from_slice(answer.body()).unwrap_or_default(),
+                    )
+                    .map(str::to_owned)
+                    .collect());
                 }
                 300..400 => {
                     url = answer

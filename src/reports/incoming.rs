@@ -1,6 +1,7 @@
 //! Checks report rooms that were made elsewhere, whenever a reply shows one's create event.
 
 use ruma_common::RoomId;
+use serde::{Deserialize, Serialize};
 
 use super::{
     Reports,
@@ -12,7 +13,7 @@ use crate::{
     homeserver::Viewer,
     json::Json,
     matrix::{
-        Result, StateEvent,
+        Result, StateEvent, digest,
         names::{CREATE, POWER_LEVELS, is_report_type},
     },
     rewrite::{Edits, Event, Found, Section, Shape},
@@ -22,6 +23,13 @@ use crate::{
 const MARK: &str = "org.astrocyte.report_check";
 /// Another server can make these lookups slow, and must not be able to stall a sync.
 const PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
+
+/// What has been established about one report, for one user.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Proof {
+    is_moderator: bool,
+    real_sender: Option<String>,
+}
 
 fn report_type<'a>(object: Json<'a>, key: &str) -> Option<Json<'a>> {
     object.get(key).filter(|name| name.as_str().is_some_and(|name| is_report_type(&name)))
@@ -133,27 +141,40 @@ impl Reports {
             return Ok(Finding::Suspicious("Reports are checked for users who are logged in."));
         };
         let mixin = StateEvent::find(&state, CREATE).and_then(|create| Mixin::of(&create.content).ok());
-        let mut viewer_is_moderator = self.server_moderators().iter().any(|user| user == caller.user());
-        let mut real_sender = None;
-        if let Some((mixin, reported_room)) = mixin.as_ref().and_then(|mixin| Some((mixin, mixin.room()?))) {
-            if !viewer_is_moderator {
-                viewer_is_moderator = room_moderators(&self.state_for(mixin, caller.user()).await?)
-                    .iter()
-                    .any(|user| user == caller.user());
-            }
-            if mixin.sender.is_some() {
-                // With the viewer's own rights, so that a report cannot probe rooms for them.
-                real_sender = self
-                    .sender_of(&viewer.credentials, &reported_room, &mixin.entity)
-                    .await
-                    .unwrap_or_default();
-            }
-        }
+        let mut proof = match &mixin {
+            Some(mixin) => self.proof(room, mixin, caller.user(), viewer).await?,
+            None => Proof::default(),
+        };
+        proof.is_moderator |= self.server_moderators().iter().any(|user| user == caller.user());
         Ok(check(&Evidence {
             state: &state,
             viewer: caller.user(),
-            viewer_is_moderator,
-            real_sender: real_sender.as_deref(),
+            viewer_is_moderator: proof.is_moderator,
+            real_sender: proof.real_sender.as_deref(),
         }))
+    }
+
+    /// What the reported room shows. It is kept, because acting on a report can remove that room.
+    async fn proof(&self, room: &RoomId, mixin: &Mixin, user: &str, viewer: &Viewer) -> Result<Proof> {
+        let Some(reported) = mixin.room() else {
+            return Ok(Proof::default());
+        };
+        let key = digest([room.as_str(), user, reported.as_str(), &mixin.entity]);
+        let earlier = self.proofs.get(&key).await.ok().flatten().unwrap_or_default();
+        let mut proof = earlier.clone();
+        if !proof.is_moderator {
+            proof.is_moderator = room_moderators(&self.state_for(mixin, user).await?)
+                .iter()
+                .any(|moderator| moderator == user);
+        }
+        if proof.real_sender.is_none() && mixin.sender.is_some() {
+            // With the viewer's own rights, so that a report cannot probe rooms for them.
+            proof.real_sender =
+                self.sender_of(&viewer.credentials, &reported, &mixin.entity).await.unwrap_or_default();
+        }
+        if proof != earlier {
+            let _ = self.proofs.put(&key, &proof).await;
+        }
+        Ok(proof)
     }
 }

@@ -47,6 +47,7 @@ pub struct Reports {
     own_rooms: Arc<Mirror<String>>,
     /// By room: the users from whom it is hidden as suspicious.
     hidden: Arc<Mirror<Vec<String>>>,
+    proofs: Records<incoming::Proof>,
     /// By server: the report moderators that its support file names.
     published: Cache<String, Arc<[String]>>,
 }
@@ -59,6 +60,7 @@ impl Reports {
             quotas: store.records("report_quota"),
             own_rooms: store.mirror("report_room"),
             hidden: store.mirror("hidden_report"),
+            proofs: store.records("report_proof"),
             published: Cache::new("support_files", 1000, Duration::from_secs(300), &context.metrics),
             context: context.clone(),
         })
@@ -66,6 +68,7 @@ impl Reports {
 
     pub async fn tidy(&self) -> Result<()> {
         self.quotas.prune(DAY_MS, i64::MAX).await?;
+        self.proofs.prune(i64::MAX / 2, 100_000).await?;
         self.hidden.prune(365 * DAY_MS, 100_000).await
     }
 

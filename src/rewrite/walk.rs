@@ -33,6 +33,8 @@ pub struct Findings<T> {
     pub summaries: Vec<Event<T>>,
     pub create_content: Option<Event<T>>,
     pub account_data: Vec<T>,
+    /// Events embedded past `MAX_EMBEDDING`, which only a forger makes. They are not looked at.
+    pub too_deep: Vec<T>,
 }
 
 /// Findings that borrow nothing, and so can cross threads.
@@ -58,6 +60,7 @@ impl Places {
             summaries: self.summaries.into_iter().map(event).collect(),
             create_content: self.create_content.map(event),
             account_data: self.account_data.into_iter().map(json).collect(),
+            too_deep: self.too_deep.into_iter().map(json).collect(),
         }
     }
 }
@@ -70,6 +73,7 @@ pub fn walk(body: &[u8], shape: Shape, room: Option<&RoomId>, hits: &[usize]) ->
         summaries: vec![],
         create_content: None,
         account_data: vec![],
+        too_deep: vec![],
     };
     let mut walker = Walker { body, hits, found };
     let start = skip_space(body, 0);
@@ -184,11 +188,13 @@ impl Walker<'_> {
         if !json.is_object() || !self.is_hit(json.place()) {
             return;
         }
+        if depth > MAX_EMBEDDING {
+            return self.found.too_deep.push(json.place());
+        }
         let (room, brought_by) = (event.room.clone(), event.brought_by);
         self.found.events.push(event);
         // The oldest event format repeats some of `unsigned` at the top level.
-        let holders = [json.get("unsigned"), Some(json)].into_iter().flatten();
-        for holder in holders.filter(|_| depth < MAX_EMBEDDING) {
+        for holder in [json.get("unsigned"), Some(json)].into_iter().flatten() {
             let [invite, knock, redaction, relations] =
                 holder.pick(["invite_room_state", "knock_room_state", "redacted_because", "m.relations"]);
             for list in [invite, knock].into_iter().flatten() {

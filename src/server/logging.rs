@@ -17,5 +17,6 @@ pub fn init(level: Level, json: bool) {
     } else {
         layer.with_ansi(std::io::stderr().is_terminal()).boxed()
     };
-    let _ = tracing_subscriber::registry().with(layer.with_filter(ours)).try_init();
+    // As a filter on the layer it would lose the event after each one that sqlx asks about and drops.
+    let _ = tracing_subscriber::registry().with(layer).with(ours).try_init();
 }

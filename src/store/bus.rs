@@ -163,8 +163,9 @@ impl Store {
                 feed = loop {
                     store.database.away.store(store.has_replicas(), Relaxed);
                     tokio::time::sleep(RECONNECT).await;
-                    if let Ok(feed) = Feed::open(&store).await {
-                        break feed;
+                    match Feed::open(&store).await {
+                        Ok(feed) => break feed,
+                        Err(error) => tracing::debug!(%error, "the store is still away"),
                     }
                 };
                 tracing::info!("the store is back, and has been read again");

@@ -8,7 +8,7 @@ use super::{
     Suppression,
     detect::{self, Reason},
     mentions,
-    windows::{self, MAX_MENTIONED, Sighting, Ticket, hash},
+    windows::{self, Sighting, Ticket, hash},
 };
 use crate::{
     config::Mode,
@@ -64,29 +64,26 @@ impl Suppression {
         is_state: bool,
     ) -> Option<Candidate<'a>> {
         let config = self.context.config().clone();
-        let mut mentioned = mentions::listed(content);
         let by_text = mentions::is_by_text(content);
         if (self.is_exempt)(room)
             || detect::is_trusted(&config.suppression, sender)
-            || is_state && mentioned.is_empty() && !by_text
+            || is_state && !by_text && mentions::listed(content).is_empty()
         {
             return None;
         }
         let watches_traffic = config.suppression.max_room_events_per_minute.is_some();
         let roster = if by_text || watches_traffic { self.roster(room, None).await.ok() } else { None };
-        if let Some(roster) = roster.as_ref().filter(|_| by_text) {
-            mentioned.extend(roster.names.mentioned_in(content));
-        }
+        let mentioned = mentions::all(content, roster.as_ref().map(|roster| &roster.names));
         // Synapse says yes to a federated event before it checks that its sender may speak here.
         let may_speak = roster
             .as_ref()
             .is_some_and(|roster| roster.joined.contains(sender) && roster.power.can_send(sender, kind));
-        let sighting = Sighting {
-            sender: sender.to_owned(),
-            room: (watches_traffic && may_speak).then(|| room.to_string()),
-            gist: detect::gist(content).map(|gist| hash(&gist)),
-            mentioned: mentioned.iter().take(MAX_MENTIONED).map(|user| hash(user) as u32).collect(),
-        };
+        let sighting = Sighting::of(
+            sender,
+            (watches_traffic && may_speak).then(|| room.to_string()),
+            content,
+            &mentioned,
+        );
         let ticket = self.windows.enter(sighting, Instant::now());
         let is_suspect = self.reason(&ticket, mentioned.len(), true).is_some();
         Some(Candidate { room, id: None, mentions: mentioned.len(), ticket, is_suspect })

@@ -24,6 +24,15 @@ pub fn is_by_text(content: Json) -> bool {
     mentions.is_none_or(|mentions| !mentions.is_object()) && body.is_some()
 }
 
+/// Everyone whom an event mentions. Without the room's `names`, its text is not looked at.
+pub fn all<'a>(content: Json<'a>, names: Option<&'a Names>) -> BTreeSet<Cow<'a, str>> {
+    let mut mentioned = listed(content);
+    if let Some(names) = names.filter(|_| is_by_text(content)) {
+        mentioned.extend(names.mentioned_in(content));
+    }
+    mentioned
+}
+
 /// The IDs, localparts and display names of a room's members.
 pub struct Names {
     finder: Option<AhoCorasick>,
@@ -51,7 +60,7 @@ impl Names {
     }
 
     /// The members that the text and the pills of an event name.
-    pub fn mentioned_in(&self, content: Json) -> BTreeSet<Cow<'_, str>> {
+    fn mentioned_in(&self, content: Json) -> BTreeSet<Cow<'_, str>> {
         let mut found = BTreeSet::new();
         for content in [Some(content), content.get("m.new_content")].into_iter().flatten() {
             let (prose, asides) = split(&content.text("body").unwrap_or_default().to_lowercase());

@@ -10,6 +10,8 @@ mod ingress;
 mod ledger;
 mod markers;
 mod mentions;
+#[cfg(test)]
+mod ordinary_day;
 mod push_rule;
 mod pushers;
 mod relay;

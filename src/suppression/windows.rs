@@ -4,7 +4,8 @@
 //! has accepted it. Until then it only makes them wait, so forged traffic can silence nobody.
 
 use std::{
-    collections::VecDeque,
+    borrow::Cow,
+    collections::{BTreeSet, VecDeque},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -15,8 +16,9 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
-use super::detect::Tally;
+use super::detect::{Tally, gist};
 use crate::{
+    json::Json,
     matrix::Result,
     store::{Store, Subscriber},
 };
@@ -24,7 +26,7 @@ use crate::{
 pub const TOPIC: &str = "accepted_event";
 const WINDOW: Duration = Duration::from_secs(60);
 /// Each is above the highest limit that the settings allow.
-pub const MAX_MENTIONED: usize = 501;
+const MAX_MENTIONED: usize = 501;
 const MAX_PER_SENDER: usize = 2000;
 const MAX_PER_ROOM: usize = 10_001;
 /// Past this many senders, or rooms, new ones go uncounted until a sweep makes room.
@@ -38,6 +40,13 @@ pub struct Sighting {
     pub room: Option<String>,
     pub gist: Option<u64>,
     pub mentioned: Vec<u32>,
+}
+
+impl Sighting {
+    pub fn of(sender: &str, room: Option<String>, content: Json, mentioned: &BTreeSet<Cow<str>>) -> Self {
+        let mentioned = mentioned.iter().take(MAX_MENTIONED).map(|user| hash(user) as u32).collect();
+        Self { sender: sender.to_owned(), room, gist: gist(content).map(|gist| hash(&gist)), mentioned }
+    }
 }
 
 pub fn hash(text: &str) -> u64 {

@@ -84,11 +84,8 @@ fn a_user_who_has_come_back_is_not_told_that_they_left() {
     home().admin.wait_for_deletion(&room);
     user.post(&format!("/join/{room}?server_name={}", remote().synapse.name), json!({})).ok();
     let after = user.sync_since(&before);
-    assert!(
-        after["rooms"]["join"].has(&room)
-            && !after["rooms"]["leave"].has(&room)
-            && !user.sync_since(&after)["rooms"]["leave"].has(&room)
-    );
+    assert!(!after["rooms"]["leave"].has(&room) && !user.sync_since(&after)["rooms"]["leave"].has(&room));
+    assert_eq!(user.direct().get("/joined_rooms").ok()["joined_rooms"], json!([room]));
 }
 
 #[test]

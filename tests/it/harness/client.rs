@@ -192,6 +192,14 @@ impl User {
         self.post(&format!("/rooms/{room}/join"), json!({}))
     }
 
+    /// Joins another server's room, and waits until Synapse has its state and so shows it.
+    #[track_caller]
+    pub fn join_fully(&self, room: &str) {
+        self.join(room).ok();
+        self.direct().get(&format!("/rooms/{room}/members")).ok();
+        until("a joined room to be shown", || self.direct().sync()["rooms"]["join"].get(room).is_some());
+    }
+
     pub fn leave(&self, room: &str) -> Answer {
         self.post(&format!("/rooms/{room}/leave"), json!({}))
     }

@@ -1,0 +1,54 @@
+//! Stores that earlier releases wrote open whole.
+
+use crate::harness::*;
+
+#[test]
+fn a_store_of_format_1_opens_whole_on_both_databases() {
+    let backend = Mock::start(|request, wire| {
+        let spam = json!({ "event_id": "$spam", "sender": "@spammer:x", "content": {} });
+        let create = json!({ "type": "m.room.create", "state_key": "", "sender": "@service:x", "content": { "type": NOTICE_TYPE } });
+        let with = |event: &Value| json!({ "timeline": { "events": [event] } });
+        let rooms = json!({ "!blocked:x": {}, "!chat:x": with(&spam), "!notice:x": with(&create), "!forged:x": with(&create) });
+        let pusher = json!({ "data": { "url": include_str!("../fixtures/format-1-pusher.txt").trim() } });
+        let reply = json!({ "next_batch": "2", "user_id": "@user:x", "device_id": "PHONE", "rooms": { "join": rooms }, "pushers": [pusher], "state": [], "notifications": [] });
+        wire.reply_json(
+            if request.line.contains("/block") && !request.line.contains("probe") { 500 } else { 200 },
+            reply,
+        );
+    });
+    for store in [format!("sqlite://{}/old.db", folder("store").display()), Postgres::shared().database()] {
+        let writable = if store.starts_with("sqlite") { format!("{store}?mode=rwc") } else { store.clone() };
+        assert!(execute(&writable, include_str!("../fixtures/format-1.sql")));
+        let sidecar = Sidecar::before(&backend, &format!("[store]\nurl = '{store}'"));
+        let user = sidecar.nobody().with_token("t");
+
+        let sync = user.get("/sync?since=1").ok();
+        assert!(
+            !sync.has("!blocked:x")
+                && is_marked(timeline(&sync, "!chat:x"), "$spam")
+                && sync["rooms"]["leave"].has("!deleted:x")
+        );
+        assert_eq!(
+            ["!notice:x", "!forged:x"].map(|room| timeline(&sync, room).has(NOTICE_TYPE)),
+            [true, false]
+        );
+        assert_eq!(
+            user.get("/pushers").ok()["pushers"][0]["data"]["url"],
+            "https://push.test/_matrix/push/v1/notify"
+        );
+        assert_eq!(
+            user.room_admin("GET", "!deleted:x", "/status", Value::Null).ok()["aliases"],
+            json!(["#gone:x"])
+        );
+        assert_eq!(sidecar.run(&["report", "list"])[0]["entity"], "@spammer:x");
+        assert_eq!(sidecar.run(&["audit", "room.block"])[0]["subject"], "!blocked:x");
+        // Its three jobs had done their work, and need only be seen to have.
+        sidecar.wait_for_jobs();
+        until("the lift to be ended", || sidecar.log().contains("ended an appeal"));
+        assert!(!sidecar.log().contains("damaged"), "{}", sidecar.log());
+
+        sidecar.kill();
+        assert!(execute(&writable, "INSERT INTO migrations VALUES (999)"));
+        assert!(fail(&mut sidecar.command(&[])).contains("from a newer Astrocyte"));
+    }
+}

@@ -9,6 +9,8 @@ mod cli;
 mod config;
 mod context;
 mod endpoint;
+#[cfg(any(fuzzing, test))]
+pub mod fuzz;
 mod homeserver;
 mod json;
 mod matrix;

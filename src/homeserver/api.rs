@@ -75,7 +75,7 @@ impl Homeserver {
         let timeout = if method == Method::GET { READ_TIMEOUT } else { WRITE_TIMEOUT };
         let mut request =
             http::Request::builder().method(method).uri(uri).header(header::CONTENT_TYPE, "application/json");
-        for (name, value) in &credentials.headers {
+        for (name, value) in credentials.headers() {
             request = request.header(name, value);
         }
         let body = body.map_or(Body::Empty, |body| body.to_string().into());

@@ -39,7 +39,7 @@ impl Call {
     }
 
     pub fn parameter(&self, name: &str) -> Option<Cow<'_, str>> {
-        query::parameter(self.uri(), name)
+        query::parameter(self.uri().query()?, name)
     }
 
     /// Puts a parameter first in the query, where Synapse prefers it to any other of its name.
@@ -119,7 +119,7 @@ impl Call {
     /// Whether Synapse may see this parameter, in the query or in a form.
     pub async fn has_argument(&mut self, name: &str) -> Result<bool> {
         let form = self.form().await?;
-        Ok(self.parameter(name).is_some() || query::pairs(&form).any(|(key, _)| key == name))
+        Ok(self.parameter(name).is_some() || query::parameter(&form, name).is_some())
     }
 
     /// The body, where Synapse may read parameters from it.

@@ -1,7 +1,7 @@
 //! A caller's credentials, kept in the form in which they came so that Synapse judges them alike.
 
 use http::{
-    HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri,
+    HeaderMap, HeaderName, Method, StatusCode, Uri,
     header::{AUTHORIZATION, CONTENT_TYPE, USER_AGENT},
 };
 
@@ -16,12 +16,14 @@ use crate::{
 /// The token, and the user and device that an appservice acts as.
 const PARAMETERS: [&str; 4] = ["access_token", "user_id", "device_id", "org.matrix.msc3202.device_id"];
 /// Synapse notes the last three on the device, so a lookup must not change them.
-const HEADERS: [HeaderName; 4] = [AUTHORIZATION, USER_AGENT, X_FORWARDED_FOR, X_FORWARDED_PROTO];
+static HEADERS: [HeaderName; 4] = [AUTHORIZATION, USER_AGENT, X_FORWARDED_FOR, X_FORWARDED_PROTO];
 const FORM: &[u8] = b"application/x-www-form-urlencoded";
 
 #[derive(Clone, Default)]
 pub struct Credentials {
-    pub(super) headers: Vec<(HeaderName, HeaderValue)>,
+    /// Each value after its index in `HEADERS`, and ended by a line feed. They are copies, since a
+    /// shared value would keep the client's whole read buffer alive through a long poll.
+    headers: Vec<u8>,
     /// Encoded, each followed by `&`.
     pub(super) parameters: String,
 }
@@ -55,8 +57,16 @@ fn body_kind(headers: &HeaderMap) -> BodyKind {
 
 impl Credentials {
     pub fn bearer(token: &str) -> Self {
-        let header = HeaderValue::try_from(format!("Bearer {token}")).map(|value| (AUTHORIZATION, value));
-        Self { headers: header.into_iter().collect(), parameters: String::new() }
+        Self { headers: format!("0Bearer {token}\n").into(), parameters: String::new() }
+    }
+
+    pub(super) fn headers(&self) -> impl Iterator<Item = (&HeaderName, &[u8])> {
+        let lines = self.headers.split(|&byte| byte == b'\n').filter_map(<[u8]>::split_first);
+        lines.filter_map(|(index, value)| Some((HEADERS.get(usize::from(index.wrapping_sub(b'0')))?, value)))
+    }
+
+    fn tokens(&self) -> impl Iterator<Item = &[u8]> {
+        self.headers().filter(|(name, _)| *name == AUTHORIZATION).map(|(_, value)| value)
     }
 
     pub(super) fn may_be_in_body(method: &Method, headers: &HeaderMap) -> bool {
@@ -65,43 +75,41 @@ impl Credentials {
 
     /// `form` is the body, where `may_be_in_body` holds. Its parameters replace the query's.
     pub fn of(headers: &HeaderMap, uri: &Uri, form: &[u8]) -> Result<Self> {
-        let mut parameters = String::new();
-        for name in PARAMETERS {
-            let first = |raw: &[u8]| {
-                query::pairs(raw).find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
-            };
-            let in_body = first(form);
-            let in_parts = || {
-                memchr::memmem::find(form, b"form-data").is_some()
-                    && memchr::memmem::find(form, name.as_bytes()).is_some()
-            };
-            if !form.is_empty()
-                && body_kind(headers) == BodyKind::Unclear
-                && (in_body.is_some() || in_parts())
+        let (in_query, in_body) = (
+            query::first_of(uri.query().unwrap_or_default().as_bytes(), PARAMETERS),
+            query::first_of(form, PARAMETERS),
+        );
+        if !form.is_empty() && body_kind(headers) == BodyKind::Unclear {
+            let holds = |text: &str| memchr::memmem::find(form, text.as_bytes()).is_some();
+            if in_body.iter().any(Option::is_some) || holds("form-data") && PARAMETERS.into_iter().any(holds)
             {
                 let message = "The caller cannot be identified. Send the token in the Authorization header.";
                 return Err(Error::refused(StatusCode::UNAUTHORIZED, "M_MISSING_TOKEN", message));
             }
-            if let Some(value) = in_body.or_else(|| first(uri.query()?.as_bytes())) {
-                parameters += &format!("{name}={}&", query::escape(&value));
+        }
+        let mut credentials = Self { headers: Vec::with_capacity(256), parameters: String::new() };
+        for ((name, in_body), in_query) in PARAMETERS.iter().zip(&in_body).zip(&in_query) {
+            if let Some(value) = in_body.as_ref().or(in_query.as_ref()) {
+                credentials.parameters += &format!("{name}={}&", query::escape(value));
             }
         }
-        let copies = HEADERS
-            .into_iter()
-            .flat_map(|name| headers.get_all(&name).iter().map(move |value| (name.clone(), value.clone())));
-        Ok(Self { headers: copies.collect(), parameters })
+        for (name, value) in headers {
+            if let Some(index) = HEADERS.iter().position(|wanted| wanted == name) {
+                credentials.headers.push(b'0' + index as u8);
+                credentials.headers.extend_from_slice(value.as_bytes());
+                credentials.headers.push(b'\n');
+            }
+        }
+        Ok(credentials)
     }
 
     /// The same for equal credentials, and safe to keep.
     pub fn fingerprint(&self) -> String {
-        let tokens =
-            self.headers.iter().filter(|(name, _)| name == AUTHORIZATION).map(|(_, value)| value.as_bytes());
-        digest(tokens.chain([self.parameters.as_bytes()]))
+        digest(self.tokens().chain([self.parameters.as_bytes()]))
     }
 
     pub fn has_token(&self) -> bool {
-        self.parameters.starts_with("access_token=")
-            || self.headers.iter().any(|(name, _)| name == AUTHORIZATION)
+        self.parameters.starts_with("access_token=") || self.tokens().next().is_some()
     }
 }
 

@@ -2,8 +2,6 @@
 
 use std::borrow::Cow;
 
-use http::Uri;
-
 use super::{Call, Credentials};
 use crate::{
     matrix::Result,
@@ -15,7 +13,7 @@ pub struct Viewer {
     pub accepts_gzip: bool,
     /// In sliding sync, which of the device's connections this is.
     pub connection: Option<String>,
-    uri: Uri,
+    query: String,
 }
 
 impl Viewer {
@@ -25,11 +23,11 @@ impl Viewer {
             credentials,
             accepts_gzip: gzip::is_accepted(call.headers()),
             connection: None,
-            uri: call.uri().clone(),
+            query: call.uri().query().unwrap_or_default().to_owned(),
         })
     }
 
     pub fn parameter(&self, name: &str) -> Option<Cow<'_, str>> {
-        query::parameter(&self.uri, name)
+        query::parameter(&self.query, name)
     }
 }

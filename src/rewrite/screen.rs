@@ -4,7 +4,7 @@
 
 use std::sync::LazyLock;
 
-use aho_corasick::{AhoCorasick, MatchKind};
+use aho_corasick::packed;
 use memchr::memmem;
 
 use crate::json::{skip_space, string_end, unescape};
@@ -22,28 +22,38 @@ pub struct Interest<'a> {
 }
 
 const MENTIONS: &[u8] = b"_ids\"";
-const ESCAPE: &[u8] = b"\\u00";
 
-/// The ends of the strings that matter, where Synapse's ordinary output is least alike.
-static NEEDLES: LazyLock<AhoCorasick> = LazyLock::new(|| {
-    let needles = [MENTIONS, ESCAPE, b"_notice\"", b".report\"", b"push_rules\""];
-    AhoCorasick::builder().match_kind(MatchKind::LeftmostFirst).build(needles).expect("the needles are fixed")
-});
+/// The ends of the strings that matter, where Synapse's ordinary output is least alike. Then the
+/// escapes of ASCII characters, which could spell any of them, and which Synapse never writes.
+const NEEDLES: [&[u8]; 10] = [
+    MENTIONS,
+    b"_notice\"",
+    b".report\"",
+    b"push_rules\"",
+    b"u002",
+    b"u003",
+    b"u004",
+    b"u005",
+    b"u006",
+    b"u007",
+];
+
+/// `None` on a processor without the vector instructions for it.
+static SEARCHER: LazyLock<Option<packed::Searcher>> = LazyLock::new(|| packed::Searcher::new(NEEDLES));
 
 /// The offsets of the hits, in order. None means that the reply needs no edit.
 pub fn screen(body: &[u8], interest: &Interest) -> Vec<usize> {
-    let mut hits = Vec::new();
-    for found in NEEDLES.find_iter(body) {
-        let matters = match &body[found.range()] {
-            MENTIONS => interest.mentions_over.is_some_and(|limit| lists_more_than(limit, body, found.end())),
-            // An escaped ASCII character could spell any needle. Synapse writes none.
-            ESCAPE => matches!(body.get(found.end()), Some(b'2'..=b'7')),
-            _ => true,
-        };
-        if matters {
-            hits.push(found.start());
+    let matters = |&start: &usize| match body[start] {
+        b'u' => start > 0 && body[start - 1] == b'\\',
+        _ if body[start..].starts_with(MENTIONS) => {
+            interest.mentions_over.is_some_and(|limit| lists_more_than(limit, body, start + MENTIONS.len()))
         }
-    }
+        _ => true,
+    };
+    let mut hits: Vec<_> = match &*SEARCHER {
+        Some(searcher) => searcher.find_iter(body).map(|found| found.start()).filter(matters).collect(),
+        None => NEEDLES.iter().flat_map(|needle| memmem::find_iter(body, needle)).filter(matters).collect(),
+    };
     for (opening, test) in [(b"\"!", interest.room), (b"\"$", interest.event), (b"\"@", interest.user)] {
         if let Some(test) = test {
             let is_wanted = |&start: &usize| identifier(body, start).is_some_and(|id| test(&unescape(id)));

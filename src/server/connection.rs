@@ -1,9 +1,11 @@
 //! Accepts connections and serves HTTP/1.1 and HTTP/2 on them, within the limits.
 
 use std::{
+    future::poll_fn,
     net::IpAddr,
     pin::pin,
     sync::{Arc, atomic::Ordering::Relaxed},
+    task::Poll,
     time::Duration,
 };
 
@@ -17,7 +19,8 @@ use hyper_util::{
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     sync::watch,
-    time::{sleep, timeout},
+    task::unconstrained,
+    time::{Instant, sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
 
@@ -42,6 +45,13 @@ pub enum Role {
     Internal,
 }
 
+#[derive(Clone, Copy)]
+enum End {
+    Closed,
+    Stopping,
+    Idle,
+}
+
 pub struct Acceptor {
     app: Arc<App>,
     role: Role,
@@ -55,10 +65,7 @@ impl Acceptor {
     pub fn new(app: Arc<App>, role: Role, stopping: watch::Receiver<bool>) -> Arc<Self> {
         let limits = app.context.config().limits.clone();
         let mut http = auto::Builder::new(TokioExecutor::new());
-        http.http1()
-            .timer(TokioTimer::new())
-            .header_read_timeout(limits.header_timeout)
-            .max_buf_size(limits.header_bytes);
+        http.http1().header_read_timeout(None).max_buf_size(limits.header_bytes);
         http.http2()
             .timer(TokioTimer::new())
             .max_header_list_size(limits.header_bytes as u32)
@@ -130,27 +137,41 @@ impl Acceptor {
         let mut connection = pin!(self.http.serve_connection(TokioIo::new(stream), service));
         let requests = || peer.requests.load(Relaxed);
         let mut stopping = self.stopping.clone();
-        let stopped = async {
-            let _ = stopping.wait_for(|stopping| *stopping).await;
-            if requests() == 0 {
-                Box::pin(sleep(FIRST_REQUEST_GRACE)).await;
+        let mut stopped = pin!(stopping.wait_for(|stopping| *stopping));
+        // One timer for the connection, where hyper would set one for each request. It ends a
+        // connection on which no request has begun from one tick to the next.
+        let mut tick = pin!(sleep(self.header_timeout));
+        let (mut seen, mut is_watching) = (0, false);
+        let end = poll_fn(|context| {
+            if connection.as_mut().poll(context).is_ready() {
+                return Poll::Ready(End::Closed);
             }
-        };
-        // hyper times HTTP/1.1 headers. This covers the time before it knows the version, and HTTP/2.
-        let idle = async {
-            let mut seen = 0;
-            loop {
-                sleep(self.header_timeout).await;
-                if std::mem::replace(&mut seen, requests()) == seen {
-                    break;
+            // Both keep this task's waker, so they are polled again only once they have fired.
+            let is_first = !std::mem::replace(&mut is_watching, true);
+            if (is_first || self.stopping.has_changed().unwrap_or(true))
+                && pin!(unconstrained(stopped.as_mut())).poll(context).is_ready()
+            {
+                return Poll::Ready(End::Stopping);
+            }
+            if is_first || tick.is_elapsed() {
+                while pin!(unconstrained(tick.as_mut())).poll(context).is_ready() {
+                    if std::mem::replace(&mut seen, requests()) == seen {
+                        return Poll::Ready(End::Idle);
+                    }
+                    tick.as_mut().reset(Instant::now() + self.header_timeout);
                 }
             }
-        };
-        tokio::select! {
-            biased;
-            _ = &mut connection => return,
-            () = stopped => {}
-            () = idle => {}
+            Poll::Pending
+        });
+        match end.await {
+            End::Closed => return,
+            End::Stopping
+                if requests() == 0
+                    && Box::pin(timeout(FIRST_REQUEST_GRACE, connection.as_mut())).await.is_ok() =>
+            {
+                return;
+            }
+            End::Stopping | End::Idle => {}
         }
         if requests() > 0 {
             // What is under way is finished, however long it takes.
@@ -161,6 +182,8 @@ impl Acceptor {
 }
 
 async fn refuse(mut stream: Stream) -> std::io::Result<()> {
+    // A client takes a reply that comes before its request for a fault of the connection.
+    let _ = stream.read(&mut [0; 1024]).await?;
     stream.write_all(OVERLOADED).await?;
     stream.shutdown().await?;
     // Closing with the request unread would reset the connection and lose the reply.

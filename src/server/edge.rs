@@ -48,7 +48,6 @@ pub fn service(
     peer: Arc<Peer>,
 ) -> impl Service<http::Request<Incoming>, Response = Response, Error = Infallible, Future: Send> + Clone {
     ServiceBuilder::new()
-        .map_response(settle_reply)
         .map_request(|request: http::Request<Incoming>| Box::new(request.map(Body::FromClient)))
         .service_fn(move |mut request: Box<Request>| {
             peer.requests.fetch_add(1, Relaxed);
@@ -70,12 +69,6 @@ pub fn service(
                 })
             }
         })
-}
-
-fn settle_reply(mut response: Response) -> Response {
-    remove_hop_by_hop(response.headers_mut());
-    *response.version_mut() = Version::HTTP_11;
-    response
 }
 
 impl Peer {

@@ -2,6 +2,7 @@
 
 use std::{
     collections::VecDeque,
+    io,
     pin::Pin,
     task::{Context, Poll},
 };
@@ -10,7 +11,7 @@ use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 use hyper::body::Incoming;
 
-use super::link::LinkBody;
+use super::link::Link;
 
 #[derive(Default)]
 pub enum Body {
@@ -20,7 +21,7 @@ pub enum Body {
     /// A spliced reply: slices of the original, and the edits between them.
     Pieces(VecDeque<Bytes>),
     FromClient(Incoming),
-    FromServer(LinkBody),
+    FromServer(Box<Link>),
 }
 
 impl From<Bytes> for Body {
@@ -37,12 +38,12 @@ impl From<String> for Body {
 
 impl http_body::Body for Body {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = io::Error;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         context: &mut Context,
-    ) -> Poll<Option<Result<Frame<Bytes>, hyper::Error>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, io::Error>>> {
         let data = match &mut *self {
             Self::Empty => None,
             Self::Whole(bytes) => {
@@ -51,8 +52,8 @@ impl http_body::Body for Body {
                 Some(bytes)
             }
             Self::Pieces(pieces) => pieces.pop_front(),
-            Self::FromClient(body) => return Pin::new(body).poll_frame(context),
-            Self::FromServer(body) => return body.poll_frame(context),
+            Self::FromClient(body) => return Pin::new(body).poll_frame(context).map_err(io::Error::other),
+            Self::FromServer(link) => return link.poll_data(context).map_ok(Frame::data),
         };
         Poll::Ready(data.map(|data| Ok(Frame::data(data))))
     }
@@ -63,7 +64,7 @@ impl http_body::Body for Body {
             Self::Whole(_) => false,
             Self::Pieces(pieces) => pieces.is_empty(),
             Self::FromClient(body) => body.is_end_stream(),
-            Self::FromServer(body) => body.incoming().is_end_stream(),
+            Self::FromServer(link) => link.remaining() == Some(0),
         }
     }
 
@@ -73,7 +74,7 @@ impl http_body::Body for Body {
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Pieces(pieces) => SizeHint::with_exact(pieces.iter().map(|piece| piece.len() as u64).sum()),
             Self::FromClient(body) => body.size_hint(),
-            Self::FromServer(body) => body.incoming().size_hint(),
+            Self::FromServer(link) => link.remaining().map_or_else(SizeHint::default, SizeHint::with_exact),
         }
     }
 }

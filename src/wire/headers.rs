@@ -17,7 +17,7 @@ pub fn list<'a>(
     lines.flat_map(|line| line.split(',')).map(str::trim)
 }
 
-fn is_hop_by_hop(name: &HeaderName) -> bool {
+pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     matches!(
         name.as_str(),
         "connection"

@@ -2,6 +2,7 @@
 
 mod body;
 mod budget;
+mod framing;
 pub mod gzip;
 pub mod headers;
 mod link;

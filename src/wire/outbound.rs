@@ -13,7 +13,11 @@ use tokio::{net::TcpStream, sync::Semaphore};
 use tokio_rustls::TlsConnector;
 use url::{Position, Url};
 
-use super::{Budget, Origin, Stream, describe, link::Link, tls};
+use super::{
+    Budget, Origin, Stream, describe,
+    link::{self, Outgoing},
+    tls,
+};
 use crate::matrix::{Error, Result};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
@@ -71,7 +75,7 @@ impl Outbound {
             Origin::of(url).ok_or_else(|| Error::invalid("Only http and https URLs can be reached."))?;
         let failed = |reason: String| Error::Upstream(format!("no reply from {origin}: {reason}"));
         let exchange = async {
-            let link = self.connect(&origin, allow_networks).await?;
+            let stream = self.connect(&origin, allow_networks).await?;
             let request = http::Request::builder()
                 .method(if json.is_some() { Method::POST } else { Method::GET })
                 .uri(&url[Position::BeforePath..Position::AfterQuery])
@@ -80,8 +84,9 @@ impl Outbound {
                 .header(header::CONTENT_TYPE, "application/json")
                 .body(json.unwrap_or_default().into())
                 .map_err(|error| failed(error.to_string()))?;
-            let response =
-                link.send(request, None).await.map_err(|failure| failed(describe(&failure.into_error())))?;
+            let response = link::send(stream, Outgoing::new(request), None)
+                .await
+                .map_err(|error| failed(describe(&error)))?;
             let (head, body) = response.into_parts();
             let body = Budget::new(MAX_REPLY, MAX_REPLY)
                 .collect(body)
@@ -93,7 +98,7 @@ impl Outbound {
     }
 
     /// Connects to the very addresses that passed the policy, so a second lookup cannot differ.
-    async fn connect(&self, origin: &Origin, allow_networks: &[IpNet]) -> Result<Box<Link>> {
+    async fn connect(&self, origin: &Origin, allow_networks: &[IpNet]) -> Result<Stream> {
         let refused =
             || Error::forbidden(format!("{origin} is not at a public address, nor in allow_networks."));
         let failed = |error: std::io::Error| Error::Upstream(format!("cannot connect to {origin}: {error}"));
@@ -111,7 +116,7 @@ impl Outbound {
             let connector = self.tls.get_or_init(|| tls::connector(&[]));
             stream = tls::connect(connector, host, stream).await.map_err(failed)?;
         }
-        Link::open(stream).await.map_err(failed)
+        Ok(stream)
     }
 }
 

@@ -11,17 +11,20 @@ use std::{
 };
 
 use http::{HeaderValue, header::HOST};
-use http_body::Body as _;
 use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
 
-use super::{Body, Request, Response, Stream, describe, link::Link, tls};
+use super::{
+    Request, Response, Stream, describe,
+    link::{self, Outgoing},
+    tls,
+};
 use crate::matrix::{Error, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// A link that stays idle from one sweep to the next is closed.
+/// A connection that stays idle from one sweep to the next is closed.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 const MAX_IDLE_PER_THREAD: usize = 256;
 
@@ -64,11 +67,11 @@ impl std::fmt::Display for Origin {
     }
 }
 
-/// Idle links, in one stack for each thread so that no lock is contended.
+/// Idle connections, in one stack for each thread so that no lock is contended.
 pub struct Shelf(Box<[Mutex<Vec<Idle>>]>);
 
 struct Idle {
-    link: Box<Link>,
+    stream: Stream,
     swept: bool,
 }
 
@@ -79,27 +82,27 @@ impl Shelf {
         THREAD.with(|thread| thread % self.0.len())
     }
 
-    pub fn put(&self, link: Box<Link>) {
+    pub fn put(&self, stream: Stream) {
         let mut stack = self.0[self.own_index()].lock();
         if stack.len() < MAX_IDLE_PER_THREAD {
-            stack.push(Idle { link, swept: false });
+            stack.push(Idle { stream, swept: false });
         }
     }
 
     /// Tasks move between threads, so an empty stack borrows from the others.
-    fn take(&self) -> Option<Box<Link>> {
+    fn take(&self) -> Option<Stream> {
         let (others, own) = self.0.split_at(self.own_index());
         own.iter().chain(others).find_map(|stack| {
-            let mut links = std::iter::from_fn(|| stack.lock().pop());
-            links.find_map(|mut idle| idle.link.is_usable().then_some(idle.link))
+            let mut idle_ones = std::iter::from_fn(|| stack.lock().pop());
+            idle_ones.find_map(|mut idle| link::is_usable(&mut idle.stream).then_some(idle.stream))
         })
     }
 
     fn sweep(&self) {
         for stack in &self.0 {
-            stack
-                .lock()
-                .retain_mut(|idle| !std::mem::replace(&mut idle.swept, true) && idle.link.is_usable());
+            stack.lock().retain_mut(|idle| {
+                !std::mem::replace(&mut idle.swept, true) && link::is_usable(&mut idle.stream)
+            });
         }
     }
 }
@@ -124,66 +127,53 @@ impl Pool {
         Self { origin, tls, shelf }
     }
 
-    async fn connect(&self) -> Result<Box<Link>> {
+    async fn connect(&self) -> Result<Stream> {
         let connecting = async {
             let (host, port) = match &self.origin {
-                Origin::Unix(path) => {
-                    return Link::open(Stream::Unix(UnixStream::connect(path).await?)).await;
-                }
+                Origin::Unix(path) => return UnixStream::connect(path).await.map(Stream::Unix),
                 Origin::Tcp { host, port, .. } => (host.as_str(), *port),
             };
             let stream = TcpStream::connect((host, port)).await?;
             stream.set_nodelay(true)?;
             match &self.tls {
-                Some(connector) => {
-                    Link::open(tls::connect(connector, host, Stream::Tcp(stream)).await?).await
-                }
-                None => Link::open(Stream::Tcp(stream)).await,
+                Some(connector) => tls::connect(connector, host, Stream::Tcp(stream)).await,
+                None => Ok(Stream::Tcp(stream)),
             }
         };
-        let link = tokio::time::timeout(CONNECT_TIMEOUT, connecting)
+        let stream = tokio::time::timeout(CONNECT_TIMEOUT, connecting)
             .await
             .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
-        link.map_err(|error| Error::Upstream(format!("cannot connect to {}: {error}", self.origin)))
+        stream.map_err(|error| Error::Upstream(format!("cannot connect to {}: {error}", self.origin)))
     }
 
-    fn failure(&self, error: hyper::Error) -> Error {
-        Error::Upstream(format!("no reply from {}: {}", self.origin, describe(&error)))
+    fn failure(&self, error: &io::Error) -> Error {
+        Error::Upstream(format!("no reply from {}: {}", self.origin, describe(error)))
     }
 
     /// Sends a request and waits for the reply's head, however long that takes.
     ///
-    /// When a kept connection turns out to be dead, the request goes out once more on a new one,
-    /// provided that it was never written or that its method changes nothing.
+    /// A kept connection that the server has closed is passed over. If one dies after the request
+    /// has been written, that goes out again only where its method changes nothing.
     pub async fn send(&self, mut request: Box<Request>) -> Result<Response> {
         if !request.headers().contains_key(HOST)
             && let Ok(host) = HeaderValue::try_from(self.origin.authority())
         {
             request.headers_mut().insert(HOST, host);
         }
-        if let Some(link) = self.shelf.take() {
-            let spare = copy_if_harmless(&request);
-            match link.send(*request, Some(self.shelf.clone())).await {
-                Ok(response) => return Ok(response),
-                Err(mut failure) => match failure.take_message().map(Box::new).or(spare) {
-                    Some(again) => request = again,
-                    None => return Err(self.failure(failure.into_error())),
-                },
-            }
-        }
-        let link = Box::pin(self.connect()).await?;
-        link.send(*request, Some(self.shelf.clone()))
-            .await
-            .map_err(|failure| self.failure(failure.into_error()))
+        let request = Box::new(Outgoing::new(*request));
+        let Some(stream) = self.shelf.take() else {
+            return self.send_afresh(request).await;
+        };
+        let copy = request.harmless_copy();
+        let again = Box::new(match link::send(stream, *request, Some(self.shelf.clone())).await {
+            Ok(response) => return Ok(response),
+            Err(error) => Outgoing::from_copy(copy.ok_or_else(|| self.failure(&error))?),
+        });
+        self.send_afresh(again).await
     }
-}
 
-fn copy_if_harmless(request: &Request) -> Option<Box<Request>> {
-    (request.method().is_safe() && request.body().is_end_stream()).then(|| {
-        let mut copy = Request::new(Body::Empty);
-        *copy.method_mut() = request.method().clone();
-        *copy.uri_mut() = request.uri().clone();
-        *copy.headers_mut() = request.headers().clone();
-        Box::new(copy)
-    })
+    async fn send_afresh(&self, request: Box<Outgoing>) -> Result<Response> {
+        let stream = Box::pin(self.connect()).await?;
+        link::send(stream, *request, Some(self.shelf.clone())).await.map_err(|error| self.failure(&error))
+    }
 }

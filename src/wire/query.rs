@@ -16,12 +16,23 @@ pub fn segment(raw: &str) -> Cow<'_, str> {
     percent_decode_str(raw).decode_utf8_lossy()
 }
 
-/// The pairs of a query or form. Twisted splits at `;` as well as `&`, and skips a part without `=`.
-pub fn pairs(raw: &[u8]) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, str>)> {
-    raw.split(|byte| b"&;".contains(byte)).filter_map(|part| {
-        let equals = memchr::memchr(b'=', part)?;
-        Some((component(&part[..equals]), component(&part[equals + 1..])))
-    })
+/// The first value of each of these names in a query or a form, which is the one that Synapse uses.
+/// Twisted splits at `;` as well as `&`, and skips a part without `=`.
+pub fn first_of<'a, const N: usize>(raw: &'a [u8], names: [&str; N]) -> [Option<Cow<'a, str>>; N] {
+    let mut values = [const { None }; N];
+    for part in raw.split(|&byte| byte == b'&' || byte == b';') {
+        let Some((key, value)) =
+            part.iter().position(|&byte| byte == b'=').map(|equals| part.split_at(equals))
+        else {
+            continue;
+        };
+        // No name has a space, so a plus sign cannot be part of one.
+        let key: Cow<[u8]> = if key.contains(&b'%') { percent_decode(key).into() } else { key.into() };
+        if let Some(index) = names.iter().position(|name| name.as_bytes() == &*key) {
+            values[index].get_or_insert_with(|| component(&value[1..]));
+        }
+    }
+    values
 }
 
 fn component(raw: &[u8]) -> Cow<'_, str> {
@@ -32,9 +43,9 @@ fn component(raw: &[u8]) -> Cow<'_, str> {
     percent_decode(&spaced).decode_utf8_lossy().into_owned().into()
 }
 
-/// The first value of a parameter, which is the one that Synapse uses.
-pub fn parameter<'a>(uri: &'a http::Uri, name: &str) -> Option<Cow<'a, str>> {
-    pairs(uri.query()?.as_bytes()).find(|(key, _)| key == name).map(|(_, value)| value)
+pub fn parameter<'a>(raw: &'a (impl AsRef<[u8]> + ?Sized), name: &str) -> Option<Cow<'a, str>> {
+    let [value] = first_of(raw.as_ref(), [name]);
+    value
 }
 
 #[cfg(test)]
@@ -50,15 +61,13 @@ mod tests {
         fn escaped_text_comes_back_whole(text: String) {
             let uri: http::Uri = format!("/{0}?a={0}&b=1", escape(&text)).parse().unwrap();
             prop_assert_eq!(segment(&uri.path()[1..]), &*text);
-            prop_assert_eq!(parameter(&uri, "a").unwrap(), &*text);
+            prop_assert_eq!(parameter(uri.query().unwrap(), "a").unwrap(), &*text);
         }
     }
 
     #[test]
     fn queries_are_split_as_twisted_splits_them() {
-        let pairs: Vec<_> = pairs(b"a=1;%61ccess_token=x+y&flag&b=c=d")
-            .map(|(key, value)| format!("{key}>{value}"))
-            .collect();
-        assert_eq!(pairs, ["a>1", "access_token>x y", "b>c=d"]);
+        let values = first_of(b"a=1;%61ccess_token=x+y&flag&b=c=d&a=2", ["a", "access_token", "flag", "b"]);
+        assert_eq!(values.each_ref().map(Option::as_deref), [Some("1"), Some("x y"), None, Some("c=d")]);
     }
 }

@@ -18,6 +18,17 @@ pub enum Stream {
     Tls(Box<TlsStream<Stream>>),
 }
 
+impl Stream {
+    /// `false` if a read would certainly wait, in which case the task is woken as by that read.
+    pub fn may_have_input(&self, context: &mut Context) -> bool {
+        match self {
+            Self::Tcp(inner) => inner.poll_read_ready(context).is_ready(),
+            Self::Unix(inner) => inner.poll_read_ready(context).is_ready(),
+            Self::Tls(_) => true,
+        }
+    }
+}
+
 macro_rules! delegate {
     ($stream:ident.$method:ident($($argument:ident),*)) => {
         match $stream.get_mut() {

@@ -1,0 +1,245 @@
+#!/usr/bin/env python3
+"""Measures Astrocyte beside nginx, HAProxy and Caddy, and prints Markdown tables."""
+
+import argparse
+import json
+import random
+import resource
+import socket
+import sqlite3
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+sys.path.append(str(Path(__file__).resolve().parent.parent / "deploy"))
+
+import chart
+import load
+import replies
+import servers
+import soak
+from load import SMALL, sync
+from local_server import Client, build, homeserver
+from servers import PROXIES, Running
+
+POLLS = 4000
+RECORDS = 100_000
+
+
+@dataclass
+class Bench:
+    binary: Path
+    folder: Path
+    origin: int
+    proxies: list[str]
+    rounds: int
+    seconds: int
+    ratios: dict[str, dict[str, float]]
+
+    @contextmanager
+    def running(self, names: list[str], cores: str = servers.PROXY_CORE) -> Iterator[list[Running]]:
+        with ExitStack() as stack:
+            yield [
+                stack.enter_context(servers.proxy(name, self.binary, self.place(), self.origin, cores))
+                for name in names
+            ]
+
+    def place(self) -> Path:
+        return self.folder / f"proxy{time.monotonic_ns()}"
+
+    def alternate(self, targets: list[Running], path: str, connections: int, http2: bool = False) -> list[list[load.Sample]]:
+        """Each target's samples. The order turns by one each round."""
+        samples: list[list[load.Sample]] = [[] for _ in targets]
+        for target in targets:
+            load.run(target, path, connections, 1, http2)
+        for turn in range(self.rounds):
+            for index in [(turn + step) % len(targets) for step in range(len(targets))]:
+                samples[index].append(load.run(targets[index], path, connections, self.seconds, http2))
+        return samples
+
+    def compare(self, label: str, unit: str, figures: list[list[float]]) -> None:
+        """Prints nginx's median, and for the others the median of their ratios in each round."""
+        ratios = [median(a / b for a, b in zip(own, figures[0], strict=True)) for own in figures[1:]]
+        self.ratios[label] = dict(zip(self.proxies[1:], ratios, strict=True))
+        row(label, f"{median(figures[0]):,.1f} {unit}", *(f"{ratio:.2f}" for ratio in ratios))
+
+
+def row(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def heading(*cells: str) -> None:
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")
+
+
+def cost(bench: Bench) -> None:
+    heading("Work", *bench.proxies)
+    for label, path, connections, http2 in [
+        ("Small pass-through request", SMALL, 64, False),
+        ("2 KB sync", sync("chat"), 64, False),
+        ("5 MB initial sync", sync("initial5"), 2, False),
+        ("5 MB sync, 1% of events edited", sync("spam5"), 2, False),
+        ("2 KB sync, chunked", sync("chat", chunked=True), 64, False),
+        ("5 MB initial sync, chunked", sync("initial5", chunked=True), 2, False),
+        ("Small request, TLS and HTTP/2", SMALL, 64, True),
+    ]:
+        with bench.running(bench.proxies) as targets:
+            samples = bench.alternate(targets, path, connections, http2)
+            was_edited = load.metric(targets[-1].internal_port, 'decisions_total{feature="suppression"') > 0
+            if was_edited != ("spam" in path):
+                sys.exit(f"{label}: the sidecar did not do the work that this row names")
+        bench.compare(f"{label}, CPU", "µs", [[it.cpu_us for it in own] for own in samples])
+        if path == SMALL and not http2:
+            bench.compare(f"{label}, p99 latency", "ms", [[it.p99_ms for it in own] for own in samples])
+
+    def memory(name: str) -> float:
+        with socket.create_server(("127.0.0.1", 0)) as silent:
+            silent.settimeout(30)
+            with servers.proxy(name, bench.binary, bench.place(), silent.getsockname()[1]) as target:
+                return load.kib_per_poll(target, silent, POLLS)
+
+    bench.compare("Memory for each waiting poll", "KiB", [[memory(name)] for name in bench.proxies])
+
+
+def cores(bench: Bench) -> None:
+    heading("Two cores against one, small requests", "Requests a second", "CPU for each")
+    for name in "nginx", "Astrocyte":
+        both = f"{servers.PROXY_CORE},{servers.CORES[1]}"
+        with bench.running([name]) as one, bench.running([name], both) as two:
+            pairs = list(zip(*bench.alternate(one + two, SMALL, 64), strict=True))
+        rate = median(b.per_second / a.per_second for a, b in pairs)
+        row(name, f"{rate:.2f}", f"{median(b.cpu_us / a.cpu_us for a, b in pairs):.2f}")
+
+
+def fill_store(file: Path, count: int) -> None:
+    rng, now = random.Random(3), int(time.time() * 1000)
+    rows = []
+    for _ in range(count):
+        verdict = {"room": replies.identifier("!", rng), "at": now, "reason": "repeats", "spared": [replies.USER]}
+        notice = {"genuine": True, "sender": replies.USER, "recipient": replies.USER, "created_at": now}
+        block = {"by": replies.USER, "seen_at": now, "room_version": "12"}
+        for kind, sigil, value in ("verdict", "$", verdict), ("notice_room", "!", notice), ("room_block", "!", block):
+            rows.append((kind, replies.identifier(sigil, rng), json.dumps(value), now))
+    with closing(sqlite3.connect(file)) as store, store:
+        store.executemany("INSERT INTO records VALUES (?, ?, ?, ?)", rows)
+
+
+def growth(bench: Bench) -> None:
+    heading("Sync with 1% of events edited", "CPU for each MB", "Peak memory for each MB")
+    for megabytes in 5, 50:
+        with bench.running(["Astrocyte"]) as [target]:
+            idle = target.memory_kib()
+            used = median(it.cpu_us for it in bench.alternate([target], sync(f"spam{megabytes}"), 1)[0])
+            peak = (target.memory_kib("VmHWM") - idle) / 1024
+        row(f"{megabytes} MB", f"{used / megabytes:.0f} µs", f"{peak / megabytes:.1f} MiB")
+
+    heading("Blocks, notices and verdicts, each", "Start", "Memory", "2 KB sync, CPU", "5 MB sync, CPU")
+    with ExitStack() as stack:
+        targets, cells = [], []
+        for count in 0, RECORDS // 10, RECORDS:
+            place = bench.place()
+            with servers.proxy("Astrocyte", bench.binary, place, bench.origin):
+                fill_store(place / "astrocyte.db", count)
+            started = time.monotonic()
+            target = stack.enter_context(servers.proxy("Astrocyte", bench.binary, place, bench.origin))
+            cells.append([f"{count:,}", f"{time.monotonic() - started:.1f} s", f"{target.memory_kib() / 1024:.0f} MiB"])
+            if load.metric(target.internal_port, "records") != 3 * count:
+                sys.exit("the sidecar did not load the records")
+            targets.append(target)
+        for path, connections in (sync("chat"), 64), (sync("initial5"), 2):
+            samples = bench.alternate(targets, path, connections)
+            for own, line in zip(samples, cells, strict=True):
+                line.append(f"{median(a.cpu_us / b.cpu_us for a, b in zip(own, samples[0], strict=True)):.2f}")
+        for line in cells:
+            row(*line)
+
+    heading("p99 of a small request", "Alone", "Beside 50 MB syncs")
+    for name in "nginx", "Astrocyte":
+        with bench.running([name]) as [target], ThreadPoolExecutor() as pool:
+            load.run(target, sync("spam50"), 1, 3)
+            alone = load.run(target, SMALL, 1, 3)
+            huge = pool.submit(load.run, target, sync("spam50"), 1, 3)
+            row(name, f"{alone.p99_ms:.2f} ms", f"{load.run(target, SMALL, 1, 3).p99_ms:.2f} ms")
+            huge.result()
+
+
+def synapse(bench: Bench) -> None:
+    place = bench.place()
+    place.mkdir()
+    with homeserver(bench.binary, place, "") as server:
+        user = server.register("user")
+        room = user.ok("POST", "/createRoom", {})["room_id"]
+        since = user.ok("GET", "/sync")["next_batch"]
+        times: dict[tuple[str, int], list[float]] = {}
+
+        def timed(kind: str, client: Client, method: str, path: str, body: object = None) -> str:
+            started = time.perf_counter()
+            reply = client.ok(method, path, body)
+            times.setdefault((kind, client.port), []).append((time.perf_counter() - started) * 1000)
+            return str(reply.get("next_batch"))
+
+        calls = {"send": 0.0, "sync": 0.0}
+        for number in range(-2, 1000):
+            client = user if number % 2 else user.at(server.synapse_port)
+            content = {"msgtype": "m.text", "body": f"message {number}"}
+            counts = [load.metric(server.internal_port, "synapse_calls")]
+            timed("send", client, "PUT", f"/rooms/{room}/send/m.room.message/{number}", content)
+            counts.append(load.metric(server.internal_port, "synapse_calls"))
+            since = timed("sync", client, "GET", f"/sync?since={since}")
+            counts.append(load.metric(server.internal_port, "synapse_calls"))
+            # The first two warm the room.
+            if number >= 0:
+                calls["send"] += counts[1] - counts[0]
+                calls["sync"] += counts[2] - counts[1]
+
+    heading("On Synapse, 500 each way", "Direct", "Added by the sidecar", "Its own calls for each 100")
+    for kind in calls:
+        direct, through = median(times[kind, server.synapse_port]), median(times[kind, server.port])
+        row(kind, f"{direct:.1f} ms", f"{through - direct:.2f} ms", f"{calls[kind] / 5:.1f}")
+
+
+PARTS: dict[str, Callable[[Bench], None]] = {"cost": cost, "cores": cores, "growth": growth, "synapse": synapse}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=[*PARTS, "soak"], help="one part; the soak runs only this way")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=int, default=2, help="of each measurement")
+    parser.add_argument("--minutes", type=int, default=10, help="of the soak")
+    parser.add_argument("--nginx-only", action="store_true", help="leave out HAProxy and Caddy")
+    parser.add_argument("--binary", type=Path, help="measure this build instead of making one")
+    parser.add_argument("--chart", type=Path, help="write an SVG chart of the cost table here")
+    arguments = parser.parse_args()
+    if len(servers.CORES) < 2:
+        sys.exit("This needs two cores: one for the proxy, and one for the origin and the load.")
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (limit, limit))
+    servers.install()
+    binary = arguments.binary.resolve() if arguments.binary else build("release")
+
+    with tempfile.TemporaryDirectory(prefix="astrocyte-bench-") as name:
+        folder = Path(name)
+        # nginx's workers run as another user.
+        folder.chmod(0o755)
+        if arguments.only == "soak":
+            return soak.run(binary, folder, arguments.minutes)
+        with servers.origin(folder) as origin:
+            proxies = ["nginx", "Astrocyte"] if arguments.nginx_only else PROXIES
+            bench = Bench(binary, folder, origin, proxies, arguments.rounds, arguments.seconds, {})
+            for part in [arguments.only] if arguments.only else PARTS:
+                PARTS[part](bench)
+    if arguments.chart:
+        arguments.chart.write_text(chart.draw(bench.ratios))
+
+
+if __name__ == "__main__":
+    main()

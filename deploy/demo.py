@@ -1,0 +1,140 @@
+#!/usr/bin/env python3
+"""Builds Astrocyte, starts a local Synapse behind it, and shows each feature at work."""
+
+import argparse
+import json
+import secrets
+import shlex
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+from local_server import SERVER_NAME, Client, Homeserver, build, homeserver
+
+SETTINGS = f"""[notices]
+appeals = true
+
+[reports]
+moderators = ["@admin:{SERVER_NAME}"]
+"""
+
+
+def show(who: Client, method: str, path: str, body: Any = None, expect: int = 200) -> Any:
+    status, reply = who.call(method, path, body)
+    sent = "" if body is None else json.dumps(body)
+    print(f"  {who.user_id}: {method} {path} {sent[:110]}{'...' if len(sent) > 110 else ''}")
+    print(f"    {status} {json.dumps(reply)}")
+    if status != expect:
+        sys.exit(f"That should have been {expect}.")
+    return reply
+
+
+def say(who: Client, room: str, body: str, mentions: list[str], expect: int = 200) -> Any:
+    content = {"msgtype": "m.text", "body": body, "m.mentions": {"user_ids": mentions}}
+    path = f"/rooms/{room}/send/m.room.message/{secrets.token_hex(2)}"
+    return show(who, "PUT", path, content, expect)
+
+
+def run(server: Homeserver, *arguments: str) -> str:
+    print(f"  $ astrocyte {shlex.join(arguments)}")
+    done = subprocess.run([*server.command, *arguments], capture_output=True, text=True, check=True)
+    print("".join(f"    {line}\n" for line in done.stdout.splitlines()), end="")
+    return done.stdout
+
+
+def notices(server: Homeserver, admin: Client, user: Client) -> None:
+    print("\nServer notices (MSC4279): a notice cannot be left until its sender allows it")
+    show(user, "POST", "/createRoom", {"preset": "org.matrix.msc4279.notice"}, 403)
+    run(server, "notice", "send", "--to", user.user_id, "--replyable", "-m", "You are **suspended**.")
+    room = next(iter(user.ok("GET", "/sync")["rooms"]["invite"]))
+    show(user, "POST", f"/rooms/{room}/leave", {}, 403)
+
+    print("\nAppeals: a suspended user can answer a notice, and do nothing else")
+    suspension = f"/_matrix/client/v1/admin/suspend/{user.user_id}"
+    show(admin, "PUT", suspension, {"suspended": True})
+    show(user, "POST", f"/rooms/{room}/join", {})
+    say(user, room, "That was not me.", [])
+    show(user, "POST", "/createRoom", {}, 403)
+    run(server, "notice", "show", room)
+    admin.ok("PUT", suspension, {"suspended": False})
+
+
+def suppression(spammer: Client, user: Client, room: str) -> str:
+    print("\nSuppression (MSC4184): a mass mention is marked and not counted")
+    crowd = [f"@user{number}:{SERVER_NAME}" for number in range(25)]
+    spam: str = say(spammer, room, "Buy now", [user.user_id, *crowd])["event_id"]
+    say(spammer, room, "An ordinary mention", [user.user_id])
+    view = user.ok("GET", "/sync?full_state=true")["rooms"]["join"][room]
+    print(f"  {user.user_id}: GET /sync")
+    for event in view["timeline"]["events"][-2:]:
+        print(f"    {event['content']['body']!r} has unsigned {json.dumps(event['unsigned'])}")
+    print(f"    {json.dumps(view['unread_notifications'])}")
+    if view["unread_notifications"]["highlight_count"] != 1:
+        sys.exit("Only the ordinary mention should count.")
+    return spam
+
+
+def reports(server: Homeserver, admin: Client, user: Client, room: str, event: str) -> None:
+    print("\nReports (MSC4226): the Report button makes a room for the moderators")
+    show(user, "POST", f"/rooms/{room}/report/{event}", {"reason": "Spam"})
+    since = admin.ok("GET", "/sync")
+    if not since.get("rooms", {}).get("invite"):
+        admin.ok("GET", f"/sync?timeout=30000&since={since['next_batch']}")
+    run(server, "report", "list")
+
+
+def blocking(admin: Client, spammer: Client, user: Client) -> None:
+    print("\nRoom blocking (MSC4390): a blocked room takes nothing, and a deleted one is gone")
+    room = spammer.ok("POST", "/createRoom", {"name": "Spam", "room_alias_name": "spam"})["room_id"]
+    path = f"/_matrix/client/v1/admin/rooms/{room}"
+    show(user, "PUT", f"{path}/blocked", {"blocked": True}, 403)
+    show(admin, "PUT", f"{path}/blocked", {"blocked": True})
+    say(spammer, room, "Anyone there?", [], 403)
+    show(admin, "DELETE", path, {"block": True})
+    deadline = time.monotonic() + 60
+    while not admin.ok("GET", f"{path}/status")["done"] and time.monotonic() < deadline:
+        time.sleep(0.2)
+    show(admin, "GET", f"{path}/status")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--exit", action="store_true", help="stop after the tour")
+    parser.add_argument("--port", type=int, default=8080, help="the port to use, if it is free")
+    arguments = parser.parse_args()
+    for stop in signal.SIGTERM, signal.SIGINT, signal.SIGHUP:
+        signal.signal(stop, lambda *_: sys.exit(0))
+
+    binary = build("dev")
+    with (
+        tempfile.TemporaryDirectory(prefix="astrocyte-demo-") as folder,
+        homeserver(binary, Path(folder), SETTINGS, arguments.port) as server,
+    ):
+        admin = server.register("admin", admin=True)
+        user, spammer = server.register("user"), server.register("spammer")
+        room = admin.ok("POST", "/createRoom", {"preset": "public_chat", "name": "Chat"})["room_id"]
+        for member in user, spammer:
+            member.ok("POST", f"/rooms/{room}/join", {})
+
+        notices(server, admin, user)
+        reports(server, admin, user, room, suppression(spammer, user, room))
+        blocking(admin, spammer, user)
+        print("\nEvery privileged action is on record")
+        run(server, "audit")
+        if arguments.exit:
+            return
+
+        print(f"\nPoint a Matrix client at http://127.0.0.1:{server.port} and log in:")
+        for account in admin, user, spammer:
+            print(f"  {account.user_id:<20} password {account.password}")
+        print(f"Run commands with: {shlex.join(map(str, server.command))} --help")
+        print("Press Ctrl-C to stop. Nothing is kept.", flush=True)
+        signal.pause()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,48 @@
+# For a Prometheus job called `astrocyte` that scrapes the internal listener.
+groups:
+  - name: astrocyte
+    rules:
+      - alert: AstrocyteDown
+        expr: up{job="astrocyte"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: The sidecar does not answer, so the homeserver may be unreachable.
+
+      - alert: AstrocyteUpstreamFailing
+        expr: >
+          sum by (instance) (rate(astrocyte_errors_total{fault="upstream"}[5m]))
+          / sum by (instance) (rate(astrocyte_requests_total[5m])) > 0.02
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: Over 2% of requests fail at Synapse. Run `astrocyte doctor`.
+
+      - alert: AstrocyteStoreAway
+        expr: astrocyte_store_up == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: The store does not answer. Blocks, notices, reports and appeals get 503.
+
+      - alert: AstrocyteAtALimit
+        expr: >
+          increase(astrocyte_errors_total{fault="limit"}[10m]) > 0
+          or increase(astrocyte_connections_refused_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Requests or connections are being refused at a limit. The log names it.
+
+      - alert: AstrocyteJobKeepsFailing
+        expr: astrocyte_job_starts > 10
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: A {{ $labels.kind }} job has been started over ten times. The log says why.
+
+      - alert: AstrocyteReloadFailed
+        expr: astrocyte_config_ok == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The configuration is invalid, and a restart would fail. Run `astrocyte check`.

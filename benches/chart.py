@@ -28,5 +28,6 @@ def draw(ratios: dict[str, dict[str, float]]) -> str:
         y += 12
     line = f'<path d="M{LEFT + SCALE} 50V{y - 6}" stroke="#333" stroke-dasharray="3"/>'
     parts += [line, text(LEFT + SCALE, 45, "nginx", "middle")]
-    head = f'<svg xmlns="http://www.w3.org/2000/svg" width="720" height="{y}" font-family="sans-serif" font-size="11">'
+    style = 'font-family="sans-serif" font-size="11"'
+    head = f'<svg xmlns="http://www.w3.org/2000/svg" width="720" height="{y}" {style}>'
     return "\n".join([head, '<rect width="100%" height="100%" fill="white"/>', *parts, "</svg>\n"])

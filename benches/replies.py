@@ -69,8 +69,7 @@ def initial_sync(megabytes: int, spam: bool) -> bytes:
     rng = random.Random(2 + spam)
     count = megabytes * 1_000_000 // len(encode(room(rng, 20, spam=False, state=True)))
     joined = {
-        identifier("!", rng): room(rng, 20, spam and number % 2 == 0, state=True)
-        for number in range(count)
+        identifier("!", rng): room(rng, 20, spam and number % 2 == 0, state=True) for number in range(count)
     }
     rules = {"global": {"override": [{"rule_id": ".m.rule.master", "actions": []}]}}
     account_data = {"events": [{"content": rules, "type": "m.push_rules"}]}
@@ -78,6 +77,4 @@ def initial_sync(megabytes: int, spam: bool) -> bytes:
 
 
 # One reply that serves for each lookup that the sidecar makes, and for a send.
-LOOKUP = encode(
-    {"user_id": USER, "device_id": "A", "state": [], "block": False, "notifications": []}
-)
+LOOKUP = encode({"user_id": USER, "device_id": "A", "state": [], "block": False, "notifications": []})

@@ -53,7 +53,9 @@ class Bench:
     def place(self) -> Path:
         return self.folder / f"proxy{time.monotonic_ns()}"
 
-    def alternate(self, targets: list[Running], path: str, connections: int, http2: bool = False) -> list[list[load.Sample]]:
+    def alternate(
+        self, targets: list[Running], path: str, connections: int, http2: bool = False
+    ) -> list[list[load.Sample]]:
         """Each target's samples. The order turns by one each round."""
         samples: list[list[load.Sample]] = [[] for _ in targets]
         for target in targets:
@@ -123,10 +125,19 @@ def fill_store(file: Path, count: int) -> None:
     rng, now = random.Random(3), int(time.time() * 1000)
     rows = []
     for _ in range(count):
-        verdict = {"room": replies.identifier("!", rng), "at": now, "reason": "repeats", "spared": [replies.USER]}
+        verdict = {
+            "room": replies.identifier("!", rng),
+            "at": now,
+            "reason": "repeats",
+            "spared": [replies.USER],
+        }
         notice = {"genuine": True, "sender": replies.USER, "recipient": replies.USER, "created_at": now}
         block = {"by": replies.USER, "seen_at": now, "room_version": "12"}
-        for kind, sigil, value in ("verdict", "$", verdict), ("notice_room", "!", notice), ("room_block", "!", block):
+        for kind, sigil, value in (
+            ("verdict", "$", verdict),
+            ("notice_room", "!", notice),
+            ("room_block", "!", block),
+        ):
             rows.append((kind, replies.identifier(sigil, rng), json.dumps(value), now))
     with closing(sqlite3.connect(file)) as store, store:
         store.executemany("INSERT INTO records VALUES (?, ?, ?, ?)", rows)
@@ -150,14 +161,18 @@ def growth(bench: Bench) -> None:
                 fill_store(place / "astrocyte.db", count)
             started = time.monotonic()
             target = stack.enter_context(servers.proxy("Astrocyte", bench.binary, place, bench.origin))
-            cells.append([f"{count:,}", f"{time.monotonic() - started:.1f} s", f"{target.memory_kib() / 1024:.0f} MiB"])
+            cells.append(
+                [f"{count:,}", f"{time.monotonic() - started:.1f} s", f"{target.memory_kib() / 1024:.0f} MiB"]
+            )
             if load.metric(target.internal_port, "records") != 3 * count:
                 sys.exit("the sidecar did not load the records")
             targets.append(target)
         for path, connections in (sync("chat"), 64), (sync("initial5"), 2):
             samples = bench.alternate(targets, path, connections)
             for own, line in zip(samples, cells, strict=True):
-                line.append(f"{median(a.cpu_us / b.cpu_us for a, b in zip(own, samples[0], strict=True)):.2f}")
+                line.append(
+                    f"{median(a.cpu_us / b.cpu_us for a, b in zip(own, samples[0], strict=True)):.2f}"
+                )
         for line in cells:
             row(*line)
 
@@ -206,7 +221,12 @@ def synapse(bench: Bench) -> None:
         row(kind, f"{direct:.1f} ms", f"{through - direct:.2f} ms", f"{calls[kind] / 5:.1f}")
 
 
-PARTS: dict[str, Callable[[Bench], None]] = {"cost": cost, "cores": cores, "growth": growth, "synapse": synapse}
+PARTS: dict[str, Callable[[Bench], None]] = {
+    "cost": cost,
+    "cores": cores,
+    "growth": growth,
+    "synapse": synapse,
+}
 
 
 def main() -> None:

@@ -110,7 +110,10 @@ def proxy(name: str, binary: Path, folder: Path, upstream: int, cores: str = PRO
     )
     command: list[str | Path]
     if name == "nginx":
-        command = nginx(folder, threads, f"""
+        command = nginx(
+            folder,
+            threads,
+            f"""
             upstream origin {{ server 127.0.0.1:{upstream}; keepalive 256; keepalive_requests 100000000; }}
             server {{
                 listen 127.0.0.1:{port} backlog=4096; listen 127.0.0.1:{tls} ssl http2;
@@ -121,7 +124,8 @@ def proxy(name: str, binary: Path, folder: Path, upstream: int, cores: str = PRO
                     proxy_set_header X-Forwarded-For $remote_addr;
                     proxy_set_header X-Forwarded-Proto $scheme;
                 }}
-            }}""")
+            }}""",
+        )
     elif name == "HAProxy":
         config.write_text(f"""global
             nbthread {threads}
@@ -139,8 +143,25 @@ def proxy(name: str, binary: Path, folder: Path, upstream: int, cores: str = PRO
             server origin 127.0.0.1:{upstream}\n""")
         command = ["haproxy", "-db", "-f", config]
     elif name == "Caddy":
-        route = f"bind 127.0.0.1\nreverse_proxy 127.0.0.1:{upstream} {{\ntransport http {{\nkeepalive_idle_conns_per_host 256\n}}\n}}"
-        config.write_text(f"{{\nadmin off\nauto_https off\n}}\nhttp://:{port} {{\n{route}\n}}\nhttps://:{tls} {{\ntls {cert} {key}\n{route}\n}}\n")
+        config.write_text(f"""{{
+                admin off
+                auto_https off
+            }}
+            (route) {{
+                bind 127.0.0.1
+                reverse_proxy 127.0.0.1:{upstream} {{
+                    transport http {{
+                        keepalive_idle_conns_per_host 256
+                    }}
+                }}
+            }}
+            http://:{port} {{
+                import route
+            }}
+            https://:{tls} {{
+                tls {cert} {key}
+                import route
+            }}\n""")
         command = ["env", f"XDG_CONFIG_HOME={folder}", f"XDG_DATA_HOME={folder}"]
         command += ["caddy", "run", "--adapter", "caddyfile", "--config", config]
     else:

@@ -115,7 +115,7 @@ class Homeserver:
     def register(self, name: str, admin: bool = False) -> Client:
         password = secrets.token_urlsafe(9)
         subprocess.run(
-            [self.programs / "register_new_matrix_user", "-c", self.folder / "homeserver.yaml"]
+            [f"{self.programs}/register_new_matrix_user", "-c", f"{self.folder}/homeserver.yaml"]
             + ["-u", name, f"--password={password}", "--admin" if admin else "--no-admin"],
             check=True,
             capture_output=True,

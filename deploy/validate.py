@@ -52,14 +52,19 @@ def kubernetes(binary: Path, folder: Path) -> None:
     manifest = (DEPLOY / "containers/kubernetes.yaml").read_text()
     (folder / "pod.toml").write_text(textwrap.dedent(manifest.split("toml: |\n")[1].split("---")[0]))
     secrets = "ASTROCYTE_TOKEN=token", "ASTROCYTE_STORE=postgres://localhost/astrocyte"
-    expect("the manifest's configuration", "valid" in run("env", *secrets, binary, "check", "-c", folder / "pod.toml"))
+    expect(
+        "the manifest's configuration",
+        "valid" in run("env", *secrets, binary, "check", "-c", folder / "pod.toml"),
+    )
 
 
 def exercise(name: str, port: int, user: Client, admin: Client) -> None:
     def curl(method: str, path: str, body: str = "{}") -> tuple[int, str]:
         command = ["curl", "-sk", "--noproxy", "*", "-X", method, "-w", "%{http_code}", "--data-binary", "@-"]
         command += ["-H", f"Authorization: Bearer {user.token}", "-H", "X-Forwarded-For: 192.0.2.1"]
-        reply = run(*command, "-H", "Content-Type: application/json", f"https://localhost:{port}{path}", stdin=body)
+        reply = run(
+            *command, "-H", "Content-Type: application/json", f"https://localhost:{port}{path}", stdin=body
+        )
         return int(reply[-3:]), reply[:-3]
 
     notice = admin.ok("POST", "/createRoom", {"preset": "notice", "invite": [user.user_id]})["room_id"]
@@ -68,9 +73,16 @@ def exercise(name: str, port: int, user: Client, admin: Client) -> None:
     odd = f"/user/{user.user_id}/account_data/{name}%2Fa%23b%2541"
     curl("PUT", f"/_matrix/client/v3{odd}", '{"kept":1}')
     expect(f"{name}: an encoded path arrives whole", user.call("GET", odd) == (200, {"kept": 1}))
-    expect(f"{name}: a 20 MB upload passes", curl("POST", "/_matrix/media/v3/upload", "x" * 20_000_000)[0] == 200)
-    expect(f"{name}: the support file is served", "report_moderator" in curl("GET", "/.well-known/matrix/support", "")[1])
-    expect(f"{name}: Synapse's admin API is not", curl("GET", "/_synapse/admin/v1/server_version", "")[0] == 404)
+    expect(
+        f"{name}: a 20 MB upload passes", curl("POST", "/_matrix/media/v3/upload", "x" * 20_000_000)[0] == 200
+    )
+    expect(
+        f"{name}: the support file is served",
+        "report_moderator" in curl("GET", "/.well-known/matrix/support", "")[1],
+    )
+    expect(
+        f"{name}: Synapse's admin API is not", curl("GET", "/_synapse/admin/v1/server_version", "")[0] == 404
+    )
     sessions = json.dumps(admin.ok("GET", f"/_synapse/admin/v1/whois/{user.user_id}"))
     expect(f"{name}: a forged address is dropped", "192.0.2.1" not in sessions and "curl" in sessions)
 
@@ -80,20 +92,27 @@ def proxies(server: Homeserver, folder: Path) -> None:
     subject = "-subj", "/CN=localhost", "-addext", "subjectAltName=DNS:localhost"
     run("openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", *subject, "-keyout", key, "-out", cert)
     admin, port = server.register("admin", admin=True), free_port()
-    shared: dict[str, object] = {"127.0.0.1:8080": f"127.0.0.1:{server.port}", "matrix.example.org": "localhost"}
+    shared: dict[str, object] = {
+        "127.0.0.1:8080": f"127.0.0.1:{server.port}",
+        "matrix.example.org": "localhost",
+    }
 
     listeners = {"listen 443": f"listen 127.0.0.1:{port}", "listen 8448": f"listen 127.0.0.1:{free_port()}"}
     site = adapted("proxies/nginx.conf", folder, {**shared, **listeners, "/etc/ssl/matrix": folder})
     kinds = "client_body", "proxy", "fastcgi", "uwsgi", "scgi"
     paths = "".join(f"{kind}_temp_path {folder}/{kind};" for kind in kinds)
     main = folder / "main.conf"
-    main.write_text(f"daemon off; pid {folder}/pid; events {{}} http {{ access_log off; {paths} include {site}; }}")
+    main.write_text(
+        f"daemon off; pid {folder}/pid; events {{}} http {{ access_log off; {paths} include {site}; }}"
+    )
     with serving(["nginx", "-e", "stderr", "-c", main], port, folder / "nginx.log"):
         exercise("nginx", port, server.register("one"), admin)
 
     opening = f":{free_port()} {{\n\tbind 127.0.0.1\n\ttls {cert} {key}"
     options = "{\n\tadmin off\n\tauto_https off\n}\n# TLS"
-    site = adapted("proxies/Caddyfile", folder, {**shared, ":443,": f":{port},", ":8448 {": opening, "# TLS": options})
+    site = adapted(
+        "proxies/Caddyfile", folder, {**shared, ":443,": f":{port},", ":8448 {": opening, "# TLS": options}
+    )
     caddy: list[str | Path] = ["env", f"XDG_CONFIG_HOME={folder}", f"XDG_DATA_HOME={folder}"]
     with serving([*caddy, "caddy", "run", "--config", site], port, folder / "caddy.log"):
         exercise("Caddy", port, server.register("two"), admin)

@@ -243,9 +243,12 @@ impl Blocking {
 
     async fn follow_purge(&self, room: &RoomId, task: &str, deletion: &Deletion) -> Result<()> {
         let homeserver = &self.context.homeserver;
-        match homeserver.purge_status(task).await? {
-            Purge::Running { removed_users } => {
-                let share = removed_users.min(deletion.users.len()) * usize::from(USERS_REMOVED - DEMOTED)
+        let (state, removed) = homeserver.purge_status(task).await?;
+        // A room that Synapse knows only from invites has no state, so its users show only here.
+        self.amend(room, |deletion| deletion.users.extend(removed.clone())).await?;
+        match state {
+            Purge::Running => {
+                let share = removed.len().min(deletion.users.len()) * usize::from(USERS_REMOVED - DEMOTED)
                     / deletion.users.len().max(1);
                 self.advance(room, DEMOTED + share as u8).await?;
                 let elapsed = (now_ms() - deletion.started_at).clamp(2000, 50_000);

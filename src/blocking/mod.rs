@@ -40,6 +40,8 @@ pub struct Blocking {
     deletions: Arc<Mirror<delete::Deletion>>,
     /// By user: what their devices have still to be told.
     owed: Arc<Mirror<Vec<owed::Debt>>>,
+    /// The users whose debts could not be paid in the last minute.
+    postponed: moka::sync::Cache<String, ()>,
     /// The rooms whose block has lately been compared with Synapse's.
     compared: Cache<OwnedRoomId, ()>,
     /// Held while `blocks` is brought in line with Synapse.
@@ -52,6 +54,10 @@ impl Blocking {
             blocks: context.store.mirror("room_block"),
             deletions: context.store.mirror("room_deletion"),
             owed: context.store.mirror("sync_debt"),
+            postponed: moka::sync::Cache::builder()
+                .max_capacity(100_000)
+                .time_to_live(Duration::from_secs(60))
+                .build(),
             compared: Cache::new("blocks", 200_000, Duration::from_secs(20), &context.metrics),
             reconciling: tokio::sync::Mutex::default(),
             context: context.clone(),
@@ -98,13 +104,13 @@ impl Blocking {
         }
     }
 
-    /// Guards a client's request in a closed room. Only an admin's reads pass.
-    pub async fn guard_closed_room(&self, credentials: &Credentials, is_read: bool) -> Result<()> {
+    /// Guards a client's request in a closed room. Only an admin can pass.
+    pub async fn guard_closed_room(&self, credentials: &Credentials, admins_may: bool) -> Result<()> {
         let homeserver = &self.context.homeserver;
         // Some reads need no token, and such a caller is refused like any other.
-        if credentials.has_token() || !is_read {
+        if credentials.has_token() || !admins_may {
             homeserver.identify(credentials).await?;
-            if is_read && homeserver.is_admin(Actor::Caller(credentials)).await? {
+            if admins_may && homeserver.is_admin(Actor::Caller(credentials)).await? {
                 return Ok(());
             }
         }

@@ -22,6 +22,8 @@ use crate::{
 
 /// For each user. The oldest go first.
 const MAX_DEBTS: usize = 1000;
+/// For each sync. The rest follow in the next.
+const MAX_CATCH_UPS: usize = 10;
 const SECTIONS: [&str; 4] = ["join", "invite", "knock", "leave"];
 /// The parameter, and the key that it brings.
 const STATE_AFTER: [(&str, &str); 2] = [
@@ -139,6 +141,7 @@ impl Blocking {
         };
         self.owed
             .get(caller.user())
+            .filter(|_| !self.postponed.contains_key(caller.user()))
             .map_or_else(Vec::new, |debts| debts.iter().filter(is_due).cloned().collect())
     }
 
@@ -163,11 +166,26 @@ impl Blocking {
     }
 
     /// Adds what is owed to a `/sync` reply, before the features look at it.
-    pub async fn pay_debts(&self, viewer: &Viewer, reply: &mut Reply) -> Result<()> {
-        let Ok(caller) = self.context.homeserver.identify(&viewer.credentials).await else {
-            return Ok(());
-        };
-        let due = self.due(&caller, viewer);
+    /// If that fails, the reply goes on as it is, and the debts wait a minute.
+    pub async fn pay_debts(&self, viewer: &Viewer, reply: &mut Reply) {
+        if let Ok(caller) = self.context.homeserver.identify(&viewer.credentials).await
+            && let Err(error) = self.pay(&caller, viewer, reply).await
+        {
+            tracing::warn!(%error, "a device is told later what it missed");
+            self.postponed.insert(caller.user().to_owned(), ());
+        }
+    }
+
+    async fn pay(&self, caller: &Identity, viewer: &Viewer, reply: &mut Reply) -> Result<()> {
+        let mut due = self.due(caller, viewer);
+        let mut gaps = 0;
+        due.retain(|debt| {
+            gaps += usize::from(
+                debt.kind != Kind::Leave
+                    && debt.is_carried(&caller.device_id, viewer.parameter("since").as_deref()),
+            );
+            debt.kind == Kind::Leave || gaps <= MAX_CATCH_UPS
+        });
         if due.is_empty() {
             return Ok(());
         }
@@ -191,7 +209,7 @@ impl Blocking {
             let room = &*debt.room;
             if let Kind::Gap { since, .. } = &debt.kind {
                 entries.extend(
-                    self.catch_up(viewer, &caller, room, since.as_deref()).await?.map(|entry| (room, entry)),
+                    self.catch_up(viewer, caller, room, since.as_deref()).await?.map(|entry| (room, entry)),
                 );
             } else if present(room).is_none() && joined.iter().all(|joined| joined != room.as_str()) {
                 entries.entry(room).or_insert_with(|| ("leave", leave_entry(debt, caller.user(), viewer)));

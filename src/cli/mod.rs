@@ -15,6 +15,7 @@ mod room;
 mod store;
 
 use std::{
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     process::ExitCode,
     sync::Arc,
@@ -150,5 +151,6 @@ async fn open(file: &Path) -> Result<Arc<App>> {
 /// Who is running this command, for the audit log.
 fn operator() -> String {
     let name = ["SUDO_USER", "USER", "LOGNAME"].into_iter().find_map(|variable| std::env::var(variable).ok());
-    format!("cli:{}", name.as_deref().unwrap_or("unknown"))
+    let uid = || Some(format!("uid {}", std::fs::metadata("/proc/self").ok()?.uid()));
+    format!("cli:{}", name.or_else(uid).as_deref().unwrap_or("unknown"))
 }

@@ -45,6 +45,8 @@ pub enum Action {
     Unlisted,
     CreateRoom,
     CreateAlias,
+    /// Synapse also takes the alias out of the room's state.
+    RemoveAlias,
     Join,
     /// Leaving, declining an invite and forgetting.
     Leave,
@@ -110,7 +112,7 @@ impl Action {
             Self::Sync => 3,
             Self::SlidingSync => 4,
             Self::Read => 5,
-            Self::Write | Self::CreateAlias | Self::Expel => 6,
+            Self::Write | Self::CreateAlias | Self::RemoveAlias | Self::Expel => 6,
             Self::Unlisted => 7,
             Self::CreateRoom => 8,
             Self::Join => 9,

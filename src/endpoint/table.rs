@@ -4,6 +4,8 @@
 //! table is looser than Synapse about prefixes and methods: taking a request that Synapse will
 //! refuse for a guarded one is harmless, and the reverse is a hole.
 
+use std::borrow::Cow;
+
 use http::Method;
 use ruma_common::RoomOrAliasId;
 
@@ -50,7 +52,28 @@ impl Endpoint {
     }
 }
 
+/// Synapse's patterns for these leave their dots unescaped, so each dot matches any character, even `/`.
+const LOOSE_PREFIXES: [&str; 3] = [
+    "/_matrix/client/unstable/org.matrix.simplified_msc3575/",
+    "/_matrix/client/unstable/im.nheko.summary/",
+    "/_matrix/federation/unstable/org.matrix.msc4370/",
+];
+
+fn with_usual_prefix(path: &str) -> Cow<'_, str> {
+    let usual = |prefix: &&str| {
+        let (start, rest) = path.split_at_checked(prefix.len())?;
+        let fits = prefix
+            .bytes()
+            .rev()
+            .zip(start.bytes().rev())
+            .all(|(wanted, given)| wanted == given || wanted == b'.');
+        (fits && start != *prefix).then(|| format!("{prefix}{rest}"))
+    };
+    LOOSE_PREFIXES.iter().find_map(usual).map_or(path.into(), Cow::Owned)
+}
+
 pub fn classify(method: &Method, path: &str) -> Endpoint {
+    let path = with_usual_prefix(path);
     let verb = match *method {
         // Synapse runs the `GET` handler for `HEAD`.
         Method::GET | Method::HEAD => Get,
@@ -120,6 +143,7 @@ fn client(verb: Verb, path: &[&str]) -> Option<Endpoint> {
         (Get | Post, ["publicRooms"]) => Action::Read.alone().showing(Shape::Summaries),
         (Get, ["room_summary" | "summary", room]) => Action::Read.in_room(room).showing(Shape::Summary),
         (Put, ["directory", "room", _]) => Action::CreateAlias.alone(),
+        (Delete, ["directory", "room", alias]) => Action::RemoveAlias.in_room(alias),
         (Get, ["directory", "list", .., room]) => Action::Read.in_room(room),
         (Put | Delete, ["directory", "list", .., room]) => Action::Write.in_room(room),
         (Post, ["users", user, "report"]) => Action::Report(Subject::User(text(user))).alone(),
@@ -155,6 +179,7 @@ fn in_room(verb: Verb, room: &str, path: &[&str]) -> Endpoint {
         }
 
         (Post | Put, ["send", kind, ..]) => Action::Send { kind: text(kind) },
+        (Post | Put, ["redact", ..]) => Action::Send { kind: "m.room.redaction".into() },
         (Put, ["state", kind]) => Action::SetState { kind: text(kind), state_key: String::new() },
         (Put, ["state", kind, key]) => Action::SetState { kind: text(kind), state_key: text(key) },
         (Post | Put, ["join", ..]) => Action::Join,
@@ -162,9 +187,7 @@ fn in_room(verb: Verb, room: &str, path: &[&str]) -> Endpoint {
         (Post | Put, ["kick" | "ban" | "unban", ..]) => Action::Expel,
         (Post, ["report"]) => Action::Report(Subject::Room),
         (Post, ["report", event]) => Action::Report(Subject::Event(text(event))),
-        (Post | Put, ["invite" | "redact" | "typing" | "receipt" | "read_markers" | "upgrade", ..]) => {
-            Action::Write
-        }
+        (Post | Put, ["invite" | "typing" | "receipt" | "read_markers" | "upgrade", ..]) => Action::Write,
         (_, ["thread", _, "subscription"]) => Action::Personal,
 
         (Get, _) => return Action::Unlisted.in_room(room).showing(Shape::Events),

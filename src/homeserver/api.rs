@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Method, header};
-use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::{Credentials, Homeserver};
 use crate::{
+    json::Json,
     matrix::{Error, Refusal, Result},
     rewrite::off_thread,
     wire::Body,
@@ -19,7 +19,7 @@ pub(super) const ADMIN: &str = "/_synapse/admin";
 
 /// For calls that a client's request waits on.
 const READ_TIMEOUT: Duration = Duration::from_secs(15);
-/// A write can involve other servers.
+/// A write can involve other servers, and a sync of a large room is slow.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy)]
@@ -31,24 +31,20 @@ pub enum Actor<'a> {
 }
 
 impl Homeserver {
-    pub(super) async fn get<T: DeserializeOwned + Send + 'static>(
-        &self,
-        actor: Actor<'_>,
-        path: &str,
-    ) -> Result<T> {
+    pub(super) async fn get(&self, actor: Actor<'_>, path: &str) -> Result<Value> {
         self.request(actor, Method::GET, path, None).await
     }
 
-    pub(super) async fn request<T: DeserializeOwned + Send + 'static>(
+    pub(super) async fn request(
         &self,
         actor: Actor<'_>,
         method: Method,
         path: &str,
         body: Option<&Value>,
-    ) -> Result<T> {
+    ) -> Result<Value> {
         let reply = self.request_bytes(actor, method, path, body).await?;
-        // serde's own message would quote the reply.
-        let parsed = off_thread(4 * reply.len(), move || serde_json::from_slice(&reply).ok()).await?;
+        let parsed =
+            off_thread(4 * reply.len(), move || Json::parse(&reply).ok().map(Json::to_value)).await?;
         parsed.ok_or_else(|| Error::Upstream("the homeserver's reply is not what Synapse sends".into()))
     }
 
@@ -72,7 +68,8 @@ impl Homeserver {
             ("", _) => path.to_owned(),
             (parameters, (path, query)) => format!("{path}?{parameters}{query}"),
         };
-        let timeout = if method == Method::GET { READ_TIMEOUT } else { WRITE_TIMEOUT };
+        let timeout =
+            if method == Method::GET && !path.contains("/sync?") { READ_TIMEOUT } else { WRITE_TIMEOUT };
         let mut request =
             http::Request::builder().method(method).uri(uri).header(header::CONTENT_TYPE, "application/json");
         for (name, value) in credentials.headers() {
@@ -86,7 +83,7 @@ impl Homeserver {
         let pool = self.admin_pool.as_ref().filter(|_| path.starts_with(ADMIN)).unwrap_or(&self.pool);
         let exchange = async {
             let (head, body) = pool.send(Box::new(request)).await?.into_parts();
-            let body = self.replies.collect(body).await;
+            let body = self.lookups.collect(body).await;
             Ok((
                 head.status,
                 body.map_err(|error| Error::Upstream(format!("Synapse's reply is unusable: {error}")))?,
@@ -110,6 +107,15 @@ impl Homeserver {
             Actor::Service | Actor::Nobody => Error::ServiceRefused(Box::new(refusal)),
         })
     }
+}
+
+/// The array under `key` in a reply.
+pub(super) fn list(mut reply: Value, key: &str) -> Vec<Value> {
+    reply.get_mut(key).and_then(Value::as_array_mut).map(std::mem::take).unwrap_or_default()
+}
+
+pub(super) fn strings(list: &Value) -> Vec<String> {
+    list.as_array().into_iter().flatten().filter_map(Value::as_str).map(str::to_owned).collect()
 }
 
 /// Turns the given refusals into `None`.

@@ -34,12 +34,18 @@ impl Identity {
 }
 
 impl Homeserver {
+    async fn whoami(&self, actor: Actor<'_>) -> Result<Arc<Identity>> {
+        let reply = self.get(actor, &format!("{CLIENT}/account/whoami")).await?;
+        serde_json::from_value(reply)
+            .map_err(|_| Error::Upstream("the homeserver named no user for a token".into()))
+    }
+
     /// Asks Synapse now. This is the form for anything that the sidecar answers or does itself.
     pub async fn authenticate(&self, credentials: &Credentials) -> Result<Arc<Identity>> {
         if !credentials.has_token() {
             return Err(Error::refused(StatusCode::UNAUTHORIZED, "M_MISSING_TOKEN", "Missing access token."));
         }
-        self.get(Actor::Caller(credentials), &format!("{CLIENT}/account/whoami")).await
+        self.whoami(Actor::Caller(credentials)).await
     }
 
     /// Whose these credentials are. A token never changes hands, so the answer is kept. It may
@@ -56,8 +62,7 @@ impl Homeserver {
     /// Whether Synapse lets the actor use its admin API, asked now. Under Matrix Authentication
     /// Service that is a property of the token, so the test is a harmless admin call.
     pub async fn is_admin(&self, actor: Actor<'_>) -> Result<bool> {
-        let probe =
-            self.get::<Value>(actor, &format!("{ADMIN}/v1/rooms/%21probe%3Aastrocyte.invalid/block")).await;
+        let probe = self.get(actor, &format!("{ADMIN}/v1/rooms/%21probe%3Aastrocyte.invalid/block")).await;
         Ok(unless(&[403], probe)?.is_some())
     }
 
@@ -71,9 +76,7 @@ impl Homeserver {
 
     /// The sidecar's own account. Its ID gives the server's name.
     pub async fn service_account(&self) -> Result<Arc<Identity>> {
-        self.service
-            .get_or(&(), async { self.get(Actor::Service, &format!("{CLIENT}/account/whoami")).await })
-            .await
+        self.service.get_or(&(), self.whoami(Actor::Service)).await
     }
 
     pub fn forget_service_account(&self) {
@@ -85,7 +88,7 @@ impl Homeserver {
     }
 
     pub async fn check_reachable(&self) -> Result<()> {
-        self.get::<Value>(Actor::Nobody, "/_matrix/client/versions").await.map(drop)
+        self.get(Actor::Nobody, "/_matrix/client/versions").await.map(drop)
     }
 
     pub async fn server_version(&self) -> Result<String> {

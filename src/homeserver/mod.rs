@@ -41,6 +41,8 @@ pub struct Homeserver {
     admin_pool: Option<Pool>,
     pub requests: Arc<Budget>,
     pub replies: Arc<Budget>,
+    /// Apart from `replies`, so that clients who fill that cannot make a guard fail.
+    lookups: Budget,
     identities: Cache<String, Arc<Identity>>,
     service: Cache<(), Arc<Identity>>,
     room_versions: Cache<String, Arc<str>>,
@@ -57,6 +59,7 @@ impl Homeserver {
             admin_pool: (settings.admin_url != settings.url).then(|| pool(&settings.admin_url)),
             requests: Arc::new(Budget::new(limits.request_bytes, limits.buffered_request_bytes)),
             replies: Arc::new(Budget::new(limits.reply_bytes, limits.buffered_reply_bytes)),
+            lookups: Budget::new(limits.reply_bytes, limits.buffered_reply_bytes),
             identities: Cache::new("identities", 200_000, day, &metrics),
             service: Cache::new("service_account", 1, day, &metrics),
             room_versions: Cache::new("room_versions", 100_000, day, &metrics),

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::{
     Actor, Credentials, Homeserver,
-    api::{ADMIN, CLIENT, unless},
+    api::{ADMIN, CLIENT, list, strings, unless},
 };
 use crate::{
     json::Json,
@@ -21,9 +21,7 @@ use crate::{
 /// The state of one of Synapse's delete tasks.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Purge {
-    Running {
-        removed_users: usize,
-    },
+    Running,
     Complete,
     /// It failed, or Synapse no longer knows it.
     Failed,
@@ -35,10 +33,6 @@ fn admin_room(version: u8, room: &RoomId) -> String {
 
 pub(super) fn client_room(room: &RoomId) -> String {
     format!("{CLIENT}/rooms/{}", escape(room))
-}
-
-pub(super) fn strings(list: &Value) -> Vec<String> {
-    list.as_array().into_iter().flatten().filter_map(Value::as_str).map(str::to_owned).collect()
 }
 
 impl Homeserver {
@@ -56,7 +50,7 @@ impl Homeserver {
         };
         let mut events = Json::parse(&reply)?.get("state").into_iter().flat_map(Json::items);
         Ok(match events.find(|event| event.text("type").is_some_and(|kind| kind == CREATE)) {
-            Some(event) => event.decode(),
+            Some(event) => Some(event.to_value()),
             // Synapse drops the current state when its last user leaves, and keeps the events.
             None => self.latest_events(room, &[CREATE], 1).await?.pop(),
         })
@@ -71,8 +65,8 @@ impl Homeserver {
         let kind = kind.map(str::to_owned);
         let parse = move || {
             let events = Json::parse(&reply)?.get("state").ok_or(crate::json::Malformed)?;
-            // An event that serde_json refuses must not hide the rest. Older servers ignore `type`.
-            let events = events.items().filter_map(Json::decode::<StateEvent>);
+            // Older servers ignore `type`.
+            let events = events.items().map(StateEvent::of);
             Ok(events.filter(|event| kind.as_ref().is_none_or(|kind| *kind == event.kind)).collect())
         };
         off_thread(usize::MAX, parse).await?
@@ -100,7 +94,7 @@ impl Homeserver {
 
     /// Whether Synapse has any trace of the room, if only an invite.
     pub async fn knows_room(&self, room: &RoomId) -> Result<bool> {
-        Ok(unless(&[400, 404], self.get::<Value>(Actor::Service, &admin_room(1, room)).await)?.is_some())
+        Ok(unless(&[400, 404], self.get(Actor::Service, &admin_room(1, room)).await)?.is_some())
     }
 
     /// Every room that Synapse lists.
@@ -122,8 +116,7 @@ impl Homeserver {
         if let Ok(id) = <&RoomId>::try_from(room) {
             return Ok(Some(id.to_owned()));
         }
-        let reply =
-            self.get::<Value>(Actor::Nobody, &format!("{CLIENT}/directory/room/{}", escape(room))).await;
+        let reply = self.get(Actor::Nobody, &format!("{CLIENT}/directory/room/{}", escape(room))).await;
         Ok(unless(&[400, 403, 404], reply)?.and_then(|reply| RoomId::parse(reply["room_id"].as_str()?).ok()))
     }
 
@@ -134,10 +127,8 @@ impl Homeserver {
 
     /// Who blocked the room, if it is blocked.
     pub async fn blocked_by(&self, room: &RoomId) -> Result<Option<String>> {
-        let Some(reply) = unless(
-            &[400],
-            self.get::<Value>(Actor::Service, &format!("{}/block", admin_room(1, room))).await,
-        )?
+        let Some(reply) =
+            unless(&[400], self.get(Actor::Service, &format!("{}/block", admin_room(1, room))).await)?
         else {
             return Ok(None);
         };
@@ -167,31 +158,31 @@ impl Homeserver {
             Some(task) => task["id"].clone(),
             None => {
                 let (path, purge) = (admin_room(2, room), json!({ "purge": true }));
-                self.request::<Value>(Actor::Service, Method::DELETE, &path, Some(&purge)).await?["delete_id"]
-                    .clone()
+                self.request(Actor::Service, Method::DELETE, &path, Some(&purge)).await?["delete_id"].clone()
             }
         };
         id.as_str().map(str::to_owned).ok_or_else(|| Error::Upstream("Synapse named no delete task".into()))
     }
 
-    pub async fn purge_status(&self, task: &str) -> Result<Purge> {
+    /// With the users that the task has removed so far.
+    pub async fn purge_status(&self, task: &str) -> Result<(Purge, Vec<String>)> {
         let path = format!("{ADMIN}/v2/rooms/delete_status/{}", escape(task));
-        let Some(task) = unless(&[404], self.get::<Value>(Actor::Service, &path).await)? else {
-            return Ok(Purge::Failed);
+        let Some(task) = unless(&[404], self.get(Actor::Service, &path).await)? else {
+            return Ok((Purge::Failed, Vec::new()));
         };
-        Ok(match task["status"].as_str() {
+        let state = match task["status"].as_str() {
             Some("complete") => Purge::Complete,
             Some("failed" | "cancelled") => Purge::Failed,
-            _ => Purge::Running { removed_users: strings(&task["shutdown_room"]["kicked_users"]).len() },
-        })
+            _ => Purge::Running,
+        };
+        Ok((state, strings(&task["shutdown_room"]["kicked_users"])))
     }
 
     /// Up to `limit` of the room's newest events of these types, oldest first.
     pub async fn latest_events(&self, room: &RoomId, kinds: &[&str], limit: usize) -> Result<Vec<Value>> {
         let filter = json!({ "types": kinds }).to_string();
         let path = format!("{}/messages?dir=b&limit={limit}&filter={}", admin_room(1, room), escape(&filter));
-        let mut reply: Value = self.get(Actor::Service, &path).await?;
-        Ok(reply["chunk"].as_array_mut().map(|events| events.drain(..).rev().collect()).unwrap_or_default())
+        Ok(list(self.get(Actor::Service, &path).await?, "chunk").into_iter().rev().collect())
     }
 
     /// The reply `{"event": ...}` for any event, whoever may see it.

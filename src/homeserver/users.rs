@@ -8,8 +8,7 @@ use serde_json::{Value, json};
 
 use super::{
     Actor, Credentials, Homeserver,
-    api::{ADMIN, CLIENT, unless},
-    rooms::strings,
+    api::{ADMIN, CLIENT, list, strings, unless},
 };
 use crate::{
     matrix::{Error, MINUTE_MS, Result, now_ms},
@@ -47,10 +46,6 @@ impl Account {
 
 fn admin_user(version: u8, user: &str) -> String {
     format!("{ADMIN}/v{version}/users/{}", escape(user))
-}
-
-fn list(mut reply: Value, key: &str) -> Vec<Value> {
-    reply.get_mut(key).and_then(Value::as_array_mut).map(std::mem::take).unwrap_or_default()
 }
 
 fn access_token(reply: &Value) -> Result<String> {
@@ -168,7 +163,7 @@ impl Homeserver {
     }
 
     pub async fn joined_rooms(&self, actor: Actor<'_>) -> Result<Vec<String>> {
-        Ok(strings(&self.get::<Value>(actor, &format!("{CLIENT}/joined_rooms")).await?["joined_rooms"]))
+        Ok(strings(&self.get(actor, &format!("{CLIENT}/joined_rooms")).await?["joined_rooms"]))
     }
 
     pub async fn tag_room(&self, caller: &Credentials, user: &str, room: &RoomId, tag: &str) -> Result<()> {

@@ -11,8 +11,11 @@ pub mod testing;
 use std::{borrow::Cow, ops::Range};
 
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 pub use skip::{Malformed, skip_space, string_end, value_end};
+
+const MAX_TREE_DEPTH: usize = 32;
 
 /// One value in a document.
 #[derive(Clone, Copy, Debug)]
@@ -118,6 +121,24 @@ impl<'a> Json<'a> {
         self.get(key)?.as_str()
     }
 
+    /// The value as a tree. Where serde_json would fail, or be misled by one of its private keys,
+    /// this keeps the rest: what is too deep or too large becomes null.
+    pub fn to_value(self) -> Value {
+        self.tree(MAX_TREE_DEPTH)
+    }
+
+    fn tree(self, depth: usize) -> Value {
+        match (self.bytes().first(), depth.checked_sub(1)) {
+            (Some(b'{'), Some(depth)) => {
+                self.members().map(|(key, value)| (key.into_owned(), value.tree(depth))).collect()
+            }
+            (Some(b'['), Some(depth)) => self.items().map(|item| item.tree(depth)).collect(),
+            (Some(b'{' | b'['), None) => Value::Null,
+            _ => self.as_str().map_or_else(|| self.decode().unwrap_or_default(), Value::from),
+        }
+    }
+
+    /// For types that hold no `Value`.
     pub fn decode<T: DeserializeOwned>(self) -> Option<T> {
         serde_json::from_slice(self.bytes()).ok()
     }
@@ -223,19 +244,8 @@ pub fn unescape(raw: &[u8]) -> Cow<'_, str> {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use serde_json::Value;
 
     use super::{testing::*, *};
-
-    fn rebuild(json: Json) -> Value {
-        if json.is_object() {
-            json.members().map(|(key, value)| (key.into_owned(), rebuild(value))).collect()
-        } else if json.is_array() {
-            json.items().map(rebuild).collect()
-        } else {
-            json.as_str().map_or_else(|| json.decode().unwrap(), Value::from)
-        }
-    }
 
     proptest! {
         #![proptest_config(seeded(512))]
@@ -244,7 +254,7 @@ mod tests {
         fn reads_what_serde_json_reads(value in any_value(), style: u64) {
             let text = write(&value, style);
             prop_assert_eq!(&serde_json::from_str::<Value>(&text).unwrap(), &value);
-            prop_assert_eq!(rebuild(Json::parse(text.as_bytes()).unwrap()), value);
+            prop_assert_eq!(Json::parse(text.as_bytes()).unwrap().to_value(), value);
         }
 
         #[test]

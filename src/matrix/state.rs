@@ -1,22 +1,35 @@
 //! State events, and the power that they give.
 
-use serde::Deserialize;
 use serde_json::Value;
 
 use super::names::{CREATE, MEMBER, POWER_LEVELS};
+use crate::json::Json;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct StateEvent {
-    #[serde(rename = "type")]
     pub kind: String,
     pub state_key: String,
     pub sender: String,
     pub content: Value,
-    #[serde(default)]
     pub origin_server_ts: i64,
 }
 
 impl StateEvent {
+    /// Never fails: users write the content, and must not be able to make their event vanish.
+    pub fn of(event: Json) -> Self {
+        let [kind, state_key, sender, content, time] =
+            event.pick(["type", "state_key", "sender", "content", "origin_server_ts"]);
+        let [kind, state_key, sender] = [kind, state_key, sender]
+            .map(|text| text.and_then(Json::as_str).unwrap_or_default().into_owned());
+        Self {
+            kind,
+            state_key,
+            sender,
+            content: content.map(Json::to_value).unwrap_or_default(),
+            origin_server_ts: time.and_then(Json::decode).unwrap_or(0),
+        }
+    }
+
     /// The event of this type whose state key is empty.
     pub fn find<'a>(state: &'a [Self], kind: &str) -> Option<&'a Self> {
         state.iter().find(|event| event.kind == kind && event.state_key.is_empty())

@@ -61,7 +61,7 @@ impl Pdu<'_> {
         for (key, value) in self.json.members() {
             let value = match &*key {
                 "content" if !keeps_content => Some(CanonicalJsonObject::new().into()),
-                _ => value.decode(),
+                _ => value.to_value().try_into().ok(),
             };
             event.extend(value.map(|value| (key.into_owned(), value)));
         }

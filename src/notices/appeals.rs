@@ -60,9 +60,20 @@ impl Notices {
     }
 
     /// Forwards a join to a known notice room. A client that gets an error joins again.
-    pub async fn join(&self, room: &RoomId, mut call: Call, pass: Option<Pass>) -> Result<Response> {
+    pub async fn join(
+        &self,
+        room: &RoomId,
+        is_by_id: bool,
+        mut call: Call,
+        pass: Option<Pass>,
+    ) -> Result<Response> {
         let credentials = call.credentials().await?;
-        let response = self.send(call, pass).await?;
+        // Synapse resolves an alias again, and its server may then name any other room.
+        let response = if is_by_id {
+            self.send(call, pass).await?
+        } else {
+            self.context.homeserver.forward(call.into_request()).await?
+        };
         if response.status().is_success() {
             self.tag(room, &credentials).await?;
         }

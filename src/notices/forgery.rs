@@ -50,8 +50,8 @@ impl Notices {
 
     async fn may_show_type(&self, place: &Event<Json<'_>>) -> Result<bool> {
         // Another server can send an invite under a genuine room's ID, with state of its own making.
-        if let Some(membership) = place.brought_by
-            && !self.context.homeserver.is_local(&membership.text("sender").unwrap_or_default()).await?
+        if let Some(sender) = place.brought_by
+            && !self.context.homeserver.is_local(&sender.as_str().unwrap_or_default()).await?
         {
             return Ok(false);
         }

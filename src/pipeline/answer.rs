@@ -26,7 +26,7 @@ pub enum Next {
 
 pub async fn answer(app: &App, endpoint: &Endpoint, admitted: Admitted) -> Result<Next> {
     let Some(shape) = endpoint.shape.filter(|_| admitted.call.method() != Method::HEAD) else {
-        return Box::pin(by_feature(app, &endpoint.action, admitted)).await;
+        return Box::pin(by_feature(app, endpoint, admitted)).await;
     };
     let Admitted { mut call, room, pass } = admitted;
     let mut viewer = Viewer::of(&mut call).await?;
@@ -47,17 +47,20 @@ pub async fn answer(app: &App, endpoint: &Endpoint, admitted: Admitted) -> Resul
     Ok(Next::Forward(call.for_inspection(), pass, Some(Box::new(inspection))))
 }
 
-async fn by_feature(app: &App, action: &Action, Admitted { call, room, pass }: Admitted) -> Result<Next> {
+async fn by_feature(app: &App, endpoint: &Endpoint, Admitted { call, room, pass }: Admitted) -> Result<Next> {
     let (homeserver, room) = (&app.context.homeserver, room.as_deref());
     let is_notice = room.is_some_and(|room| app.notices.is_known_notice(room));
-    let response = match (action, room) {
+    let response = match (&endpoint.action, room) {
         (Action::Preflight, _) => wire::preflight(),
         (Action::WrongMethod, _) => return Err(Error::unrecognized(StatusCode::METHOD_NOT_ALLOWED)),
         (Action::Versions, _) => versions(app, call).await?,
         (Action::Capabilities, _) => capabilities(app, call).await?,
         (Action::Support, _) => app.reports.support(call).await?,
         (Action::CreateRoom, _) => create_room(app, call).await?,
-        (Action::Join, Some(room)) if is_notice => app.notices.join(room, call, pass).await?,
+        (Action::Join, Some(room)) if is_notice => {
+            let is_by_id = endpoint.room.as_ref().is_some_and(|named| named.is_room_id());
+            app.notices.join(room, is_by_id, call, pass).await?
+        }
         (Action::Send { .. }, Some(_)) if is_notice => app.notices.send(call, pass).await?,
         (Action::Send { kind }, Some(room)) => app.suppression.send(room, kind, false, call).await?,
         (Action::SetState { kind, .. }, Some(room)) if kind != MEMBER && kind != POWER_LEVELS => {

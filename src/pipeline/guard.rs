@@ -73,6 +73,10 @@ async fn guard_room(app: &App, endpoint: &Endpoint, call: &mut Call) -> Result<O
             return Ok(Some(room));
         }
     }
+    // The body of a join becomes an event's content, also for one who has joined already.
+    if *action == Action::Join && app.notices.is_known_notice(&room) && !call.object().await?.is_empty() {
+        app.notices.guard_send(&room, MEMBER, call).await?;
+    }
     if let Action::Send { kind } | Action::SetState { kind, .. } = action {
         app.notices.guard_delayed_event(call).await?;
         if app.notices.is_known_notice(&room) {
@@ -96,7 +100,7 @@ async fn room_of(app: &App, endpoint: &Endpoint, call: &mut Call) -> Result<Opti
             }
         }
         // Joins, knocks and summaries take aliases. Everywhere else Synapse wants an ID.
-        Action::Join | Action::Write | Action::Read => endpoint.room.clone(),
+        Action::Join | Action::Write | Action::Read | Action::RemoveAlias => endpoint.room.clone(),
         _ => endpoint.room.clone().filter(|room| room.is_room_id()),
     };
     match named {
@@ -128,7 +132,7 @@ async fn guard_block(app: &App, action: &Action, room: &RoomId, call: &mut Call)
             return Ok(());
         }
     }
-    app.blocking.guard_closed_room(&credentials, call.method().is_safe()).await
+    app.blocking.guard_closed_room(&credentials, call.method().is_safe() || *action == RemoveAlias).await
 }
 
 /// The membership that a request would give its own caller, if it sets that.

@@ -30,7 +30,7 @@ pub async fn rewrite(app: &Arc<App>, inspection: Box<Inspection>, response: Resp
     let (context, viewer) = (&app.context, &inspection.viewer);
     let mut reply = Reply::read(response, &context.homeserver.replies).await?;
     if inspection.shape == Shape::Sync && app.blocking.has_debts() {
-        Box::pin(app.blocking.pay_debts(viewer, &mut reply)).await?;
+        Box::pin(app.blocking.pay_debts(viewer, &mut reply)).await;
     }
 
     let (shared, body, shape, room) =

@@ -22,7 +22,7 @@ use crate::{
 /// The key in a create event's content that carries the finding.
 const MARK: &str = "org.astrocyte.report_check";
 /// Another server can make these lookups slow, and must not be able to stall a sync.
-const PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
+const PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
 
 /// What has been established about one report, for one user.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -62,13 +62,28 @@ impl Reports {
         let claims: Vec<_> =
             contents.chain(found.summaries.iter().map(|place| (place, place.json, "room_type"))).collect();
 
+        let (mut findings, deadline) =
+            (std::collections::HashMap::<_, (&[u8], Finding)>::new(), tokio::time::Instant::now() + PATIENCE);
         for (place, holder, key) in claims {
             let (Some(claim), Some(room)) = (report_type(holder, key), &place.room) else {
                 continue;
             };
-            let assessment = tokio::time::timeout(PATIENCE, self.assess(room, place, viewer)).await;
-            let finding =
-                assessment.unwrap_or(Ok(Finding::Suspicious("The report could not be checked in time.")))?;
+            // One look for each room, since an invite can hold any number of create events.
+            let finding = match findings.get(&(room, place.brought_by.is_some())) {
+                Some((seen, finding)) if place.brought_by.is_none() || *seen == holder.bytes() => *finding,
+                Some(_) => Finding::Suspicious("The invite shows more than one create event."),
+                None => {
+                    let late = Finding::Suspicious("The report could not be checked in time.");
+                    let finding = tokio::time::timeout_at(deadline, self.assess(room, place, viewer))
+                        .await
+                        .unwrap_or(Ok(late))?;
+                    findings.insert((room, place.brought_by.is_some()), (holder.bytes(), finding));
+                    if hides && finding != late && matches!(finding, Finding::Suspicious(_)) {
+                        self.hide(room, viewer).await?;
+                    }
+                    finding
+                }
+            };
             match (finding.mark(), holder.get(MARK)) {
                 (Some(mark), _) => edits.merge(holder, &[], &[(MARK, mark.to_string())]),
                 (None, Some(forged)) => edits.remove(forged),
@@ -77,9 +92,6 @@ impl Reports {
             if let Finding::Suspicious(_) = finding {
                 self.decided("suspicious");
                 edits.remove(claim);
-                if hides {
-                    self.hide(room, viewer).await?;
-                }
             }
         }
 
@@ -110,9 +122,9 @@ impl Reports {
         let homeserver = &self.context.homeserver;
         let service = homeserver.service_account().await?;
         // Another server's invite brings state of its own making, whatever room it names.
-        let is_hearsay = place.brought_by.is_some_and(|membership| {
-            !service.shares_server_with(&membership.text("sender").unwrap_or_default())
-        });
+        let is_hearsay = place
+            .brought_by
+            .is_some_and(|sender| !service.shares_server_with(&sender.as_str().unwrap_or_default()));
         if self.is_own_room(room) && !is_hearsay {
             return Ok(Finding::Sound);
         }
@@ -122,7 +134,7 @@ impl Reports {
         };
         if is_ours(&state) {
             // A remote moderator's invite to it is an escalation only if it shows the real report.
-            let shown = place.json.get("content").and_then(Json::decode::<serde_json::Value>);
+            let shown = place.json.get("content").map(Json::to_value);
             let is_faithful = !is_hearsay
                 || StateEvent::find(&state, CREATE)
                     .is_some_and(|create| shown.as_ref() == Some(&create.content));
@@ -134,7 +146,7 @@ impl Reports {
         }
         // Before the join, all that is known is what the invite says.
         if state.is_empty() {
-            state = place.json.decode().into_iter().collect();
+            state = vec![StateEvent::of(place.json)];
         }
 
         let Some(caller) = homeserver.identify_if_valid(&viewer.credentials).await? else {

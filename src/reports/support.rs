@@ -46,7 +46,7 @@ impl Reports {
         let reply = tokio::time::timeout(PATIENCE, homeserver.exchange(call)).await.ok().and_then(Result::ok);
         let backend = reply
             .filter(|reply| reply.status() == StatusCode::OK)
-            .and_then(|reply| reply.json().ok()?.decode());
+            .and_then(|reply| Some(reply.json().ok()?.to_value()));
         Ok(wire::ok(&merge(backend, &config.reports)))
     }
 }

@@ -20,7 +20,8 @@ pub struct Event<T> {
     /// event's own counts only where nothing around it names one.
     pub room: Option<OwnedRoomId>,
     pub json: T,
-    /// For stripped state, which is only its sender's word: the membership event that brought it.
+    /// For stripped state, which is only its sender's word: that sender, from the membership event
+    /// which brought it. It is not a string where there is none.
     pub brought_by: Option<T>,
     /// Whether it is an item of a list that Synapse made, and so can be left out.
     pub listed: bool,
@@ -80,6 +81,10 @@ pub fn walk(body: &[u8], shape: Shape, room: Option<&RoomId>, hits: &[usize]) ->
     let scope = Scope { room: room.map(RoomId::as_str), listed: false, at_root: true };
     walker.visit(shape.root(), &Head { key: &[], entry: start, start }, scope)?;
     Ok(walker.found)
+}
+
+fn sender_of(membership: Json<'_>) -> Json<'_> {
+    membership.get("sender").unwrap_or(membership)
 }
 
 struct Walker<'a> {
@@ -153,7 +158,7 @@ impl Walker<'_> {
         let plain = |room| Event { room, json: json.place(), brought_by: None, listed: scope.listed };
         match node {
             Node::Event => self.event(json, plain(filed_under()), 0),
-            Node::Stripped => self.stripped(json, &filed_under(), json.items().last(), 0),
+            Node::Stripped => self.stripped(json, &filed_under(), json.items().last().map(sender_of), 0),
             Node::InRoom(section, inner) => {
                 let id = json.text("room_id").or_else(|| json.get("result")?.text("room_id"));
                 self.room(*section, &id.unwrap_or_default(), inner, head)?;
@@ -198,7 +203,7 @@ impl Walker<'_> {
             let [invite, knock, redaction, relations] =
                 holder.pick(["invite_room_state", "knock_room_state", "redacted_because", "m.relations"]);
             for list in [invite, knock].into_iter().flatten() {
-                let bringer = brought_by.map_or(json, |place| Json::at(self.body, place));
+                let bringer = brought_by.map_or_else(|| sender_of(json), |place| Json::at(self.body, place));
                 self.stripped(list, &room, Some(bringer), depth + 1);
             }
             let bundled = |path| relations.and_then(|relations| relations.path(path));

@@ -235,7 +235,7 @@ impl Feed {
                             .await?
                     }
                     // A connection that is cut without a word shows only when it is used.
-                    Err(_) => drop(in_time(sqlx::query("SELECT 1").execute(&mut **listener)).await?),
+                    Err(_) => in_time(sqlx::query("SELECT 1").execute(&mut **listener)).await.map(drop)?,
                 },
                 Self::Table { position } => {
                     tokio::time::sleep(SQLITE_POLL).await;

@@ -62,6 +62,10 @@ impl Budget {
                 return Err(Overflow::NoRoom);
             }
         }
+        // Growing is copying, so a large body grows in few steps. Unwritten pages cost next to nothing.
+        if length > ALWAYS_FITS.max(buffer.bytes.capacity()) {
+            buffer.bytes.reserve_exact((8 * length).min(self.each) - buffer.bytes.len());
+        }
         buffer.bytes.extend_from_slice(data);
         Ok(())
     }
@@ -78,8 +82,6 @@ impl Budget {
             return Ok(first);
         }
         let mut buffer = self.buffer();
-        // Pages that are reserved but never written cost nothing.
-        buffer.bytes.reserve(announced);
         self.append(&mut buffer, &first)?;
         drop(first);
         while let Some(bytes) = data {

@@ -44,6 +44,9 @@ fn a_suspended_user_joins_writes_and_leaves_when_allowed() {
     user.join(notice).refused(403, SUSPENDED);
 
     sidecar.reload(APPEALS);
+    let alias = encode(&format!("#{}:{}", unique("notice"), server.synapse.name));
+    server.admin.put(&format!("/directory/room/{alias}"), json!({ "room_id": notice })).ok();
+    user.post(&format!("/join/{alias}"), json!({})).refused(403, SUSPENDED);
     user.join(notice).ok();
     let appeal = user.say(notice, "I appeal");
     assert_eq!(server.synapse.timeline(notice).find("event_id", &appeal)["sender"], user.id);

@@ -83,6 +83,7 @@ fn everything_that_creates_or_shows_is_refused_until_the_unblock() {
             member.get(path).forbidden();
         }
         assert_eq!(member.call("HEAD", &reads[0], Value::Null).status, 403);
+        member.call("DELETE", &format!("/directory/room/{alias}"), Value::Null).forbidden();
         member.with_token("").try_send(&room, text("during")).refused(401, "M_MISSING_TOKEN");
         assert!(server.admin.get(&reads[0]).ok().has("before"));
         server.admin.try_send(&room, text("during")).forbidden();
@@ -162,6 +163,23 @@ fn a_client_that_logged_in_during_the_block_gets_the_whole_room_afterwards() {
     home().admin.block(&room, false);
     assert!(user.sync_since(&first[0])["rooms"]["join"][&room].has("m.room.create"));
     assert!(invited.sync_since(&first[1])["rooms"]["invite"][&room].has("Whole"));
+}
+
+#[test]
+fn a_catch_up_that_fails_is_kept_and_fails_no_sync() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(&home().synapse, "");
+    let (admin, user) = (home().admin.via(&sidecar), home().user().via(&sidecar));
+    let room = user.room_with(&[]);
+    admin.block(&room, true);
+    let during = user.sync();
+    admin.block(&room, false);
+    tap.set(Trap::Fail, &["set_presence=offline"]);
+    let without = user.sync_since(&during);
+    assert!(!without.has(&room));
+    tap.open();
+    sidecar.restart();
+    assert!(user.sync_since(&without).has(&room));
 }
 
 #[test]

@@ -76,6 +76,17 @@ fn each_device_that_was_offline_is_told_once_that_it_left() {
 }
 
 #[test]
+fn a_room_known_only_from_an_invite_is_deleted_and_its_invitee_told() {
+    let user = home().user();
+    let room = remote().user().create_room(json!({ "invite": [user.id] }));
+    let before = user.sync();
+    assert!(before["rooms"]["invite"].has(&room));
+    home().admin.delete_room(&room, true);
+    assert_eq!(home().admin.wait_for_deletion(&room)["users"], json!([user.id]));
+    assert!(user.sync_since(&before)["rooms"]["leave"].has(&room));
+}
+
+#[test]
 fn a_user_who_has_come_back_is_not_told_that_they_left() {
     let (user, far) = (home().user(), remote().user());
     let room = far.room_with(&[&user]);

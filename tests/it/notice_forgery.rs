@@ -41,6 +41,7 @@ fn views(user: &User, room: &str) -> Vec<(String, Value)> {
         "/initialSync?limit=1".into(),
         format!("/_matrix/client/v1/rooms/{room}/hierarchy"),
         format!("/_matrix/client/unstable/im.nheko.summary/summary/{room}"),
+        format!("/_matrix/client/unstable/im/nhekoXsummary/summary/{room}"),
         format!("/_matrix/client/unstable/im.nheko.summary/rooms/{room}/summary"),
     ] {
         views.push((path.clone(), user.get(&path).ok()));

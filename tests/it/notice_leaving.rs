@@ -105,11 +105,11 @@ fn no_way_out_works_in_a_notice() {
             .list()
             .is_empty()
     );
-    user.put(
-        &format!("/rooms/{room}/state/m.room.member/{}", user.id),
-        json!({ "membership": "join", "displayname": "New" }),
-    )
-    .ok();
+    let own_event = format!("/rooms/{room}/state/m.room.member/{}", user.id);
+    user.put(&own_event, json!({ "membership": "join", "displayname": "New" })).ok();
+    // Some versions of Synapse store this key. serde_json refuses it, which must not hide the member.
+    user.put(&own_event, json!({ "membership": "join", "$serde_json::private::RawValue": 1 }));
+    user.leave(&room).refused(403, CANNOT_LEAVE);
 }
 
 #[test]

@@ -193,6 +193,11 @@ fn recipients_are_rate_limited_and_can_be_refused_media() {
     }
     let limited = user.try_send(&room, text("refused"));
     limited.refused(429, "M_LIMIT_EXCEEDED");
+    user.post(&format!("/join/{room}"), json!({ "reason": "refused" })).refused(429, "M_LIMIT_EXCEEDED");
+    user.post(&format!("/join/{room}"), json!({ "reason": "refused", "avatar_url": "mxc://x/y" }))
+        .forbidden();
+    user.post(&format!("/rooms/{room}/redact/$any"), json!({ "reason": "refused" }))
+        .refused(429, "M_LIMIT_EXCEEDED");
     assert!(limited.json["retry_after_ms"].as_u64().unwrap() <= 60_000);
     assert!(!home().synapse.timeline(&room).has("refused"));
     for _ in 0..4 {

@@ -202,9 +202,21 @@ fn every_route_of_synapse_that_has_a_room_or_events_is_classified() {
         user/x/filter user/x/openid user_directory version voip";
     let config = Synapse::configure(json!({})).folder.join("homeserver.yaml");
     let routes = succeed(python().arg(format!("{ROOT}/tests/support/list_routes.py")).arg(config));
-    let routes: Vec<_> = routes.lines().filter(|route| route.contains(" /_matrix/")).collect();
-    let classes = printed(&feed(std::process::Command::new(BINARY).arg("classify"), &routes.join("\n")));
+    let patterns = routes.lines().filter(|route| route.contains(" /_matrix/")).collect::<Vec<_>>().join("\n");
+    let classify = |any: &str| {
+        printed(&feed(std::process::Command::new(BINARY).arg("classify"), &patterns.replace('~', any)))
+    };
+    let (usual, classes) = (patterns.replace('~', "."), classify("."));
+    let routes: Vec<_> = usual.lines().collect();
     assert!(routes.len() > 400 && routes.len() == classes.lines().count(), "{classes}");
+    for any in ["X", "/"] {
+        for ((route, class), odd) in routes.iter().zip(classes.lines()).zip(classify(any).lines()) {
+            assert!(
+                class == odd || class.starts_with("other") || class.starts_with("personal"),
+                "{route} with {any} for its dots"
+            );
+        }
+    }
 
     let is_classified = |route: &str, class: &str| {
         let rest = route.replace("/api/v1/", "/v1/").splitn(5, '/').nth(4).unwrap_or_default().to_owned();

@@ -49,7 +49,7 @@ fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
 
     // The windowed detectors reach their limits first: five repeats, and sixty users.
     let warm_up = (0..5).map(|_| text("buy now")).chain((0..4).map(|_| mention(reader, 15)));
-    let warmed = warm_up.map(|content| spammer.send(room, content)).last().unwrap();
+    let warmed = warm_up.map(|content| spammer.send(room, content)).collect::<Vec<_>>().pop().unwrap();
     server.synapse.wait_for(room, &warmed);
     reader.post(&format!("/rooms/{room}/receipt/m.read/{warmed}"), json!({})).ok();
     set_pusher(reader, &gateway, "full", None);

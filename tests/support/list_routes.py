@@ -1,5 +1,6 @@
 """Prints a sample request, as "METHOD PATH", for each route that Synapse registers.
 
+A tilde stands where the pattern takes any character.
 Takes a configuration file. Every experimental feature that needs no settings is turned on.
 """
 
@@ -33,7 +34,7 @@ def spellings(items, names):
             case "LITERAL":
                 parts.append([chr(argument)])
             case "ANY":
-                parts.append(["."])
+                parts.append(["~"])
             case "BRANCH":
                 parts.append([path for branch in argument[1] for path in spellings(branch, names)])
             case "SUBPATTERN" if names.get(argument[0]) in SAMPLES:

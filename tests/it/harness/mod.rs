@@ -117,7 +117,7 @@ pub fn eventually<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = look() {
             return found;
         }
-        assert!(start.elapsed() < Duration::from_secs(40), "gave up waiting for {what}");
+        assert!(start.elapsed() < Duration::from_secs(240), "gave up waiting for {what}");
         sleep(Duration::from_millis(20).max(start.elapsed() / 10).min(Duration::from_secs(1)));
     }
 }

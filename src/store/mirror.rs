@@ -122,10 +122,10 @@ impl<V: Value> Mirror<V> {
         Ok(self.assume(key, self.records.get(key).await?))
     }
 
-    /// As `Records::prune`. Each process prunes for itself, so nothing is announced.
+    /// As `Records::prune`. Nothing is announced, so replicas read again whichever of them pruned.
     pub async fn prune(&self, max_age_ms: i64, max_count: i64) -> Result<()> {
-        self.records.prune(max_age_ms, max_count).await?;
-        self.reread().await
+        let pruned = self.records.prune(max_age_ms, max_count).await?;
+        if pruned || self.records.store.has_replicas() { self.reread().await } else { Ok(()) }
     }
 }
 

@@ -21,7 +21,7 @@ pub trait Value: Serialize + DeserializeOwned + Send + Sync + 'static {}
 impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Value for T {}
 
 pub struct Records<V> {
-    store: Store,
+    pub(super) store: Store,
     kind: &'static str,
     /// Whether other processes are told of each change.
     announced: bool,

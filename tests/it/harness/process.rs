@@ -2,7 +2,7 @@
 
 use std::{
     fs::File,
-    net::TcpListener,
+    net::TcpStream,
     path::{Path, PathBuf},
     process::{Child, Command, ExitStatus, Output, Stdio},
     sync::{
@@ -68,12 +68,13 @@ impl Drop for Process {
     }
 }
 
-/// A free port below the range that the kernel gives to outgoing connections.
+/// A free port below the range that the kernel gives to outgoing connections. It is not bound as
+/// a test, because a process that another thread is starting could inherit the socket for a moment.
 pub fn port() -> u16 {
     static NEXT: LazyLock<AtomicU16> =
         LazyLock::new(|| AtomicU16::new(12_000 + (std::process::id() % 20) as u16 * 1000));
     std::iter::repeat_with(|| NEXT.fetch_add(1, Relaxed))
-        .find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok())
+        .find(|port| TcpStream::connect(("127.0.0.1", *port)).is_err())
         .unwrap()
 }
 

@@ -40,7 +40,8 @@ fn url_in_synapse(user: &User) -> String {
 #[test]
 fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
     let (server, gateway) = (home(), Mock::answering(json!({ "rejected": [] })));
-    let (Chat { owner, reader, room, .. }, spammer) = (&Chat::on(&server.sidecar), remote().user());
+    let ([owner, reader], spammer) = (&server.users(), remote().user());
+    let room = &owner.room_with(&[]);
     let crowd: Vec<_> = (0..20).map(|_| server.user()).collect();
     for member in crowd.iter().chain([&spammer]) {
         member.post(&format!("/join/{room}?server_name={}", server.synapse.name), json!({})).ok();
@@ -51,7 +52,7 @@ fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
     let warm_up = (0..5).map(|_| text("buy now")).chain((0..4).map(|_| mention(reader, 15)));
     let warmed = warm_up.map(|content| spammer.send(room, content)).collect::<Vec<_>>().pop().unwrap();
     server.synapse.wait_for(room, &warmed);
-    reader.post(&format!("/rooms/{room}/receipt/m.read/{warmed}"), json!({})).ok();
+    reader.join(room).ok();
     set_pusher(reader, &gateway, "full", None);
     set_pusher(reader, &gateway, "bare", Some("event_id_only"));
 
@@ -83,8 +84,10 @@ fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
         [pushed(&gateway, "full", &last), pushed(&gateway, "bare", &last)],
         [ordinary.clone(), ordinary]
     );
-    assert_eq!(counts(&reader.sync_since(&sync), room), [6, 6]);
-    assert_eq!(counts(&reader.direct().sync(), room)[0], 207);
+    assert_eq!(
+        [&reader.sync_since(&sync), &reader.direct().sync()].map(|sync| counts(sync, room)),
+        [[6, 6], [207, 166]]
+    );
     assert_eq!(reader.get("/pushers").ok()["pushers"].list().len(), 2);
 }
 

@@ -301,23 +301,23 @@ fn a_reporter_gets_twenty_rooms_an_hour_and_further_reports_still_reach_synapse(
 #[test]
 fn rooms_are_made_under_synapses_default_rate_limits() {
     let (server, tap) = (rate_limited(), Tap::before(&rate_limited().synapse));
-    let (reporter, moderators) = (server.user(), server.users::<2>());
-    let sidecar = tap.sidecar(&server.synapse, &moderated_by(&moderators.each_ref(), ""));
-    for index in 0..3 {
+    let (sidecar, reporters, moderators) =
+        (tap.sidecar(&server.synapse, ""), server.users::<4>(), server.users::<4>());
+    // Each has one invite to get. Synapse lets a user be invited only five times in half an hour.
+    for (reporter, moderator) in reporters.iter().zip(&moderators) {
+        sidecar.reload(&moderated_by(&[moderator], ""));
         reporter
             .via(&sidecar)
-            .post(&format!("/users/@spammer{index}:elsewhere.test/report"), json!({ "reason": "spam" }))
+            .post("/users/@spammer:elsewhere.test/report", json!({ "reason": "spam" }))
             .ok();
     }
-    assert_eq!(rooms_of(&sidecar).len(), 3);
+    assert_eq!(rooms_of(&sidecar).len(), 4);
+    let steps = ["createRoom", "/send/", "/v1/join/", "m%2Eroom%2Emember/"];
     assert!(
-        tap.mock.seen("m%2Eroom%2Emember/").len()
-            + tap.mock.seen("/v1/join/").len()
-            + tap.mock.seen("/send/").len()
-            > 12,
+        steps.map(|step| tap.mock.seen(step).len()).iter().sum::<usize>() > 16,
         "nothing had to be repeated"
     );
-    assert_eq!(moderators.map(|moderator| moderator.invites(3).len()), [3, 3]);
+    assert_eq!(moderators.map(|moderator| moderator.invites(1).len()), [1; 4]);
 }
 
 #[test]

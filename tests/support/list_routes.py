@@ -70,6 +70,7 @@ def finish():
 config = yaml.safe_load(Path(sys.argv[1]).read_text())
 flags = re.findall(r'"(msc\d+\w*_enabled)"', Path(experimental.__file__).read_text())
 config["experimental_features"] = {it: True for it in flags if not re.match("msc(4108|4388)", it)}
+config["experimental_features"]["msc2697_enabled"] = False
 with tempfile.NamedTemporaryFile("w", dir=Path(sys.argv[1]).parent, delete=False) as file:
     yaml.safe_dump(config, file)
 sys.argv[1:] = ["-c", file.name]

@@ -75,8 +75,13 @@ def kib_per_poll(server: Running, origin: socket.socket, polls: int) -> float:
         return (server.memory_kib() - before) / polls
 
 
-def metric(port: int, name: str) -> float:
+def fetch(port: int, path: str) -> bytes:
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with opener.open(f"http://127.0.0.1:{port}/metrics") as reply:
-        lines = reply.read().decode().splitlines()
+    opener.addheaders = [(name, value) for name, _, value in (it.partition(": ") for it in HEADERS)]
+    with opener.open(f"http://127.0.0.1:{port}{path}", timeout=120) as reply:
+        return bytes(reply.read())
+
+
+def metric(port: int, name: str) -> float:
+    lines = fetch(port, "/metrics").decode().splitlines()
     return sum(float(line.split()[-1]) for line in lines if line.startswith(f"astrocyte_{name}"))

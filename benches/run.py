@@ -144,13 +144,16 @@ def fill_store(file: Path, count: int) -> None:
 
 
 def growth(bench: Bench) -> None:
-    heading("Sync with 1% of events edited", "CPU for each MB", "Peak memory for each MB")
+    heading("Sync with 1% of events edited", "First time", "CPU for each MB", "Peak memory for each MB")
     for megabytes in 5, 50:
         with bench.running(["Astrocyte"]) as [target]:
-            idle = target.memory_kib()
+            idle, started = target.memory_kib(), time.monotonic()
+            # The first reply also has each verdict reached and stored.
+            load.fetch(target.port, sync(f"spam{megabytes}"))
+            first = f"{time.monotonic() - started:.2f} s"
             used = median(it.cpu_us for it in bench.alternate([target], sync(f"spam{megabytes}"), 1)[0])
             peak = (target.memory_kib("VmHWM") - idle) / 1024
-        row(f"{megabytes} MB", f"{used / megabytes:.0f} µs", f"{peak / megabytes:.1f} MiB")
+        row(f"{megabytes} MB", first, f"{used / megabytes:.0f} µs", f"{peak / megabytes:.1f} MiB")
 
     heading("Blocks, notices and verdicts, each", "Start", "Memory", "2 KB sync, CPU", "5 MB sync, CPU")
     with ExitStack() as stack:
@@ -179,7 +182,7 @@ def growth(bench: Bench) -> None:
     heading("p99 of a small request", "Alone", "Beside 50 MB syncs")
     for name in "nginx", "Astrocyte":
         with bench.running([name]) as [target], ThreadPoolExecutor() as pool:
-            load.run(target, sync("spam50"), 1, 3)
+            load.fetch(target.port, sync("spam50"))
             alone = load.run(target, SMALL, 1, 3)
             huge = pool.submit(load.run, target, sync("spam50"), 1, 3)
             row(name, f"{alone.p99_ms:.2f} ms", f"{load.run(target, SMALL, 1, 3).p99_ms:.2f} ms")

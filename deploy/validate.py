@@ -70,6 +70,11 @@ def exercise(name: str, port: int, user: Client, admin: Client) -> None:
     notice = admin.ok("POST", "/createRoom", {"preset": "notice", "invite": [user.user_id]})["room_id"]
     leave = curl("POST", f"/_matrix/client/v3/rooms/{notice}/leave")
     expect(f"{name}: a notice cannot be left", "M_CANNOT_LEAVE_SERVER_NOTICE_ROOM" in leave[1])
+    curl("POST", f"/_matrix/client/v3/rooms/{notice}/join")
+    reply = curl(
+        "PUT", f"/_matrix/client/v3/rooms/{notice}/send/m.room.message/1", '{"msgtype":"m.text","body":"Hi"}'
+    )
+    expect(f"{name}: it can be joined and answered", reply[0] == 200)
     odd = f"/user/{user.user_id}/account_data/{name}%2Fa%23b%2541"
     curl("PUT", f"/_matrix/client/v3{odd}", '{"kept":1}')
     expect(f"{name}: an encoded path arrives whole", user.call("GET", odd) == (200, {"kept": 1}))

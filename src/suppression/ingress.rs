@@ -23,8 +23,9 @@ use crate::{
     wire::Response,
 };
 
-/// How long a verdict waits for Synapse's word on the sender's earlier events.
-const ORDER_PATIENCE: Duration = Duration::from_secs(2);
+/// How long a verdict waits for Synapse's word on a local sender's earlier events. Under a flood
+/// it answers parallel sends slowly, and in any order.
+const ORDER_PATIENCE: Duration = Duration::from_secs(10);
 const REPLICA_PATIENCE: Duration = Duration::from_millis(250);
 /// Synapse answers a transaction first and applies its events afterwards.
 const FEDERATION_DELAY: Duration = Duration::from_secs(2);
@@ -108,16 +109,15 @@ impl Suppression {
                 .filter_map(|candidate| Some((accepted_as(&candidate, answer?)?, candidate)))
                 .filter(|(id, candidate)| !self.judged.contains_key(id) && candidate.ticket.accept(hash(id)))
                 .collect();
-            let deadline = tokio::time::Instant::now() + ORDER_PATIENCE;
             for (id, candidate) in accepted {
-                self.judge(id, &candidate, deadline).await;
+                self.judge(id, &candidate).await;
             }
             Ok(reply)
         };
         self.holds.around(&keys, work).await
     }
 
-    async fn judge(&self, id: String, candidate: &Candidate<'_>, deadline: tokio::time::Instant) {
+    async fn judge(&self, id: String, candidate: &Candidate<'_>) {
         let Candidate { room, ticket, .. } = candidate;
         if self.context.store.has_replicas() {
             let message = serde_json::json!([hash(&id), ticket.sighting]).to_string();
@@ -128,8 +128,10 @@ impl Suppression {
             .await;
         }
         if candidate.is_suspect {
-            if self.reason(ticket, candidate.mentions, false).is_none() {
-                let _ = tokio::time::timeout_at(deadline, ticket.earlier_settled()).await;
+            // Synapse takes one transaction at a time from a server, so any other under way is a
+            // forgery or will be refused, and must not hold this one up.
+            if candidate.id.is_none() && self.reason(ticket, candidate.mentions, false).is_none() {
+                let _ = tokio::time::timeout(ORDER_PATIENCE, ticket.earlier_settled()).await;
             }
             if let Some(reason) = self.reason(ticket, candidate.mentions, false) {
                 self.pronounce(room, &id, &ticket.sighting.sender, reason).await;
@@ -176,7 +178,9 @@ impl Suppression {
                 changed.push(room);
             }
             // A server answers for its own users only. It could replay or alter anyone else's events.
+            // One that claims to be this server would make local users' sends wait for its refusal.
             if origin.as_deref() == Some(server_of(&sender))
+                && let Ok(false) = homeserver.is_local(&sender).await
                 && let Ok(Some(version)) = homeserver.room_version(room).await
                 && let Some(id) = pdu.event_id(&version)
                 && let Some(candidate) =

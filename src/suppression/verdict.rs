@@ -172,7 +172,7 @@ impl Suppression {
         let [id, sender, content, state_key] = event.pick(["event_id", "sender", "content", "state_key"]);
         let (id, sender) = (id.and_then(Json::as_str), sender.and_then(Json::as_str).unwrap_or_default());
         if let Some(id) = &id {
-            if self.verdicts.get(id).is_none() {
+            if self.verdicts.get(id).is_none() && !self.judged.contains_key(&**id) {
                 self.holds.wait(id).await;
                 self.holds.wait(&sender).await;
             }

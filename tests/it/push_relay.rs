@@ -56,7 +56,7 @@ fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
     set_pusher(reader, &gateway, "full", None);
     set_pusher(reader, &gateway, "bare", Some("event_id_only"));
 
-    let (mut sync, mut spam, mut ordinary) = (reader.sync(), BTreeSet::new(), BTreeSet::new());
+    let (mut sync, mut ordinary) = (reader.sync(), BTreeSet::new());
     for index in 0..200 {
         let content = match index % 5 {
             0 => mention(reader, 25),
@@ -67,8 +67,10 @@ fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
                 json!({ "msgtype": "m.text", "body": "*", "m.mentions": mention(reader, 25)["m.mentions"], "m.new_content": text("x"), "m.relates_to": { "rel_type": "m.replace", "event_id": warmed } })
             }
         };
-        spam.insert(spammer.send(room, content));
+        let event = spammer.send(room, content);
         if index % 40 == 20 {
+            // Synapse throws a room's inbound queue away once it holds 100 events.
+            server.synapse.wait_for(room, &event);
             ordinary.insert(owner.send(room, mention(reader, 0)));
             sync = reader.sync_since(&sync);
             for event in timeline(&sync, room).list() {

@@ -161,6 +161,8 @@ fn a_report_goes_to_a_rooms_moderator_on_another_server_who_escalates_it() {
         assert!(view.has(REPORT_TYPE) && !view.has("suspicious"), "{view}");
     };
     is_sound(owner, "invite");
+    // The invitee's server has an invite before the inviter's has stored it.
+    until("the invite to be stored", || home().synapse.membership(&room, owner) == "invite");
     owner.join_fully(&room);
     is_sound(owner, "join");
     until("the summary to be fetched", || {

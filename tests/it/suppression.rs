@@ -36,6 +36,11 @@ pub fn counts(sync: &Value, room: &str) -> [u64; 2] {
         .map(|key| sync["rooms"]["join"][room]["unread_notifications"][key].as_u64().unwrap())
 }
 
+/// Equal sends in one millisecond can become one event, so each copy differs beside its text.
+fn copy_of(body: &str) -> Value {
+    json!({ "msgtype": "m.text", "body": body, "m.mentions": {}, "copy": unique("") })
+}
+
 fn without_mentions(body: &str) -> Value {
     json!({ "msgtype": "m.text", "body": body })
 }
@@ -129,8 +134,30 @@ fn spread_mentions_and_repeats_count_for_each_sender() {
 #[test]
 fn a_parallel_burst_is_counted_exactly() {
     let chat = Chat::on(&home().sidecar);
-    let events = in_parallel(0..16, |_| chat.sender.say(&chat.room, "all at once"));
+    let events = in_parallel(0..16, |_| chat.sender.send(&chat.room, copy_of("all at once")));
     assert_eq!(chat.marks(&chat.reader, &events).into_iter().filter(|marked| !marked).count(), 5);
+}
+
+#[test]
+fn a_copy_that_overtakes_five_slow_ones_is_still_the_sixth() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(&home().synapse, "");
+    let chat = Chat::on(&sidecar);
+    let send = |name: &str| {
+        let path = format!("/rooms/{}/send/m.room.message/{}", chat.room, unique(name));
+        chat.sender.put(&path, copy_of("all at once")).ok()["event_id"].text()
+    };
+    tap.set(Trap::Before, &["/m.room.message/slow"]);
+    let events: Vec<_> = std::thread::scope(|scope| {
+        let mut sends: Vec<_> = (0..5).map(|_| scope.spawn(|| send("slow"))).collect();
+        tap.wait_until_caught(5);
+        sends.push(scope.spawn(|| send("fast")));
+        until("the sixth to be stored", || home().synapse.timeline(&chat.room).has("all at once"));
+        std::thread::sleep(std::time::Duration::from_millis(2500));
+        tap.open();
+        sends.into_iter().map(|send| send.join().unwrap()).collect()
+    });
+    assert_eq!(chat.marks(&chat.reader, &events), [false, false, false, false, false, true]);
 }
 
 #[test]

@@ -14,6 +14,7 @@ use crate::{
     json::Json,
     matrix::Result,
     rewrite::{Edits, Room},
+    wire::Pace,
 };
 
 const KEYS: [&str; 2] = ["notification_count", "highlight_count"];
@@ -54,7 +55,7 @@ pub fn unread<'a>(counts: &Counts, notifications: &'a [Notification]) -> Vec<&'a
 }
 
 /// The objects in a room's entry that hold counts.
-fn holders(room: Json<'_>) -> Vec<(Option<String>, Json<'_>)> {
+fn holders_in(room: Json<'_>) -> Vec<(Option<String>, Json<'_>)> {
     let [main, stable, unstable] = room.pick(["unread_notifications", THREAD_KEYS[0], THREAD_KEYS[1]]);
     let threads = [stable, unstable].into_iter().flatten().flat_map(Json::members);
     // Sliding sync has them in the entry itself.
@@ -78,7 +79,11 @@ impl Suppression {
         viewer: &Viewer,
         edits: &mut Edits,
     ) -> Result<()> {
-        let holders: Vec<_> = rooms.iter().map(|room| holders(room.json)).collect();
+        let (mut holders, mut pace) = (Vec::new(), Pace::default());
+        for room in rooms {
+            holders.push(holders_in(room.json));
+            pace.after(room.json.bytes().len()).await;
+        }
         let counts = holders
             .iter()
             .map(|holders| holders.iter().map(|(thread, holder)| (thread.clone(), read(*holder))).collect());

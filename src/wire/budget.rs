@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http_body::Body as _;
 use http_body_util::BodyExt;
 
-use super::{Body, describe};
+use super::{Body, Pace, describe};
 
 /// A body up to this size is never refused for want of room, so that large ones cannot starve
 /// ordinary traffic. The connection limit bounds these.
@@ -81,12 +81,14 @@ impl Budget {
         if data.is_none() && first.len() <= ALWAYS_FITS {
             return Ok(first);
         }
-        let mut buffer = self.buffer();
+        let (mut buffer, mut pace) = (self.buffer(), Pace::default());
         self.append(&mut buffer, &first)?;
         drop(first);
         while let Some(bytes) = data {
             self.append(&mut buffer, &bytes)?;
+            let length = bytes.len();
             drop(bytes);
+            pace.after(length).await;
             data = next_data(&mut body).await?;
         }
         Ok(Bytes::from_owner(buffer))

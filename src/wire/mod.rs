@@ -7,6 +7,7 @@ pub mod gzip;
 pub mod headers;
 mod link;
 mod outbound;
+mod pace;
 mod pool;
 pub mod query;
 mod stream;
@@ -18,6 +19,7 @@ use serde_json::Value;
 pub use body::Body;
 pub use budget::{Budget, Overflow};
 pub use outbound::Outbound;
+pub use pace::Pace;
 pub use pool::{Origin, Pool};
 pub use stream::Stream;
 

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, path::PathBuf, sync::Arc, time::Duration};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Context as _, Result, anyhow, bail};
 use pulldown_cmark::{Event, Options as Markdown, Parser};
 use serde_json::{Value, json};
 
@@ -14,7 +14,7 @@ use super::{
 use crate::{
     app::App,
     config::text,
-    matrix::{digest, unique_id},
+    matrix::digest,
     notices::{Broadcast, Outcome, Preset},
 };
 
@@ -53,7 +53,7 @@ pub struct Options {
     /// Show the recipients and the message, and send nothing
     #[arg(long)]
     dry_run: bool,
-    /// Send even if the same command was run in the last 7 days, which would otherwise resume it
+    /// Send even if the same command finished in the last 7 days. An unfinished one is still resumed
     #[arg(long)]
     again: bool,
 }
@@ -146,44 +146,52 @@ pub async fn run(app: &Arc<App>, options: Options, output: Output) -> Result<boo
         return Ok(true);
     }
 
-    // The same command names the same job, whoever has registered since it was first run.
-    let audience = if options.all { &[][..] } else { &broadcast.recipients };
-    let what = json!([broadcast.name, broadcast.content, broadcast.preset, broadcast.leavable, audience])
-        .to_string();
-    let id = format!("broadcast-{}", if options.again { unique_id() } else { digest([what]) });
-    let total = match app.context.store.job::<Broadcast>(&id).await? {
-        Some((job, finished)) => {
-            output::note(if finished {
-                "This notice has been sent already. Pass --again to send it once more."
-            } else {
-                "Resuming."
-            });
-            job.payload.recipients.len()
-        }
-        None => app
-            .notices
-            .enqueue_broadcast(&id, &broadcast, &operator())
-            .await
-            .map(|()| broadcast.recipients.len())?,
-    };
-    follow(app, &id, total, output).await
+    let id = resume_or_enqueue(app, &broadcast, &options).await?;
+    follow(app, &id, output).await
 }
 
-async fn follow(app: &Arc<App>, id: &str, total: usize, output: Output) -> Result<bool> {
+/// The ID of the job that this command stands for. Each run of one command has the next number.
+async fn resume_or_enqueue(app: &App, broadcast: &Broadcast, options: &Options) -> Result<String> {
+    // `--all` is the same command, whoever has registered since it was first run.
+    let audience = if options.all { &[][..] } else { &broadcast.recipients };
+    let command = json!([broadcast.name, broadcast.content, broadcast.preset, broadcast.leavable, audience]);
+    let prefix = format!("broadcast-{}-", digest([command.to_string()]));
+    let runs = app.context.store.jobs_named(&prefix).await?.into_iter();
+    let last =
+        runs.filter_map(|(id, finished)| Some((id.strip_prefix(&prefix)?.parse::<u64>().ok()?, finished)));
+    let (run, remark) = match last.max() {
+        Some((run, false)) => (run, "Resuming."),
+        Some((run, true)) if !options.again => {
+            (run, "This notice has been sent already. Pass --again to send it once more.")
+        }
+        last => {
+            let id = format!("{prefix}{}", last.map_or(0, |(run, _)| run + 1));
+            app.notices.enqueue_broadcast(&id, broadcast, &operator()).await?;
+            return Ok(id);
+        }
+    };
+    output::note(remark);
+    Ok(format!("{prefix}{run}"))
+}
+
+async fn follow(app: &Arc<App>, id: &str, output: Output) -> Result<bool> {
+    let store = &app.context.store;
+    let (job, _) = store.job::<Broadcast>(id).await?.context("the broadcast is no longer on record")?;
     // Whichever process claims the job first runs it, so this works with the server down as well.
     app.notices.run_broadcasts();
+    let total = job.payload.recipients.len();
     let bar = output::progress(total);
     loop {
         tokio::time::sleep(Duration::from_millis(200 + total as u64 / 10)).await;
-        if app.context.store.job::<Broadcast>(id).await?.is_none_or(|(_, finished)| finished) {
+        if store.job::<Broadcast>(id).await?.is_none_or(|(_, finished)| finished) {
             break;
         }
-        bar.set_position(app.notices.outcomes(id).await?.len() as u64);
+        bar.set_position(app.notices.outcomes(&job).await?.len() as u64);
     }
     bar.finish_and_clear();
-    app.context.store.let_servers_catch_up().await;
+    store.let_servers_catch_up().await;
 
-    let outcomes = app.notices.outcomes(id).await?;
+    let outcomes = app.notices.outcomes(&job).await?;
     let sent = outcomes.iter().filter(|(_, outcome)| matches!(outcome, Outcome::Sent { .. })).count();
     let row = |(user, outcome): &(String, Outcome)| {
         let mut row = json!(outcome);

@@ -42,6 +42,11 @@ pub struct Delivery {
     outcome: Option<Outcome>,
 }
 
+/// What the keys of a job's deliveries start with. They outlast the job, whose ID can then be used again.
+fn key_prefix(job: &Job<Broadcast>) -> String {
+    format!("{} {} ", job.id, job.created_at)
+}
+
 impl Notices {
     pub async fn enqueue_broadcast(&self, id: &str, broadcast: &Broadcast, actor: &str) -> Result<()> {
         self.context.store.audit(actor, "notice.broadcast", id).await?;
@@ -49,8 +54,8 @@ impl Notices {
     }
 
     /// The recipients who have been dealt with so far.
-    pub async fn outcomes(&self, id: &str) -> Result<Vec<(String, Outcome)>> {
-        let prefix = format!("{id} ");
+    pub async fn outcomes(&self, job: &Job<Broadcast>) -> Result<Vec<(String, Outcome)>> {
+        let prefix = key_prefix(job);
         let deliveries = self.deliveries.list(&prefix).await?.into_iter();
         Ok(deliveries
             .filter_map(|(key, delivery)| Some((key.strip_prefix(&prefix)?.to_owned(), delivery.outcome?)))
@@ -78,7 +83,7 @@ impl Notices {
     }
 
     async fn deliver(&self, job: &Job<Broadcast>, user: &str) -> Result<()> {
-        let key = format!("{} {user}", job.id);
+        let key = key_prefix(job) + user;
         let mut delivery = self.deliveries.get(&key).await?.unwrap_or_default();
         if delivery.outcome.is_some() {
             return Ok(());

@@ -61,6 +61,13 @@ impl Store {
         Ok(Some((Job { id: id.to_owned(), payload: decode("job", &payload)?, created_at }, finished_at > 0)))
     }
 
+    /// The jobs whose IDs start with `prefix`, and whether each has finished.
+    pub async fn jobs_named(&self, prefix: &str) -> Result<Vec<(String, bool)>> {
+        let sql = "SELECT id, finished_at FROM jobs WHERE substr(id, 1, length($1)) = $1";
+        let rows: Vec<(String, i64)> = self.database.fetch(sql, &[Text(prefix)]).await?;
+        Ok(rows.into_iter().map(|(id, finished_at)| (id, finished_at > 0)).collect())
+    }
+
     /// For each kind: how many jobs are unfinished, and the most starts that one of them has had.
     pub async fn unfinished_jobs(&self) -> Result<Vec<(String, i64, i64)>> {
         self.database

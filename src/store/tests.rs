@@ -138,6 +138,8 @@ async fn a_job_runs_until_it_succeeds_and_then_never_again(one: &Store, two: &St
     }
     until(async || one.unfinished_jobs().await.unwrap().is_empty()).await;
     assert!(!two.enqueue("count", "job 1", &1).await?);
+    assert_eq!(two.jobs_named("job 1").await?, [("job 1".to_owned(), true)]);
+    assert_eq!([two.jobs_named("job ").await?.len(), two.jobs_named("j_b").await?.len()], [6, 0]);
     assert_eq!(runs.each_ref().map(|count| count.load(SeqCst)), [2, 1, 1, 1, 1, 1]);
     until(async || one.prune_jobs(0).await.is_ok() && one.job::<usize>("job 0").await.unwrap().is_none())
         .await;

@@ -82,6 +82,34 @@ fn a_notice_is_read_only_by_default_and_can_be_leavable_at_once() {
 }
 
 #[test]
+fn the_same_notice_goes_out_anew_only_with_again_or_after_a_week() {
+    let (tap, user) = (Tap::before(&home().synapse), home().user());
+    let sidecar = tap.sidecar(&home().synapse, "");
+    let once = ["notice", "send", "--to", &user.id, "-m", "Back at ten."];
+    let again = [&once[..], &["--again"]].concat();
+    let send = |command: &[&str]| sidecar.run(command)[0]["room_id"].text();
+    let first = send(&once);
+    assert_eq!(send(&once), first);
+
+    // With the server down, nobody finishes a run that is killed.
+    sidecar.kill();
+    tap.set(Trap::After, &["/send/"]);
+    let killed = Process::spawn(&mut sidecar.command(&again), &sidecar.folder.join("send.log"));
+    tap.wait_until_caught(1);
+    drop(killed);
+    tap.open();
+    let second = send(&again);
+    assert_eq!(send(&once), second);
+    assert_eq!(user.invites(2).len(), 2);
+
+    let store = format!("sqlite://{}/astrocyte.db", sidecar.folder.display());
+    // Jobs are forgotten after a week, and their deliveries later.
+    assert!(execute(&store, "DELETE FROM jobs"));
+    assert!(![first, second].contains(&send(&once)));
+    assert_eq!(user.invites(3).len(), 3);
+}
+
+#[test]
 fn release_works_on_a_notice_that_another_sender_made() {
     let user = home().user();
     let room = home().notice_to(&user);

@@ -29,8 +29,11 @@ pub struct App {
 impl App {
     async fn assemble(config: Config) -> Result<Arc<Self>> {
         let context = Context::open(config).await?;
-        let (notices, blocking, reports) =
-            (Notices::new(&context), Blocking::new(&context), Reports::new(&context));
+        let (notices, blocking) = (Notices::new(&context), Blocking::new(&context));
+        let reports = {
+            let notices = notices.clone();
+            Reports::new(&context, Box::new(move |room| notices.is_known_notice(room)))
+        };
         let is_exempt = {
             let (notices, reports) = (notices.clone(), reports.clone());
             move |room: &_| notices.is_known_notice(room) || reports.is_own_room(room)

@@ -60,7 +60,7 @@ impl Homeserver {
         mark: &str,
         mut request: Value,
         earlier: &Creation,
-        is_known: impl Fn(&str) -> bool,
+        is_known: impl Fn(&RoomId) -> bool,
     ) -> Result<OwnedRoomId> {
         match earlier {
             Creation::Made(room) => return Ok(room.clone()),
@@ -71,7 +71,7 @@ impl Homeserver {
                 ))
                 .await;
                 let joined = self.joined_rooms(Actor::Service).await?;
-                for room in joined.into_iter().filter(|room| !is_known(room)).flat_map(RoomId::parse) {
+                for room in joined.into_iter().flat_map(RoomId::parse).filter(|room| !is_known(room)) {
                     let state = self.state(&room, None).await?;
                     let is_marked =
                         StateEvent::find(&state, CREATE).is_some_and(|create| create.content[MARK] == mark);

@@ -119,7 +119,7 @@ impl Notices {
             self.deliveries.put(key, delivery).await?;
         }
         let is_accounted_for =
-            |room: &str| self.rooms.get(room).is_some_and(|record| record.recipient.is_some());
+            |room: &RoomId| self.rooms.get(room.as_str()).is_some_and(|record| record.recipient.is_some());
         let room = homeserver
             .create_room_once(&crate::matrix::digest([key]), request, &earlier, is_accounted_for)
             .await?;

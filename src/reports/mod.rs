@@ -38,8 +38,12 @@ pub struct Report {
     is_open: bool,
 }
 
+/// Whether a room of the service account's is known to be another feature's.
+type Foreign = Box<dyn Fn(&RoomId) -> bool + Send + Sync>;
+
 pub struct Reports {
     context: Arc<Context>,
+    is_foreign: Foreign,
     reports: Records<Report>,
     /// By reporter: the time and ID of each report of the last hour.
     quotas: Records<Vec<(i64, String)>>,
@@ -53,9 +57,10 @@ pub struct Reports {
 }
 
 impl Reports {
-    pub fn new(context: &Arc<Context>) -> Arc<Self> {
+    pub fn new(context: &Arc<Context>, is_foreign: Foreign) -> Arc<Self> {
         let store = &context.store;
         Arc::new(Self {
+            is_foreign,
             reports: store.records("report"),
             quotas: store.records("report_quota"),
             own_rooms: store.mirror("report_room"),

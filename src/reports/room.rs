@@ -96,9 +96,9 @@ impl Reports {
             report.creation = Creation::TriedAt(now_ms());
             self.reports.put(&job.id, report).await?;
         }
-        let room = homeserver
-            .create_room_once(&job.id, request, &earlier, |room| self.own_rooms.contains(room))
-            .await?;
+        // After a broadcast the service account is in a room for each user.
+        let is_known = |room: &RoomId| self.is_own_room(room) || (self.is_foreign)(room);
+        let room = homeserver.create_room_once(&job.id, request, &earlier, is_known).await?;
         report.creation = Creation::Made(room.clone());
         self.reports.put(&job.id, report).await?;
         self.own_rooms.settle(room.as_str(), job.id.clone()).await?;

@@ -351,6 +351,23 @@ fn a_kill_at_each_step_and_an_unreachable_moderator_still_give_one_room() {
 }
 
 #[test]
+fn the_search_for_a_half_made_room_passes_over_notices() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(&home().synapse, &moderated_by(&[&home().user()], ""));
+    let notice =
+        sidecar.run(&["notice", "send", "--to", &home().user().id, "-m", "Hello"])[0]["room_id"].text();
+    let looks = || tap.mock.seen(&format!("{}/state ", notice.trim_start_matches('!'))).len();
+    tap.set(Trap::Fail, &["createRoom", "m.report."]);
+    Incident::on(home(), &sidecar).report("why");
+    tap.wait_until_caught(1);
+    tap.open();
+    sidecar.wait_for_jobs();
+    assert_eq!((tap.mock.seen("/joined_rooms").is_empty(), looks()), (false, 0));
+    sidecar.run(&["notice", "show", &notice]);
+    assert_eq!(looks(), 1);
+}
+
+#[test]
 fn the_support_file_merges_the_backends_the_operators_and_the_moderators() {
     let admin = json!({ "role": "m.role.admin", "email_address": "admin@x.test" });
     let moderator = json!({ "role": "m.role.report_moderator", "matrix_id": "@mod:x.test" });

@@ -235,7 +235,7 @@ PARTS: dict[str, Callable[[Bench], None]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=[*PARTS, "soak"], help="one part; the soak runs only this way")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=11)
     parser.add_argument("--seconds", type=int, default=2, help="of each measurement")
     parser.add_argument("--minutes", type=int, default=10, help="of the soak")
     parser.add_argument("--nginx-only", action="store_true", help="leave out HAProxy and Caddy")

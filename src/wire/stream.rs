@@ -12,6 +12,9 @@ use tokio::{
 };
 use tokio_rustls::TlsStream;
 
+/// Up to this size, joining slices costs less than the kernel's longer path for `writev`.
+const SMALL_WRITE: usize = 2048;
+
 pub enum Stream {
     Tcp(TcpStream),
     Unix(UnixStream),
@@ -55,7 +58,16 @@ impl AsyncWrite for Stream {
         context: &mut Context,
         data: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
-        delegate!(self.poll_write_vectored(context, data))
+        let length: usize = data.iter().map(|slice| slice.len()).sum();
+        if length > SMALL_WRITE {
+            return delegate!(self.poll_write_vectored(context, data));
+        }
+        let (mut joined, mut end) = ([0; SMALL_WRITE], 0);
+        for slice in data {
+            joined[end..][..slice.len()].copy_from_slice(slice);
+            end += slice.len();
+        }
+        self.poll_write(context, &joined[..end])
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -68,5 +80,27 @@ impl AsyncWrite for Stream {
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
         delegate!(self.poll_shutdown(context))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn slices_arrive_whole_and_in_order_on_both_sides_of_the_small_size() {
+        let (near, mut far) = UnixStream::pair().unwrap();
+        let (mut near, mut rng) = (Stream::Unix(near), fastrand::Rng::with_seed(1));
+        for length in [1, 100, SMALL_WRITE - 1, SMALL_WRITE, SMALL_WRITE + 1] {
+            let sent: Vec<_> = (0..length).map(|_| rng.u8(..)).collect();
+            let (head, body) = sent.split_at(rng.usize(..=length));
+            let slices = [head, &[], body].map(IoSlice::new);
+            assert_eq!(near.write_vectored(&slices).await.unwrap(), length);
+            let mut received = vec![0; length];
+            far.read_exact(&mut received).await.unwrap();
+            assert_eq!(received, sent);
+        }
     }
 }

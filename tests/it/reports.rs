@@ -356,7 +356,8 @@ fn the_search_for_a_half_made_room_passes_over_notices() {
     let sidecar = tap.sidecar(&home().synapse, &moderated_by(&[&home().user()], ""));
     let notice =
         sidecar.run(&["notice", "send", "--to", &home().user().id, "-m", "Hello"])[0]["room_id"].text();
-    let looks = || tap.mock.seen(&format!("{}/state ", notice.trim_start_matches('!'))).len();
+    let name = notice[1..].split(':').next().unwrap();
+    let looks = || tap.mock.seen(name).iter().filter(|call| call.line.contains("/state ")).count();
     tap.set(Trap::Fail, &["createRoom", "m.report."]);
     Incident::on(home(), &sidecar).report("why");
     tap.wait_until_caught(1);

@@ -38,7 +38,9 @@ pub fn counts(sync: &Value, room: &str) -> [u64; 2] {
 
 /// Equal sends in one millisecond can become one event, so each copy differs beside its text.
 fn copy_of(body: &str) -> Value {
-    json!({ "msgtype": "m.text", "body": body, "m.mentions": {}, "copy": unique("") })
+    let mut content = text(body);
+    content["copy"] = unique("").into();
+    content
 }
 
 fn without_mentions(body: &str) -> Value {

@@ -5,7 +5,7 @@
 #   install.sh node DIR                     matrix-js-sdk, and Node.js linked at DIR/node
 # With ASTROCYTE_TEST_WHEELS set, PostgreSQL and Node.js come from PyPI even if the system has them.
 set -euo pipefail
-kind=$1 dir=$2 version=${3:-}
+kind=$1 dir=$(realpath -m "$2") version=${3:-}
 root=$(cd "$(dirname "$0")/../.." && pwd)
 
 mkdir -p "$(dirname "$dir")"

@@ -72,6 +72,7 @@ pub async fn serve(file: &Path, config: Config) -> anyhow::Result<()> {
     if tokio::time::timeout(bound, app.tasks.wait()).await.is_err() {
         tracing::info!(left = app.tasks.len(), "closing the connections that are still open");
     }
+    app.context.store.close().await;
     Ok(())
 }
 

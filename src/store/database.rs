@@ -92,6 +92,10 @@ impl Database {
         Ok(Self { pool, away: AtomicBool::new(false) })
     }
 
+    pub async fn close(&self) {
+        let _ = tokio::time::timeout(TIMEOUT, async { on_either!(self, |pool| pool.close().await) }).await;
+    }
+
     pub fn is_postgres(&self) -> bool {
         matches!(self.pool, Pool::Postgres(_))
     }

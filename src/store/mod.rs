@@ -35,6 +35,11 @@ impl Store {
         Ok(Self { database: Arc::new(database), bus: Arc::default(), work: Arc::default() })
     }
 
+    /// Closes the connections. SQLite then folds its write-ahead log into the file.
+    pub async fn close(&self) {
+        self.database.close().await;
+    }
+
     /// Copies everything into an empty store, and returns the number of rows.
     pub async fn copy_into(&self, target: &Self) -> Result<usize> {
         schema::copy(&self.database, &target.database).await

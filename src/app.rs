@@ -52,6 +52,7 @@ impl App {
     /// For the server. All that is stored is in force when this returns.
     pub async fn for_server(config: Config) -> Result<Arc<Self>> {
         let app = Self::assemble(config).await?;
+        app.context.homeserver.wait_as_long_as_clients_do();
         app.context.store.follow().await?;
         app.notices.start();
         app.suppression.start();

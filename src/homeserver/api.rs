@@ -1,6 +1,6 @@
 //! One call of the sidecar's own to Synapse: who makes it, and whose fault its failure is.
 
-use std::time::Duration;
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use bytes::Bytes;
 use http::{Method, header};
@@ -17,9 +17,12 @@ use crate::{
 pub(super) const CLIENT: &str = "/_matrix/client/v3";
 pub(super) const ADMIN: &str = "/_synapse/admin";
 
-/// For calls that a client's request waits on.
-const READ_TIMEOUT: Duration = Duration::from_secs(15);
-/// A write can involve other servers, and a sync of a large room is slow.
+/// For the server's calls. A client's request can depend on any of them, and must not fail where
+/// Synapse would have served it, so this is longer than any client waits.
+const SERVER_TIMEOUT: Duration = Duration::from_secs(15 * 60);
+/// For a command's calls.
+const READ_TIMEOUT: Duration = Duration::from_secs(60);
+/// A write can involve other servers.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy)]
@@ -31,6 +34,19 @@ pub enum Actor<'a> {
 }
 
 impl Homeserver {
+    /// Lets calls take as long as a client would wait for Synapse itself.
+    pub fn wait_as_long_as_clients_do(&self) {
+        self.serves_clients.store(true, Relaxed);
+    }
+
+    fn timeout_for(&self, method: &Method) -> Duration {
+        match *method {
+            _ if self.serves_clients.load(Relaxed) => SERVER_TIMEOUT,
+            Method::GET => READ_TIMEOUT,
+            _ => WRITE_TIMEOUT,
+        }
+    }
+
     pub(super) async fn get(&self, actor: Actor<'_>, path: &str) -> Result<Value> {
         self.request(actor, Method::GET, path, None).await
     }
@@ -68,8 +84,7 @@ impl Homeserver {
             ("", _) => path.to_owned(),
             (parameters, (path, query)) => format!("{path}?{parameters}{query}"),
         };
-        let timeout =
-            if method == Method::GET && !path.contains("/sync?") { READ_TIMEOUT } else { WRITE_TIMEOUT };
+        let timeout = self.timeout_for(&method);
         let mut request =
             http::Request::builder().method(method).uri(uri).header(header::CONTENT_TYPE, "application/json");
         for (name, value) in credentials.headers() {

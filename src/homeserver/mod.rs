@@ -37,6 +37,8 @@ pub struct Homeserver {
     config: Arc<ArcSwap<Config>>,
     metrics: Arc<Metrics>,
     pool: Pool,
+    /// Set in the server, and not in a command.
+    serves_clients: std::sync::atomic::AtomicBool,
     /// Present where the admin API has a URL of its own.
     admin_pool: Option<Pool>,
     pub requests: Arc<Budget>,
@@ -56,6 +58,7 @@ impl Homeserver {
         let day = Duration::from_secs(86_400);
         Self {
             pool: pool(&settings.url),
+            serves_clients: false.into(),
             admin_pool: (settings.admin_url != settings.url).then(|| pool(&settings.admin_url)),
             requests: Arc::new(Budget::new(limits.request_bytes, limits.buffered_request_bytes)),
             replies: Arc::new(Budget::new(limits.reply_bytes, limits.buffered_reply_bytes)),

@@ -1,0 +1,178 @@
+//! Watches the requests that change a room's members or power levels, and keeps every replica's
+//! copy of those current.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use ruma_common::{OwnedRoomId, RoomId};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    members::{MemberChange, Members},
+    power_levels::PowerLevels,
+};
+use crate::{
+    context::Context,
+    homeserver::{Call, Credentials},
+    json::Json,
+    matrix::{
+        Result,
+        names::{MEMBER, POWER_LEVELS},
+    },
+    store::Subscriber,
+    wire::Response,
+};
+
+const TOPIC: &str = "room_change";
+/// A longer display name is never matched, and would not fit in a message to the replicas.
+const MAX_NAME: usize = 256;
+
+/// A request that changes members or power levels if Synapse accepts it.
+pub enum Change {
+    /// The caller joins.
+    Join(OwnedRoomId),
+    /// The caller leaves.
+    Leave(OwnedRoomId),
+    /// A kick or a ban of the user whom the body names.
+    Expel(OwnedRoomId),
+    /// The body is the content of this user's member event.
+    SetMember(OwnedRoomId, String),
+    /// The body is a whole member event from another server.
+    FederatedMember(OwnedRoomId),
+    SetPowerLevels(OwnedRoomId),
+    /// The body has this user's new display name.
+    SetDisplayName(String),
+}
+
+/// What has changed, as the other replicas are told.
+#[derive(Serialize, Deserialize)]
+pub enum Update {
+    LocalJoin { room: OwnedRoomId, user: String },
+    Member(MemberChange),
+    DisplayName { user: String, display_name: Option<String> },
+    PowerLevels(OwnedRoomId),
+}
+
+fn display_name(content: Json) -> Option<String> {
+    content.text("displayname").filter(|name| name.len() <= MAX_NAME).map(Into::into)
+}
+
+impl Update {
+    /// What a whole state event changes, if anything.
+    pub fn of_event(room: &RoomId, event: Json) -> Option<Self> {
+        let user = event.text("state_key")?;
+        match &*event.text("type")? {
+            MEMBER => Some(Self::of_member(room, &user, event.get("content")?)),
+            POWER_LEVELS => Some(Self::PowerLevels(room.to_owned())),
+            _ => None,
+        }
+    }
+
+    fn of_member(room: &RoomId, user: &str, content: Json) -> Self {
+        Self::Member(MemberChange {
+            room: room.to_owned(),
+            user: user.to_owned(),
+            is_joined: content.text("membership").is_some_and(|membership| membership == "join"),
+            display_name: display_name(content),
+        })
+    }
+
+    fn departure(room: OwnedRoomId, user: &str) -> Self {
+        Self::Member(MemberChange { room, user: user.to_owned(), is_joined: false, display_name: None })
+    }
+}
+
+/// Passes changes on to `Members` and `PowerLevels`, here and on the other replicas.
+pub struct RoomChanges {
+    context: Arc<Context>,
+    members: Arc<Members>,
+    power_levels: Arc<PowerLevels>,
+}
+
+impl RoomChanges {
+    pub fn new(context: &Arc<Context>, members: &Arc<Members>, power_levels: &Arc<PowerLevels>) -> Arc<Self> {
+        let changes = Arc::new(Self {
+            context: context.clone(),
+            members: members.clone(),
+            power_levels: power_levels.clone(),
+        });
+        context.store.subscribe(TOPIC, changes.clone());
+        changes
+    }
+
+    /// Forwards a request, and takes on its change if Synapse accepts it.
+    pub async fn forward(self: &Arc<Self>, change: Change, mut call: Call) -> Result<Response> {
+        let (body, credentials) = (call.body().await?, call.credentials().await.unwrap_or_default());
+        let is_delayed = call.parameter("org.matrix.msc4140.delay").is_some();
+        let response = self.context.homeserver.forward(call.into_request()).await?;
+        if response.status().is_success() && !is_delayed {
+            let changes = self.clone();
+            let task = tokio::spawn(async move { changes.take_on(change, &body, &credentials).await });
+            let patience = self.context.config().suppression.max_delay;
+            let _ = tokio::time::timeout(patience, task).await;
+        }
+        Ok(response)
+    }
+
+    async fn take_on(&self, change: Change, body: &[u8], credentials: &Credentials) -> Option<()> {
+        let homeserver = &self.context.homeserver;
+        let body = Json::parse(body).ok();
+        let update = match change {
+            Change::Join(room) => {
+                let user = homeserver.identify(credentials).await.ok()?.user().to_owned();
+                self.publish(Update::LocalJoin { room: room.clone(), user: user.clone() }).await;
+                if !self.may_be_followed(&room) {
+                    return None;
+                }
+                // Synapse has filled in the display name.
+                let content = homeserver.member_content(credentials, &room, &user).await.ok()?;
+                Update::of_member(&room, &user, Json::parse(&content).ok()?)
+            }
+            Change::Leave(room) if !self.may_be_followed(&room) => return None,
+            Change::Leave(room) => {
+                Update::departure(room, homeserver.identify(credentials).await.ok()?.user())
+            }
+            Change::Expel(room) => Update::departure(room, &body?.text("user_id")?),
+            Change::SetMember(room, user) => Update::of_member(&room, &user, body?),
+            Change::FederatedMember(room) => Update::of_event(&room, body?)?,
+            Change::SetPowerLevels(room) => Update::PowerLevels(room),
+            Change::SetDisplayName(user) => {
+                Update::DisplayName { user, display_name: body.and_then(display_name) }
+            }
+        };
+        self.publish(update).await;
+        Some(())
+    }
+
+    fn may_be_followed(&self, room: &RoomId) -> bool {
+        self.context.store.has_replicas() || self.members.follows(room)
+    }
+
+    /// Takes on a change that Synapse has accepted, and tells the other replicas.
+    pub async fn publish(&self, update: Update) {
+        self.apply(&update).await;
+        if self.context.store.has_replicas() {
+            let _ = self.context.store.tell_replicas(TOPIC, &serde_json::json!(update).to_string()).await;
+        }
+    }
+
+    async fn apply(&self, update: &Update) {
+        match update {
+            Update::LocalJoin { room, user } => self.members.note_join(room, user),
+            Update::Member(change) => self.members.change(change),
+            Update::DisplayName { user, display_name } => self.members.rename(user, display_name.as_deref()),
+            Update::PowerLevels(room) => self.power_levels.forget(room).await,
+        }
+    }
+}
+
+impl Subscriber for RoomChanges {
+    fn told<'a>(&'a self, payload: &'a str) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            if let Ok(update) = serde_json::from_str(payload) {
+                self.apply(&update).await;
+            }
+            Ok(())
+        })
+    }
+}

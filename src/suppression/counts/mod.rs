@@ -1,0 +1,215 @@
+//! Takes suppressed events out of the unread counts in `/sync`.
+//!
+//! Most syncs show by themselves how much of a rise was spam (`infer`). For the rest, Synapse is
+//! asked (`lookup`). Where neither gives an answer in time, the counts stay as Synapse gave them.
+
+mod infer;
+mod lookup;
+mod notifications;
+mod tally;
+
+use std::sync::{Arc, OnceLock};
+
+use foldhash::{HashMap, HashSet};
+use ruma_common::OwnedRoomId;
+use tokio::time::{timeout, timeout_at};
+
+pub use tally::Thread;
+
+use super::{Suppression, judge::PATIENCE, markers::SyncReply};
+use crate::{
+    json::Json,
+    matrix::names::MEMBER,
+    rewrite::{Edits, Room, Section},
+    wire::Pace,
+};
+use infer::{Activity, Baseline, Inference, infer};
+use lookup::{Lookup, Question, Scope};
+use tally::Counts;
+
+/// For each device.
+const MAX_ROOMS: usize = 1000;
+
+/// A room's baseline, which a lookup may still be working on.
+#[derive(Clone)]
+pub struct Slot {
+    /// `RoomSpam::earliest` when it was made. If that changes, syncs may have passed unwatched.
+    earliest_spam: i64,
+    baseline: Arc<OnceLock<Baseline>>,
+}
+
+impl Slot {
+    fn fill(&self, baseline: Baseline) {
+        let _ = self.baseline.set(baseline);
+    }
+}
+
+/// What is known of a device's counts at one sync token.
+pub type Baselines = HashMap<OwnedRoomId, Slot>;
+
+/// The place in Synapse's stream of events that a sync token stands for. With several writers the
+/// token has one for each, as in `m12~1.15~2.14_…`.
+fn stream_position(token: &str) -> Option<u64> {
+    let rooms_part = token.split('_').next()?.strip_prefix(['s', 'm'])?;
+    let positions = rooms_part.split('~').filter_map(|part| part.rsplit('.').next()?.parse().ok());
+    positions.max()
+}
+
+fn has_receipt_of(user: &str, room: Json) -> bool {
+    let ephemeral = room.path(&["ephemeral", "events"]).into_iter().flat_map(Json::items);
+    let receipts = ephemeral.filter(|event| event.text("type").is_some_and(|kind| kind == "m.receipt"));
+    let by_event = receipts.filter_map(|event| event.get("content")).flat_map(Json::members);
+    by_event.flat_map(|(_, by_type)| by_type.members()).any(|(_, by_user)| by_user.get(user).is_some())
+}
+
+impl Suppression {
+    /// Corrects the counts in a `/sync` reply, and brings `baselines` up to its token.
+    pub(super) async fn correct_counts(
+        self: &Arc<Self>,
+        sync: &SyncReply<'_>,
+        baselines: &mut Baselines,
+        edits: &mut Edits,
+    ) {
+        let position = sync.next_token.as_deref().and_then(stream_position);
+        let (mut questions, mut asked, mut pace) = (Vec::new(), Vec::new(), Pace::default());
+        for room in &sync.found.rooms {
+            let before = baselines.remove(&room.id);
+            let Some(spam) =
+                self.verdicts.spam_in(room.id.as_str()).filter(|_| room.section == Section::Joined)
+            else {
+                continue;
+            };
+            pace.after(room.json.bytes().len()).await;
+            let given = Counts::read(room.json);
+            let slot = Slot { earliest_spam: spam.earliest, baseline: Arc::default() };
+            if position.is_some() && !sync.has_pending_verdicts && baselines.len() < MAX_ROOMS {
+                baselines.insert(room.id.clone(), slot.clone());
+            }
+            let before = before.filter(|before| before.earliest_spam == spam.earliest);
+            let before = before.as_ref().and_then(|before| before.baseline.get());
+            match self.without_lookup(sync, room, before, &given, spam.events) {
+                Ok((hidden, next)) => {
+                    hidden.subtract_in(room.json, edits);
+                    slot.fill(next);
+                }
+                Err(scope) => {
+                    asked.push((room.json, slot.clone()));
+                    questions.push(Question { room: room.id.clone(), given, spam, scope: *scope, slot });
+                }
+            }
+        }
+        if questions.is_empty() {
+            return;
+        }
+        self.ask(sync, position, questions).await;
+        for (room, slot) in asked {
+            if let Some(baseline) = slot.baseline.get() {
+                baseline.hidden.subtract_in(room, edits);
+            }
+        }
+    }
+
+    /// The spam in a room's counts and the next baseline, or else what Synapse must be asked.
+    fn without_lookup(
+        &self,
+        sync: &SyncReply,
+        room: &Room<Json>,
+        before: Option<&Baseline>,
+        given: &Counts,
+        spam_in_room: usize,
+    ) -> Result<(Counts, Baseline), Box<Scope>> {
+        let position = sync.next_token.as_deref().and_then(stream_position).unwrap_or(0);
+        if given.is_empty() {
+            return Ok((Counts::default(), Baseline { position, ..Baseline::default() }));
+        }
+        let Some(since) = sync.since.as_deref().and_then(stream_position) else {
+            return Err(Box::new(Scope::All));
+        };
+        let (activity, events) = self.activity_in(sync, room.json);
+        let Some(before) = before else {
+            let shows_all_spam = activity.is_complete && activity.events.spam == spam_in_room;
+            let is_first = shows_all_spam && !activity.has_read;
+            return Err(Box::new(if is_first { Scope::FirstSpam { since, events } } else { Scope::All }));
+        };
+        match infer(before, given, position, &activity) {
+            Inference::Known { hidden, next } => Ok((hidden, next)),
+            Inference::AskAboutAll => Err(Box::new(Scope::All)),
+            Inference::AskAboutNew => {
+                let has_all_events = activity.is_complete && before.carried == Default::default();
+                let events = has_all_events.then_some(events);
+                Err(Box::new(Scope::After { baseline: before.clone(), events }))
+            }
+        }
+    }
+
+    /// What a room's entry shows, and the IDs of other users' events in it.
+    fn activity_in(&self, sync: &SyncReply, room: Json) -> (Activity, HashSet<String>) {
+        let user = sync.caller.user();
+        let is_spam = |id: &str| self.verdicts.get(id).is_some_and(|verdict| verdict.silences(user));
+        let timeline = room.get("timeline");
+        let is_limited = timeline.and_then(|timeline| timeline.get("limited")?.decode()) == Some(true);
+        let mut activity = Activity {
+            is_complete: sync.filter.hides_nothing && !is_limited,
+            has_read: has_receipt_of(user, room),
+            ..Activity::default()
+        };
+        let mut ids = HashSet::default();
+        for event in timeline.and_then(|timeline| timeline.get("events")).into_iter().flat_map(Json::items) {
+            let [id, kind, sender, state_key, redacts] = event
+                .pick(["event_id", "type", "sender", "state_key", "redacts"])
+                .map(|value| value.and_then(Json::as_str).unwrap_or_default());
+            activity.has_read |= kind == MEMBER && state_key == user;
+            let in_content = || event.get("content")?.text("redacts");
+            if kind == "m.room.redaction"
+                && (is_spam(&redacts) || in_content().is_some_and(|id| is_spam(&id)))
+            {
+                activity.redacts_spam = true;
+            } else if is_spam(&id) {
+                activity.events.spam += 1;
+            } else if sender != user {
+                activity.events.others += 1;
+            }
+            if sender != user {
+                ids.insert(id.into_owned());
+            }
+        }
+        (activity, ids)
+    }
+
+    /// Waits for the answers until the sync's deadline. A device has one lookup under way at a time.
+    async fn ask(self: &Arc<Self>, sync: &SyncReply<'_>, position: Option<u64>, questions: Vec<Question>) {
+        let Ok(Ok(turn)) = timeout_at(sync.deadline, sync.lookup_turn.clone().acquire_owned()).await else {
+            return;
+        };
+        let lookup = Lookup {
+            suppression: self.clone(),
+            user: sync.caller.user().to_owned(),
+            credentials: sync.viewer.credentials.clone(),
+            since: sync.since.clone(),
+            position,
+            splits_threads: sync.filter.splits_threads,
+            questions,
+        };
+        let task = tokio::spawn(async move {
+            if let Ok(Err(error)) = timeout(PATIENCE, lookup.run()).await {
+                tracing::warn!(%error, "unread counts are left as Synapse gave them");
+                lookup.suppression.decided("lookup_failed");
+            }
+            drop(turn);
+        });
+        if timeout_at(sync.deadline, task).await.is_err() {
+            self.decided("counts_late");
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_token_gives_its_newest_position() {
+        let positions = ["s72_5_0_1", "m12~1.15~2.14_5_0", "t1-2_3", ""].map(stream_position);
+        assert_eq!(positions, [Some(72), Some(15), None, None]);
+    }
+}

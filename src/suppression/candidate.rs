@@ -1,0 +1,276 @@
+//! One event, from its arrival to its verdict: it enters the windows, is held if it is suspect, and
+//! is judged once Synapse has accepted it.
+
+use std::{
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use ruma_common::OwnedRoomId;
+use tokio::time::timeout;
+
+use super::{
+    Suppression,
+    detect::{self, Reason, over},
+    fingerprint::{content_fingerprint, hash},
+    holds::Hold,
+    judge::{self, Evidence, latest_rooms},
+    mentions,
+    windows::{self, EventSummary, Include, PendingEvent, hash_users},
+};
+use crate::{
+    json::Json,
+    matrix::{Pdu, now_ms, server_of},
+};
+
+/// How long a verdict waits for Synapse's word on a local sender's earlier events. Under a flood
+/// it answers parallel sends slowly, and in any order.
+const EARLIER_PATIENCE: Duration = Duration::from_secs(10);
+/// One room version for each way of naming an event by its hash.
+const HASHING_VERSIONS: [&str; 3] = ["11", "10", "3"];
+
+/// An event that Synapse has yet to accept.
+pub struct NewEvent {
+    pub room: OwnedRoomId,
+    pub sender: String,
+    pub event_type: String,
+    pub is_state: bool,
+    pub content: Bytes,
+    /// The whole event, if it comes from another server.
+    pub pdu: Option<Bytes>,
+}
+
+impl NewEvent {
+    /// `body` is the transaction that the PDU stands in.
+    pub fn of_pdu(pdu: &Pdu, body: &Bytes) -> Option<Self> {
+        let [event_type, sender, content, state_key] =
+            pdu.json.pick(["type", "sender", "content", "state_key"]);
+        Some(Self {
+            room: pdu.room.clone()?,
+            sender: sender?.as_str()?.into(),
+            event_type: event_type?.as_str()?.into(),
+            is_state: state_key.is_some(),
+            content: body.slice(content?.span()),
+            pdu: Some(body.slice(pdu.json.span())),
+        })
+    }
+
+    pub fn pdu_json(&self) -> Option<Json<'_>> {
+        Json::parse(self.pdu.as_ref()?).ok()
+    }
+
+    /// The IDs that a federated event has in the various room versions. Synapse's answer shows which
+    /// is the real one, so the room's version need not be asked for.
+    fn possible_ids(&self) -> impl Iterator<Item = String> {
+        let pdu = self.pdu_json().map(|json| Pdu { json, room: None });
+        // In the oldest versions an event names itself, and must not take another server's ID.
+        let own_id = pdu.as_ref().and_then(|pdu| pdu.event_id("1"));
+        let own_id = own_id.filter(|id| id.starts_with('$') && server_of(id) == server_of(&self.sender));
+        let hashes = HASHING_VERSIONS.into_iter().filter_map(move |version| pdu.as_ref()?.event_id(version));
+        own_id.into_iter().chain(hashes)
+    }
+
+    /// The event's ID, if Synapse's answer to its request says that it was accepted.
+    pub fn accepted_id(&self, answer: Json) -> Option<String> {
+        if self.pdu.is_none() {
+            return answer.text("event_id").map(Into::into);
+        }
+        let results = answer.get("pdus")?;
+        let (id, result) = self.possible_ids().find_map(|id| results.get(&id).map(|result| (id, result)))?;
+        result.members().next().is_none().then_some(id)
+    }
+}
+
+/// A new event that has entered the windows.
+pub struct Candidate<'a> {
+    event: &'a NewEvent,
+    content: Json<'a>,
+    arrived_at: i64,
+    pending: PendingEvent,
+    mentioned: BTreeSet<String>,
+    /// Whether its text could name too many members, who have yet to be read.
+    needs_members: bool,
+    /// Whether it may be spam if everything still under way is accepted. Only then is it judged.
+    is_suspect: bool,
+    hold: Option<Hold>,
+}
+
+impl Candidate<'_> {
+    /// Tells the other replicas of the event's hold, if it has one.
+    pub async fn share_hold(&self) {
+        if let Some(hold) = &self.hold {
+            hold.share().await;
+        }
+    }
+}
+
+impl Suppression {
+    /// Enters an event into the windows, and starts the lookups that its verdict would need. This
+    /// waits for nothing. It is `None` for an event that is never suppressed.
+    pub(super) fn consider<'a>(&self, event: &'a NewEvent) -> Option<Candidate<'a>> {
+        let config = self.context.config();
+        let (settings, content) = (&config.suppression, Json::parse(&event.content).ok()?);
+        let most_named = mentions::most_by_text(content);
+        let most_mentioned = most_named + mentions::listed(content).len();
+        if (self.is_exempt)(&event.room)
+            || detect::is_trusted(settings, &event.sender)
+            || event.is_state && most_mentioned == 0
+        {
+            return None;
+        }
+
+        let could_name_too_many = most_named > 0 && over(settings.max_mentions, most_mentioned);
+        let members = if could_name_too_many || self.could_spread_names(&event.sender, most_named) {
+            self.members.request(&event.room)
+        } else {
+            self.members.known(&event.room)
+        };
+        let mentioned = mentions::all(content, members.as_ref().map(|it| it.names.read()).as_deref());
+        let summary = EventSummary {
+            sender: event.sender.clone(),
+            room: event.room.clone(),
+            counts_as_traffic: settings.max_room_events_per_minute.is_some() && self.may_speak(event),
+            fingerprint: content_fingerprint(&event.event_type, content),
+            mentioned: hash_users(&mentioned),
+        };
+        let pending = self.windows.enter(summary, Instant::now());
+
+        let reason =
+            detect::detect(settings, &event.sender, mentioned.len(), pending.tally(Include::Pending));
+        let needs_members = could_name_too_many && members.is_none();
+        let is_suspect = reason.is_some() || needs_members;
+        if is_suspect {
+            self.start_lookups(&pending, reason);
+        }
+        let hold = (is_suspect && self.is_enforcing()).then(|| self.hold(event));
+        Some(Candidate {
+            event,
+            content,
+            arrived_at: now_ms(),
+            pending,
+            mentioned,
+            needs_members,
+            is_suspect,
+            hold,
+        })
+    }
+
+    /// Whether a sender's short texts of about the last minute could together name too many members.
+    fn could_spread_names(&self, sender: &str, most_named: usize) -> bool {
+        if most_named == 0 {
+            return false;
+        }
+        let words = self.recent_words.get_with_by_ref(sender, Default::default);
+        let before = words.fetch_add(most_named, std::sync::atomic::Ordering::Relaxed);
+        over(self.context.config().suppression.max_mentions_per_minute, before + most_named)
+    }
+
+    /// Synapse says yes to a federated event before it checks that its sender may speak in the room.
+    fn may_speak(&self, event: &NewEvent) -> bool {
+        if event.pdu.is_none() {
+            return true;
+        }
+        let members = self.members.request(&event.room);
+        let Some(power) = self.power_levels.known(&event.room) else {
+            self.power_levels.request(&event.room);
+            return false;
+        };
+        members.is_some_and(|members| members.names.read().contains(&event.sender))
+            && power.can_send(&event.sender, &event.event_type)
+    }
+
+    /// Synapse works on these while it works on the event, so the verdict rarely has to wait.
+    fn start_lookups(&self, pending: &PendingEvent, reason: Option<Reason>) {
+        let own = &pending.summary;
+        self.power_levels.request(&own.room);
+        if reason != Some(Reason::Repeats) {
+            return;
+        }
+        let mut copies = pending.earlier(Include::Pending);
+        copies.retain(|other| other.summary.fingerprint == own.fingerprint);
+        let in_this_room = 1 + copies.iter().filter(|copy| copy.summary.room == own.room).count();
+        if !over(self.context.config().suppression.max_repeats_per_minute, in_this_room) {
+            for room in latest_rooms(copies.iter()).iter().chain([&own.room]) {
+                self.members.request(room);
+            }
+        }
+    }
+
+    fn hold(&self, event: &NewEvent) -> Hold {
+        match event.pdu {
+            Some(_) => self.holds.place(Vec::from_iter(event.possible_ids().collect::<BTreeSet<_>>())),
+            None => self.holds.place(vec![event.sender.clone(), event.room.to_string()]),
+        }
+    }
+
+    /// Judges the candidates that Synapse's answer accepts, side by side.
+    pub(super) async fn judge_accepted(&self, candidates: Vec<Candidate<'_>>, answer: Json<'_>) {
+        let mut accepted = Vec::new();
+        for candidate in candidates {
+            if let Some(id) = candidate.event.accepted_id(answer)
+                && !self.judged.contains_key(&id)
+                && candidate.pending.accept(hash(&id))
+            {
+                accepted.push(self.judge_candidate(id, candidate));
+            }
+        }
+        join_all(accepted).await;
+    }
+
+    async fn judge_candidate(&self, id: String, mut candidate: Candidate<'_>) {
+        if !candidate.is_suspect {
+            self.judged.insert(id.clone(), ());
+            return self.share_with_replicas(&id, &candidate.pending).await;
+        }
+        // Now that a local event has an ID, its sender's and its room's other events are let go.
+        let wide_hold = candidate.hold.take_if(|_| candidate.event.pdu.is_none());
+        let narrow_hold = wide_hold.is_some().then(|| self.holds.place(vec![id.clone()]));
+        let narrowing = async {
+            if let Some(hold) = &narrow_hold {
+                hold.share().await;
+            }
+            drop(wide_hold);
+        };
+        let judging = async {
+            let evidence = self.gather_evidence(&mut candidate).await;
+            tokio::join!(self.share_with_replicas(&id, &candidate.pending), self.judge(&id, &evidence));
+            self.judged.insert(id.clone(), ());
+        };
+        tokio::join!(narrowing, judging);
+    }
+
+    async fn gather_evidence(&self, candidate: &mut Candidate<'_>) -> Evidence {
+        let Candidate { event, content, pending, mentioned, .. } = candidate;
+        if candidate.needs_members
+            && let Ok(Some(members)) = timeout(judge::PATIENCE, self.members.wait_for(&event.room)).await
+        {
+            *mentioned = mentions::all(*content, Some(&members.names.read()));
+            pending.set_mentioned(mentioned);
+        }
+        let config = self.context.config().clone();
+        let reason = |include| {
+            detect::detect(&config.suppression, &event.sender, mentioned.len(), pending.tally(include))
+        };
+        // Synapse takes one transaction at a time from a server, so any other under way is a
+        // forgery or will be refused, and must not hold this one up.
+        if event.pdu.is_none() && reason(Include::Accepted) != reason(Include::Pending) {
+            let _ = timeout(EARLIER_PATIENCE, pending.wait_for_earlier()).await;
+        }
+        Evidence {
+            summary: pending.summary.clone(),
+            arrived_at: candidate.arrived_at,
+            mentioned: mentioned.clone(),
+            tally: pending.tally(Include::Accepted),
+            earlier: pending.earlier(Include::Accepted),
+        }
+    }
+
+    async fn share_with_replicas(&self, id: &str, pending: &PendingEvent) {
+        if self.context.store.has_replicas() {
+            let message = serde_json::json!([hash(id), pending.summary]).to_string();
+            let _ = self.context.store.tell_replicas(windows::TOPIC, &message).await;
+        }
+    }
+}

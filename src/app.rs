@@ -38,7 +38,11 @@ impl App {
             let (notices, reports) = (notices.clone(), reports.clone());
             move |room: &_| notices.is_known_notice(room) || reports.is_own_room(room)
         };
-        let suppression = Suppression::new(&context, Box::new(is_exempt));
+        let is_blocked = {
+            let blocking = blocking.clone();
+            move |room: &ruma_common::RoomId| blocking.is_closed(room.as_str())
+        };
+        let suppression = Suppression::new(&context, Box::new(is_exempt), Box::new(is_blocked));
         Ok(Arc::new(Self { context, notices, blocking, suppression, reports, tasks: TaskTracker::new() }))
     }
 

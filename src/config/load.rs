@@ -235,6 +235,7 @@ fn suppression(section: &Section, has_internal: bool) -> Suppression {
             Mode::Enforce,
             &[("enforce", Mode::Enforce), ("observe", Mode::Observe), ("off", Mode::Off)],
         ),
+        max_delay: Duration::from_millis(section.number("max_delay_ms", 200, 10..=30_000) as u64),
         max_mentions: limit("max_mentions", 20, 10_000),
         max_mentions_per_minute: limit("max_mentions_per_minute", 60, 500),
         max_repeats_per_minute: limit("max_repeats_per_minute", 5, 500),

@@ -135,6 +135,7 @@ pub enum Mode {
 #[derive(Debug)]
 pub struct Suppression {
     pub mode: Mode,
+    pub max_delay: Duration,
     pub max_mentions: Option<usize>,
     pub max_mentions_per_minute: Option<usize>,
     pub max_repeats_per_minute: Option<usize>,

@@ -63,6 +63,8 @@ pub enum Action {
     PushRules(RuleRoute),
     Pushers,
     SetPusher,
+    /// Sets or removes this user's display name.
+    SetDisplayName(String),
 
     RoomAdmin(AdminCall),
     Account(Restriction, String),
@@ -74,6 +76,8 @@ pub enum Action {
     /// Another server asks about a room, or asks into it.
     Federation,
     FederationInvite,
+    /// `send_join`, whose body is the join event.
+    FederationJoin,
     FederationLeave,
     FederationEvent,
     FederationAlias,
@@ -106,7 +110,7 @@ impl Action {
     /// A label, and its place among all labels.
     pub fn label(&self) -> (usize, &'static str) {
         let index = match self {
-            Self::Other | Self::Preflight | Self::WrongMethod => 0,
+            Self::Other | Self::Preflight | Self::WrongMethod | Self::SetDisplayName(_) => 0,
             Self::Personal => 1,
             Self::Versions | Self::Capabilities | Self::Support => 2,
             Self::Sync => 3,
@@ -126,6 +130,7 @@ impl Action {
             Self::Transaction => 17,
             Self::Federation
             | Self::FederationInvite
+            | Self::FederationJoin
             | Self::FederationLeave
             | Self::FederationEvent
             | Self::FederationAlias => 18,

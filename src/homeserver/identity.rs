@@ -54,6 +54,11 @@ impl Homeserver {
         self.identities.get_or(&credentials.fingerprint(), self.authenticate(credentials)).await
     }
 
+    /// As `identify`, without asking Synapse.
+    pub async fn identify_if_known(&self, credentials: &Credentials) -> Option<Arc<Identity>> {
+        self.identities.get(&credentials.fingerprint()).await
+    }
+
     /// As `identify`, with `None` for credentials that Synapse refuses.
     pub async fn identify_if_valid(&self, credentials: &Credentials) -> Result<Option<Arc<Identity>>> {
         unless(&[400, 401, 403], self.identify(credentials).await)

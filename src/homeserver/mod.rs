@@ -6,6 +6,7 @@ mod cache;
 mod call;
 mod credentials;
 mod identity;
+mod own_data;
 mod rooms;
 mod service;
 mod users;

@@ -144,6 +144,13 @@ impl<'a> Json<'a> {
     }
 }
 
+/// The first member with this key in a document's outermost object. Nothing after it is read.
+pub fn first_member<'a>(document: &'a [u8], key: &str) -> Option<Json<'a>> {
+    let start = skip_space(document, 0);
+    let unmeasured = Json::at(document, Place { entry: start, start, end: document.len() });
+    unmeasured.members().find(|(name, _)| name == key).map(|(_, value)| value)
+}
+
 /// Steps through an object or an array, leaving each value for the caller to cross.
 pub struct Entries {
     position: usize,

@@ -9,7 +9,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 pub use error::{Error, Refusal, Result};
 pub use state::{Power, StateEvent};
-pub use transaction::{Transaction, signing_origin};
+pub use transaction::{Pdu, Transaction, signing_origin};
 
 /// Milliseconds since 1970, as Matrix counts time.
 pub fn now_ms() -> i64 {

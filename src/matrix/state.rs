@@ -97,6 +97,22 @@ impl Power {
         self.level(user) >= self.number(&["ban"]).unwrap_or(50)
     }
 
+    /// Whether a member who has no level of their own can ban.
+    pub fn can_anyone_ban(&self) -> bool {
+        self.can_ban("")
+    }
+
+    /// Whether the user's `@room` notifies everyone.
+    pub fn can_notify_room(&self, user: &str) -> bool {
+        self.level(user) >= self.number(&["notifications", "room"]).unwrap_or(50)
+    }
+
+    /// The creators, and the users who have a level of their own.
+    pub fn listed_users(&self) -> impl Iterator<Item = &str> {
+        let listed = self.levels.iter().filter_map(|levels| levels["users"].as_object()).flatten();
+        self.creators.iter().chain(listed.map(|(user, _)| user)).map(String::as_str)
+    }
+
     pub fn can_send(&self, user: &str, kind: &str) -> bool {
         self.level(user) >= self.number(&["events", kind]).or(self.number(&["events_default"])).unwrap_or(0)
     }

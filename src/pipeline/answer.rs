@@ -15,6 +15,7 @@ use crate::{
     notices::{Pass, is_notice_request},
     reports::is_report_request,
     rewrite::{Edits, Shape},
+    suppression::{Change, Sending},
     wire::{self, Request, Response, gzip},
 };
 
@@ -48,7 +49,7 @@ pub async fn answer(app: &App, endpoint: &Endpoint, admitted: Admitted) -> Resul
 }
 
 async fn by_feature(app: &App, endpoint: &Endpoint, Admitted { call, room, pass }: Admitted) -> Result<Next> {
-    let (homeserver, room) = (&app.context.homeserver, room.as_deref());
+    let room = room.as_deref();
     let is_notice = room.is_some_and(|room| app.notices.is_known_notice(room));
     let response = match (&endpoint.action, room) {
         (Action::Preflight, _) => wire::preflight(),
@@ -62,16 +63,14 @@ async fn by_feature(app: &App, endpoint: &Endpoint, Admitted { call, room, pass 
             app.notices.join(room, is_by_id, call, pass).await?
         }
         (Action::Send { .. }, Some(_)) if is_notice => app.notices.send(call, pass).await?,
-        (Action::Send { kind }, Some(room)) => app.suppression.send(room, kind, false, call).await?,
-        (Action::SetState { kind, .. }, Some(room)) if kind != MEMBER && kind != POWER_LEVELS => {
-            app.suppression.send(room, kind, true, call).await?
+        (Action::Send { kind }, Some(room)) => {
+            app.suppression.send(Sending { room, event_type: kind, is_state: false }, call).await?
         }
-        (Action::Join | Action::SetState { .. }, Some(room)) => {
-            let response = homeserver.forward(call.into_request()).await?;
-            if response.status().is_success() {
-                app.suppression.room_changed(room);
-            }
-            response
+        (Action::SetState { kind, .. }, Some(room)) if kind != MEMBER && kind != POWER_LEVELS => {
+            app.suppression.send(Sending { room, event_type: kind, is_state: true }, call).await?
+        }
+        (action, _) if let Some(change) = room_change(action, room) => {
+            app.suppression.forward_change(change, call).await?
         }
         (Action::Report(subject), _) => app.reports.report(subject, room, call).await?,
         (Action::PushRules(route), _) => app.suppression.push_rules(route, call).await?,
@@ -88,6 +87,23 @@ async fn by_feature(app: &App, endpoint: &Endpoint, Admitted { call, room, pass 
         _ => return Ok(Next::Forward(call.into_request(), pass, None)),
     };
     Ok(Next::Answered(Box::new(response)))
+}
+
+/// The change to members or power levels that a request asks for.
+fn room_change(action: &Action, room: Option<&ruma_common::RoomId>) -> Option<Change> {
+    let room = || room.map(ToOwned::to_owned);
+    Some(match action {
+        Action::Join => Change::Join(room()?),
+        Action::Leave => Change::Leave(room()?),
+        Action::Expel => Change::Expel(room()?),
+        Action::SetState { kind, state_key } if kind == MEMBER => {
+            Change::SetMember(room()?, state_key.clone())
+        }
+        Action::SetState { .. } => Change::SetPowerLevels(room()?),
+        Action::FederationJoin | Action::FederationLeave => Change::FederatedMember(room()?),
+        Action::SetDisplayName(user) => Change::SetDisplayName(user.clone()),
+        _ => return None,
+    })
 }
 
 async fn create_room(app: &App, mut call: Call) -> Result<Response> {

@@ -119,7 +119,7 @@ async fn guard_block(app: &App, action: &Action, room: &RoomId, call: &mut Call)
     if is_exempt || !app.blocking.is_closed_now(room).await {
         return Ok(());
     }
-    if matches!(action, Federation | FederationInvite | FederationAlias) {
+    if matches!(action, Federation | FederationInvite | FederationJoin | FederationAlias) {
         return Err(app.blocking.refusal());
     }
     let credentials = call.credentials().await?;

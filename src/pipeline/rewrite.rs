@@ -10,7 +10,8 @@ use crate::{
     homeserver::Viewer,
     json::Malformed,
     matrix::Result,
-    rewrite::{Edits, Interest, Places, Reply, Shape, off_thread, screen, walk},
+    rewrite::{Edits, Found, Interest, Places, Reply, Shape, off_thread, screen, walk},
+    suppression::Shown,
     wire::Response,
 };
 
@@ -37,7 +38,14 @@ pub async fn rewrite(app: &Arc<App>, inspection: Box<Inspection>, response: Resp
         (app.clone(), reply.body().clone(), inspection.shape, inspection.room.clone());
     let mut edits = Edits::default();
     match off_thread(body.len(), move || find(&shared, &body, shape, room.as_deref())).await?? {
-        None => drop(context.metrics.replies_clean.inc()),
+        None => {
+            context.metrics.replies_clean.inc();
+            let is_sync = matches!(shape, Shape::Sync | Shape::SlidingSync);
+            if is_sync && app.suppression.follows_syncs() && app.suppression.is_enforcing() {
+                let shown = Shown { shape, body: reply.body(), found: &Found::default(), viewer };
+                Box::pin(app.suppression.edit(shown, &mut edits)).await;
+            }
+        }
         Some(places) => {
             Box::pin(edit(app, &inspection, places, reply.body(), &mut edits)).await?;
             context.metrics.reply(if edits.is_empty() { "walked" } else { "edited" });
@@ -87,7 +95,7 @@ async fn edit(
         app.reports.edit(&found, *shape, viewer, edits).await?;
     }
     if app.suppression.is_enforcing() {
-        app.suppression.edit(&found, viewer, edits).await;
+        app.suppression.edit(Shown { shape: *shape, body, found: &found, viewer }, edits).await;
     }
     Ok(())
 }

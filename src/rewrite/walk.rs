@@ -38,6 +38,19 @@ pub struct Findings<T> {
     pub too_deep: Vec<T>,
 }
 
+impl<T> Default for Findings<T> {
+    fn default() -> Self {
+        Self {
+            rooms: Vec::new(),
+            events: Vec::new(),
+            summaries: Vec::new(),
+            create_content: None,
+            account_data: Vec::new(),
+            too_deep: Vec::new(),
+        }
+    }
+}
+
 /// Findings that borrow nothing, and so can cross threads.
 pub type Places = Findings<Place>;
 pub type Found<'a> = Findings<Json<'a>>;
@@ -68,15 +81,7 @@ impl Places {
 
 /// `room` is the one that the request named, if any. `hits` come from `screen`.
 pub fn walk(body: &[u8], shape: Shape, room: Option<&RoomId>, hits: &[usize]) -> Result<Places, Malformed> {
-    let found = Places {
-        rooms: vec![],
-        events: vec![],
-        summaries: vec![],
-        create_content: None,
-        account_data: vec![],
-        too_deep: vec![],
-    };
-    let mut walker = Walker { body, hits, found };
+    let mut walker = Walker { body, hits, found: Places::default() };
     let start = skip_space(body, 0);
     let scope = Scope { room: room.map(RoomId::as_str), listed: false, at_root: true };
     walker.visit(shape.root(), &Head { key: &[], entry: start, start }, scope)?;

@@ -1,10 +1,8 @@
 //! The detectors. Each is a pure function of its settings and of plain facts.
 
-use std::borrow::Cow;
-
 use serde::{Deserialize, Serialize};
 
-use crate::{config::Suppression as Settings, json::Json, matrix::server_of};
+use crate::{config::Suppression as Settings, matrix::server_of};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -33,13 +31,14 @@ impl Reason {
 pub struct Tally {
     /// Distinct users that its sender has mentioned. Zero if it mentions nobody.
     pub mentioned: usize,
-    /// Times that its sender has sent this message.
+    /// Times that its sender has sent this message, in any rooms.
     pub repeats: usize,
     /// Events in its room.
     pub traffic: usize,
 }
 
-fn over(limit: Option<usize>, count: usize) -> bool {
+/// Whether a count is past a limit that is switched on.
+pub fn over(limit: Option<usize>, count: usize) -> bool {
     limit.is_some_and(|limit| count > limit)
 }
 
@@ -76,18 +75,6 @@ pub fn detect(settings: &Settings, sender: &str, mentions: usize, tally: Tally) 
         .filter(|_| !is_trusted(settings, sender))
 }
 
-/// What makes two messages the same, whatever their case and spacing. `None` for an event without
-/// text. A file's address is part of it, since many files are called `image.png`.
-pub fn gist(content: Json) -> Option<String> {
-    let content = content.get("m.new_content").filter(|new| new.get("body").is_some()).unwrap_or(content);
-    let body = content.text("body")?.to_lowercase();
-    let file = content.text("url").or_else(|| content.get("file")?.text("url"));
-    let is_upload =
-        content.text("msgtype").is_none_or(|kind| !matches!(&*kind, "m.text" | "m.notice" | "m.emote"));
-    let words = body.split_whitespace().map(Cow::from).chain(file.filter(|_| is_upload));
-    Some(words.collect::<Vec<_>>().join(" "))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -112,19 +99,5 @@ mod tests {
             assert_eq!(detect(&settings, sender, mentions, tally), expected, "{sender} {mentions} {tally:?}");
         }
         assert_eq!(detect(&Config::example("").suppression, "@a:a", 0, tally(0, 1, 1_000_000)), None);
-    }
-
-    #[test]
-    fn case_and_spacing_do_not_make_a_new_message_and_a_new_file_does() {
-        let gist = |text: &str| gist(Json::parse(text.as_bytes()).unwrap());
-        assert_eq!(
-            gist(r#"{"msgtype":"m.text","body":" BUY\n now","url":"x"}"#),
-            gist(r#"{"body":"*","m.new_content":{"body":"buy now"}}"#)
-        );
-        assert_ne!(
-            gist(r#"{"msgtype":"m.image","body":"a.png","url":"mxc://a/1"}"#),
-            gist(r#"{"msgtype":"m.image","body":"a.png","url":"mxc://a/2"}"#)
-        );
-        assert_eq!(gist(r#"{"ciphertext":"x"}"#), None);
     }
 }

@@ -1,7 +1,8 @@
-//! Synapse delivers and pushes an event before it has answered the request that sent it. So while
-//! an event that looks like spam awaits its verdict, whoever meets it waits too.
+//! Marks the events that look like spam and have no verdict yet.
 //!
-//! A hold is on the event's ID where that is known in advance, and on its sender otherwise.
+//! Synapse delivers and pushes an event before it has answered the request that sent it. A sync
+//! that meets a held event waits a moment for the verdict, and its push waits until that is there.
+//! A hold is on the event's ID once that is known, and until then on its sender and its room.
 
 use std::{
     sync::{
@@ -22,26 +23,33 @@ use crate::{
 };
 
 const TOPIC: &str = "hold";
-/// The longest that anything waits for a hold.
-const LIFETIME: Duration = Duration::from_secs(10);
+/// The longest that a hold lasts, should its replica die.
+pub const LIFETIME: Duration = Duration::from_secs(60);
+/// How long a released hold is still listed. A reply that was searched for verdicts just before one
+/// was stored then still finds the event.
+const LISTED_AFTER_RELEASE: Duration = Duration::from_secs(5);
 const REPLICA_PATIENCE: Duration = Duration::from_secs(1);
 const MAX_KEYS: usize = 100_000;
-/// As many IDs as fit in one message to the replicas, at their longest.
-const KEYS_PER_MESSAGE: usize = 20;
 
 #[derive(Clone)]
-struct Hold {
-    id: String,
+struct Entry {
+    hold: String,
     ends: Instant,
     released: CancellationToken,
 }
 
+/// All holds, this replica's and the others'.
 pub struct Holds {
     store: Store,
-    /// An entry outlasts its release until the next sweep. A reply that was screened for verdicts
-    /// just before one was stored still finds the hold.
-    held: RwLock<HashMap<String, Vec<Hold>>>,
+    held: RwLock<HashMap<String, Vec<Entry>>>,
     length: AtomicUsize,
+}
+
+/// A hold on some event, user or room IDs. It is released when it is dropped.
+pub struct Hold {
+    holds: Arc<Holds>,
+    id: String,
+    keys: Vec<String>,
 }
 
 impl Holds {
@@ -52,89 +60,94 @@ impl Holds {
         holds
     }
 
+    /// Whether nothing is held, or was a moment ago.
     pub fn is_empty(&self) -> bool {
         self.length.load(Ordering::Acquire) == 0
     }
 
+    /// Whether this ID is held, or was a moment ago.
     pub fn contains(&self, key: &str) -> bool {
         !self.is_empty() && self.held.read().contains_key(key)
     }
 
+    /// Waits until the holds that are now on this ID have ended.
     pub async fn wait(&self, key: &str) {
-        let holds = if self.is_empty() { None } else { self.held.read().get(key).cloned() };
-        for hold in holds.into_iter().flatten() {
-            let _ = tokio::time::timeout_at(hold.ends.into(), hold.released.cancelled()).await;
+        let entries = if self.is_empty() { None } else { self.held.read().get(key).cloned() };
+        for entry in entries.into_iter().flatten() {
+            let _ = tokio::time::timeout_at(entry.ends.into(), entry.released.cancelled()).await;
         }
     }
 
-    fn change(&self, id: &str, keys: &[String], place: bool) {
+    /// Holds these IDs on this replica.
+    pub fn place(self: &Arc<Self>, keys: Vec<String>) -> Hold {
+        let id = unique_id();
+        self.insert(&id, &keys);
+        Hold { holds: self.clone(), id, keys }
+    }
+
+    fn insert(&self, hold: &str, keys: &[String]) {
         let mut held = self.held.write();
-        for key in keys {
-            if !place {
-                held.get(key)
-                    .into_iter()
-                    .flatten()
-                    .filter(|hold| hold.id == id)
-                    .for_each(|hold| hold.released.cancel());
-            } else if held.len() < MAX_KEYS {
-                let holds = held.entry(key.clone()).or_default();
-                holds.retain(|hold| !hold.released.is_cancelled());
-                holds.push(Hold {
-                    id: id.to_owned(),
-                    ends: Instant::now() + LIFETIME,
-                    released: CancellationToken::new(),
-                });
-            }
+        for key in keys.iter().take(MAX_KEYS.saturating_sub(held.len())) {
+            let entries = held.entry(key.clone()).or_default();
+            entries.retain(|entry| !entry.released.is_cancelled());
+            let (ends, released) = (Instant::now() + LIFETIME, CancellationToken::new());
+            entries.push(Entry { hold: hold.to_owned(), ends, released });
         }
         self.length.store(held.len(), Ordering::Release);
     }
 
+    fn release(&self, hold: &str, keys: &[String]) {
+        let mut held = self.held.write();
+        for key in keys {
+            for entry in held.get_mut(key).into_iter().flatten().filter(|entry| entry.hold == hold) {
+                entry.ends = Instant::now() + LISTED_AFTER_RELEASE;
+                entry.released.cancel();
+            }
+        }
+    }
+
+    /// Forgets the holds that have ended.
     pub fn sweep(&self) {
         let (mut held, now) = (self.held.write(), Instant::now());
-        held.retain(|_, holds| {
-            holds.retain(|hold| hold.ends > now);
-            !holds.is_empty()
+        held.retain(|_, entries| {
+            entries.retain(|entry| entry.ends > now);
+            !entries.is_empty()
         });
         self.length.store(held.len(), Ordering::Release);
     }
+}
 
-    /// Runs `work` with these keys held on every replica that can be reached.
-    pub async fn around<T>(&self, keys: &[String], work: impl Future<Output = T>) -> T {
-        if keys.is_empty() {
-            return work.await;
+impl Hold {
+    /// Places the hold on every other replica that can be reached.
+    pub async fn share(&self) {
+        let store = &self.holds.store;
+        if store.has_replicas() {
+            let message = serde_json::json!([self.id, self.keys, true]).to_string();
+            let asking = store.ask_replicas(TOPIC, &message, REPLICA_PATIENCE);
+            let _ = tokio::time::timeout(REPLICA_PATIENCE, asking).await;
         }
-        let id = unique_id();
-        let messages = |place: bool| {
-            keys.chunks(KEYS_PER_MESSAGE)
-                .map(|keys| serde_json::json!([id, keys, place]).to_string())
-                .collect::<Vec<_>>()
-        };
-        self.change(&id, keys, true);
-        let placing = async {
-            for message in messages(true) {
-                let _ = self.store.ask_replicas(TOPIC, &message, REPLICA_PATIENCE).await;
-            }
-        };
-        let _ = tokio::time::timeout(REPLICA_PATIENCE, placing).await;
+    }
+}
 
-        let outcome = work.await;
-        self.change(&id, keys, false);
-        if self.store.has_replicas() {
-            let (store, messages) = (self.store.clone(), messages(false));
-            tokio::spawn(async move {
-                for message in messages {
-                    let _ = store.tell_replicas(TOPIC, &message).await;
-                }
-            });
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.holds.release(&self.id, &self.keys);
+        if self.holds.store.has_replicas()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            let store = self.holds.store.clone();
+            let message = serde_json::json!([self.id, self.keys, false]).to_string();
+            runtime.spawn(async move { store.tell_replicas(TOPIC, &message).await });
         }
-        outcome
     }
 }
 
 impl Subscriber for Holds {
     fn told<'a>(&'a self, payload: &'a str) -> BoxFuture<'a, Result<()>> {
-        if let Ok((id, keys, place)) = serde_json::from_str::<(String, Vec<String>, bool)>(payload) {
-            self.change(&id, &keys, place);
+        match serde_json::from_str::<(String, Vec<String>, bool)>(payload) {
+            Ok((hold, keys, true)) => self.insert(&hold, &keys),
+            Ok((hold, keys, false)) => self.release(&hold, &keys),
+            Err(_) => {}
         }
         Box::pin(async { Ok(()) })
     }

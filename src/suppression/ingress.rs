@@ -1,202 +1,137 @@
-//! Judges events on their way into Synapse, from clients and from other servers.
+//! Watches events on their way into Synapse, from clients and from other servers.
+//!
+//! The judging runs in a task of its own. The request gives it a moment before it is forwarded, to
+//! place its holds, and a moment after Synapse has answered, to store its verdicts. Together those
+//! are never longer than `suppression.max_delay_ms`.
 
-use std::time::{Duration, Instant};
+use std::sync::Arc;
 
+use bytes::Bytes;
+use futures_util::future::join_all;
 use ruma_common::RoomId;
+use tokio::{
+    sync::oneshot,
+    time::{Instant, timeout},
+};
 
 use super::{
     Suppression,
-    detect::{self, Reason},
-    mentions,
-    windows::{self, Sighting, Ticket, hash},
+    candidate::{Candidate, NewEvent},
+    room_changes::Update,
 };
 use crate::{
     config::Mode,
     homeserver::Call,
     json::Json,
-    matrix::{
-        Result, Transaction,
-        names::{MEMBER, POWER_LEVELS},
-        server_of, signing_origin,
-    },
-    rewrite::Reply,
+    matrix::{Result, Transaction, server_of, signing_origin},
     wire::Response,
 };
 
-/// How long a verdict waits for Synapse's word on a local sender's earlier events. Under a flood
-/// it answers parallel sends slowly, and in any order.
-const ORDER_PATIENCE: Duration = Duration::from_secs(10);
-const REPLICA_PATIENCE: Duration = Duration::from_millis(250);
-/// Synapse answers a transaction first and applies its events afterwards.
-const FEDERATION_DELAY: Duration = Duration::from_secs(2);
 /// No event is larger. A larger body is left to Synapse to refuse, or judged when it is shown.
 const MAX_EVENT: usize = 512 * 1024;
 /// The most PDUs of one transaction that are judged: as many as Synapse accepts.
 const MAX_PDUS: usize = 50;
 
-/// An event that Synapse has yet to accept.
-struct Candidate<'a> {
-    room: &'a RoomId,
-    /// Known in advance for a federated event.
-    id: Option<String>,
-    mentions: usize,
-    ticket: Ticket,
-    /// Whether it is spam if everything still under way is accepted. Only then is it held, and
-    /// only an event that was held can be suppressed.
-    is_suspect: bool,
+/// The event that a client's request sends, as far as its path says.
+pub struct Sending<'a> {
+    pub room: &'a RoomId,
+    pub event_type: &'a str,
+    pub is_state: bool,
 }
 
 impl Suppression {
-    fn reason(&self, ticket: &Ticket, mentions: usize, with_pending: bool) -> Option<Reason> {
-        detect::detect(
-            &self.context.config().suppression,
-            &ticket.sighting.sender,
-            mentions,
-            ticket.tally(with_pending),
-        )
-    }
-
-    async fn consider<'a>(
-        &self,
-        room: &'a RoomId,
-        sender: &str,
-        kind: &str,
-        content: Json<'_>,
-        is_state: bool,
-    ) -> Option<Candidate<'a>> {
-        let config = self.context.config().clone();
-        let by_text = mentions::is_by_text(content);
-        if (self.is_exempt)(room)
-            || detect::is_trusted(&config.suppression, sender)
-            || is_state && !by_text && mentions::listed(content).is_empty()
-        {
-            return None;
-        }
-        let watches_traffic = config.suppression.max_room_events_per_minute.is_some();
-        let roster = if by_text || watches_traffic { self.roster(room, None).await.ok() } else { None };
-        let mentioned = mentions::all(content, roster.as_ref().map(|roster| &roster.names));
-        // Synapse says yes to a federated event before it checks that its sender may speak here.
-        let may_speak = roster
-            .as_ref()
-            .is_some_and(|roster| roster.joined.contains(sender) && roster.power.can_send(sender, kind));
-        let sighting = Sighting::of(
-            sender,
-            (watches_traffic && may_speak).then(|| room.to_string()),
-            content,
-            &mentioned,
-        );
-        let ticket = self.windows.enter(sighting, Instant::now());
-        let is_suspect = self.reason(&ticket, mentioned.len(), true).is_some();
-        Some(Candidate { room, id: None, mentions: mentioned.len(), ticket, is_suspect })
-    }
-
-    /// Forwards the request, and judges each candidate for which `accepted_as` finds an event ID.
-    async fn forward_and_judge(
-        &self,
-        call: Call,
-        candidates: Vec<Candidate<'_>>,
-        accepted_as: impl Fn(&Candidate, Json) -> Option<String>,
-    ) -> Result<Reply> {
-        let suspects = candidates.iter().filter(|candidate| candidate.is_suspect && self.is_enforcing());
-        let keys: Vec<_> = suspects
-            .map(|suspect| suspect.id.as_ref().unwrap_or(&suspect.ticket.sighting.sender).clone())
-            .collect();
-        let work = async {
-            let reply = self.context.homeserver.exchange(call).await?;
-            let answer = reply.json().ok().filter(|_| reply.status().is_success());
-            let accepted: Vec<_> = candidates
-                .into_iter()
-                .filter_map(|candidate| Some((accepted_as(&candidate, answer?)?, candidate)))
-                .filter(|(id, candidate)| !self.judged.contains_key(id) && candidate.ticket.accept(hash(id)))
-                .collect();
-            for (id, candidate) in accepted {
-                self.judge(id, &candidate).await;
-            }
-            Ok(reply)
-        };
-        self.holds.around(&keys, work).await
-    }
-
-    async fn judge(&self, id: String, candidate: &Candidate<'_>) {
-        let Candidate { room, ticket, .. } = candidate;
-        if self.context.store.has_replicas() {
-            let message = serde_json::json!([hash(&id), ticket.sighting]).to_string();
-            let _ = tokio::time::timeout(
-                REPLICA_PATIENCE,
-                self.context.store.tell_replicas(windows::TOPIC, &message),
-            )
-            .await;
-        }
-        if candidate.is_suspect {
-            // Synapse takes one transaction at a time from a server, so any other under way is a
-            // forgery or will be refused, and must not hold this one up.
-            if candidate.id.is_none() && self.reason(ticket, candidate.mentions, false).is_none() {
-                let _ = tokio::time::timeout(ORDER_PATIENCE, ticket.earlier_settled()).await;
-            }
-            if let Some(reason) = self.reason(ticket, candidate.mentions, false) {
-                self.pronounce(room, &id, &ticket.sighting.sender, reason).await;
-            }
-        }
-        self.judged.insert(id, ());
+    fn is_off(&self) -> bool {
+        self.context.config().suppression.mode == Mode::Off
     }
 
     /// Forwards a client's event. A lookup that fails only leaves it unjudged.
-    pub async fn send(&self, room: &RoomId, kind: &str, is_state: bool, mut call: Call) -> Result<Response> {
-        let homeserver = &self.context.homeserver;
-        if self.context.config().suppression.mode == Mode::Off {
-            return homeserver.forward(call.into_request()).await;
+    pub async fn send(self: &Arc<Self>, sending: Sending<'_>, mut call: Call) -> Result<Response> {
+        if self.is_off() {
+            return self.context.homeserver.forward(call.into_request()).await;
         }
-        let (body, credentials) = (call.body().await?, call.credentials().await?);
-        let candidate = match (Json::parse(&body), homeserver.identify(&credentials).await) {
-            (Ok(content), Ok(sender)) => self.consider(room, sender.user(), kind, content, is_state).await,
-            _ => None,
+        let (content, credentials) = (call.body().await?, call.credentials().await?);
+        let mut event = NewEvent {
+            room: sending.room.to_owned(),
+            sender: String::new(),
+            event_type: sending.event_type.to_owned(),
+            is_state: sending.is_state,
+            content,
+            pdu: None,
         };
-        let accepted_as = |_: &Candidate, answer: Json| answer.text("event_id").map(Into::into);
-        Ok(self.forward_and_judge(call, Vec::from_iter(candidate), accepted_as).await?.unedited())
+        let context = self.context.clone();
+        let events = async move {
+            event.sender = context.homeserver.identify(&credentials).await?.user().to_owned();
+            Ok(if event.content.len() <= MAX_EVENT { vec![event] } else { Vec::new() })
+        };
+        self.forward_and_judge(call, events).await
     }
 
     /// Forwards another server's transaction.
-    pub async fn transaction(&self, transaction: &Transaction<'_>, call: Call) -> Result<Response> {
-        let homeserver = &self.context.homeserver;
-        let origin =
-            signing_origin(call.headers()).filter(|_| self.context.config().suppression.mode != Mode::Off);
-        let (mut candidates, mut changed) = (Vec::new(), Vec::new());
-        for pdu in transaction
-            .pdus
-            .iter()
-            .take(MAX_PDUS)
-            .filter(|pdu| origin.is_some() && pdu.json.bytes().len() <= MAX_EVENT)
-        {
-            let [kind, sender, content, state_key] =
-                pdu.json.pick(["type", "sender", "content", "state_key"]);
-            let (Some(room), Some(kind), Some(sender), Some(content)) =
-                (&pdu.room, kind.and_then(Json::as_str), sender.and_then(Json::as_str), content)
-            else {
-                continue;
-            };
-            if kind == MEMBER || kind == POWER_LEVELS {
-                changed.push(room);
-            }
-            // A server answers for its own users only. It could replay or alter anyone else's events.
-            // One that claims to be this server would make local users' sends wait for its refusal.
-            if origin.as_deref() == Some(server_of(&sender))
-                && let Ok(false) = homeserver.is_local(&sender).await
-                && let Ok(Some(version)) = homeserver.room_version(room).await
-                && let Some(id) = pdu.event_id(&version)
-                && let Some(candidate) =
-                    self.consider(room, &sender, &kind, content, state_key.is_some()).await
-            {
-                candidates.push(Candidate { id: Some(id), ..candidate });
-            }
+    pub async fn transaction(
+        self: &Arc<Self>,
+        transaction: &Transaction<'_>,
+        mut call: Call,
+    ) -> Result<Response> {
+        let origin = signing_origin(call.headers()).unwrap_or_default();
+        let body = call.body().await?;
+        let pdus = transaction.pdus.iter().take(MAX_PDUS).filter(|pdu| pdu.json.bytes().len() <= MAX_EVENT);
+        let mut events: Vec<_> = pdus.filter_map(|pdu| NewEvent::of_pdu(pdu, &body)).collect();
+        // A server answers for its own users only. It could replay or alter anyone else's events.
+        events.retain(|event| server_of(&event.sender) == origin);
+        if self.is_off() || events.is_empty() {
+            return self.context.homeserver.forward(call.into_request()).await;
         }
-        let accepted_as = |candidate: &Candidate, answer: Json| {
-            let result = answer.path(&["pdus", candidate.id.as_deref()?])?;
-            candidate.id.clone().filter(|_| result.members().next().is_none())
+        let context = self.context.clone();
+        let events = async move {
+            // One that claims to be this server would make local users' events suspect.
+            let is_forged =
+                context.homeserver.service_account().await?.user_id.server_name() == origin.as_str();
+            Ok(if is_forged { Vec::new() } else { events })
         };
-        let reply = self.forward_and_judge(call, candidates, accepted_as).await?;
+        self.forward_and_judge(call, events).await
+    }
+
+    async fn forward_and_judge(
+        self: &Arc<Self>,
+        call: Call,
+        events: impl Future<Output = Result<Vec<NewEvent>>> + Send + 'static,
+    ) -> Result<Response> {
+        let (holds_placed, wait_for_holds) = oneshot::channel::<()>();
+        let (give_answer, answer) = oneshot::channel::<Bytes>();
+        let suppression = self.clone();
+        let judging = tokio::spawn(async move {
+            let events = events.await.ok()?;
+            let candidates: Vec<_> = events.iter().filter_map(|event| suppression.consider(event)).collect();
+            join_all(candidates.iter().map(Candidate::share_hold)).await;
+            drop(holds_placed);
+            let answer = answer.await.ok()?;
+            let answer = Json::parse(&answer).ok()?;
+            tokio::join!(
+                suppression.take_on_room_changes(&events, answer),
+                suppression.judge_accepted(candidates, answer)
+            );
+            Some(())
+        });
+
+        let (max_delay, started) = (self.context.config().suppression.max_delay, Instant::now());
+        let _ = timeout(max_delay / 2, wait_for_holds).await;
+        let time_left = max_delay.saturating_sub(started.elapsed());
+        let reply = self.context.homeserver.exchange(call).await?;
         if reply.status().is_success() {
-            changed.into_iter().for_each(|room| self.rosters.changed(room, FEDERATION_DELAY));
+            let _ = give_answer.send(reply.body().clone());
+            let _ = timeout(time_left, judging).await;
         }
         Ok(reply.unedited())
+    }
+
+    async fn take_on_room_changes(&self, events: &[NewEvent], answer: Json<'_>) {
+        for event in events.iter().filter(|event| event.is_state) {
+            let update = event.pdu_json().and_then(|pdu| Update::of_event(&event.room, pdu));
+            if let Some(update) = update
+                && event.accepted_id(answer).is_some()
+            {
+                self.room_changes.publish(update).await;
+            }
+        }
     }
 }

@@ -2,14 +2,8 @@
 
 use std::{borrow::Cow, collections::BTreeSet};
 
-use aho_corasick::{AhoCorasick, AhoCorasickKind};
-
+use super::member_names::{MemberNames, most_names_in};
 use crate::{json::Json, wire::query::segment};
-
-/// Synapse's own limit on a display name.
-const MAX_NAME: usize = 256;
-/// A shorter name would match too many ordinary words.
-const MIN_NAME: usize = 3;
 
 /// The users in `m.mentions`, of the event and of the edit that it carries.
 pub fn listed(content: Json<'_>) -> BTreeSet<Cow<'_, str>> {
@@ -24,82 +18,45 @@ pub fn is_by_text(content: Json) -> bool {
     mentions.is_none_or(|mentions| !mentions.is_object()) && body.is_some()
 }
 
-/// Everyone whom an event mentions. Without the room's `names`, its text is not looked at.
-pub fn all<'a>(content: Json<'a>, names: Option<&'a Names>) -> BTreeSet<Cow<'a, str>> {
-    let mut mentioned = listed(content);
-    if let Some(names) = names.filter(|_| is_by_text(content)) {
-        mentioned.extend(names.mentioned_in(content));
+/// The most members that an event can mention by its text, whoever is in the room.
+pub fn most_by_text(content: Json) -> usize {
+    if !is_by_text(content) {
+        return 0;
+    }
+    let most_in = |content: Json| {
+        let pills = pills(&content.text("formatted_body").unwrap_or_default());
+        most_names_in(&content.text("body").unwrap_or_default()) + pills.split_whitespace().count()
+    };
+    most_in(content) + content.get("m.new_content").map_or(0, most_in)
+}
+
+/// Everyone whom an event mentions. Without the room's `members`, its text is not looked at.
+pub fn all(content: Json, members: Option<&MemberNames>) -> BTreeSet<String> {
+    let mut mentioned: BTreeSet<_> = listed(content).into_iter().map(Cow::into_owned).collect();
+    if let Some(members) = members
+        && is_by_text(content)
+    {
+        mentioned.extend(named_in(content, members).into_iter().map(str::to_owned));
     }
     mentioned
 }
 
-/// The IDs, localparts and display names of a room's members.
-pub struct Names {
-    finder: Option<AhoCorasick>,
-    /// For each pattern, the index of its user. A name that many share stands for one of them.
-    owners: Vec<usize>,
-    users: Vec<String>,
-}
-
-impl Names {
-    pub fn new<'a>(members: impl Iterator<Item = (&'a str, Option<&'a str>)>) -> Self {
-        let mut patterns = std::collections::BTreeMap::new();
-        let mut users = Vec::new();
-        for (user, display_name) in members {
-            let localpart = user.trim_start_matches('@').split(':').next();
-            for name in [Some(user), localpart, display_name.map(str::trim)].into_iter().flatten() {
-                if (MIN_NAME..=MAX_NAME).contains(&name.len()) {
-                    patterns.entry(name.to_lowercase()).or_insert(users.len());
-                }
-            }
-            users.push(user.to_owned());
-        }
-        let finder =
-            AhoCorasick::builder().kind(Some(AhoCorasickKind::ContiguousNFA)).build(patterns.keys()).ok();
-        Self { finder, owners: patterns.into_values().collect(), users }
-    }
-
-    /// The members that the text and the pills of an event name.
-    fn mentioned_in(&self, content: Json) -> BTreeSet<Cow<'_, str>> {
-        let mut found = BTreeSet::new();
-        for content in [Some(content), content.get("m.new_content")].into_iter().flatten() {
-            let (prose, asides) = split(&content.text("body").unwrap_or_default().to_lowercase());
-            found.extend(self.find(&prose).0);
-            // Code and quotations name members by chance. One that is mostly names is no accident.
-            for aside in asides {
-                let (named, share) = self.find(&aside);
-                found.extend(named.into_iter().filter(|_| share >= 2.0 / 3.0));
-            }
-            found.extend(self.find(&pills(&content.text("formatted_body").unwrap_or_default())).0);
-        }
-        found.into_iter().map(|index| self.users[index].as_str().into()).collect()
-    }
-
-    /// The members named as whole words, and the share of the text's letters that their names take.
-    fn find(&self, text: &str) -> (BTreeSet<usize>, f64) {
-        let is_word = |character: Option<char>| character.is_some_and(|it| it.is_alphanumeric() || it == '_');
-        let mut spans: Vec<_> = self
-            .finder
-            .iter()
-            .flat_map(|finder| finder.find_overlapping_iter(text))
-            .filter(|found| {
-                !is_word(text[..found.start()].chars().next_back())
-                    && !is_word(text[found.end()..].chars().next())
-            })
-            .collect();
-        // "Anna Lee" is one mention, even with an Anna and a Lee in the room.
-        spans.sort_unstable_by_key(|found| (found.start(), std::cmp::Reverse(found.end())));
-        let letters = |text: &str| text.chars().filter(|it| it.is_alphanumeric()).count();
-        let (mut named, mut covered, mut position) = (BTreeSet::new(), 0, 0);
-        for found in spans {
-            if found.start() >= position {
-                named.insert(self.owners[found.pattern().as_usize()]);
-                covered += letters(&text[found.range()]);
-                position = found.end();
+/// The members that the text and the pills of an event name.
+fn named_in<'a>(content: Json, members: &'a MemberNames) -> BTreeSet<&'a str> {
+    let mut found = BTreeSet::new();
+    for content in [Some(content), content.get("m.new_content")].into_iter().flatten() {
+        let (prose, asides) = split(&content.text("body").unwrap_or_default().to_lowercase());
+        found.extend(members.find(&prose).users);
+        // Code and quotations name members by chance. One that is mostly names is no accident.
+        for aside in asides {
+            let named = members.find(&aside);
+            if named.share >= 2.0 / 3.0 {
+                found.extend(named.users);
             }
         }
-        (named, covered as f64 / letters(text).max(1) as f64)
+        found.extend(members.find(&pills(&content.text("formatted_body").unwrap_or_default())).users);
     }
+    found
 }
 
 /// A message's own words, and apart from them its code and its quotations. E-mail addresses and the
@@ -174,8 +131,11 @@ mod tests {
             ("@index:x.org", "Émile Z."),
             ("@twin:x.org", "Anna"),
         ];
-        let names = Names::new(members.into_iter().map(|(user, name)| (user, Some(name))));
-        names.mentioned_in(Json::parse(content.to_string().as_bytes()).unwrap()).len()
+        let mut names = MemberNames::default();
+        for (user, name) in members {
+            names.insert(user, Some(name));
+        }
+        named_in(Json::parse(content.to_string().as_bytes()).unwrap(), &names).len()
     }
 
     #[test]

@@ -9,8 +9,10 @@ use serde_json::{Value, json};
 
 use super::{
     detect::{Reason, detect},
-    mentions::{self, Names},
-    windows::{Sighting, Windows},
+    fingerprint::content_fingerprint,
+    member_names::MemberNames,
+    mentions,
+    windows::{EventSummary, Include, Windows, hash_users},
 };
 use crate::{config::Config, json::Json};
 
@@ -95,17 +97,26 @@ impl Room {
 fn nothing_in_it_is_suppressed_at_the_defaults() {
     let (settings, windows, mut room) =
         (Config::example("").suppression, Arc::<Windows>::default(), Room::new());
-    let names = Names::new(room.members.iter().map(|(id, name)| (&**id, Some(&**name))));
+    let mut names = MemberNames::default();
+    for (id, name) in &room.members {
+        names.insert(id, Some(name));
+    }
     let (start, mut judged) = (Instant::now(), 0);
     let mut judge = |second: u64, sender: &str, content: &Value| {
         let text = content.to_string();
         let content = Json::parse(text.as_bytes()).unwrap();
         let mentioned = mentions::all(content, Some(&names));
-        let ticket = windows
-            .enter(Sighting::of(sender, None, content, &mentioned), start + Duration::from_secs(second));
+        let summary = EventSummary {
+            sender: sender.to_owned(),
+            room: "!room".parse().unwrap(),
+            counts_as_traffic: false,
+            fingerprint: content_fingerprint("m.room.message", content),
+            mentioned: hash_users(&mentioned),
+        };
+        let event = windows.enter(summary, start + Duration::from_secs(second));
         judged += 1;
-        assert!(ticket.accept(judged));
-        detect(&settings, sender, mentioned.len(), ticket.tally(false))
+        assert!(event.accept(judged));
+        detect(&settings, sender, mentioned.len(), event.tally(Include::Accepted))
     };
 
     for second in (0..86_400).step_by(4) {

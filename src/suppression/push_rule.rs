@@ -1,12 +1,15 @@
 //! The override rule that keeps clients which run push rules themselves silent on a marked event.
-//! Synapse never holds it: it is added to what clients read.
+//! Synapse never holds it: it is added to what clients read. A user who switches it off is spared
+//! all suppression.
+
+use std::sync::Arc;
 
 use http::Method;
 use serde_json::{Value, json};
 
 use super::Suppression;
 use crate::{
-    homeserver::Call,
+    homeserver::{Call, Credentials},
     json::Json,
     matrix::{
         Error, Result,
@@ -42,62 +45,110 @@ impl RuleRoute {
     }
 }
 
+/// Whether a user has the rule enabled.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Switch {
+    On,
+    Off,
+}
+
+impl From<bool> for Switch {
+    fn from(is_on: bool) -> Self {
+        if is_on { Self::On } else { Self::Off }
+    }
+}
+
 impl Suppression {
-    fn rule(&self) -> Value {
+    /// Whether spam is silent for this user, as it is unless they have switched the rule off.
+    pub(super) fn is_on_for(&self, user: &str) -> bool {
+        !self.rule_off_for.contains(user)
+    }
+
+    fn rule(&self, switch: Switch) -> Value {
         let stable = self.context.config().suppression.stable_names;
         let key = format!("unsigned.{}", MARKER.written(stable).replace('.', "\\."));
         json!({
             "rule_id": MARKER_RULE.written(stable),
             "default": true,
-            "enabled": true,
+            "enabled": switch == Switch::On,
             "conditions": [{ "kind": "event_property_is", "key": key, "value": false }],
             "actions": [],
         })
     }
 
     /// Puts the rule just after the master rule.
-    pub(super) fn insert_rule(&self, overrides: Json, edits: &mut Edits) {
+    pub(super) fn insert_rule(&self, overrides: Json, switch: Switch, edits: &mut Edits) {
         let rules: Vec<_> = overrides.items().collect();
         let master =
             rules.iter().position(|rule| rule.text("rule_id").is_some_and(|id| id == ".m.rule.master"));
+        let rule = self.rule(switch).to_string();
         match rules.get(master.map_or(0, |master| master + 1)) {
-            Some(next) => edits.insert_before(*next, self.rule().to_string()),
-            None if overrides.is_array() => edits.append(overrides, self.rule().to_string()),
+            Some(next) => edits.insert_before(*next, rule),
+            None if overrides.is_array() => edits.append(overrides, rule),
             None => {}
         }
     }
 
-    pub async fn push_rules(&self, route: &RuleRoute, mut call: Call) -> Result<Response> {
+    /// Serves a request under `/pushrules/` that can show or name the rule.
+    pub async fn push_rules(self: &Arc<Self>, route: &RuleRoute, mut call: Call) -> Result<Response> {
         let homeserver = &self.context.homeserver;
         if !self.is_enforcing() {
             return homeserver.forward(call.into_request()).await;
         }
+        if let RuleRoute::List(path) = route {
+            return self.list_rules(path, call).await;
+        }
+        let credentials = call.credentials().await?;
+        let caller = homeserver.authenticate(&credentials).await?;
+        let switch = Switch::from(self.is_on_for(caller.user()));
         let shown = match route {
-            RuleRoute::List(path) => {
-                let compress = gzip::is_accepted(call.headers());
-                let (reply, mut edits) = (homeserver.exchange(call).await?, Edits::default());
-                if let Some(overrides) =
-                    reply.json().ok().and_then(|json| json.path(path)).filter(|_| reply.status().is_success())
-                {
-                    self.insert_rule(overrides, &mut edits);
-                }
-                return reply.edited(edits, compress, &homeserver.replies).await;
-            }
-            RuleRoute::Rule => self.rule(),
-            RuleRoute::Enabled => json!({ "enabled": true }),
+            RuleRoute::Enabled => json!({ "enabled": switch == Switch::On }),
             RuleRoute::Actions => json!({ "actions": [] }),
+            RuleRoute::Rule | RuleRoute::List(_) => self.rule(switch),
         };
-        homeserver.authenticate(&call.credentials().await?).await?;
         if call.method().is_safe() {
             return Ok(wire::ok(&shown));
         }
-        // Clients write back what they have read, and that must not fail.
-        if call.method() == Method::PUT
-            && *route != RuleRoute::Rule
-            && Value::from(call.object().await?) == shown
-        {
-            return Ok(wire::ok(&json!({})));
+        let is_put = call.method() == Method::PUT;
+        match route {
+            RuleRoute::Enabled if is_put => {
+                // Synapse also takes a bare `true` or `false`.
+                let body = call.body().await?;
+                let value = Json::parse(&body).map_err(|_| Error::not_json())?;
+                let is_on: Option<bool> = value.get("enabled").unwrap_or(value).decode();
+                let is_on = is_on.ok_or_else(|| Error::bad_json("`enabled` must be true or false."))?;
+                self.switch_rule(caller.user(), &credentials, is_on.into()).await?;
+            }
+            // Clients write back what they have read, and that must not fail.
+            RuleRoute::Actions if is_put && Value::from(call.object().await?) == shown => {}
+            _ => {
+                return Err(Error::invalid("The server sets this rule. It can only be switched on and off."));
+            }
         }
-        Err(Error::invalid("The server sets this rule, and it cannot be changed."))
+        Ok(wire::ok(&json!({})))
+    }
+
+    async fn switch_rule(&self, user: &str, credentials: &Credentials, switch: Switch) -> Result<()> {
+        self.rule_off_for.update(user, |_| (switch == Switch::Off).then_some(())).await?;
+        self.context.homeserver.resend_push_rules(credentials).await
+    }
+
+    /// Forwards a read of several rules, and adds the rule to the list at `path`.
+    async fn list_rules(self: &Arc<Self>, path: &[&str], mut call: Call) -> Result<Response> {
+        let (homeserver, compress) = (&self.context.homeserver, gzip::is_accepted(call.headers()));
+        let credentials = call.credentials().await?;
+        let (reply, mut edits) = (homeserver.exchange(call).await?, Edits::default());
+        if reply.status().is_success()
+            && let Some(overrides) = reply.json().ok().and_then(|json| json.path(path))
+        {
+            let mut caller = None;
+            if !self.rule_off_for.is_empty() {
+                let deadline = tokio::time::Instant::now() + self.context.config().suppression.max_delay;
+                caller = self.identify_by(deadline, &credentials).await;
+            }
+            let is_on = caller.is_none_or(|caller| self.is_on_for(caller.user()));
+            self.insert_rule(overrides, is_on.into(), &mut edits);
+        }
+        reply.edited(edits, compress, &homeserver.replies).await
     }
 }

@@ -1,8 +1,12 @@
 //! `POST /_matrix/push/v1/notify` on the internal listener: Synapse's pushes on their way out.
 
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
 use http::{StatusCode, header};
 use ruma_common::RoomId;
 use serde_json::json;
+use tokio::time::timeout;
 use url::Url;
 
 use super::Suppression;
@@ -15,41 +19,51 @@ use crate::{
 
 pub const NOTIFY_PATH: &str = "/_matrix/push/v1/notify";
 pub(super) const SEALED: &str = "astrocyte";
+/// How long a push waits for Synapse to show an event of which nothing is known. Nothing speaks
+/// against such an event, so it then rings.
+const UNSEEN_PATIENCE: Duration = Duration::from_secs(2);
+
+/// One of Synapse's pushes.
+pub struct Push {
+    pub user: String,
+    pub gateway: Url,
+    pub body: Bytes,
+}
+
+impl Push {
+    fn notification(&self) -> Option<Json<'_>> {
+        Json::parse(&self.body).ok()?.get("notification")
+    }
+}
+
+/// An error would hold up the user's later pushes, and a rejection would delete the pusher.
+fn accepted() -> Response {
+    wire::ok(&json!({ "rejected": [] }))
+}
 
 impl Suppression {
     /// It goes on working when its setting is removed, so that no pusher dangles meanwhile.
-    pub async fn relay(&self, mut call: Call) -> Result<Response> {
+    pub async fn relay(self: &Arc<Self>, mut call: Call) -> Result<Response> {
         let sealed = call.parameter(SEALED).unwrap_or_default().into_owned();
-        let destination = self
-            .seal()
-            .await?
-            .open(&sealed)
-            .and_then(|(user, gateway)| Some((user, Url::parse(&gateway).ok()?)));
+        let destination = self.seal().await?.open(&sealed);
+        let destination = destination.and_then(|(user, gateway)| Some((user, Url::parse(&gateway).ok()?)));
         let (user, gateway) =
             destination.ok_or_else(|| Error::forbidden("This pusher was not set through this server."))?;
-        let body = call.body().await?;
-        let notification =
-            Json::parse(&body).ok().and_then(|json| json.get("notification")).ok_or_else(Error::not_json)?;
-        if self.is_enforcing() && self.is_suppressed(notification, &user).await == Some(true) {
-            self.decided("push_dropped");
-            // An error would hold up the user's later pushes, and a rejection would delete the pusher.
-            return Ok(wire::ok(&json!({ "rejected": [] })));
-        }
+        let push = Arc::new(Push { user, gateway, body: call.body().await? });
+        push.notification().ok_or_else(Error::not_json)?;
 
-        let networks =
-            self.context.config().suppression.push_relay.as_ref().map(|relay| relay.allow_networks.clone());
-        let answer = self.context.outbound.fetch(&gateway, Some(body), &networks.unwrap_or_default()).await;
-        self.decided(if answer.is_ok() { "push_relayed" } else { "push_failed" });
-        let answer = answer?;
-        // Synapse would follow it, past the address policy.
-        if answer.status().is_redirection() {
-            return Err(Error::refused(
-                StatusCode::BAD_GATEWAY,
-                "M_UNKNOWN",
-                "The gateway answered with a redirect.",
-            ));
+        // Synapse sends a pusher's next push only when this one is answered. So a push whose
+        // verdict is slow is taken off its hands.
+        let max_delay = self.context.config().suppression.max_delay;
+        let is_dropped = match timeout(max_delay, self.must_drop(&push)).await {
+            Ok(is_dropped) => is_dropped,
+            Err(_) if self.defer(&push).await => return Ok(accepted()),
+            Err(_) => false,
+        };
+        if is_dropped {
+            return Ok(accepted());
         }
-        let (head, body) = answer.into_parts();
+        let (head, body) = self.deliver(&push).await?.into_parts();
         let mut response = Response::new(body.into());
         *response.status_mut() = head.status;
         for name in [header::CONTENT_TYPE, header::RETRY_AFTER] {
@@ -58,16 +72,58 @@ impl Suppression {
         Ok(response)
     }
 
-    /// `None` for a push that names no event, such as a badge update, and where a lookup fails.
-    async fn is_suppressed(&self, notification: Json<'_>, user: &str) -> Option<bool> {
-        let (id, room) = (notification.text("event_id")?, RoomId::parse(notification.text("room_id")?).ok()?);
-        self.holds.wait(&id).await;
-        let mut verdict = self.verdicts.get(&id);
-        if verdict.is_none() && !self.judged.contains_key(&*id) {
-            // A push may carry nothing but the ID, so the event is read from Synapse.
-            let reply = self.context.homeserver.any_event(&room, &id).await.ok()?;
-            verdict = self.verdict_on(&room, Json::parse(&reply).ok()?.get("event")?).await;
+    /// Sends a push to its gateway, and returns the answer.
+    pub(super) async fn deliver(&self, push: &Push) -> Result<http::Response<Bytes>> {
+        let relay = &self.context.config().clone().suppression.push_relay;
+        let networks = relay.as_ref().map_or(&[][..], |relay| &relay.allow_networks);
+        let answer = self.context.outbound.fetch(&push.gateway, Some(push.body.clone()), networks).await;
+        self.decided(if answer.is_ok() { "push_relayed" } else { "push_failed" });
+        let answer = answer?;
+        // Synapse would follow it, past the address policy.
+        if answer.status().is_redirection() {
+            let message = "The gateway answered with a redirect.";
+            return Err(Error::refused(StatusCode::BAD_GATEWAY, "M_UNKNOWN", message));
         }
-        Some(verdict?.silences(user))
+        Ok(answer)
+    }
+
+    /// Whether the push is for spam or for a blocked room. This waits for the event's verdict.
+    pub(super) async fn must_drop(self: &Arc<Self>, push: &Push) -> bool {
+        let Some(notification) = push.notification() else {
+            return false;
+        };
+        // A badge update names no room.
+        let Some(room) = notification.text("room_id").and_then(|room| RoomId::parse(room).ok()) else {
+            return false;
+        };
+        let can_be_spam = self.is_enforcing() && self.is_on_for(&push.user);
+        let is_dropped = (self.is_blocked)(&room)
+            || can_be_spam && self.is_spam(&room, notification, &push.user).await == Some(true);
+        if is_dropped {
+            self.decided("push_dropped");
+        }
+        is_dropped
+    }
+
+    /// `None` for a push that names no event, and where a lookup fails.
+    async fn is_spam(self: &Arc<Self>, room: &RoomId, notification: Json<'_>, user: &str) -> Option<bool> {
+        let id = notification.text("event_id")?;
+        if !self.is_decided(&id) {
+            let sender = notification.text("sender");
+            self.holds.wait(sender.as_deref().unwrap_or(room.as_str())).await;
+            self.holds.wait(&id).await;
+        }
+        if self.is_decided(&id) {
+            return Some(self.verdicts.get(&id)?.silences(user));
+        }
+        let is_message = notification.get("content").is_some_and(|content| content.get("msgtype").is_some());
+        if is_message && notification.get("sender").is_some() {
+            return Some(self.verdict_on(room, notification).await?.silences(user));
+        }
+        // A push may carry nothing but the ID, so the event is read from Synapse.
+        let read = self.pushed_events.get_or(&*id, self.context.homeserver.any_event(room, &id));
+        let patience = UNSEEN_PATIENCE.max(self.context.config().suppression.max_delay);
+        let reply = timeout(patience, read).await.ok()?.ok()?;
+        Some(self.verdict_on(room, Json::parse(&reply).ok()?.get("event")?).await?.silences(user))
     }
 }

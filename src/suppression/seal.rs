@@ -26,16 +26,26 @@ impl Seal {
         Ok(Self(LessSafeKey::new(UnboundKey::new(&AES_256_GCM_SIV, key).map_err(failure)?)))
     }
 
+    /// Seals a user and their gateway's URL.
     pub fn close(&self, user: &str, gateway: &str) -> Result<String> {
-        let mut text = serde_json::json!([user, gateway]).to_string().into_bytes();
+        self.encrypt(serde_json::json!([user, gateway]).to_string().into_bytes())
+    }
+
+    /// Seals any bytes, as text that is safe in a URL.
+    pub fn encrypt(&self, mut text: Vec<u8>) -> Result<String> {
         self.0.seal_in_place_append_tag(nonce(), Aad::empty(), &mut text).map_err(failure)?;
         Ok(URL_SAFE_NO_PAD.encode(text))
     }
 
     /// The user and the gateway, unless this is not the work of this key.
     pub fn open(&self, sealed: &str) -> Option<(String, String)> {
+        serde_json::from_slice(&self.decrypt(sealed)?).ok()
+    }
+
+    /// The bytes that `encrypt` sealed with this key.
+    pub fn decrypt(&self, sealed: &str) -> Option<Vec<u8>> {
         let mut bytes = URL_SAFE_NO_PAD.decode(sealed).ok()?;
-        serde_json::from_slice(self.0.open_in_place(nonce(), Aad::empty(), &mut bytes).ok()?).ok()
+        Some(self.0.open_in_place(nonce(), Aad::empty(), &mut bytes).ok()?.to_vec())
     }
 }
 

@@ -1,10 +1,9 @@
 //! The last minute of each sender and each room.
 //!
 //! An event enters when its request arrives, and counts against others for good only once Synapse
-//! has accepted it. Until then it only makes them wait, so forged traffic can silence nobody.
+//! has accepted it. Until then it only makes them suspect, so forged traffic can silence nobody.
 
 use std::{
-    borrow::Cow,
     collections::{BTreeSet, VecDeque},
     sync::Arc,
     time::{Duration, Instant},
@@ -13,16 +12,17 @@ use std::{
 use foldhash::{HashMap, HashSet};
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
+use ruma_common::OwnedRoomId;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
-use super::detect::{Tally, gist};
+use super::{detect::Tally, fingerprint::hash};
 use crate::{
-    json::Json,
     matrix::Result,
     store::{Store, Subscriber},
 };
 
+/// The topic on which replicas tell each other of accepted events.
 pub const TOPIC: &str = "accepted_event";
 const WINDOW: Duration = Duration::from_secs(60);
 /// Each is above the highest limit that the settings allow.
@@ -34,70 +34,116 @@ const MAX_KEYS: usize = 100_000;
 
 /// What the windows keep of an event. Users and text are hashed, the same way on every replica.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Sighting {
+pub struct EventSummary {
     pub sender: String,
-    /// Set where the event counts as its room's traffic.
-    pub room: Option<String>,
-    pub gist: Option<u64>,
+    pub room: OwnedRoomId,
+    pub counts_as_traffic: bool,
+    pub fingerprint: Option<u64>,
     pub mentioned: Vec<u32>,
 }
 
-impl Sighting {
-    pub fn of(sender: &str, room: Option<String>, content: Json, mentioned: &BTreeSet<Cow<str>>) -> Self {
-        let mentioned = mentioned.iter().take(MAX_MENTIONED).map(|user| hash(user) as u32).collect();
-        Self { sender: sender.to_owned(), room, gist: gist(content).map(|gist| hash(&gist)), mentioned }
-    }
+/// A user, as `EventSummary::mentioned` holds them.
+pub fn hash_user(user: &str) -> u32 {
+    hash(user) as u32
 }
 
-pub fn hash(text: &str) -> u64 {
-    let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes());
-    digest.as_ref().first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))
+/// The value of `EventSummary::mentioned` for these users.
+pub fn hash_users(users: &BTreeSet<String>) -> Vec<u32> {
+    users.iter().take(MAX_MENTIONED).map(|user| hash_user(user)).collect()
 }
 
+/// One of a sender's events in the minute before another.
+pub struct EarlierEvent {
+    pub arrived_at: Instant,
+    pub summary: Arc<EventSummary>,
+}
+
+/// Which earlier events a count takes in.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Include {
+    Accepted,
+    /// Also those that Synapse has yet to answer.
+    Pending,
+}
+
+/// An event's place in a sender's or a room's window.
 struct Entry {
     number: u64,
-    at: Instant,
-    sighting: Arc<Sighting>,
+    arrived_at: Instant,
+    summary: Arc<EventSummary>,
     /// The hash of the event's ID, once Synapse has accepted it.
     event: Option<u64>,
-    settled: CancellationToken,
+    answered: CancellationToken,
 }
+
+type Window = VecDeque<Entry>;
 
 #[derive(Default)]
 struct State {
     next: u64,
-    senders: HashMap<String, VecDeque<Entry>>,
-    /// Each event's number and time, and whether it is accepted.
-    rooms: HashMap<String, VecDeque<(u64, Instant, bool)>>,
+    senders: HashMap<String, Window>,
+    rooms: HashMap<String, Window>,
 }
 
+impl State {
+    /// The entries of one event: in its sender's window, and in its room's if it is there.
+    fn entries_of(&mut self, event: &PendingEvent) -> impl Iterator<Item = &mut Entry> {
+        let windows =
+            [self.senders.get_mut(&event.summary.sender), self.rooms.get_mut(event.summary.room.as_str())];
+        let number = event.number;
+        windows
+            .into_iter()
+            .flatten()
+            .filter_map(move |window| window.iter_mut().rfind(|entry| entry.number == number))
+    }
+}
+
+/// All senders' and rooms' windows.
 #[derive(Default)]
 pub struct Windows(Mutex<State>);
 
-/// An event that awaits Synapse's word. Dropped unaccepted, it leaves no trace.
-pub struct Ticket {
+/// An event that has entered the windows. If it is dropped unaccepted, it leaves no trace.
+pub struct PendingEvent {
     windows: Arc<Windows>,
     number: u64,
-    at: Instant,
-    pub sighting: Arc<Sighting>,
-    settled: CancellationToken,
+    arrived_at: Instant,
+    pub summary: Arc<EventSummary>,
+    answered: CancellationToken,
 }
 
-fn push<T>(
-    map: &mut HashMap<String, VecDeque<T>>,
-    key: &str,
-    item: T,
-    limit: usize,
-    is_spare: impl Fn(&T) -> bool,
-) {
-    if map.len() < MAX_KEYS || map.contains_key(key) {
-        let queue = map.entry(key.to_owned()).or_default();
+fn push(windows: &mut HashMap<String, Window>, key: &str, entry: Entry, limit: usize) {
+    if windows.len() < MAX_KEYS || windows.contains_key(key) {
+        let window = windows.entry(key.to_owned()).or_default();
         // What Synapse has not accepted must not push out what it has.
-        if queue.len() >= limit {
-            queue.remove(queue.iter().position(is_spare).unwrap_or(0));
+        if window.len() >= limit {
+            window.remove(window.iter().position(|entry| entry.event.is_none()).unwrap_or(0));
         }
-        queue.push_back(item);
+        window.push_back(entry);
     }
+}
+
+fn withdraw(windows: &mut HashMap<String, Window>, key: &str, number: u64) {
+    let Some(window) = windows.get_mut(key) else { return };
+    window.retain(|entry| entry.number != number);
+    if window.is_empty() {
+        windows.remove(key);
+    }
+}
+
+/// The distinct users that an event and these earlier ones mention. It is zero if the event itself
+/// mentions nobody.
+pub fn count_mentioned<'a>(
+    event: &'a EventSummary,
+    earlier: impl Iterator<Item = &'a EventSummary>,
+) -> usize {
+    let mut mentioned = HashSet::from_iter(&event.mentioned);
+    for other in earlier {
+        if !(1..MAX_MENTIONED).contains(&mentioned.len()) {
+            break;
+        }
+        mentioned.extend(&other.mentioned);
+    }
+    mentioned.len()
 }
 
 impl Windows {
@@ -107,120 +153,115 @@ impl Windows {
         windows
     }
 
-    pub fn enter(self: &Arc<Self>, sighting: Sighting, at: Instant) -> Ticket {
-        let (sighting, settled) = (Arc::new(sighting), CancellationToken::new());
+    /// Adds an event that Synapse has yet to accept.
+    pub fn enter(self: &Arc<Self>, summary: EventSummary, arrived_at: Instant) -> PendingEvent {
+        let (summary, answered) = (Arc::new(summary), CancellationToken::new());
         let mut state = self.0.lock();
         state.next += 1;
         let number = state.next;
-        let entry = Entry { number, at, sighting: sighting.clone(), event: None, settled: settled.clone() };
-        push(&mut state.senders, &sighting.sender, entry, MAX_PER_SENDER, |entry| entry.event.is_none());
-        if let Some(room) = &sighting.room {
-            push(&mut state.rooms, room, (number, at, false), MAX_PER_ROOM, |(.., accepted)| !accepted);
+        let entry = || Entry {
+            number,
+            arrived_at,
+            summary: summary.clone(),
+            event: None,
+            answered: answered.clone(),
+        };
+        push(&mut state.senders, &summary.sender, entry(), MAX_PER_SENDER);
+        if summary.counts_as_traffic {
+            push(&mut state.rooms, summary.room.as_str(), entry(), MAX_PER_ROOM);
         }
-        Ticket { windows: self.clone(), number, at, sighting, settled }
+        PendingEvent { windows: self.clone(), number, arrived_at, summary, answered }
     }
 
+    /// Forgets old events. They are kept for twice the window, for verdicts that are slow to come.
     pub fn sweep(&self, now: Instant) {
-        let mut state = self.0.lock();
-        // Twice the window, for events that Synapse was slow to answer.
-        let is_recent = |at: Instant| now.saturating_duration_since(at) < 2 * WINDOW;
-        state.senders.values_mut().for_each(|entries| entries.retain(|entry| is_recent(entry.at)));
-        state.rooms.values_mut().for_each(|entries| entries.retain(|(_, at, _)| is_recent(*at)));
-        state.senders.retain(|_, entries| !entries.is_empty());
-        state.rooms.retain(|_, entries| !entries.is_empty());
+        let state = &mut *self.0.lock();
+        for windows in [&mut state.senders, &mut state.rooms] {
+            windows.retain(|_, window| {
+                window.retain(|entry| now.saturating_duration_since(entry.arrived_at) < 2 * WINDOW);
+                !window.is_empty()
+            });
+        }
     }
 }
 
-impl Ticket {
-    /// Counts this event and those that arrived in the minute before it: all of them, or only
-    /// the accepted ones. The first is never less than the second.
-    pub fn tally(&self, with_pending: bool) -> Tally {
+impl PendingEvent {
+    fn before<'a>(&self, window: Option<&'a Window>, include: Include) -> impl Iterator<Item = &'a Entry> {
+        window.into_iter().flatten().filter(move |entry| {
+            entry.number < self.number
+                && self.arrived_at.saturating_duration_since(entry.arrived_at) < WINDOW
+                && (entry.event.is_some() || include == Include::Pending)
+        })
+    }
+
+    /// Counts this event and those that arrived in the minute before it.
+    pub fn tally(&self, include: Include) -> Tally {
+        let (state, own) = (self.windows.0.lock(), &*self.summary);
+        let earlier = || self.before(state.senders.get(&own.sender), include).map(|entry| &*entry.summary);
+        let mut tally = Tally { mentioned: count_mentioned(own, earlier()), repeats: 0, traffic: 0 };
+        if own.fingerprint.is_some() {
+            tally.repeats = 1 + earlier().filter(|other| other.fingerprint == own.fingerprint).count();
+        }
+        if own.counts_as_traffic {
+            tally.traffic = 1 + self.before(state.rooms.get(own.room.as_str()), include).count();
+        }
+        tally
+    }
+
+    /// The sender's events of the minute before this one, oldest first.
+    pub fn earlier(&self, include: Include) -> Vec<EarlierEvent> {
         let state = self.windows.0.lock();
-        let counts = |number, at, accepted| {
-            number < self.number
-                && self.at.saturating_duration_since(at) < WINDOW
-                && (accepted || with_pending)
-        };
-        let entries = state.senders.get(&self.sighting.sender).into_iter().flatten();
-        let earlier = entries
-            .filter(|entry| counts(entry.number, entry.at, entry.event.is_some()))
-            .map(|entry| &entry.sighting);
-
-        let mut mentioned = HashSet::from_iter(&self.sighting.mentioned);
-        let mut repeats = usize::from(self.sighting.gist.is_some());
-        for sighting in earlier {
-            if (1..MAX_MENTIONED).contains(&mentioned.len()) {
-                mentioned.extend(&sighting.mentioned);
-            }
-            repeats += usize::from(sighting.gist.is_some() && sighting.gist == self.sighting.gist);
-        }
-        let traffic = self.sighting.room.as_ref().map_or(0, |room| {
-            1 + state
-                .rooms
-                .get(room)
-                .into_iter()
-                .flatten()
-                .filter(|(number, at, accepted)| counts(*number, *at, *accepted))
-                .count()
-        });
-        Tally { mentioned: mentioned.len(), repeats, traffic }
+        let entries = self.before(state.senders.get(&self.summary.sender), include);
+        entries
+            .map(|entry| EarlierEvent { arrived_at: entry.arrived_at, summary: entry.summary.clone() })
+            .collect()
     }
 
-    /// Waits for Synapse's word on the sender's earlier events.
-    pub async fn earlier_settled(&self) {
-        let pending: Vec<_> = {
+    /// Waits until Synapse has answered the sender's earlier events.
+    pub async fn wait_for_earlier(&self) {
+        let answers: Vec<_> = {
             let state = self.windows.0.lock();
-            let entries = state.senders.get(&self.sighting.sender).into_iter().flatten();
-            entries
-                .filter(|entry| entry.number < self.number && entry.event.is_none())
-                .map(|entry| entry.settled.clone())
-                .collect()
+            let entries = self.before(state.senders.get(&self.summary.sender), Include::Pending);
+            entries.filter(|entry| entry.event.is_none()).map(|entry| entry.answered.clone()).collect()
         };
-        for settled in pending {
-            settled.cancelled().await;
+        for answered in answers {
+            answered.cancelled().await;
         }
     }
 
-    /// Records Synapse's acceptance. `false` if the event is in the window already, as after a retry.
+    /// Corrects whom the event mentions, once its room's members are known.
+    pub fn set_mentioned(&mut self, users: &BTreeSet<String>) {
+        Arc::make_mut(&mut self.summary).mentioned = hash_users(users);
+        for entry in self.windows.0.lock().entries_of(self) {
+            entry.summary = self.summary.clone();
+        }
+    }
+
+    /// Records Synapse's acceptance. It returns `false` if the event is in the window already, as
+    /// after a retry.
     pub fn accept(&self, event: u64) -> bool {
         let mut state = self.windows.0.lock();
-        let entries = state.senders.get_mut(&self.sighting.sender);
-        if entries.as_ref().is_some_and(|entries| entries.iter().any(|entry| entry.event == Some(event))) {
+        let mut by_sender = state.senders.get(&self.summary.sender).into_iter().flatten();
+        if by_sender.any(|entry| entry.event == Some(event)) {
             return false;
         }
-        if let Some(entry) = entries.into_iter().flatten().rfind(|entry| entry.number == self.number) {
+        for entry in state.entries_of(self) {
             entry.event = Some(event);
         }
-        let in_room = self.sighting.room.as_ref().and_then(|room| state.rooms.get_mut(room));
-        if let Some((.., accepted)) =
-            in_room.into_iter().flatten().rfind(|(number, ..)| *number == self.number)
-        {
-            *accepted = true;
-        }
-        self.settled.cancel();
+        self.answered.cancel();
         true
     }
 }
 
-impl Drop for Ticket {
+impl Drop for PendingEvent {
     fn drop(&mut self) {
-        if self.settled.is_cancelled() {
+        if self.answered.is_cancelled() {
             return;
         }
-        fn withdraw<T>(map: &mut HashMap<String, VecDeque<T>>, key: &str, is_this: impl Fn(&T) -> bool) {
-            if map.get_mut(key).is_some_and(|queue| {
-                queue.retain(|item| !is_this(item));
-                queue.is_empty()
-            }) {
-                map.remove(key);
-            }
-        }
         let mut state = self.windows.0.lock();
-        withdraw(&mut state.senders, &self.sighting.sender, |entry| entry.number == self.number);
-        if let Some(room) = &self.sighting.room {
-            withdraw(&mut state.rooms, room, |(number, ..)| *number == self.number);
-        }
-        self.settled.cancel();
+        withdraw(&mut state.senders, &self.summary.sender, self.number);
+        withdraw(&mut state.rooms, self.summary.room.as_str(), self.number);
+        self.answered.cancel();
     }
 }
 
@@ -229,8 +270,8 @@ struct FromReplicas(Arc<Windows>);
 
 impl Subscriber for FromReplicas {
     fn told<'a>(&'a self, payload: &'a str) -> BoxFuture<'a, Result<()>> {
-        if let Ok((event, sighting)) = serde_json::from_str(payload) {
-            self.0.enter(sighting, Instant::now()).accept(event);
+        if let Ok((event, summary)) = serde_json::from_str(payload) {
+            self.0.enter(summary, Instant::now()).accept(event);
         }
         Box::pin(async { Ok(()) })
     }
@@ -240,11 +281,12 @@ impl Subscriber for FromReplicas {
 mod tests {
     use super::*;
 
-    fn sighting(sender: &str, gist: u64, mentioned: &[u32]) -> Sighting {
-        Sighting {
+    fn summary(sender: &str, fingerprint: u64, mentioned: &[u32]) -> EventSummary {
+        EventSummary {
             sender: sender.into(),
-            room: Some("!r".into()),
-            gist: Some(gist),
+            room: "!r".parse().unwrap(),
+            counts_as_traffic: true,
+            fingerprint: Some(fingerprint),
             mentioned: mentioned.into(),
         }
     }
@@ -252,19 +294,19 @@ mod tests {
     #[test]
     fn only_accepted_events_of_the_last_minute_count() {
         let (windows, start) = (Arc::<Windows>::default(), Instant::now());
-        let enter = |seconds, sighting| windows.enter(sighting, start + Duration::from_secs(seconds));
-        assert!(enter(0, sighting("@a", 7, &[1])).accept(100));
-        assert!(enter(30, sighting("@a", 7, &[2, 3])).accept(101));
-        assert!(!enter(31, sighting("@a", 7, &[2, 3])).accept(101));
-        assert!(enter(32, sighting("@b", 7, &[4])).accept(102));
-        drop(enter(33, sighting("@a", 7, &[5])));
-        let _pending = enter(34, sighting("@a", 7, &[6]));
+        let enter = |seconds, summary| windows.enter(summary, start + Duration::from_secs(seconds));
+        assert!(enter(0, summary("@a", 7, &[1])).accept(100));
+        assert!(enter(30, summary("@a", 7, &[2, 3])).accept(101));
+        assert!(!enter(31, summary("@a", 7, &[2, 3])).accept(101));
+        assert!(enter(32, summary("@b", 7, &[4])).accept(102));
+        drop(enter(33, summary("@a", 7, &[5])));
+        let _pending = enter(34, summary("@a", 7, &[6]));
 
-        let ticket = enter(61, sighting("@a", 7, &[3, 9]));
-        assert_eq!(ticket.tally(false), Tally { mentioned: 3, repeats: 2, traffic: 3 });
-        assert_eq!(ticket.tally(true), Tally { mentioned: 4, repeats: 3, traffic: 4 });
+        let event = enter(61, summary("@a", 7, &[3, 9]));
+        assert_eq!(event.tally(Include::Accepted), Tally { mentioned: 3, repeats: 2, traffic: 3 });
+        assert_eq!(event.tally(Include::Pending), Tally { mentioned: 4, repeats: 3, traffic: 4 });
         assert_eq!(
-            enter(62, sighting("@a", 8, &[])).tally(false),
+            enter(62, summary("@a", 8, &[])).tally(Include::Accepted),
             Tally { mentioned: 0, repeats: 1, traffic: 3 }
         );
 

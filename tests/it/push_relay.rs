@@ -49,10 +49,11 @@ fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
     let names: Vec<_> = crowd.iter().chain([reader]).map(User::localpart).collect();
 
     // The windowed detectors reach their limits first: five repeats, and sixty users.
+    reader.join(room).ok();
     let warm_up = (0..5).map(|_| text("buy now")).chain((0..4).map(|_| mention(reader, 15)));
     let warmed = warm_up.map(|content| spammer.send(room, content)).collect::<Vec<_>>().pop().unwrap();
     server.synapse.wait_for(room, &warmed);
-    reader.join(room).ok();
+    reader.post(&format!("/rooms/{room}/receipt/m.read/{warmed}"), json!({})).ok();
     set_pusher(reader, &gateway, "full", None);
     set_pusher(reader, &gateway, "bare", Some("event_id_only"));
 
@@ -91,6 +92,23 @@ fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
         [[6, 6], [207, 166]]
     );
     assert_eq!(reader.get("/pushers").ok()["pushers"].list().len(), 2);
+}
+
+#[test]
+fn a_blocked_rooms_events_give_no_push() {
+    let gateway = Mock::answering(json!({ "rejected": [] }));
+    let Chat { owner, reader, room, .. } = &Chat::on(&home().sidecar);
+    let open = owner.room_with(&[reader]);
+    set_pusher(reader, &gateway, "key", Some("event_id_only"));
+    home().admin.block(room, true);
+    owner.direct().say(room, "Synapse takes this, and pushes it");
+    let mut expected = BTreeSet::from([owner.say(&open, "elsewhere")]);
+    assert_eq!(pushed(&gateway, "key", expected.first().unwrap()), expected);
+
+    home().admin.block(room, false);
+    let afterwards = owner.say(room, "open again");
+    expected.insert(afterwards.clone());
+    assert_eq!(pushed(&gateway, "key", &afterwards), expected);
 }
 
 #[test]

@@ -224,18 +224,20 @@ fn exemptions_are_fixed_with_the_verdict_which_outlasts_a_restart() {
 
 #[test]
 fn nothing_is_suppressed_in_genuine_notice_and_report_rooms() {
-    let (server, [user, forger]) = (home(), home().users());
+    let (server, [user, forger, guest]) = (home(), home().users());
     let notice = server.notice_to(&user);
     let forged = forger
         .direct()
-        .create_room(json!({ "creation_content": { "type": NOTICE_TYPE }, "invite": [user.id] }));
+        .create_room(json!({ "creation_content": { "type": NOTICE_TYPE }, "invite": [user.id, guest.id] }));
+    server.admin.invite(&notice, &guest).ok();
     let report = user.create_room(json!({ "creation_content": { "type": REPORT_TYPE, "m.report.user": { "entity": forger.id, "reason": "" } } }));
     until("the moderator's invite", || server.moderator.join(&report).status == 200);
-    for (room, sender, expected) in
-        [(&notice, &server.admin, false), (&report, &server.moderator, false), (&forged, &forger, true)]
-    {
-        user.join(room).ok();
-        let event = sender.send(room, mention(&user, 20));
+    server.moderator.invite(&report, &guest).ok();
+    for (room, expected) in [(&notice, false), (&report, false), (&forged, true)] {
+        for member in [&user, &guest] {
+            member.join(room).ok();
+        }
+        let event = guest.send(room, mention(&user, 20));
         assert_eq!(is_marked(timeline(&user.sync(), room), &event), expected);
     }
 }
@@ -367,6 +369,8 @@ fn counts_leave_suppressed_events_out_for_each_thread_and_reach_zero() {
     assert!(listed["notifications"].list().len() == 3 && !listed.has(&early_spam) && listed.has(&ordinary));
 
     read(&early_spam, "main");
+    // Synapse counts too much after a partial read until it next sums the room up.
+    until("Synapse's own count to fall", || counts(&reader.direct().sync(), room) == [4, 3]);
     assert_eq!(look(), ([1, 1], [1, 0]));
     read(&ordinary, "main");
     assert_eq!(look(), ([0, 0], [1, 0]));
@@ -400,13 +404,14 @@ fn the_rule_follows_the_master_rule_wherever_rules_are_read() {
 
     let path = format!("/pushrules/global/override/{RULE}");
     assert_eq!(user.get(&path).ok(), rule);
-    for (attribute, same, other) in
-        [("enabled", json!(true), json!(false)), ("actions", json!([]), json!(["notify"]))]
-    {
+    for (attribute, same, other, errcode) in [
+        ("enabled", json!(true), json!("maybe"), "M_BAD_JSON"),
+        ("actions", json!([]), json!(["notify"]), "M_INVALID_PARAM"),
+    ] {
         let path = format!("{path}/{attribute}");
         assert_eq!(user.get(&path).ok(), json!({ attribute: same }));
         user.put(&path, json!({ attribute: same })).ok();
-        user.put(&path, json!({ attribute: other })).refused(400, "M_INVALID_PARAM");
+        user.put(&path, json!({ attribute: other })).refused(400, errcode);
     }
     user.call("DELETE", &path, Value::Null).refused(400, "M_INVALID_PARAM");
     user.with_token("").get(&path).refused(401, "M_MISSING_TOKEN");

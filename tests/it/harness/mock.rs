@@ -277,11 +277,14 @@ impl Tap {
             Some(Arc::new(Mutex::new(Setting { trap, matches: Box::new(matches), caught: 0 })));
     }
 
+    /// How many requests the present trap has caught.
+    pub fn caught(&self) -> usize {
+        self.setting.lock().unwrap().as_ref().unwrap().lock().unwrap().caught
+    }
+
     #[track_caller]
     pub fn wait_until_caught(&self, count: usize) {
-        until("a request to be caught", || {
-            self.setting.lock().unwrap().as_ref().unwrap().lock().unwrap().caught >= count
-        });
+        until("a request to be caught", || self.caught() >= count);
     }
 
     pub fn open(&self) {

@@ -13,6 +13,22 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_astrocyte");
 /// Settings that turn the push relay on. `INTERNAL` stands for the internal listener's URL.
 pub const RELAY: &str = "[suppression.push_relay]\nurl = 'INTERNAL'\nallow_networks = ['127.0.0.0/8']";
 
+/// The product's own bound on waiting for suppression, for the tests that are about it.
+pub const IMPATIENT: &str = "[suppression]\nmax_delay_ms = 200";
+
+/// On a busy machine a verdict can miss the default bound, and the event then rightly notifies. So
+/// that tests of verdicts do not depend on the load, the bound is raised unless a test sets it.
+fn with_patience(settings: &str) -> String {
+    let patient = "[suppression]\nmax_delay_ms = 30000\n";
+    if settings.contains("max_delay_ms") {
+        settings.to_owned()
+    } else if settings.contains("[suppression]\n") {
+        settings.replacen("[suppression]\n", patient, 1)
+    } else {
+        format!("{settings}\n{patient}")
+    }
+}
+
 pub struct Sidecar {
     pub url: String,
     pub internal: String,
@@ -42,6 +58,7 @@ impl Sidecar {
     }
 
     pub fn write_settings(&self, settings: &str) {
+        let settings = with_patience(settings);
         let (url, more) = self.upstream.split_once('\n').unwrap_or((&self.upstream, ""));
         let config = format!(
             "[homeserver]\nurl = '{url}'\nadmin_token_file = 'token'\n{more}\n[internal]\naddress = '{}'\n[[listen]]\naddress = '{}'\n{}",

@@ -1,5 +1,7 @@
 //! Verdicts, markers, counts and the push rule.
 
+mod slow_synapse;
+
 use crate::{blocking_federation::next_pdu, harness::*};
 
 const RULE: &str = ".org.matrix.msc4184.rule.suppressed";

@@ -1,0 +1,190 @@
+//! Nothing waits for advice. Each test keeps one of the sidecar's lookups unanswered, and shows that
+//! requests are served meanwhile.
+
+use super::{Chat, counts, without_mentions};
+use crate::{
+    blocking_federation::next_pdu,
+    harness::*,
+    push_relay::{pushed, set_pusher},
+};
+
+const MEMBERS: &str = "/state?type=m%2Eroom%2Emember";
+
+fn tapped(more: &str) -> (Tap, Sidecar) {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(&home().synapse, &format!("{IMPATIENT}\n{more}\n{RELAY}"));
+    (tap, sidecar)
+}
+
+/// How a room's ID stands in the paths that the sidecar calls.
+fn in_path(room: &str) -> String {
+    encode(room).replace("%2D", "-").replace("%5F", "_")
+}
+
+fn wait_for_deferred_pushes(sidecar: &Sidecar, count: f64) {
+    until("a push to be deferred", || sidecar.metric("push_deferred") >= count);
+}
+
+#[test]
+fn only_the_pushes_of_a_slow_rooms_long_texts_wait_for_its_members() {
+    let ((tap, sidecar), gateway) = (tapped("max_mentions = 3"), Mock::answering(json!({ "rejected": [] })));
+    let (chat, fourth) = (Chat::on(&sidecar), home().user());
+    let Chat { owner, sender, reader, room } = &chat;
+    let elsewhere = owner.room_with(&[reader]);
+    fourth.via(&sidecar).join(room).ok();
+    set_pusher(reader, &gateway, "key", Some("event_id_only"));
+    tap.set(Trap::Before, &[&in_path(room), "/state"]);
+
+    let short = sender.send(room, without_mentions("good morning"));
+    pushed(&gateway, "key", &short);
+    assert!(tap.mock.seen(MEMBERS).is_empty());
+
+    let names = [owner, sender, reader, &fourth].map(User::localpart).join(" ");
+    let spam = sender.send(room, without_mentions(&names));
+    let honest = sender.send(room, without_mentions("a long text that names no member at all"));
+    let unrelated = owner.say(&elsewhere, "another room");
+    let early = pushed(&gateway, "key", &unrelated);
+    assert!(!early.contains(&spam) && !early.contains(&honest));
+    assert_eq!(chat.marks(reader, &[spam.clone(), honest.clone()]), [false, false]);
+
+    tap.open();
+    until("the spam's push to be dropped", || sidecar.metric("push_dropped") == 1.0);
+    assert!(!pushed(&gateway, "key", &honest).contains(&spam));
+    until("the marker", || chat.marks(reader, &[spam.clone(), honest.clone()]) == [true, false]);
+    assert_eq!(tap.mock.seen(MEMBERS).len(), 1);
+}
+
+#[test]
+fn a_deferred_push_outlasts_a_kill_and_is_stored_sealed() {
+    let ((tap, sidecar), gateway) = (tapped("max_mentions = 3"), Mock::answering(json!({ "rejected": [] })));
+    let Chat { sender, reader, room, .. } = &Chat::on(&sidecar);
+    set_pusher(reader, &gateway, "key", None);
+    tap.set(Trap::Before, &[MEMBERS]);
+    let event = sender.send(room, without_mentions("the database is down again"));
+    wait_for_deferred_pushes(&sidecar, 1.0);
+    sidecar.kill();
+
+    let store = format!("sqlite:{}", sidecar.folder.join("astrocyte.db").display());
+    let make_due = "UPDATE records SET value = json_set(value, '$.retry_at', 0) \
+        WHERE kind = 'deferred_push' AND value NOT LIKE '%database%'";
+    assert!(execute(&store, make_due));
+    sidecar.boot();
+    pushed(&gateway, "key", &event);
+    assert!(gateway.seen("key").iter().any(|push| push.json().has("the database is down again")));
+    tap.open();
+}
+
+#[test]
+fn a_slow_room_holds_up_no_transaction() {
+    let (tap, sidecar) = tapped("");
+    let (chat, far, synapse) = (Chat::on(&sidecar), remote().user(), &home().synapse);
+    let other = chat.owner.room_with(&[&chat.reader]);
+    for room in [&chat.room, &other] {
+        far.post(&format!("/join/{room}?server_name={}", synapse.name), json!({})).ok();
+        far.direct().get(&format!("/rooms/{room}/members")).ok();
+    }
+    let long = |index: usize| without_mentions(&format!("{index} {}", "word ".repeat(30)));
+    let mut events: Vec<_> =
+        (0..4).map(|index| next_pdu(&remote().synapse, &chat.room, &far, long(index))).collect();
+    events.push(next_pdu(&remote().synapse, &other, &far, mention(&chat.reader, 20)));
+    let (ids, pdus): (Vec<_>, Vec<_>) = events.into_iter().unzip();
+
+    tap.set(Trap::Before, &[&in_path(&chat.room), "/state"]);
+    let body = json!({ "origin": remote().synapse.name, "origin_server_ts": 1, "pdus": pdus });
+    let path = format!("/v1/send/{}", unique("slow"));
+    remote().synapse.federate_at(&sidecar.url, &remote().synapse.name, synapse, "PUT", &path, body).ok();
+    synapse.wait_for(&other, &ids[4]);
+    until("the other room's verdict", || is_marked(timeline(&chat.reader.sync(), &other), &ids[4]));
+    tap.wait_until_caught(1);
+    tap.open();
+}
+
+#[test]
+fn no_lookup_of_suppressions_holds_up_a_send_or_a_sync() {
+    for lookup in ["/account/whoami", "/state?", "/notifications", "/filter/", "/pushrules", "set_presence"] {
+        let (tap, sidecar) = tapped("");
+        let chat = Chat::on(&home().sidecar);
+        let (sender, reader) = (chat.sender.via(&sidecar), chat.reader.via(&sidecar));
+        let filter = reader.post(&format!("/user/{}/filter", reader.id), json!({})).ok()["filter_id"].text();
+        let mut since = reader.direct().sync()["next_batch"].text();
+        sender.direct().send(&chat.room, mention(&reader, 20));
+        sender.direct().say(&chat.room, "real");
+
+        tap.set(Trap::Before, &[lookup]);
+        let mut sent = 2;
+        until(lookup, || {
+            sender.send(&chat.room, mention(&reader, 20));
+            chat.owner.say(&chat.room, &unique("real"));
+            sent += 2;
+            let sync = reader.get(&format!("/sync?filter={filter}&since={since}")).ok();
+            since = sync["next_batch"].text();
+            assert!((sent / 2..=sent).contains(&counts(&sync, &chat.room)[0]), "{lookup}: {sync}");
+            // Only a sync that builds on no other asks for the threads apart.
+            reader.sync();
+            tap.caught() > 0
+        });
+        tap.open();
+    }
+}
+
+#[test]
+fn members_are_read_once_and_follow_the_changes_that_pass() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(&home().synapse, "[suppression]\nmax_mentions = 2");
+    let (chat, newcomer) = (Chat::on(&sidecar), home().user().via(&sidecar));
+    let Chat { owner, sender, reader, room } = &chat;
+    // With the two that are always named, a third makes it spam.
+    let is_member = |name: &str| {
+        let body = format!("{} {} {name}", owner.localpart(), reader.localpart());
+        let event = sender.send(room, without_mentions(&format!("{body} {}", unique("n"))));
+        chat.marks(reader, &[event])[0]
+    };
+    let rename = |name| {
+        newcomer.put(&format!("/profile/{}/displayname", newcomer.id), json!({ "displayname": name })).ok()
+    };
+    rename("Ada");
+    assert!(!is_member("Ada"));
+    newcomer.join(room).ok();
+    assert!(is_member("Ada"));
+    rename("Grace");
+    assert_eq!([is_member("Ada"), is_member("Grace")], [false, true]);
+    newcomer.leave(room).ok();
+    assert!(!is_member("Grace"));
+
+    let renamed = json!({ "membership": "join", "displayname": "Émile" });
+    owner.put(&format!("/rooms/{room}/state/m.room.member/{}", owner.id), renamed).ok();
+    let event = sender.send(room, without_mentions(&format!("émile {} {}", sender.localpart(), reader.id)));
+    assert_eq!(chat.marks(reader, &[event]), [true]);
+    assert_eq!(tap.mock.seen(MEMBERS).len(), 1);
+}
+
+#[test]
+fn a_member_who_joins_from_another_server_counts_at_once() {
+    let chat = Chat::on(&home().sidecar);
+    let crowd: Vec<_> = (0..18).map(|_| home().user()).collect();
+    for member in &crowd {
+        member.join(&chat.room).ok();
+    }
+    let far = remote().user();
+    let names: Vec<_> = crowd.iter().chain([&chat.owner, &chat.reader, &far]).map(User::localpart).collect();
+    let before = chat.sender.send(&chat.room, without_mentions(&names.join(" ")));
+    far.post(&format!("/join/{}?server_name={}", chat.room, home().synapse.name), json!({})).ok();
+    let after = chat.sender.send(&chat.room, without_mentions(&names.join(", ")));
+    assert_eq!(chat.marks(&chat.reader, &[before, after]), [false, true]);
+}
+
+#[test]
+fn a_join_waits_for_a_bridge_that_is_slow_to_resolve_its_alias() {
+    let (tap, sidecar) = tapped("");
+    let ([owner, user], name) = (home().users(), unique("portal"));
+    let room = owner.room_like(json!({ "room_alias_name": name }), &[]);
+    tap.set(Trap::After, &["/directory/room/"]);
+    std::thread::scope(|scope| {
+        let alias = encode(&format!("#{name}:{}", home().synapse.name));
+        let join = scope.spawn(move || user.via(&sidecar).post(&format!("/join/{alias}"), json!({})).ok());
+        tap.wait_until_caught(1);
+        std::thread::sleep(std::time::Duration::from_secs(17));
+        tap.open();
+        assert_eq!(join.join().unwrap()["room_id"], room);
+    });
+}

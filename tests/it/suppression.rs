@@ -1,5 +1,6 @@
 //! Verdicts, markers, counts and the push rule.
 
+mod honest_messages;
 mod slow_synapse;
 
 use crate::{blocking_federation::next_pdu, harness::*};

@@ -1,5 +1,6 @@
 //! Verdicts, markers, counts and the push rule.
 
+mod counting;
 mod honest_messages;
 mod slow_synapse;
 

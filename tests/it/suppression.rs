@@ -2,6 +2,7 @@
 
 mod counting;
 mod honest_messages;
+mod push_rule;
 mod slow_synapse;
 
 use crate::{blocking_federation::next_pdu, harness::*};

@@ -2,6 +2,7 @@
 
 mod counting;
 mod honest_messages;
+mod model;
 mod ordinary_day;
 mod push_rule;
 mod slow_synapse;

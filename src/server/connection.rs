@@ -9,7 +9,6 @@ use std::{
     time::Duration,
 };
 
-use arc_swap::ArcSwap;
 use futures_util::FutureExt;
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
@@ -25,10 +24,10 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 
 use super::{
-    edge::{self, Peer},
+    edge::{self, Peer, Role},
     listener::Listener,
 };
-use crate::{app::App, config::Listen, wire::Stream};
+use crate::{app::App, wire::Stream};
 
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const MAX_STREAMS: u32 = 256;
@@ -38,12 +37,6 @@ const FIRST_REQUEST_GRACE: Duration = Duration::from_millis(500);
 const OVERLOADED: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\n\
     access-control-allow-origin: *\r\nretry-after: 1\r\nconnection: close\r\ncontent-length: 55\r\n\r\n\
     {\"errcode\":\"M_UNKNOWN\",\"error\":\"Too many connections.\"}";
-
-#[derive(Clone)]
-pub enum Role {
-    Public(Arc<ArcSwap<Listen>>),
-    Internal,
-}
 
 #[derive(Clone, Copy)]
 enum End {

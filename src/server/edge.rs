@@ -9,12 +9,13 @@ use std::{
     },
 };
 
+use arc_swap::ArcSwap;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, Version, header};
 use hyper::body::Incoming;
 use ipnet::IpNet;
 use tower::{Service, ServiceBuilder};
 
-use super::{connection::Role, internal};
+use super::internal;
 use crate::{
     app::App,
     config::Listen,
@@ -26,6 +27,13 @@ use crate::{
         headers::{X_FORWARDED_FOR, X_FORWARDED_PROTO, list, remove_hop_by_hop},
     },
 };
+
+/// What a listener is for. A reload replaces the settings of a public one.
+#[derive(Clone)]
+pub enum Role {
+    Public(Arc<ArcSwap<Listen>>),
+    Internal,
+}
 
 /// The other end of one connection.
 pub struct Peer {

@@ -20,7 +20,8 @@ use crate::{
     app::App,
     config::{self, Config, Listen},
 };
-use connection::{Acceptor, Role};
+use connection::Acceptor;
+use edge::Role;
 use listener::Inherited;
 
 pub async fn serve(file: &Path, config: Config) -> anyhow::Result<()> {

@@ -11,7 +11,10 @@ use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 use hyper::body::Incoming;
 
-use super::link::Link;
+/// A request, from a client or to a server.
+pub type Request = http::Request<Body>;
+/// A reply, from a server or to a client.
+pub type Response = http::Response<Body>;
 
 #[derive(Default)]
 pub enum Body {
@@ -21,7 +24,8 @@ pub enum Body {
     /// A spliced reply: slices of the original, and the edits between them.
     Pieces(VecDeque<Bytes>),
     FromClient(Incoming),
-    FromServer(Box<Link>),
+    /// A reply that is passed on piece by piece, such as one that a server is still sending.
+    Streamed(Box<dyn http_body::Body<Data = Bytes, Error = io::Error> + Send + Sync + Unpin>),
 }
 
 impl From<Bytes> for Body {
@@ -53,7 +57,7 @@ impl http_body::Body for Body {
             }
             Self::Pieces(pieces) => pieces.pop_front(),
             Self::FromClient(body) => return Pin::new(body).poll_frame(context).map_err(io::Error::other),
-            Self::FromServer(link) => return link.poll_data(context).map_ok(Frame::data),
+            Self::Streamed(body) => return Pin::new(body).poll_frame(context),
         };
         Poll::Ready(data.map(|data| Ok(Frame::data(data))))
     }
@@ -64,7 +68,7 @@ impl http_body::Body for Body {
             Self::Whole(_) => false,
             Self::Pieces(pieces) => pieces.is_empty(),
             Self::FromClient(body) => body.is_end_stream(),
-            Self::FromServer(link) => link.remaining() == Some(0),
+            Self::Streamed(body) => body.is_end_stream(),
         }
     }
 
@@ -74,7 +78,7 @@ impl http_body::Body for Body {
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Pieces(pieces) => SizeHint::with_exact(pieces.iter().map(|piece| piece.len() as u64).sum()),
             Self::FromClient(body) => body.size_hint(),
-            Self::FromServer(link) => link.remaining().map_or_else(SizeHint::default, SizeHint::with_exact),
+            Self::Streamed(body) => body.size_hint(),
         }
     }
 }

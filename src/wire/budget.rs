@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http_body::Body as _;
 use http_body_util::BodyExt;
 
-use super::{Body, Pace, describe};
+use super::{body::Body, describe::describe, pace::Pace};
 
 /// A body up to this size is never refused for want of room, so that large ones cannot starve
 /// ordinary traffic. The connection limit bounds these.

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use flate2::{Compression, read::MultiGzDecoder, write::GzEncoder};
 use http::{HeaderMap, header::ACCEPT_ENCODING};
 
-use super::{Budget, Overflow};
+use super::budget::{Budget, Overflow};
 
 pub fn is_accepted(headers: &HeaderMap) -> bool {
     let mut by_wildcard = false;

@@ -2,31 +2,32 @@
 
 mod body;
 mod budget;
+mod describe;
 mod framing;
 pub mod gzip;
 pub mod headers;
-mod link;
+mod idle;
+mod origin;
 mod outbound;
 mod pace;
 mod pool;
 pub mod query;
 mod stream;
 pub mod tls;
+mod upstream;
 
 use http::{HeaderValue, StatusCode, header};
 use serde_json::Value;
 
-pub use body::Body;
+pub use body::{Body, Request, Response};
 pub use budget::{Budget, Overflow};
+pub use origin::Origin;
 pub use outbound::Outbound;
 pub use pace::Pace;
-pub use pool::{Origin, Pool};
+pub use pool::Pool;
 pub use stream::Stream;
 
 use crate::matrix::Error;
-
-pub type Request = http::Request<Body>;
-pub type Response = http::Response<Body>;
 
 /// A reply of the sidecar's own, with the CORS headers that Synapse sends.
 pub fn reply(status: StatusCode, body: &Value) -> Response {
@@ -63,10 +64,4 @@ pub fn error_reply(error: Error) -> Response {
         response.headers_mut().insert(header::RETRY_AFTER, (wait.as_secs() + 1).into());
     }
     response
-}
-
-/// An error and its causes on one line.
-pub fn describe(error: &(dyn std::error::Error + 'static)) -> String {
-    let causes = std::iter::successors(Some(error), |error| error.source());
-    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }

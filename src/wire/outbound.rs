@@ -14,9 +14,12 @@ use tokio_rustls::TlsConnector;
 use url::{Position, Url};
 
 use super::{
-    Budget, Origin, Stream, describe,
-    link::{self, Outgoing},
+    budget::Budget,
+    describe::describe,
+    origin::Origin,
+    stream::Stream,
     tls,
+    upstream::{self, Outgoing},
 };
 use crate::matrix::{Error, Result};
 
@@ -84,7 +87,7 @@ impl Outbound {
                 .header(header::CONTENT_TYPE, "application/json")
                 .body(json.unwrap_or_default().into())
                 .map_err(|error| failed(error.to_string()))?;
-            let response = link::send(stream, Outgoing::new(request), None)
+            let response = upstream::send(stream, Outgoing::new(request), None)
                 .await
                 .map_err(|error| failed(describe(&error)))?;
             let (head, body) = response.into_parts();

@@ -1,130 +1,39 @@
 //! Kept-alive connections to one server.
 
-use std::{
-    io,
-    path::PathBuf,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{io, sync::Arc, time::Duration};
 
 use http::{HeaderValue, header::HOST};
-use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
 
 use super::{
-    Request, Response, Stream, describe,
-    link::{self, Outgoing},
+    body::{Request, Response},
+    describe::describe,
+    idle::IdleConnections,
+    origin::Origin,
+    stream::Stream,
     tls,
+    upstream::{self, Outgoing},
 };
 use crate::matrix::{Error, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// A connection that stays idle from one sweep to the next is closed.
-const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
-const MAX_IDLE_PER_THREAD: usize = 256;
 
-/// Where a server listens.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Origin {
-    Tcp { host: String, port: u16, tls: bool },
-    Unix(PathBuf),
-}
-
-impl Origin {
-    /// The scheme, host and port of an `http` or `https` URL.
-    pub fn of(url: &url::Url) -> Option<Self> {
-        let tls = match url.scheme() {
-            "http" => false,
-            "https" => true,
-            _ => return None,
-        };
-        let host = url.host_str()?.trim_matches(['[', ']']).to_owned();
-        Some(Self::Tcp { host, port: url.port_or_known_default()?, tls })
-    }
-
-    pub fn authority(&self) -> String {
-        let Self::Tcp { host, port, tls } = self else {
-            return "localhost".into();
-        };
-        let host = if host.contains(':') { format!("[{host}]") } else { host.clone() };
-        if *port == if *tls { 443 } else { 80 } { host } else { format!("{host}:{port}") }
-    }
-}
-
-impl std::fmt::Display for Origin {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-        match self {
-            Self::Tcp { tls, .. } => {
-                write!(formatter, "http{}://{}", if *tls { "s" } else { "" }, self.authority())
-            }
-            Self::Unix(path) => write!(formatter, "unix:{}", path.display()),
-        }
-    }
-}
-
-/// Idle connections, in one stack for each thread so that no lock is contended.
-pub struct Shelf(Box<[Mutex<Vec<Idle>>]>);
-
-struct Idle {
-    stream: Stream,
-    swept: bool,
-}
-
-impl Shelf {
-    fn own_index(&self) -> usize {
-        static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static THREAD: usize = THREADS.fetch_add(1, Relaxed));
-        THREAD.with(|thread| thread % self.0.len())
-    }
-
-    pub fn put(&self, stream: Stream) {
-        let mut stack = self.0[self.own_index()].lock();
-        if stack.len() < MAX_IDLE_PER_THREAD {
-            stack.push(Idle { stream, swept: false });
-        }
-    }
-
-    /// Tasks move between threads, so an empty stack borrows from the others.
-    fn take(&self) -> Option<Stream> {
-        let (others, own) = self.0.split_at(self.own_index());
-        own.iter().chain(others).find_map(|stack| {
-            let mut idle_ones = std::iter::from_fn(|| stack.lock().pop());
-            idle_ones.find_map(|mut idle| link::is_usable(&mut idle.stream).then_some(idle.stream))
-        })
-    }
-
-    fn sweep(&self) {
-        for stack in &self.0 {
-            stack.lock().retain_mut(|idle| {
-                !std::mem::replace(&mut idle.swept, true) && link::is_usable(&mut idle.stream)
-            });
-        }
-    }
-}
-
+/// The connections to one server.
 pub struct Pool {
     origin: Origin,
     tls: Option<TlsConnector>,
-    shelf: Arc<Shelf>,
+    idle: Arc<IdleConnections>,
 }
 
 impl Pool {
     pub fn new(origin: Origin, authorities: &[CertificateDer<'static>]) -> Self {
         let threads = std::thread::available_parallelism().map_or(1, usize::from);
-        let shelf = Arc::new(Shelf((0..threads).map(|_| Mutex::default()).collect()));
-        let swept = Arc::downgrade(&shelf);
-        tokio::spawn(async move {
-            while swept.upgrade().map(|shelf| shelf.sweep()).is_some() {
-                tokio::time::sleep(SWEEP_INTERVAL).await;
-            }
-        });
+        let idle = IdleConnections::new(threads);
+        idle.start_sweeping();
         let tls = matches!(origin, Origin::Tcp { tls: true, .. }).then(|| tls::connector(authorities));
-        Self { origin, tls, shelf }
+        Self { origin, tls, idle }
     }
 
     async fn connect(&self) -> Result<Stream> {
@@ -161,11 +70,11 @@ impl Pool {
             request.headers_mut().insert(HOST, host);
         }
         let request = Box::new(Outgoing::new(*request));
-        let Some(stream) = self.shelf.take() else {
+        let Some(stream) = self.idle.take() else {
             return self.send_afresh(request).await;
         };
         let copy = request.harmless_copy();
-        let again = Box::new(match link::send(stream, *request, Some(self.shelf.clone())).await {
+        let again = Box::new(match upstream::send(stream, *request, Some(self.idle.clone())).await {
             Ok(response) => return Ok(response),
             Err(error) => Outgoing::from_copy(copy.ok_or_else(|| self.failure(&error))?),
         });
@@ -174,6 +83,6 @@ impl Pool {
 
     async fn send_afresh(&self, request: Box<Outgoing>) -> Result<Response> {
         let stream = Box::pin(self.connect()).await?;
-        link::send(stream, *request, Some(self.shelf.clone())).await.map_err(|error| self.failure(&error))
+        upstream::send(stream, *request, Some(self.idle.clone())).await.map_err(|error| self.failure(&error))
     }
 }

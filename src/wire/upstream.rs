@@ -1,7 +1,7 @@
 //! One HTTP/1.1 exchange with a server.
 //!
 //! hyper's client keeps two buffers and three channels for each connection, which was most of what
-//! a waiting poll cost. A link has no task, and holds no buffer while it waits: whoever wants the
+//! a waiting poll cost. A connection here has no task, and holds no buffer while it waits: whoever wants the
 //! reply drives it, and a client that goes away closes it by dropping it.
 
 use std::{
@@ -9,31 +9,24 @@ use std::{
     io,
     pin::Pin,
     sync::Arc,
-    task::{Context, Poll, Waker, ready},
+    task::{Context, Poll, ready},
 };
 
 use bytes::{Buf, Bytes, BytesMut};
 use http::{HeaderMap, Method};
-use http_body::Body as _;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use http_body::{Body as _, Frame, SizeHint};
+use tokio::io::AsyncWrite;
 
 use super::{
-    Body, Request, Response, Stream,
+    body::{Body, Request, Response},
     framing::{self, Framing, Step},
-    pool::Shelf,
+    idle::IdleConnections,
+    stream::Stream,
 };
 
 const FIRST_READ: usize = 8 * 1024;
 const LATER_READ: usize = 128 * 1024;
 const MAX_HEAD: usize = 256 * 1024;
-
-/// Whether an idle connection is still open, and the server has sent nothing on it.
-pub fn is_usable(stream: &mut Stream) -> bool {
-    // This costs no system call unless the reactor has seen the socket become readable.
-    Pin::new(stream)
-        .poll_read(&mut Context::from_waker(Waker::noop()), &mut ReadBuf::new(&mut [0]))
-        .is_pending()
-}
 
 /// A request, ready to be written. It borrows nothing from the client's connection.
 pub struct Outgoing {
@@ -121,21 +114,21 @@ impl Upload {
 }
 
 /// A connection with an exchange under way. Once the reply's head is read, it is that reply's body.
-pub struct Link {
-    /// `None` once it has gone back to the shelf.
+struct UpstreamConnection {
+    /// `None` once it has gone back to the idle connections.
     stream: Option<Stream>,
     upload: Option<Upload>,
     input: BytesMut,
     framing: Framing,
     /// Where it goes when the reply has ended. `None` if it cannot be used again.
-    shelf: Option<Arc<Shelf>>,
+    idle: Option<Arc<IdleConnections>>,
 }
 
 /// Sends a request, and waits for the reply's head.
 pub fn send(
     stream: Stream,
     request: Outgoing,
-    shelf: Option<Arc<Shelf>>,
+    idle: Option<Arc<IdleConnections>>,
 ) -> impl Future<Output = io::Result<Response>> {
     let Outgoing { head, body, is_chunked, method, mut headers } = request;
     // A body that is at hand goes out with the head, in one write.
@@ -144,16 +137,16 @@ pub fn send(
         body => (Bytes::new(), Some(body).filter(|body| is_chunked || !body.is_end_stream())),
     };
     let upload = Some(Upload { pending: head.chain(first), body, is_chunked, has_sent_chunk: false });
-    let mut link = Some(Box::new(Link {
+    let mut connection = Some(Box::new(UpstreamConnection {
         stream: Some(stream),
         upload,
         input: BytesMut::new(),
         framing: Framing::Length(0),
-        shelf,
+        idle,
     }));
     let is_head = method == Method::HEAD;
     poll_fn(move |context| {
-        let Some(waiting) = &mut link else {
+        let Some(waiting) = &mut connection else {
             return Poll::Pending;
         };
         let head = loop {
@@ -168,15 +161,15 @@ pub fn send(
             }
         };
         waiting.framing = head.framing;
-        waiting.shelf = waiting.shelf.take().filter(|_| head.keeps_alive);
-        waiting.shelve_if_done();
-        let mut response = Response::new(link.take().map_or(Body::Empty, Body::FromServer));
+        waiting.idle = waiting.idle.take().filter(|_| head.keeps_alive);
+        waiting.release_if_done();
+        let mut response = Response::new(connection.take().map_or(Body::Empty, |body| Body::Streamed(body)));
         (*response.status_mut(), *response.headers_mut()) = (head.status, std::mem::take(&mut headers));
         Poll::Ready(Ok(response))
     })
 }
 
-impl Link {
+impl UpstreamConnection {
     /// Goes on with the upload, and reads up to about `size` more bytes.
     fn poll_input(&mut self, context: &mut Context, size: usize) -> Poll<io::Result<usize>> {
         let Some(stream) = &mut self.stream else {
@@ -186,7 +179,7 @@ impl Link {
             self.upload = None;
             match outcome {
                 Ok(()) => {}
-                Err(Broken::Server) => self.shelf = None,
+                Err(Broken::Server) => self.idle = None,
                 Err(Broken::Client(error)) => return Poll::Ready(Err(error)),
             }
         }
@@ -209,28 +202,27 @@ impl Link {
     }
 
     /// A connection is kept only if exactly one request and one reply have crossed it.
-    fn shelve_if_done(&mut self) {
+    fn release_if_done(&mut self) {
         if self.remaining() == Some(self.input.len() as u64)
             && self.upload.is_none()
-            && let Some((shelf, stream)) =
-                self.shelf.take().and_then(|shelf| Some((shelf, self.stream.take()?)))
+            && let Some((idle, stream)) = self.idle.take().and_then(|idle| Some((idle, self.stream.take()?)))
         {
-            shelf.put(stream);
+            idle.put(stream);
         }
     }
 
     /// How many bytes of the body are still to come, if that is known.
-    pub fn remaining(&self) -> Option<u64> {
+    fn remaining(&self) -> Option<u64> {
         if let Framing::Length(length) = self.framing { Some(length) } else { None }
     }
 
-    pub fn poll_data(&mut self, context: &mut Context) -> Poll<Option<io::Result<Bytes>>> {
+    fn poll_data(&mut self, context: &mut Context) -> Poll<Option<io::Result<Bytes>>> {
         loop {
-            self.shelve_if_done();
+            self.release_if_done();
             match self.framing.step(&mut self.input)? {
                 Step::Data(data) => return Poll::Ready(Some(Ok(data))),
                 Step::End => {
-                    self.shelve_if_done();
+                    self.release_if_done();
                     return Poll::Ready(None);
                 }
                 Step::NeedsInput => {}
@@ -245,5 +237,22 @@ impl Link {
                 );
             }
         }
+    }
+}
+
+impl http_body::Body for UpstreamConnection {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        self.poll_data(context).map_ok(Frame::data)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.remaining() == Some(0)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.remaining().map_or_else(SizeHint::default, SizeHint::with_exact)
     }
 }

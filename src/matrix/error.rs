@@ -78,6 +78,11 @@ impl Error {
         )
     }
 
+    /// The client stopped sending before the end of its request's body.
+    pub fn body_cut_short() -> Self {
+        Self::refused(StatusCode::BAD_REQUEST, "M_UNKNOWN", "The body was cut short.")
+    }
+
     pub fn unrecognized(status: StatusCode) -> Self {
         Self::refused(status, "M_UNRECOGNIZED", "Unrecognized request")
     }

@@ -9,6 +9,7 @@ use httparse::Status;
 use super::headers::{list, remove_hop_by_hop};
 
 const MAX_HEADERS: usize = 100;
+const MAX_TRAILERS: u8 = 32;
 /// A chunk's size with its extensions, or a trailer.
 const MAX_LINE: usize = 16 * 1024;
 
@@ -18,8 +19,7 @@ fn invalid(what: &str) -> io::Error {
 
 /// The head of a request whose body has this length, or else is chunked. The framing is always
 /// made here, so no header of the client's can disagree with what follows.
-pub fn write_head(request: &Parts, length: Option<u64>) -> Bytes {
-    let target = request.uri.path_and_query().map_or("/", |target| target.as_str());
+pub fn write_head(request: &Parts, target: &str, length: Option<u64>) -> Bytes {
     let mut head = Vec::with_capacity(target.len() + 64 * request.headers.len() + 64);
     for part in [request.method.as_str(), " ", target, " HTTP/1.1\r\n"] {
         head.extend_from_slice(part.as_bytes());
@@ -43,10 +43,29 @@ pub fn write_head(request: &Parts, length: Option<u64>) -> Bytes {
     head.into()
 }
 
+/// What a reply's head says, apart from its headers.
 pub struct Head {
     pub status: StatusCode,
     pub framing: Framing,
-    pub keeps_alive: bool,
+    /// Whether the connection can carry another request once this reply has ended.
+    pub allows_reuse: bool,
+}
+
+/// Whether the server may close the connection, or write more, after a reply that looks complete.
+/// The next request on that connection would fail, and it may be another user's.
+fn may_end_untidily(status: StatusCode, is_head: bool, headers: &HeaderMap) -> bool {
+    match status.as_u16() {
+        // Twisted writes the end of a gzip stream even after a reply that can have no body.
+        _ if is_head => true,
+        204 | 304 => {
+            headers.contains_key(header::CONTENT_ENCODING)
+                || headers.contains_key(header::TRANSFER_ENCODING)
+                || headers.get(header::CONTENT_LENGTH).is_some_and(|length| length != "0")
+        }
+        // These can refuse the HTTP message itself. Synapse then closes without `Connection: close`.
+        400 | 408 | 411 | 413..=415 | 417 | 431 | 501 | 505 => true,
+        _ => false,
+    }
 }
 
 /// Takes a reply's head off `input` once it is whole, and puts its end-to-end headers in `headers`.
@@ -74,7 +93,8 @@ pub fn read_head(input: &mut BytesMut, is_head: bool, headers: &mut HeaderMap) -
 
         // One copy, which all the values share. The input buffer then belongs to the body alone.
         let copy = Bytes::copy_from_slice(&input[..length]);
-        let (mut keeps_alive, mut is_plain) = (reply.version == Some(1), true);
+        let is_http_11 = reply.version == Some(1);
+        let mut is_plain = true;
         for field in reply.headers.iter() {
             let name = HeaderName::from_bytes(field.name.as_bytes()).map_err(|_| invalid("a bad header"))?;
             if name == header::CONNECTION && field.value.eq_ignore_ascii_case(b"keep-alive") {
@@ -93,13 +113,26 @@ pub fn read_head(input: &mut BytesMut, is_head: bool, headers: &mut HeaderMap) -
 
         let has_no_body = is_head || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
         let framing = if has_no_body { Framing::Length(0) } else { Framing::of(headers, is_plain)? };
+        let mut allows_reuse = is_http_11 && !may_end_untidily(status, is_head, headers);
         if !is_plain {
-            keeps_alive &=
-                !list(headers, &header::CONNECTION).any(|option| option.eq_ignore_ascii_case("close"));
+            if framing == Framing::ChunkSize && !is_http_11 {
+                return Err(invalid("chunks, which HTTP/1.0 lacks"));
+            }
+            let has_two_framings =
+                framing == Framing::ChunkSize && headers.contains_key(header::CONTENT_LENGTH);
+            let closes =
+                list(headers, &header::CONNECTION).any(|option| option.eq_ignore_ascii_case("close"));
+            allows_reuse &= !has_two_framings && !closes;
             remove_hop_by_hop(headers);
         }
-        return Ok(Some(Head { status, framing, keeps_alive }));
+        return Ok(Some(Head { status, framing, allows_reuse }));
     }
+}
+
+/// Whether a line, with its end, is a well-formed header.
+fn is_header(line: &[u8]) -> bool {
+    line.ends_with(b"\r\n")
+        && httparse::parse_headers(&[line, b"\r\n"].concat(), &mut [httparse::EMPTY_HEADER]).is_ok()
 }
 
 /// What is left of a reply's body.
@@ -109,8 +142,8 @@ pub enum Framing {
     ChunkSize,
     /// So many bytes of a chunk, and then its line end.
     Chunk(u64),
-    /// After the last chunk. Trailers are dropped.
-    Trailers,
+    /// After the last chunk and so many trailers, which are dropped.
+    Trailers(u8),
     UntilClose,
 }
 
@@ -152,7 +185,7 @@ impl Framing {
                     *left -= length;
                     return Ok(Step::Data(input.split_to(length as usize).freeze()));
                 }
-                Self::ChunkSize | Self::Chunk(0) | Self::Trailers => {}
+                Self::ChunkSize | Self::Chunk(0) | Self::Trailers(_) => {}
             }
             let Some(end) = memchr::memchr(b'\n', input) else {
                 return if input.len() > MAX_LINE {
@@ -163,11 +196,13 @@ impl Framing {
             };
             *self = match (*self, &input[..=end]) {
                 (Self::Chunk(_), b"\r\n") => Self::ChunkSize,
-                (Self::Trailers, b"\r\n") => Self::Length(0),
-                (Self::Trailers, _) => Self::Trailers,
+                (Self::Trailers(_), b"\r\n") => Self::Length(0),
+                (Self::Trailers(count @ ..MAX_TRAILERS), line) if is_header(line) => {
+                    Self::Trailers(count + 1)
+                }
                 (Self::ChunkSize, line) if line[0].is_ascii_hexdigit() => {
                     match httparse::parse_chunk_size(line) {
-                        Ok(Status::Complete((_, 0))) => Self::Trailers,
+                        Ok(Status::Complete((_, 0))) => Self::Trailers(0),
                         Ok(Status::Complete((_, size))) => Self::Chunk(size),
                         _ => return Err(invalid("a bad chunk size")),
                     }

@@ -2,6 +2,7 @@
 
 mod body;
 mod budget;
+mod connector;
 mod describe;
 mod framing;
 pub mod gzip;

@@ -1,62 +1,40 @@
 //! Kept-alive connections to one server.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{io, sync::Arc};
 
 use http::{HeaderValue, header::HOST};
 use rustls::pki_types::CertificateDer;
-use tokio::net::{TcpStream, UnixStream};
-use tokio_rustls::TlsConnector;
 
 use super::{
     body::{Request, Response},
+    connector::Connector,
     describe::describe,
     idle::IdleConnections,
     origin::Origin,
-    stream::Stream,
-    tls,
-    upstream::{self, Outgoing},
+    upstream::{self, Outgoing, UploadCutShort},
 };
 use crate::matrix::{Error, Result};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-
 /// The connections to one server.
 pub struct Pool {
-    origin: Origin,
-    tls: Option<TlsConnector>,
+    connector: Connector,
     idle: Arc<IdleConnections>,
 }
 
 impl Pool {
+    /// Makes no connection yet. With TLS, `authorities` are trusted beside the system's.
     pub fn new(origin: Origin, authorities: &[CertificateDer<'static>]) -> Self {
         let threads = std::thread::available_parallelism().map_or(1, usize::from);
         let idle = IdleConnections::new(threads);
         idle.start_sweeping();
-        let tls = matches!(origin, Origin::Tcp { tls: true, .. }).then(|| tls::connector(authorities));
-        Self { origin, tls, idle }
-    }
-
-    async fn connect(&self) -> Result<Stream> {
-        let connecting = async {
-            let (host, port) = match &self.origin {
-                Origin::Unix(path) => return UnixStream::connect(path).await.map(Stream::Unix),
-                Origin::Tcp { host, port, .. } => (host.as_str(), *port),
-            };
-            let stream = TcpStream::connect((host, port)).await?;
-            stream.set_nodelay(true)?;
-            match &self.tls {
-                Some(connector) => tls::connect(connector, host, Stream::Tcp(stream)).await,
-                None => Ok(Stream::Tcp(stream)),
-            }
-        };
-        let stream = tokio::time::timeout(CONNECT_TIMEOUT, connecting)
-            .await
-            .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
-        stream.map_err(|error| Error::Upstream(format!("cannot connect to {}: {error}", self.origin)))
+        Self { connector: Connector::new(origin, authorities), idle }
     }
 
     fn failure(&self, error: &io::Error) -> Error {
-        Error::Upstream(format!("no reply from {}: {}", self.origin, describe(error)))
+        if error.get_ref().is_some_and(|cause| cause.is::<UploadCutShort>()) {
+            return Error::body_cut_short();
+        }
+        Error::Upstream(format!("no reply from {}: {}", self.connector.origin, describe(error)))
     }
 
     /// Sends a request and waits for the reply's head, however long that takes.
@@ -65,7 +43,7 @@ impl Pool {
     /// has been written, that goes out again only where its method changes nothing.
     pub async fn send(&self, mut request: Box<Request>) -> Result<Response> {
         if !request.headers().contains_key(HOST)
-            && let Ok(host) = HeaderValue::try_from(self.origin.authority())
+            && let Ok(host) = HeaderValue::try_from(self.connector.origin.authority())
         {
             request.headers_mut().insert(HOST, host);
         }
@@ -82,7 +60,9 @@ impl Pool {
     }
 
     async fn send_afresh(&self, request: Box<Outgoing>) -> Result<Response> {
-        let stream = Box::pin(self.connect()).await?;
+        let stream = Box::pin(self.connector.connect()).await.map_err(|error| {
+            Error::Upstream(format!("cannot connect to {}: {error}", self.connector.origin))
+        })?;
         upstream::send(stream, *request, Some(self.idle.clone())).await.map_err(|error| self.failure(&error))
     }
 }

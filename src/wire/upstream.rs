@@ -13,7 +13,7 @@ use std::{
 };
 
 use bytes::{Buf, Bytes, BytesMut};
-use http::{HeaderMap, Method};
+use http::HeaderMap;
 use http_body::{Body as _, Frame, SizeHint};
 use tokio::io::AsyncWrite;
 
@@ -28,32 +28,56 @@ const FIRST_READ: usize = 8 * 1024;
 const LATER_READ: usize = 128 * 1024;
 const MAX_HEAD: usize = 256 * 1024;
 
+fn closed_early() -> io::Error {
+    io::Error::new(io::ErrorKind::UnexpectedEof, "the connection was closed before the reply ended")
+}
+
 /// A request, ready to be written. It borrows nothing from the client's connection.
 pub struct Outgoing {
     head: Bytes,
     body: Body,
     is_chunked: bool,
-    method: Method,
+    /// Whether its method changes nothing.
+    is_safe: bool,
     /// Emptied, and used again for the reply.
     headers: HeaderMap,
 }
 
 impl Outgoing {
+    /// Prepares a request for the server that will answer it.
     pub fn new(request: Request) -> Self {
+        Self::with_target(request, None)
+    }
+
+    /// Prepares a request for a forward proxy, which needs the whole URL in the first line.
+    pub fn for_proxy(request: Request) -> Self {
+        let url = request.uri().to_string();
+        Self::with_target(request, Some(&url))
+    }
+
+    fn with_target(request: Request, target: Option<&str>) -> Self {
         let (mut parts, body) = request.into_parts();
+        let target = target.unwrap_or_else(|| parts.uri.path_and_query().map_or("/", |path| path.as_str()));
         let length = body.size_hint().exact();
-        let head = framing::write_head(&parts, length);
+        let head = framing::write_head(&parts, target, length);
         parts.headers.clear();
-        Self { head, body, is_chunked: length.is_none(), method: parts.method, headers: parts.headers }
+        Self {
+            head,
+            body,
+            is_chunked: length.is_none(),
+            is_safe: parts.method.is_safe(),
+            headers: parts.headers,
+        }
     }
 
     /// A second copy of a request that can safely arrive twice.
-    pub fn harmless_copy(&self) -> Option<(Bytes, Method)> {
-        (self.method.is_safe() && self.body.is_end_stream()).then(|| (self.head.clone(), self.method.clone()))
+    pub fn harmless_copy(&self) -> Option<Bytes> {
+        (self.is_safe && self.body.is_end_stream()).then(|| self.head.clone())
     }
 
-    pub fn from_copy((head, method): (Bytes, Method)) -> Self {
-        Self { head, body: Body::Empty, is_chunked: false, method, headers: HeaderMap::new() }
+    /// Makes a request again from what `harmless_copy` gave.
+    pub fn from_copy(head: Bytes) -> Self {
+        Self { head, body: Body::Empty, is_chunked: false, is_safe: true, headers: HeaderMap::new() }
     }
 }
 
@@ -66,10 +90,15 @@ struct Upload {
     has_sent_chunk: bool,
 }
 
+/// The cause of an exchange's failure where the client did not send the whole body.
+#[derive(Debug, thiserror::Error)]
+#[error("the client did not send the whole request")]
+pub struct UploadCutShort;
+
 enum Broken {
     /// The server stopped reading. It may have said why.
     Server,
-    Client(io::Error),
+    Client,
 }
 
 impl Upload {
@@ -101,7 +130,7 @@ impl Upload {
             let Some(body) = &mut self.body else {
                 return Poll::Ready(Ok(()));
             };
-            match ready!(Pin::new(body).poll_frame(context)).transpose().map_err(Broken::Client)? {
+            match ready!(Pin::new(body).poll_frame(context)).transpose().map_err(|_| Broken::Client)? {
                 None => self.queue(None),
                 Some(frame) => frame
                     .into_data()
@@ -124,13 +153,15 @@ struct UpstreamConnection {
     idle: Option<Arc<IdleConnections>>,
 }
 
-/// Sends a request, and waits for the reply's head.
+/// Sends a request, and waits for the reply's head. A connection that is fit for another request
+/// goes to `idle` when the reply has ended.
 pub fn send(
     stream: Stream,
     request: Outgoing,
     idle: Option<Arc<IdleConnections>>,
 ) -> impl Future<Output = io::Result<Response>> {
-    let Outgoing { head, body, is_chunked, method, mut headers } = request;
+    let Outgoing { head, body, is_chunked, mut headers, .. } = request;
+    let is_head = head.starts_with(b"HEAD ");
     // A body that is at hand goes out with the head, in one write.
     let (first, body) = match body {
         Body::Whole(bytes) => (bytes, None),
@@ -144,7 +175,6 @@ pub fn send(
         framing: Framing::Length(0),
         idle,
     }));
-    let is_head = method == Method::HEAD;
     poll_fn(move |context| {
         let Some(waiting) = &mut connection else {
             return Poll::Pending;
@@ -157,11 +187,14 @@ pub fn send(
                 return Poll::Ready(Err(io::Error::other("the reply's head is too large")));
             }
             if ready!(waiting.poll_input(context, FIRST_READ))? == 0 {
-                return Poll::Ready(Err(io::Error::other("the connection was closed")));
+                return Poll::Ready(Err(closed_early()));
             }
         };
         waiting.framing = head.framing;
-        waiting.idle = waiting.idle.take().filter(|_| head.keeps_alive);
+        // A server that answers before it has the whole request may never read the rest.
+        if !head.allows_reuse || waiting.upload.is_some() {
+            waiting.idle = None;
+        }
         waiting.release_if_done();
         let mut response = Response::new(connection.take().map_or(Body::Empty, |body| Body::Streamed(body)));
         (*response.status_mut(), *response.headers_mut()) = (head.status, std::mem::take(&mut headers));
@@ -180,7 +213,7 @@ impl UpstreamConnection {
             match outcome {
                 Ok(()) => {}
                 Err(Broken::Server) => self.idle = None,
-                Err(Broken::Client(error)) => return Poll::Ready(Err(error)),
+                Err(Broken::Client) => return Poll::Ready(Err(io::Error::other(UploadCutShort))),
             }
         }
         if !stream.may_have_input(context) {
@@ -231,10 +264,7 @@ impl UpstreamConnection {
                 self.remaining().map_or(LATER_READ, |length| length.min(LATER_READ as u64) as usize + 1);
             if ready!(self.poll_input(context, size))? == 0 {
                 let is_whole = self.framing == Framing::UntilClose;
-                return Poll::Ready(
-                    (!is_whole)
-                        .then(|| Err(io::Error::other("the connection was closed before the reply ended"))),
-                );
+                return Poll::Ready((!is_whole).then(|| Err(closed_early())));
             }
         }
     }

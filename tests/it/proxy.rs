@@ -1,5 +1,7 @@
 //! The proxy in front of a real Synapse: transports, compression and its own errors.
 
+mod forward_proxy;
+
 use std::io::{BufReader, Read, Write};
 
 use crate::harness::*;

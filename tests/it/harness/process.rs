@@ -37,6 +37,12 @@ pub struct Process {
 
 impl Process {
     pub fn spawn(command: &mut Command, log: &Path) -> Self {
+        // The tests' traffic stays on loopback, whatever proxy the machine has.
+        for name in ["http_proxy", "https_proxy", "no_proxy", "HTTP_PROXY", "HTTPS_PROXY", "NO_PROXY"] {
+            if command.get_envs().all(|(set, _)| set != name) {
+                command.env_remove(name);
+            }
+        }
         let log = File::options().create(true).append(true).open(log).unwrap();
         let child = command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap();
         Self { watchdog: at_exit("kill -9 $0", &child.id().to_string()), child }

@@ -10,7 +10,7 @@ use crate::{
     json::Json,
     matrix::{Transaction, names::NOTICE_TYPE, signing_origin},
     rewrite::{Edits, Found, Interest, Shape, screen, walk},
-    wire::query::segment,
+    wire::{against_hyper, query::segment},
 };
 
 /// The input is `METHOD TARGET`, a header's value and a body, one after each line end.
@@ -111,9 +111,21 @@ pub fn rewrite(data: &[u8]) {
     }
 }
 
+/// The input is `H` for a `HEAD` request or any other byte for a `GET`, a byte that sets the size of
+/// each read, and then what the server sends.
+pub fn framing(data: &[u8]) {
+    let [method, size, reply @ ..] = data else {
+        return;
+    };
+    let method = if *method == b'H' { Method::HEAD } else { Method::GET };
+    let reply = &reply[..reply.len().min(against_hyper::MAX_INPUT)];
+    let pieces: Vec<_> = reply.chunks(usize::from(*size) + 1).collect();
+    let _ = against_hyper::compare(&method, &pieces);
+}
+
 #[test]
 fn the_seeds_and_past_findings_pass() {
-    for (target, check) in [("classify", classify as fn(&[u8])), ("rewrite", rewrite)] {
+    for (target, check) in [("classify", classify as fn(&[u8])), ("rewrite", rewrite), ("framing", framing)] {
         let seeds =
             std::fs::read_dir(format!("{}/tests/fuzz/seeds/{target}", env!("CARGO_MANIFEST_DIR"))).unwrap();
         assert!(seeds.map(|seed| check(&std::fs::read(seed.unwrap().path()).unwrap())).count() > 3);

@@ -1,5 +1,7 @@
 //! HTTP itself: bodies, their bounds, headers and connections to other servers.
 
+#[cfg(any(fuzzing, test))]
+pub mod against_hyper;
 mod body;
 mod budget;
 mod connector;
@@ -15,6 +17,8 @@ mod pace;
 mod pool;
 mod public_address;
 pub mod query;
+#[cfg(any(fuzzing, test))]
+mod scripted;
 mod stream;
 pub mod tls;
 mod upstream;

@@ -19,6 +19,8 @@ pub enum Stream {
     Tcp(TcpStream),
     Unix(UnixStream),
     Tls(Box<TlsStream<Stream>>),
+    #[cfg(any(fuzzing, test))]
+    Scripted(Box<super::scripted::ScriptedServer>),
 }
 
 impl Stream {
@@ -28,6 +30,8 @@ impl Stream {
             Self::Tcp(inner) => inner.poll_read_ready(context).is_ready(),
             Self::Unix(inner) => inner.poll_read_ready(context).is_ready(),
             Self::Tls(_) => true,
+            #[cfg(any(fuzzing, test))]
+            Self::Scripted(_) => true,
         }
     }
 }
@@ -38,6 +42,8 @@ macro_rules! delegate {
             Stream::Tcp(inner) => Pin::new(inner).$method($($argument),*),
             Stream::Unix(inner) => Pin::new(inner).$method($($argument),*),
             Stream::Tls(inner) => Pin::new(inner).$method($($argument),*),
+            #[cfg(any(fuzzing, test))]
+            Stream::Scripted(inner) => Pin::new(inner).$method($($argument),*),
         }
     };
 }

@@ -45,6 +45,8 @@ impl Reply {
         let original = budget.collect(body).await.map_err(uninspectable)?;
         let body = match head.headers.get(header::CONTENT_ENCODING).map(HeaderValue::as_bytes) {
             None | Some(b"identity") => original.clone(),
+            // The reply to a `HEAD` names the encoding that its body would have had.
+            Some(_) if original.is_empty() => Bytes::new(),
             Some(b"gzip") => {
                 let (compressed, budget) = (original.clone(), budget.clone());
                 // JSON shrinks about tenfold.

@@ -1,9 +1,9 @@
 //! Accepts connections and serves HTTP/1.1 and HTTP/2 on them, within the limits.
 
 use std::{
-    future::poll_fn,
+    future::{pending, poll_fn},
     net::IpAddr,
-    pin::pin,
+    pin::{Pin, pin},
     sync::{Arc, atomic::Ordering::Relaxed},
     task::Poll,
     time::Duration,
@@ -11,7 +11,7 @@ use std::{
 
 use futures_util::FutureExt;
 use hyper_util::{
-    rt::{TokioExecutor, TokioIo, TokioTimer},
+    rt::{TokioIo, TokioTimer},
     server::conn::auto,
     service::TowerToHyperService,
 };
@@ -24,8 +24,10 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 
 use super::{
+    client_stream::ClientStream,
     edge::{self, Peer, Role},
-    listener::Listener,
+    http2::StreamExecutor,
+    listener::{Listener, Owner},
 };
 use crate::{app::App, wire::Stream};
 
@@ -33,6 +35,10 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const MAX_STREAMS: u32 = 256;
 /// At a shutdown, how long a connection that has sent nothing yet gets to send its request.
 const FIRST_REQUEST_GRACE: Duration = Duration::from_millis(500);
+/// At a shutdown, how long a kept HTTP/1.1 connection stays open for a request that is on its way.
+const NEXT_REQUEST_GRACE: Duration = Duration::from_millis(250);
+/// At a shutdown, how long an HTTP/2 client with no request under way gets to close.
+const GOAWAY_GRACE: Duration = Duration::from_millis(500);
 
 const OVERLOADED: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\n\
     access-control-allow-origin: *\r\nretry-after: 1\r\nconnection: close\r\ncontent-length: 55\r\n\r\n\
@@ -45,19 +51,23 @@ enum End {
     Idle,
 }
 
+/// Serves the connections of one listener.
 pub struct Acceptor {
     app: Arc<App>,
     role: Role,
     stopping: watch::Receiver<bool>,
-    http: auto::Builder<TokioExecutor>,
+    http: auto::Builder<StreamExecutor>,
     header_timeout: Duration,
+    /// How long a client on HTTP/2 or a Unix socket may take no data.
+    stall_timeout: Duration,
     max_connections: i64,
 }
 
 impl Acceptor {
     pub fn new(app: Arc<App>, role: Role, stopping: watch::Receiver<bool>) -> Arc<Self> {
         let limits = app.context.config().limits.clone();
-        let mut http = auto::Builder::new(TokioExecutor::new());
+        let stall_timeout = 2 * limits.body_timeout;
+        let mut http = auto::Builder::new(StreamExecutor::new(stopping.clone(), stall_timeout));
         http.http1().header_read_timeout(None).max_buf_size(limits.header_bytes);
         http.http2()
             .timer(TokioTimer::new())
@@ -67,10 +77,19 @@ impl Acceptor {
         // Health checks and pushes must get through when the public side is full.
         let max_connections =
             limits.connections as i64 + if matches!(role, Role::Internal) { 1024 } else { 0 };
-        Arc::new(Self { app, role, stopping, http, header_timeout: limits.header_timeout, max_connections })
+        Arc::new(Self {
+            app,
+            role,
+            stopping,
+            http,
+            header_timeout: limits.header_timeout,
+            stall_timeout,
+            max_connections,
+        })
     }
 
-    pub async fn run(self: Arc<Self>, listener: Listener) {
+    /// Accepts connections until the server stops.
+    pub async fn run(self: Arc<Self>, listener: Listener, owner: Owner) {
         let mut stopping = self.stopping.clone();
         loop {
             let accepted = tokio::select! {
@@ -84,6 +103,10 @@ impl Acceptor {
                     sleep(ACCEPT_PAUSE).await;
                 }
             }
+        }
+        if owner == Owner::Systemd {
+            // The socket stays open, and what waits in it is served by the next process.
+            return;
         }
         // Closing the socket would reset the connections that the kernel has already accepted.
         for (stream, address) in std::iter::from_fn(|| listener.accept().now_or_never()?.ok()).take(4096) {
@@ -109,23 +132,39 @@ impl Acceptor {
         metrics.connections.inc();
         let acceptor = self.clone();
         let peer = Peer::new(self.app.clone(), self.role.clone(), address, tls.is_some());
+        let is_unix = address.is_none();
         self.app.tasks.spawn(async move {
             let stream = match tls {
                 None => Some(stream),
-                Some(tls) => Box::pin(timeout(acceptor.header_timeout, tls.accept(stream)))
-                    .await
-                    .ok()
-                    .and_then(Result::ok)
-                    .map(|it| Stream::Tls(Box::new(it.into()))),
+                Some(tls) => Box::pin(acceptor.handshake(tls, stream)).await,
             };
             if let Some(stream) = stream {
-                acceptor.serve(stream, peer).await;
+                let stream = ClientStream::new(stream, is_unix.then_some(acceptor.stall_timeout));
+                // Boxed, since each future that it passes through would keep room for it.
+                acceptor.serve(Box::new(stream), peer).await;
             }
             acceptor.app.context.metrics.connections.dec();
         });
     }
 
-    async fn serve(&self, stream: Stream, peer: Arc<Peer>) {
+    /// A handshake that is under way at a stop gets as long as a first request does.
+    async fn handshake(&self, tls: TlsAcceptor, stream: Stream) -> Option<Stream> {
+        let stopped = async {
+            self.stopped().await;
+            sleep(FIRST_REQUEST_GRACE).await;
+        };
+        tokio::select! {
+            accepted = tls.accept(stream) => Some(Stream::Tls(Box::new(accepted.ok()?.into()))),
+            () = sleep(self.header_timeout) => None,
+            () = stopped => None,
+        }
+    }
+
+    async fn stopped(&self) {
+        let _ = self.stopping.clone().wait_for(|stopping| *stopping).await;
+    }
+
+    async fn serve(&self, stream: Box<ClientStream>, peer: Arc<Peer>) {
         let service = TowerToHyperService::new(edge::service(peer.clone()));
         let mut connection = pin!(self.http.serve_connection(TokioIo::new(stream), service));
         let requests = || peer.requests.load(Relaxed);
@@ -158,20 +197,55 @@ impl Acceptor {
         });
         match end.await {
             End::Closed => return,
-            End::Stopping
-                if requests() == 0
-                    && Box::pin(timeout(FIRST_REQUEST_GRACE, connection.as_mut())).await.is_ok() =>
-            {
-                return;
+            End::Stopping if peer.http2_streams.get().is_none() => {
+                if Box::pin(closes_by_itself(connection.as_mut(), requests())).await {
+                    return;
+                }
             }
             End::Stopping | End::Idle => {}
         }
         if requests() > 0 {
-            // What is under way is finished, however long it takes.
             connection.as_mut().graceful_shutdown();
-            let _ = connection.await;
+            Box::pin(self.finish(connection, &peer)).await;
         }
     }
+
+    /// Runs a closing connection until what is under way on it is finished, however long that takes.
+    async fn finish(&self, connection: Pin<&mut impl Future>, peer: &Peer) {
+        // hyper closes an HTTP/2 connection only when the client has answered its `GOAWAY`.
+        let streams_ended = || async {
+            let Some(streams) = peer.http2_streams.get() else {
+                return pending().await;
+            };
+            streams.close();
+            streams.wait().await;
+        };
+        let unanswered = async {
+            streams_ended().await;
+            sleep(self.stall_timeout).await;
+            streams_ended().await;
+        };
+        // Waiting for the stop also wakes the connection then, for a poll that waits on it.
+        let unanswered_at_stop = async {
+            self.stopped().await;
+            streams_ended().await;
+            sleep(GOAWAY_GRACE).await;
+            streams_ended().await;
+        };
+        tokio::select! {
+            biased;
+            _ = connection => {}
+            () = unanswered => {}
+            () = unanswered_at_stop => {}
+        }
+    }
+}
+
+/// HTTP/1.1 can announce a close only in a reply, so at a stop a connection gets a moment to bring
+/// one more request. Otherwise a request that is already on its way would be lost.
+async fn closes_by_itself(connection: Pin<&mut impl Future>, requests: u64) -> bool {
+    let grace = if requests == 0 { FIRST_REQUEST_GRACE } else { NEXT_REQUEST_GRACE };
+    timeout(grace, connection).await.is_ok()
 }
 
 async fn refuse(mut stream: Stream) -> std::io::Result<()> {

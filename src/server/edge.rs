@@ -4,18 +4,20 @@ use std::{
     convert::Infallible,
     net::{IpAddr, Ipv4Addr, SocketAddr},
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
 };
 
 use arc_swap::ArcSwap;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, Version, header};
+use http_body::Body as _;
 use hyper::body::Incoming;
 use ipnet::IpNet;
+use tokio_util::task::{TaskTracker, task_tracker::TaskTrackerToken};
 use tower::{Service, ServiceBuilder};
 
-use super::internal;
+use super::{http2, internal};
 use crate::{
     app::App,
     config::Listen,
@@ -43,7 +45,10 @@ pub struct Peer {
     address: Option<IpAddr>,
     shown_as: HeaderValue,
     scheme: HeaderValue,
+    /// How many requests have begun on the connection.
     pub requests: AtomicU64,
+    /// The requests under way. It is set by the first request that comes over HTTP/2.
+    pub http2_streams: OnceLock<TaskTracker>,
 }
 
 fn header_for(address: IpAddr) -> HeaderValue {
@@ -59,31 +64,68 @@ pub fn service(
         .map_request(|request: http::Request<Incoming>| Box::new(request.map(Body::FromClient)))
         .service_fn(move |mut request: Box<Request>| {
             peer.requests.fetch_add(1, Relaxed);
-            let is_public = match &peer.role {
-                Role::Public(policy) => peer.settle_request(&policy.load(), &mut request).map(|()| true),
-                Role::Internal => Ok(false),
+            let is_head = request.method() == Method::HEAD;
+            let http2_stream = (request.version() == Version::HTTP_2)
+                .then(|| peer.http2_streams.get_or_init(TaskTracker::new).token());
+            let refusal = match &peer.role {
+                Role::Public(policy) => peer.settle_request(&policy.load(), &mut request).err().map(Box::new),
+                Role::Internal => None,
             };
-            let app = peer.app.clone();
+            let peer = peer.clone();
             async move {
-                Ok(match is_public {
-                    Ok(true) => pipeline::handle(app, request).await,
-                    Ok(false) => {
-                        Box::pin(internal::handle(app, request)).await.unwrap_or_else(wire::error_reply)
+                let response = if let Some(error) = refusal {
+                    peer.app.context.metrics.error("caller");
+                    wire::error_reply(*error)
+                } else if let Role::Public(_) = peer.role {
+                    pipeline::handle(peer.app.clone(), request).await
+                } else {
+                    if is_head {
+                        *request.method_mut() = Method::GET;
                     }
-                    Err(error) => {
-                        app.context.metrics.error("caller");
-                        wire::error_reply(error)
-                    }
-                })
+                    Box::pin(internal::handle(peer.app.clone(), request))
+                        .await
+                        .unwrap_or_else(wire::error_reply)
+                };
+                let response = if is_head { without_body(response) } else { response };
+                Ok(peer.settle_response(response, http2_stream))
             }
         })
+}
+
+/// The reply to a `HEAD`. On HTTP/2, hyper would send the body if there were one.
+fn without_body(mut response: Response) -> Response {
+    let body = std::mem::take(response.body_mut());
+    if let Some(length @ 1..) = body.size_hint().exact() {
+        response.headers_mut().insert(header::CONTENT_LENGTH, length.into());
+    }
+    response
 }
 
 impl Peer {
     pub fn new(app: Arc<App>, role: Role, address: Option<IpAddr>, is_tls: bool) -> Arc<Self> {
         let shown_as = header_for(address.unwrap_or(Ipv4Addr::LOCALHOST.into()));
         let scheme = HeaderValue::from_static(if is_tls { "https" } else { "http" });
-        Arc::new(Self { app, role, address, shown_as, scheme, requests: AtomicU64::new(0) })
+        Arc::new(Self {
+            app,
+            role,
+            address,
+            shown_as,
+            scheme,
+            requests: AtomicU64::new(0),
+            http2_streams: OnceLock::new(),
+        })
+    }
+
+    /// Fits a reply to the connection that it goes out on.
+    fn settle_response(&self, mut response: Response, http2_stream: Option<TaskTrackerToken>) -> Response {
+        if let Some(under_way) = http2_stream {
+            return response.map(|body| http2::watched(body, under_way));
+        }
+        // The client then sends its next request on a new connection, and not into a closing one.
+        if self.app.tasks.is_closed() {
+            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        response
     }
 
     /// Makes a request what Synapse will get: HTTP/1.1, with only its end-to-end headers.

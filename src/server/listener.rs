@@ -2,7 +2,7 @@
 
 use std::{
     io,
-    net::IpAddr,
+    net::{IpAddr, SocketAddr},
     os::unix::fs::{FileTypeExt, PermissionsExt},
     path::Path,
     time::Duration,
@@ -16,6 +16,13 @@ use crate::{config::Address, wire::Stream};
 const BACKLOG: i32 = 4096;
 /// A peer that has vanished, or that takes no data for this long, is dropped.
 const SILENCE: Duration = Duration::from_secs(120);
+
+/// Who keeps a listening socket open.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Owner {
+    ThisProcess,
+    Systemd,
+}
 
 pub enum Listener {
     Tcp(TcpListener),
@@ -74,21 +81,32 @@ impl Inherited {
         Self((0..count).filter_map(take).collect())
     }
 
-    pub fn take_or_bind(&mut self, address: &Address, socket_mode: u32) -> io::Result<Listener> {
+    /// Takes the inherited socket that has this address, or else binds a new one.
+    pub fn take_or_bind(&mut self, address: &Address, socket_mode: u32) -> io::Result<(Listener, Owner)> {
         if let Some(index) = self.0.iter().position(|listener| listener.address() == *address) {
-            return Ok(self.0.swap_remove(index));
+            return Ok((self.0.swap_remove(index), Owner::Systemd));
         }
-        match address {
-            Address::Unix(path) => bind_unix(path, socket_mode),
-            Address::Tcp(address) => {
-                let socket = Socket::new(Domain::for_address(*address), Type::STREAM, None)?;
-                socket.set_reuse_address(true)?;
-                socket.bind(&(*address).into())?;
-                socket.listen(BACKLOG)?;
-                Listener::tcp(socket.into())
-            }
+        let listener = match address {
+            Address::Unix(path) => bind_unix(path, socket_mode)?,
+            Address::Tcp(address) => bind_tcp(*address)?,
+        };
+        Ok((listener, Owner::ThisProcess))
+    }
+
+    /// Logs the sockets that no listener took. Their clients would wait for good.
+    pub fn warn_of_unused(self) {
+        for listener in self.0 {
+            tracing::warn!(address = %listener.address(), "the socket unit has an address that no listener has");
         }
     }
+}
+
+fn bind_tcp(address: SocketAddr) -> io::Result<Listener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    Listener::tcp(socket.into())
 }
 
 fn bind_unix(path: &Path, mode: u32) -> io::Result<Listener> {

@@ -1,10 +1,13 @@
 //! The running process: listeners, reload and shutdown.
 
+mod client_stream;
 mod connection;
 mod edge;
+mod http2;
 mod internal;
 mod listener;
 pub mod logging;
+mod reload;
 
 use std::{path::Path, sync::Arc};
 
@@ -16,13 +19,11 @@ use tokio::{
     sync::watch,
 };
 
-use crate::{
-    app::App,
-    config::{self, Config, Listen},
-};
+use crate::{app::App, config::Config};
 use connection::Acceptor;
 use edge::Role;
 use listener::Inherited;
+use reload::reload;
 
 pub async fn serve(file: &Path, config: Config) -> anyhow::Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
@@ -50,16 +51,17 @@ pub async fn serve(file: &Path, config: Config) -> anyhow::Result<()> {
         public.chain(first.internal.iter().map(|address| (address, 0o660, Role::Internal)))
     {
         let listener = inherited.take_or_bind(address, socket_mode);
-        let listener = listener
+        let (listener, owner) = listener
             .with_context(|| format!("cannot listen on {address}; change `address` in {}", file.display()))?;
         tracing::info!(address = %listener.address(), internal = matches!(role, Role::Internal), "listening");
-        app.tasks.spawn(Acceptor::new(app.clone(), role, stopping.clone()).run(listener));
+        app.tasks.spawn(Acceptor::new(app.clone(), role, stopping.clone()).run(listener, owner));
     }
+    inherited.warn_of_unused();
     let _ = sd_notify::notify(&[NotifyState::Ready]);
 
     loop {
         tokio::select! {
-            _ = hangup.recv() => reload(&app, file, &first, &policies),
+            _ = hangup.recv() => reload(&app, file, &policies),
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
         }
@@ -67,59 +69,13 @@ pub async fn serve(file: &Path, config: Config) -> anyhow::Result<()> {
 
     tracing::info!("stopping");
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
-    stop.send_replace(true);
+    // Requests learn of the stop from `tasks`, so that is closed before they are woken.
     app.tasks.close();
+    stop.send_replace(true);
     let bound = app.context.config().limits.shutdown_timeout;
     if tokio::time::timeout(bound, app.tasks.wait()).await.is_err() {
         tracing::info!(left = app.tasks.len(), "closing the connections that are still open");
     }
     app.context.store.close().await;
     Ok(())
-}
-
-fn reload(app: &App, file: &Path, first: &Config, policies: &[Arc<ArcSwap<Listen>>]) {
-    let loaded = config::load(file);
-    app.context.metrics.config_ok.set(loaded.is_ok().into());
-    let config = match loaded {
-        Ok(config) => config,
-        Err(problems) => {
-            return problems
-                .to_string()
-                .lines()
-                .for_each(|problem| tracing::error!(problem, "not reloaded; the old settings stay"));
-        }
-    };
-    for policy in policies {
-        if let Some(listen) = config.listen.iter().find(|listen| listen.address == policy.load().address) {
-            policy.store(listen.clone());
-        }
-    }
-    let addresses = |config: &Config| {
-        config
-            .listen
-            .iter()
-            .map(|listen| listen.address.clone())
-            .chain(config.internal.clone())
-            .collect::<Vec<_>>()
-    };
-    let (old, new) = (&first.homeserver, &config.homeserver);
-    for (settings, changed) in [
-        ("the listeners' addresses", addresses(first) != addresses(&config)),
-        (
-            "the homeserver's URLs",
-            (&old.url, &old.admin_url, &old.authorities) != (&new.url, &new.admin_url, &new.authorities),
-        ),
-        ("[store]", first.store != config.store),
-        ("[limits]", first.limits != config.limits),
-        (
-            "the log's format and level",
-            (first.log.json, first.log.level) != (config.log.json, config.log.level),
-        ),
-    ] {
-        if changed {
-            tracing::warn!("a change to {settings} needs a restart");
-        }
-    }
-    app.context.reconfigure(Config { limits: first.limits.clone(), ..config });
-    tracing::info!("reloaded");
 }

@@ -1,5 +1,7 @@
 //! Each limit lets real use through, and refuses clearly past it.
 
+mod stalled_readers;
+
 use std::io::Write;
 
 use crate::harness::*;
@@ -190,4 +192,15 @@ fn connections_past_the_limit_are_refused_and_health_checks_still_answer() {
     assert!(sidecar.metric("connections_refused") >= 1.0 && held[0].write(request).read().is_some());
     held.pop();
     eventually("a place", served);
+}
+
+#[test]
+fn quotes_in_a_query_must_be_escaped() {
+    let user = home().user();
+    let status = |filter: &str| {
+        let head = format!("host: h\r\nauthorization: Bearer {}", user.token);
+        let request = format!("GET /_matrix/client/v3/sync?filter={filter} HTTP/1.1\r\n{head}\r\n\r\n");
+        raw(home().sidecar.address(), request).second_word().to_owned()
+    };
+    assert_eq!([status("{%22event_fields%22:[]}"), status(r#"{"event_fields":[]}"#)], ["200", "400"]);
 }

@@ -1,12 +1,18 @@
 //! Reloads, shutdown, systemd, the internal listener and logs.
 
+mod restarts;
+
 use std::{
     os::unix::net::UnixDatagram,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread::scope,
 };
 
-use crate::{harness::*, suppression::Chat};
+use crate::{
+    harness::*,
+    push_relay::{pushed, set_pusher},
+    suppression::Chat,
+};
 
 #[test]
 fn a_reload_takes_new_policy_and_certificates_and_drops_no_request() {
@@ -49,14 +55,74 @@ fn a_reload_takes_new_policy_and_certificates_and_drops_no_request() {
 }
 
 #[test]
+fn a_reload_that_needs_a_restart_is_refused_whole() {
+    let mock = Mock::answering(json!({}));
+    let sidecar = Sidecar::before(&mock, "");
+    let file = sidecar.folder.join("astrocyte.toml");
+    let original = std::fs::read_to_string(&file).unwrap();
+    let internal = format!("[internal]\naddress = '{}'", &sidecar.internal[7..]);
+    let reload_with = |text: String| {
+        let before = sidecar.log().matches("reloaded").count();
+        std::fs::write(&file, text + "\n[reports]\nsupport_page = 'https://example.org/help'").unwrap();
+        sidecar.signal(Signal::HUP);
+        until("the reload", || sidecar.log().matches("reloaded").count() > before);
+        sidecar.nobody().get("/.well-known/matrix/support").ok().has("example.org/help")
+    };
+    for (named, text) in [
+        ("[internal]", original.replace(&internal, "")),
+        ("[internal]", original.replace(&sidecar.internal[7..], &format!("127.0.0.1:{}", port()))),
+        ("`listen.address`", format!("{original}[[listen]]\naddress = 'unix:socket'")),
+        ("`listen.socket_mode`", format!("{original}socket_mode = '600'")),
+        ("`homeserver.url`", original.replace(&mock.url, "unix:other")),
+        ("[store]", format!("{original}[store]\nurl = 'sqlite:other.db'")),
+        ("[limits]", format!("{original}[limits]\nconnections = 50")),
+        ("`log.level`", format!("{original}[log]\nlevel = 'debug'")),
+    ] {
+        assert!(!reload_with(text), "{named}");
+        assert!(
+            sidecar.log().contains(&format!("a change to {named}")) && sidecar.metric("config_ok") == 0.0
+        );
+    }
+    assert!(reload_with(original) && sidecar.metric("config_ok") == 1.0);
+}
+
+#[test]
+fn a_reload_turns_the_relay_on_only_where_its_listener_runs() {
+    let (gateway, user) = (Mock::answering(json!({ "rejected": [] })), home().user());
+    let is_relayed = |sidecar: &Sidecar| {
+        set_pusher(&user.via(sidecar), &gateway, "key", None);
+        user.direct().get("/pushers").ok().has(&sidecar.internal)
+    };
+
+    let sidecar = Sidecar::configure(&home().synapse.url, home().admin.clone(), "");
+    let file = sidecar.folder.join("astrocyte.toml");
+    let internal = format!("[internal]\naddress = '{}'", &sidecar.internal[7..]);
+    std::fs::write(&file, std::fs::read_to_string(&file).unwrap().replace(&internal, "")).unwrap();
+    let without_internal = Process::spawn(&mut sidecar.command(&[]), &sidecar.folder.join("log"));
+    until("the sidecar to start", || sidecar.nobody().try_call("GET", "/login", Value::Null).is_some());
+    sidecar.write_settings(RELAY);
+    without_internal.signal(Signal::HUP);
+    until("the refusal", || sidecar.log().contains("a change to [internal] needs a restart"));
+    assert!(!is_relayed(&sidecar));
+    drop(without_internal);
+
+    sidecar.write_settings("");
+    sidecar.boot();
+    sidecar.reload(RELAY);
+    assert!(is_relayed(&sidecar));
+    let sender = home().user();
+    pushed(&gateway, "key", &sender.say(&sender.room_with(&[&user]), "ring"));
+    sidecar.reload("");
+    assert!(!is_relayed(&sidecar));
+}
+
+#[test]
 fn a_shutdown_finishes_what_is_under_way_and_cuts_off_the_rest_at_its_bound() {
     let tap = Tap::before(&home().synapse);
     let sidecar = tap.sidecar(&home().synapse, "[limits]\nshutdown_seconds = 8");
-    let (user, origin) = (home().user().via(&sidecar), &remote().synapse);
-    let (poll, mut idle) = (
-        format!("/sync?timeout=200000&since={}", user.sync()["next_batch"].text()),
-        Wire::to(sidecar.address()),
-    );
+    let origin = &remote().synapse;
+    let (mut idle, mut endless) = (Wire::to(sidecar.address()), Wire::to(sidecar.address()));
+    endless.write("POST /_matrix/media/v3/upload HTTP/1.1\r\nhost: h\r\ncontent-length: 9\r\n\r\nhalf");
     idle.write("GET /_matrix/client/versions HTTP/1.1\r\nhost: h\r\n\r\n").read().unwrap();
     let send = |id: &str| {
         origin.federate_at(
@@ -71,16 +137,14 @@ fn a_shutdown_finishes_what_is_under_way_and_cuts_off_the_rest_at_its_bound() {
     send("warm").ok();
     tap.set(Trap::After, &["/v1/send/"]);
     scope(|scope| {
-        let (waiting, transaction) =
-            (scope.spawn(|| user.try_call("GET", &poll, Value::Null)), scope.spawn(|| send("held")));
+        let transaction = scope.spawn(|| send("held"));
         tap.wait_until_caught(1);
-        until("the poll to arrive", || !tap.mock.seen("timeout=200000").is_empty());
         sidecar.signal(Signal::TERM);
         assert!(idle.is_closed_by_peer());
         until("the listener to close", || std::net::TcpStream::connect(sidecar.address()).is_err());
         tap.open();
         transaction.join().unwrap().ok();
-        assert!(sidecar.wait().success() && waiting.join().unwrap().is_none());
+        assert!(sidecar.wait().success() && endless.read().is_none());
     });
 }
 

@@ -1,6 +1,7 @@
 //! The proxy in front of a real Synapse: transports, compression and its own errors.
 
 mod forward_proxy;
+mod front_proxies;
 mod isolation;
 
 use std::io::{BufReader, Read, Write};

@@ -5,11 +5,12 @@ use std::{collections::BTreeSet, path::PathBuf, sync::Arc, time::Duration};
 use anyhow::{Context as _, Result, anyhow, bail};
 use pulldown_cmark::{Event, Options as Markdown, Parser};
 use serde_json::{Value, json};
+use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
     operator,
     output::{self, Output},
-    recipients::{self, Directory},
+    recipients::{self, Column, Directory},
 };
 use crate::{
     app::App,
@@ -30,6 +31,9 @@ pub struct Options {
     /// A file of recipients: one a line, or a CSV file
     #[arg(long, value_name = "FILE", group = "recipients")]
     to_file: Option<PathBuf>,
+    /// The file's column of recipients, by its heading or its number from 1
+    #[arg(long, value_name = "HEADING|NUMBER", conflicts_with_all = ["to", "all"])]
+    column: Option<Column>,
     /// Every active local user, without guests, bots and appservices' users
     #[arg(long, group = "recipients")]
     all: bool,
@@ -97,8 +101,8 @@ async fn recipients(app: &App, options: &Options) -> Result<Vec<String>> {
         Directory { server: service.user_id.server_name().to_string(), active: accounts.collect() };
     let users = match &options.to_file {
         Some(file) => {
-            let listed =
-                recipients::parse(&text::read(file).map_err(|problem| anyhow!(problem))?, &directory);
+            let text = text::read(file).map_err(|problem| anyhow!(problem))?;
+            let listed = recipients::parse(&text, options.column.as_ref(), &directory);
             let describe = |(line, problem)| format!("{}:{line}: {problem}\n", file.display());
             listed.map_err(|problems| {
                 anyhow!("{}nothing was sent", problems.into_iter().map(describe).collect::<String>())
@@ -147,7 +151,14 @@ pub async fn run(app: &Arc<App>, options: Options, output: Output) -> Result<boo
     }
 
     let id = resume_or_enqueue(app, &broadcast, &options).await?;
-    follow(app, &id, output).await
+    // Caught so that the store is still closed.
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    tokio::select! {
+        outcome = follow(app, &id, output) => return outcome,
+        _ = interrupt.recv() => {}
+        _ = terminate.recv() => {}
+    }
+    bail!("interrupted; the server finishes this notice, or the same command resumes it")
 }
 
 /// The ID of the job that this command stands for. Each run of one command has the next number.

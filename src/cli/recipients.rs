@@ -1,35 +1,46 @@
 //! A list of recipients as people save it: one a line, or a column of a spreadsheet.
+//!
+//! A notice cannot be taken back, so a list that can be read in two ways is refused.
 
-use std::collections::BTreeSet;
+mod headings;
+mod rows;
+#[cfg(test)]
+mod tests;
+
+use std::{collections::BTreeSet, str::FromStr};
+
+use headings::Heading;
+use rows::{Row, tidy};
+
+const NAME_THE_COLUMN: &str = "name the column of recipients with --column HEADING or --column NUMBER";
+
+/// A line's number, and what is wrong with it.
+type Problem = (usize, String);
+
+/// The column of recipients, as `--column` names it.
+#[derive(Clone)]
+pub enum Column {
+    Index(usize),
+    Heading(String),
+}
+
+impl FromStr for Column {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.trim().parse::<usize>() {
+            Ok(0) => Err("the first column is number 1"),
+            Ok(number) => Ok(Self::Index(number - 1)),
+            Err(_) if headings::plain(text).is_empty() => Err("give a heading or a number"),
+            Err(_) => Ok(Self::Heading(text.to_owned())),
+        }
+    }
+}
 
 /// The accounts that a notice can go to.
 pub struct Directory {
     pub server: String,
     pub active: BTreeSet<String>,
-}
-
-const HEADINGS: [&str; 15] = [
-    "mxid",
-    "mxids",
-    "matrixid",
-    "matrixids",
-    "userid",
-    "userids",
-    "user",
-    "users",
-    "username",
-    "localpart",
-    "recipient",
-    "recipients",
-    "account",
-    "id",
-    "name",
-];
-
-fn tidy(cell: &str) -> &str {
-    cell.trim_matches(|it: char| {
-        it.is_whitespace() || matches!(it, '"' | '\'' | '\u{200b}' | '\u{feff}' | '“' | '”' | '‘' | '’')
-    })
 }
 
 impl Directory {
@@ -53,127 +64,230 @@ impl Directory {
             .find(|user| self.active.contains(user))
             .ok_or_else(|| format!("{name:?} has no active account; correct or remove it"))
     }
-}
 
-/// The column that a header row gives to the users.
-fn user_column(row: &[String]) -> Option<usize> {
-    let plain = |cell: &String| cell.to_lowercase().replace([' ', '_', '-'], "");
-    HEADINGS.into_iter().find_map(|heading| row.iter().position(|cell| plain(cell) == heading))
-}
+    fn has(&self, text: &str) -> bool {
+        self.find(text).is_ok()
+    }
 
-/// Each row that says something, with the number of its first line.
-fn rows(text: &str) -> Vec<(usize, Vec<String>)> {
-    let is_remark = |line: &str| line.trim_start().starts_with('#') || line.starts_with("sep=");
-    let text: String =
-        text.lines().flat_map(|line| [if is_remark(line) { "" } else { line }, "\n"]).collect();
-    let first = text.lines().find(|line| line.contains(['\t', ';', ',', '|'])).unwrap_or_default();
-    let delimiter = b"\t;|,"
-        .iter()
-        .copied()
-        .max_by_key(|delimiter| first.bytes().filter(|byte| byte == delimiter).count())
-        .unwrap_or(b',');
-    let mut reader = csv::ReaderBuilder::new()
-        .has_headers(false)
-        .flexible(true)
-        .delimiter(delimiter)
-        .from_reader(text.as_bytes());
-    let numbered = reader.records().flatten().map(|record| {
-        // A record's position is before the blank lines that the reader skips.
-        let position = record.position().cloned().unwrap_or_else(csv::Position::new);
-        let blank = text[position.byte() as usize..].bytes().take_while(|byte| *byte == b'\n').count();
-        (
-            position.line() as usize + blank,
-            record.iter().map(|cell| tidy(cell).to_owned()).collect::<Vec<_>>(),
-        )
-    });
-    numbered.filter(|(_, cells)| cells.iter().any(|cell| !cell.is_empty())).collect()
+    /// Whether `other` names a user, and not the one that `cell` names.
+    fn is_someone_else(&self, cell: &str, other: &str) -> bool {
+        match self.find(other) {
+            Ok(user) => self.find(cell) != Ok(user),
+            Err(_) => other.starts_with('@'),
+        }
+    }
 }
 
 /// The distinct users, or else every bad line with its number.
-pub fn parse(text: &str, directory: &Directory) -> Result<BTreeSet<String>, Vec<(usize, String)>> {
-    let mut rows = rows(text).into_iter().peekable();
-    let (mut users, mut problems) = (BTreeSet::new(), Vec::new());
-    let is_header = |(_, cells): &(usize, Vec<String>)| {
-        user_column(cells).is_some() && cells.iter().all(|cell| !cell.starts_with('@'))
-    };
-    let header = rows.next_if(is_header);
-    if let Some((line, cells)) = &header
-        && let [cell] = &cells[..]
-        && let Ok(user) = directory.find(cell)
-    {
-        problems.push((
-            *line,
-            format!("{cell:?} could be a heading or an account; write {user}, or remove the line"),
-        ));
+pub fn parse(
+    text: &str,
+    column: Option<&Column>,
+    directory: &Directory,
+) -> Result<BTreeSet<String>, Vec<Problem>> {
+    let (rows, remarks) = rows::split(text).map_err(|problem| vec![problem])?;
+    let (header, rows) = find_header(&rows, column, directory).map_err(|problem| vec![problem])?;
+    let mut index = match (column, header) {
+        (Some(Column::Index(index)), _) => Ok(Some(*index)),
+        (Some(Column::Heading(name)), Some(header)) => named_column(header, name).map(Some),
+        (_, Some(header)) => choose_column(header, rows, directory).map(Some),
+        (_, None) => Ok(None),
     }
-    let column = header.and_then(|(_, cells)| user_column(&cells));
+    .map_err(|problem| vec![problem])?;
+    let is_guessed_by_row = index.is_none();
+    let first = header.or(rows.first());
 
-    for (line, cells) in rows {
-        let filled: Vec<_> = cells.iter().filter(|cell| !cell.is_empty()).collect();
-        let ids: Vec<_> = filled.iter().filter(|cell| cell.starts_with('@')).collect();
-        let cell = match (column.map(|column| cells.get(column).map_or("", String::as_str)), &ids[..], &filled[..]) {
-            (Some(cell), ..) if cell.starts_with('@') => Ok(cell),
-            // A heading such as "name" may stand over display names, beside the column of IDs.
-            (_, [id], _) => Ok(id.as_str()),
-            (Some(cell), [], _) => Ok(cell),
-            (None, [], [only]) => Ok(only.as_str()),
-            _ => Err("this line has several values; put one user on each line, or add a header row with a user_id column".to_owned()),
+    let (mut users, mut problems) = (BTreeSet::new(), Vec::new());
+    for row in rows {
+        // Lists that were joined together repeat their header.
+        if header.is_some_and(|header| header.cells == row.cells)
+            && !row.cells.iter().all(|cell| directory.has(cell))
+        {
+            continue;
+        }
+        let cell = match (index, first) {
+            (Some(index), Some(first)) if !is_guessed_by_row => cell_in_column(row, index, first),
+            _ => cell_without_header(row, &mut index, directory),
         };
         match cell.and_then(|cell| directory.find(cell)) {
             Ok(user) => drop(users.insert(user)),
-            Err(problem) => problems.push((line, problem)),
+            Err(problem) if header.is_none() && row.line == rows[0].line && !row.has_id() => {
+                problems
+                    .push((row.line, format!("{problem} (if this is a header row, pass --column HEADING)")));
+            }
+            Err(problem) => problems.push((row.line, problem)),
         }
     }
+    for remark in remarks.iter().filter(|remark| header.is_none_or(|header| remark.line > header.line)) {
+        if index.is_some_and(|index| could_be_a_row(remark, index, directory)) {
+            let problem =
+                "this could be a comment or a row; remove the line, or put its first value in double quotes";
+            problems.push((remark.line, problem.into()));
+        }
+    }
+    problems.sort();
     if problems.is_empty() { Ok(users) } else { Err(problems) }
 }
 
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-
-    fn read(text: &str) -> Result<Vec<String>, Vec<usize>> {
-        let directory = Directory {
-            server: "x.org".into(),
-            active: ["@ann:x.org", "@bo:x.org", "@account:x.org"].map(String::from).into(),
-        };
-        parse(text, &directory)
-            .map(Vec::from_iter)
-            .map_err(|problems| problems.into_iter().map(|(line, _)| line).collect())
+/// The header row if there is one, and the rows below it. Titles above a header are left out.
+fn find_header<'a>(
+    rows: &'a [Row],
+    column: Option<&Column>,
+    directory: &Directory,
+) -> Result<(Option<&'a Row>, &'a [Row]), Problem> {
+    let titles = rows.iter().take_while(|row| row.is_title() && !is_header(row, column)).count();
+    let Some(row) = rows.get(titles).filter(|row| is_header(row, column)) else {
+        if let (Some(Column::Heading(name)), Some(first)) = (column, rows.get(titles).or(rows.first())) {
+            return Err((
+                first.line,
+                format!("no column has the heading {name:?}; this line has {:?}", first.cells),
+            ));
+        }
+        return Ok((None, rows));
+    };
+    let is_surely_header =
+        row.filled().any(|(_, cell)| Heading::of(cell) == Some(Heading::UserId) && !directory.has(cell));
+    let account = match column {
+        Some(Column::Heading(_)) => None,
+        Some(Column::Index(index)) => match row.cell(*index) {
+            cell if !directory.has(cell) && (is_surely_header || Heading::of(cell).is_some()) => None,
+            // `alice,user` with `--column 1` is a user and their role.
+            cell if !is_surely_header && Heading::of(cell).is_none() => return Ok((None, rows)),
+            cell => Some(cell),
+        },
+        None if is_surely_header => None,
+        None => row.filled().map(|(_, cell)| cell).find(|cell| directory.has(cell)),
+    };
+    match account {
+        Some(cell) => Err((
+            row.line,
+            format!(
+                "{cell:?} could be a heading or an account; if this is a header row pass --column HEADING, \
+             and if not, pass --column NUMBER or write the full user ID"
+            ),
+        )),
+        None => Ok((Some(row), &rows[titles + 1..])),
     }
+}
 
-    #[test]
-    fn every_layout_gives_the_same_users() {
-        for text in [
-            "@ann:x.org\n@bo:x.org",
-            "# March\n\n  Ann \nbo\n@bo\n@ann:X.org\n",
-            "User ID\nann\nbo\n",
-            "sep=;\nname;mxid;note\n\"Lee; Ann\";@ann:x.org;\"two\nlines\"\nBo;bo;\n;;\n",
-            "Ann Lee\t@ann:x.org\nBo\t@bo:x.org\n",
-            "name,handle\nBo,@ann:x.org\nAnn,@bo:x.org\n",
-        ] {
-            assert_eq!(read(text), Ok(vec!["@ann:x.org".into(), "@bo:x.org".into()]), "{text:?}");
+fn is_header(row: &Row, column: Option<&Column>) -> bool {
+    match column {
+        Some(Column::Heading(name)) => row.filled().any(|(_, cell)| headings::same(cell, name)),
+        _ => {
+            !row.has_id()
+                && row.filled().any(|(_, cell)| Heading::of(cell).is_some_and(|it| it != Heading::Other))
         }
     }
+}
 
-    #[test]
-    fn each_bad_line_is_named() {
-        assert_eq!(
-            read("ann\n\n\n@bo:other.org\nann@x.org\n# remark\nnobody\nann,bo\n"),
-            Err(vec![4, 5, 7, 8])
-        );
-        assert_eq!(read("account\nann\n"), Err(vec![1]));
-        assert_eq!(read("\"ann\nbo\n"), Err(vec![1]));
+fn named_column(header: &Row, name: &str) -> Result<usize, Problem> {
+    let named: Vec<_> = header.filled().filter(|(_, cell)| headings::same(cell, name)).collect();
+    match named[..] {
+        [(index, _)] => Ok(index),
+        _ => Err((header.line, format!("several columns have the heading {name:?}; pass --column NUMBER"))),
     }
+}
 
-    proptest! {
-        #![proptest_config(crate::json::testing::seeded(256))]
+/// The one column that a header row gives to the recipients.
+fn choose_column(header: &Row, rows: &[Row], directory: &Directory) -> Result<usize, Problem> {
+    let refusal = |cause: String| (header.line, format!("{cause}; {NAME_THE_COLUMN}"));
+    let headed = |kinds: &[Heading]| -> Vec<usize> {
+        let columns =
+            header.filled().filter(|(_, cell)| Heading::of(cell).is_some_and(|kind| kinds.contains(&kind)));
+        columns.map(|(index, _)| index).collect()
+    };
+    let mut candidates = headed(&[Heading::UserId, Heading::User]);
+    if candidates.is_empty() {
+        // "Bob" under "name" need not be the account bob.
+        candidates = headed(&[Heading::Vague]);
+        let is_alone = header.filled().count() == 1;
+        candidates.retain(|index| is_alone || rows.iter().all(|row| row.cell(*index).starts_with('@')));
+    }
+    // A column in which no user stands is the choice only if there is no other.
+    let has_users = |index: &usize| {
+        rows.iter().any(|row| row.cell(*index).starts_with('@') || directory.has(row.cell(*index)))
+    };
+    let Some(chosen) = candidates.iter().copied().find(has_users).or(candidates.first().copied()) else {
+        return Err(refusal(format!("none of the headings {:?} is clearly that of the users", header.cells)));
+    };
+    // A row such as `gone,user` may be no header at all, and then any column could be the one meant.
+    let is_surely_header = header.filled().all(|(_, cell)| Heading::of(cell).is_some())
+        || Heading::of(header.cell(chosen)) == Some(Heading::UserId);
+    if !is_surely_header {
+        if chosen > 0 && !rows.iter().all(|row| row.cell(chosen).starts_with('@')) {
+            return Err(refusal(format!("{:?} could be a heading or a value", header.cell(chosen))));
+        }
+        candidates = header.filled().map(|(index, _)| index).collect();
+    }
+    let differs = |other: &usize| {
+        *other != chosen
+            && rows.iter().any(|row| directory.is_someone_else(row.cell(chosen), row.cell(*other)))
+    };
+    match candidates.into_iter().find(differs) {
+        Some(other) => Err(refusal(format!(
+            "the columns {:?} and {:?} name different users",
+            header.cell(chosen),
+            header.cell(other)
+        ))),
+        None => Ok(chosen),
+    }
+}
 
-        #[test]
-        fn a_problem_is_always_on_a_line_of_the_file(text in "(ann|@bo|user|[\n\",;\t é#@:]){0,20}") {
-            let lines = text.lines().count();
-            prop_assert!(read(&text).err().into_iter().flatten().all(|line| (1..=lines).contains(&line)));
+/// A row's value in a known column. `first` is the header, or else the first row.
+fn cell_in_column<'a>(row: &'a Row, index: usize, first: &Row) -> Result<&'a str, String> {
+    let (width, expected) = (row.cells.len(), first.cells.len());
+    // A separator too many or too few moves every value behind it into another column.
+    let may_be_shifted = index > 0 && width != expected;
+    if may_be_shifted || row.filled().any(|(position, _)| position >= expected) {
+        return Err(format!(
+            "this line has {width} values and line {} has {expected}; give each line the same columns, \
+             and put a value that holds the separator in double quotes",
+            first.line
+        ));
+    }
+    match row.cell(index) {
+        "" => Err(format!("column {} has no user; fill it in or remove the line", index + 1)),
+        cell => Ok(cell),
+    }
+}
+
+/// The one value of a row that can be a user. It must stand in `column`, which the first row sets.
+fn cell_without_header<'a>(
+    row: &'a Row,
+    column: &mut Option<usize>,
+    directory: &Directory,
+) -> Result<&'a str, String> {
+    let filled: Vec<_> = row.filled().collect();
+    let several = || {
+        format!(
+            "this line has several values that could be the user; put one on each line, or {NAME_THE_COLUMN}"
+        )
+    };
+    let (index, cell) = match filled[..] {
+        [only] => only,
+        _ => filled.iter().copied().find(|(_, cell)| cell.starts_with('@')).ok_or_else(several)?,
+    };
+    for (position, other) in filled {
+        // A lower-case word before the ID may be a misspelt or deactivated account.
+        let is_word = other.starts_with(|it: char| it.is_ascii_lowercase())
+            && other
+                .chars()
+                .all(|it| it.is_ascii_lowercase() || it.is_ascii_digit() || "._=-/+".contains(it));
+        let is_unknown_localpart = position < index && is_word && !directory.has(other);
+        if position != index && (is_unknown_localpart || directory.is_someone_else(cell, other)) {
+            return Err(several());
         }
     }
+    if *column.get_or_insert(index) != index {
+        return Err(format!(
+            "this line has its user in another column than the lines above; {NAME_THE_COLUMN}"
+        ));
+    }
+    Ok(cell)
+}
+
+/// Whether a line that starts with `#` may be a row such as `#12,alice`.
+fn could_be_a_row(remark: &Row, column: usize, directory: &Directory) -> bool {
+    let cell = remark.cell(column);
+    let reads_as_prose = remark.cell(0).starts_with("# ") && !cell.starts_with('@') && !directory.has(cell);
+    column > 0 && !cell.is_empty() && !reads_as_prose
 }

@@ -144,6 +144,33 @@ fn a_list_is_read_as_people_save_it_and_a_bad_line_stops_everything() {
 }
 
 #[test]
+fn a_table_gives_the_users_that_it_names_or_asks_for_the_column() {
+    let (sidecar, [alice, bob, bob2, moderator]) = (&home().sidecar, home().users());
+    let ([a, b, b2], m) = ([&alice, &bob, &bob2].map(User::localpart), &moderator.id);
+    let send = |list: &str, more: &[&str]| {
+        let mut command = sidecar.command(&["notice", "send", "-m", "Hello", "--dry-run", "--json"]);
+        command.args(["--to-file", &file_with(list)]).args(more);
+        command
+    };
+    let recipients = |list: &str, more: &[&str]| {
+        serde_json::from_str::<Value>(&succeed(&mut send(list, more))).unwrap()["recipients"].clone()
+    };
+    for (list, meant) in [
+        (format!("user_id,reported_by\n{a},{m}\n"), &alice),
+        (format!("Name,Login\n{},{b2}\n", b.to_uppercase()), &bob2),
+        (format!("room,user_id\n#general:example.org,{}\n", alice.id), &alice),
+    ] {
+        assert_eq!(recipients(&list, &[]), json!([meant.id]), "{list}");
+    }
+    let roles = format!("{a},user\n{b},{}\n", moderator.localpart());
+    let refusal = fail(&mut send(&roles, &[]));
+    assert!(refusal.contains("list.csv:1:") && refusal.contains("--column"), "{refusal}");
+    assert_eq!(recipients(&roles, &["--column", "1"]), json!([alice.id, bob.id]));
+    assert_eq!(recipients(&format!("user_id,Told\n{a},{m}\n"), &["--column", "told"]), json!([m]));
+    assert!(fail(&mut send(&roles, &["--column", "login"])).contains("no column has the heading"));
+}
+
+#[test]
 fn a_broadcast_waits_out_synapses_rate_limits() {
     let server = rate_limited();
     let (tap, users) = (Tap::before(&server.synapse), server.users::<4>());
@@ -189,6 +216,10 @@ fn a_broadcast_to_300_users_killed_twice_gives_each_exactly_one_notice() {
     let sidecar = Sidecar::configure(&tap.mock.url, synapse.root().clone(), "");
     synapse.root().post(&format!("/_synapse/admin/v1/deactivate/{}", gone.id), json!({})).ok();
     let arguments = ["notice", "send", "--all", "-m", "Maintenance tonight"];
+
+    // The server makes the store.
+    sidecar.boot();
+    sidecar.stop();
 
     // First the command dies, just as Synapse has made rooms that it never hears of.
     let command = Process::spawn(&mut sidecar.command(&arguments), &sidecar.folder.join("command"));

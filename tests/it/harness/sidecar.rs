@@ -135,6 +135,16 @@ impl Sidecar {
         self.process.lock().unwrap().as_ref().unwrap().signal(signal);
     }
 
+    /// Stops it cleanly.
+    pub fn stop(&self) {
+        self.signal(Signal::TERM);
+        assert!(self.wait().success(), "{}", self.log());
+    }
+
+    pub fn process_id(&self) -> u32 {
+        self.process.lock().unwrap().as_ref().unwrap().id()
+    }
+
     pub fn wait(&self) -> ExitStatus {
         self.process.lock().unwrap().take().unwrap().wait()
     }
@@ -168,7 +178,7 @@ impl Sidecar {
     }
 
     fn proc_path(&self, file: &str) -> String {
-        format!("/proc/{}/{file}", self.process.lock().unwrap().as_ref().unwrap().id())
+        format!("/proc/{}/{file}", self.process_id())
     }
 
     pub fn peak_memory_kib(&self) -> usize {

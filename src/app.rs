@@ -11,6 +11,7 @@ use crate::{
     matrix::{DAY_MS, Result},
     notices::Notices,
     reports::Reports,
+    store::Store,
     suppression::Suppression,
 };
 
@@ -27,8 +28,8 @@ pub struct App {
 }
 
 impl App {
-    async fn assemble(config: Config) -> Result<Arc<Self>> {
-        let context = Context::open(config).await?;
+    fn assemble(config: Config, store: Store) -> Arc<Self> {
+        let context = Context::new(config, store);
         let (notices, blocking) = (Notices::new(&context), Blocking::new(&context));
         let reports = {
             let notices = notices.clone();
@@ -43,21 +44,29 @@ impl App {
             move |room: &ruma_common::RoomId| blocking.is_closed(room.as_str())
         };
         let suppression = Suppression::new(&context, Box::new(is_exempt), Box::new(is_blocked));
-        Ok(Arc::new(Self { context, notices, blocking, suppression, reports, tasks: TaskTracker::new() }))
+        Arc::new(Self { context, notices, blocking, suppression, reports, tasks: TaskTracker::new() })
     }
 
-    /// For a command, which reads the store once and runs no work but its own.
+    /// For a command, which reads the store once and runs no work but its own. The store must exist.
     pub async fn for_command(config: Config) -> Result<Arc<Self>> {
-        let app = Self::assemble(config).await?;
-        app.context.store.load_mirrors().await?;
+        let store = Store::open_existing(&config.store).await?;
+        let app = Self::assemble(config, store);
+        if let Err(error) = app.context.store.load_mirrors().await {
+            app.context.store.close().await;
+            return Err(error);
+        }
         Ok(app)
     }
 
     /// For the server. All that is stored is in force when this returns.
     pub async fn for_server(config: Config) -> Result<Arc<Self>> {
-        let app = Self::assemble(config).await?;
+        let store = Store::open(&config.store).await?;
+        let app = Self::assemble(config, store);
+        if let Err(error) = app.context.store.follow().await {
+            app.context.store.close().await;
+            return Err(error);
+        }
         app.context.homeserver.wait_as_long_as_clients_do();
-        app.context.store.follow().await?;
         app.notices.start();
         app.suppression.start();
         app.blocking.run_deletions();

@@ -4,9 +4,7 @@ use std::sync::Arc;
 
 use arc_swap::{ArcSwap, Guard};
 
-use crate::{
-    config::Config, homeserver::Homeserver, matrix::Result, metrics::Metrics, store::Store, wire::Outbound,
-};
+use crate::{config::Config, homeserver::Homeserver, metrics::Metrics, store::Store, wire::Outbound};
 
 pub struct Context {
     config: Arc<ArcSwap<Config>>,
@@ -17,11 +15,10 @@ pub struct Context {
 }
 
 impl Context {
-    pub async fn open(config: Config) -> Result<Arc<Self>> {
-        let store = Store::open(&config.store).await?;
+    pub fn new(config: Config, store: Store) -> Arc<Self> {
         let (config, metrics) = (Arc::new(ArcSwap::from_pointee(config)), Arc::<Metrics>::default());
         let homeserver = Homeserver::new(config.clone(), metrics.clone());
-        Ok(Arc::new(Self { config, homeserver, store, outbound: Outbound::default(), metrics }))
+        Arc::new(Self { config, homeserver, store, outbound: Outbound::default(), metrics })
     }
 
     /// The settings in force. Cheap to take, but not to be kept across a long wait.

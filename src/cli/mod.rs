@@ -74,7 +74,7 @@ enum Command {
     Pushers(pushers::Command),
     /// Read the record of privileged actions
     Audit(audit::Options),
-    /// Move the store
+    /// Back up, restore or move the store
     #[command(subcommand)]
     Store(store::Command),
     /// Print a shell's completion script
@@ -116,11 +116,21 @@ async fn dispatch(Arguments { config: file, json, command }: Arguments) -> Resul
         Command::Init(options) => init::run(&file, options).await.map(|()| true),
         Command::Check => check::run(&file, output).map(|()| true),
         Command::Doctor => doctor::run(&file, output).await,
-        Command::Notice(command) => notice::run(&open(&file).await?, command, output).await,
-        Command::Room(command) => room::run(&open(&file).await?, command, output).await.map(|()| true),
-        Command::Report(command) => report::run(&*open(&file).await?, command, output).await.map(|()| true),
-        Command::Pushers(command) => pushers::run(&*open(&file).await?, command, output).await,
-        Command::Audit(options) => audit::run(&*open(&file).await?, options, output).await.map(|()| true),
+        Command::Notice(command) => {
+            with_app(&file, async |app| notice::run(app, command, output).await).await
+        }
+        Command::Room(command) => {
+            with_app(&file, async |app| room::run(app, command, output).await).await.map(|()| true)
+        }
+        Command::Report(command) => {
+            with_app(&file, async |app| report::run(app, command, output).await).await.map(|()| true)
+        }
+        Command::Pushers(command) => {
+            with_app(&file, async |app| pushers::run(app, command, output).await).await
+        }
+        Command::Audit(options) => {
+            with_app(&file, async |app| audit::run(app, options, output).await).await.map(|()| true)
+        }
         Command::Store(command) => store::run(&config::load(&file)?, command, output).await.map(|()| true),
         Command::Classify => classify::run().map(|()| true),
         Command::Completions { shell } => {
@@ -142,10 +152,14 @@ fn with_fix(error: anyhow::Error) -> anyhow::Error {
     }
 }
 
-async fn open(file: &Path) -> Result<Arc<App>> {
-    App::for_command(config::load(file)?)
+/// Runs a command on the store, and closes the store however the command ends.
+async fn with_app<T>(file: &Path, command: impl AsyncFnOnce(&Arc<App>) -> Result<T>) -> Result<T> {
+    let app = App::for_command(config::load(file)?)
         .await
-        .with_context(|| format!("cannot open the store; check `store.url` in {}", file.display()))
+        .with_context(|| format!("cannot open the store; check `store.url` in {}", file.display()))?;
+    let outcome = command(&app).await;
+    app.context.store.close().await;
+    outcome
 }
 
 /// Who is running this command, for the audit log.

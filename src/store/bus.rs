@@ -1,37 +1,24 @@
 //! Messages between the processes that share a store: NOTIFY on PostgreSQL, a table on SQLite.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::sync::Arc;
 
 use foldhash::HashMap;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use sqlx::{
-    PgPool,
-    postgres::{PgListener, PgPoolOptions},
-};
 use tokio::sync::mpsc;
 
 use super::{
     Store,
-    database::{
-        Argument::{Number, Text},
-        Pool, Statement, in_time,
-    },
+    database::{Argument::Text, Pool, Statement},
+    feed::SQLITE_POLL,
     records::{decode, encode},
+    replicas::Lease,
 };
-use crate::matrix::{Error, Result, unique_id};
+use crate::matrix::{Result, unique_id};
 
-const CHANNEL: &str = "astrocyte";
-/// A serving replica's listening connection carries this name and the replica's ID.
-const REPLICA: &str = "astrocyte replica ";
+pub const CHANNEL: &str = "astrocyte";
 const ANSWER: &str = "answer";
-const SQLITE_POLL: Duration = Duration::from_millis(100);
-const PING: Duration = Duration::from_secs(2);
-const RECONNECT: Duration = Duration::from_millis(250);
 
 pub trait Subscriber: Send + Sync + 'static {
     /// Another process said something on this topic.
@@ -44,15 +31,21 @@ pub trait Subscriber: Send + Sync + 'static {
 }
 
 pub struct Bus {
-    id: String,
+    pub id: String,
+    pub lease: Lease,
     subscribers: Mutex<HashMap<&'static str, Arc<dyn Subscriber>>>,
     /// This process's open questions. Each gets the IDs of the replicas that have answered.
-    questions: Mutex<HashMap<String, mpsc::Sender<String>>>,
+    pub questions: Mutex<HashMap<String, mpsc::Sender<String>>>,
 }
 
 impl Default for Bus {
     fn default() -> Self {
-        Self { id: unique_id(), subscribers: Mutex::default(), questions: Mutex::default() }
+        Self {
+            id: unique_id(),
+            lease: Lease::default(),
+            subscribers: Mutex::default(),
+            questions: Mutex::default(),
+        }
     }
 }
 
@@ -88,7 +81,7 @@ impl Store {
         }
     }
 
-    async fn send(&self, topic: &str, payload: &str, question: Option<String>) -> Result<()> {
+    pub(super) async fn send(&self, topic: &str, payload: &str, question: Option<String>) -> Result<()> {
         let message = self.message(topic, payload, question)?;
         let (sql, arguments) = self.signal(&message);
         self.database.execute(sql, &arguments).await.map(drop)
@@ -101,41 +94,6 @@ impl Store {
     /// Tells the other replicas, if there can be any. A payload must stay under 7,000 bytes.
     pub async fn tell_replicas(&self, topic: &str, payload: &str) -> Result<()> {
         if self.has_replicas() { self.send(topic, payload, None).await } else { Ok(()) }
-    }
-
-    /// Tells the other replicas, and waits until each has dealt with this and all that came before.
-    pub async fn ask_replicas(&self, topic: &str, payload: &str, patience: Duration) -> Result<()> {
-        if !self.has_replicas() {
-            return Ok(());
-        }
-        let sql = "SELECT application_name FROM pg_stat_activity WHERE datname = current_database() AND starts_with(application_name, $1)";
-        let names: Vec<(String,)> = self.database.fetch(sql, &[Text(REPLICA)]).await?;
-        let mut silent: Vec<_> = names
-            .iter()
-            .filter_map(|(name,)| name.strip_prefix(REPLICA))
-            .filter(|id| *id != self.bus.id)
-            .collect();
-        if silent.is_empty() {
-            return Ok(());
-        }
-        let question = unique_id();
-        let (sender, mut answers) = mpsc::channel(256);
-        {
-            let mut questions = self.bus.questions.lock();
-            questions.retain(|_, asker| !asker.is_closed());
-            questions.insert(question.clone(), sender);
-        }
-        self.send(topic, payload, Some(question)).await?;
-        let all_answered = async {
-            while !silent.is_empty()
-                && let Some(replica) = answers.recv().await
-            {
-                silent.retain(|id| *id != replica);
-            }
-        };
-        tokio::time::timeout(patience, all_answered)
-            .await
-            .map_err(|_| Error::Busy("Another replica did not answer in time. Try again."))
     }
 
     /// For a command: waits until running servers have seen its changes.
@@ -151,30 +109,7 @@ impl Store {
         Ok(())
     }
 
-    /// Loads the mirrors, and from then on keeps them current and answers other replicas.
-    pub async fn follow(&self) -> Result<()> {
-        let mut feed = Feed::open(self).await?;
-        let store = self.clone();
-        tokio::spawn(async move {
-            loop {
-                let Err(error) = feed.run(&store).await;
-                tracing::error!(%error, "lost track of the store; what is known stays in force");
-                drop(feed);
-                feed = loop {
-                    store.database.away.store(store.has_replicas(), Relaxed);
-                    tokio::time::sleep(RECONNECT).await;
-                    match Feed::open(&store).await {
-                        Ok(feed) => break feed,
-                        Err(error) => tracing::debug!(%error, "the store is still away"),
-                    }
-                };
-                tracing::info!("the store is back, and has been read again");
-            }
-        });
-        Ok(())
-    }
-
-    async fn receive(&self, text: &str) -> Result<()> {
+    pub(super) async fn receive(&self, text: &str) -> Result<()> {
         let Some(Message { from, topic, payload, question }) =
             decode::<Message>("signal", text).ok().filter(|it| it.from != self.bus.id)
         else {
@@ -198,72 +133,4 @@ impl Store {
         });
         Ok(())
     }
-}
-
-enum Feed {
-    Table { position: i64 },
-    Notify(Box<PgListener>),
-}
-
-impl Feed {
-    /// Starts listening before it reads everything, so that no change falls in between.
-    async fn open(store: &Store) -> Result<Self> {
-        let feed = match &store.database.pool {
-            Pool::Postgres(pool) => Self::Notify(Box::new(in_time(listen(pool, &store.bus.id)).await?)),
-            Pool::Sqlite(_) => {
-                let rows: Vec<(i64,)> =
-                    store.database.fetch("SELECT COALESCE(MAX(position), 0) FROM signals", &[]).await?;
-                Self::Table { position: rows.first().map_or(0, |row| row.0) }
-            }
-        };
-        store.database.away.store(false, Relaxed);
-        store.load_mirrors().await?;
-        Ok(feed)
-    }
-
-    async fn run(&mut self, store: &Store) -> Result<std::convert::Infallible> {
-        loop {
-            match self {
-                Self::Notify(listener) => match tokio::time::timeout(PING, listener.try_recv()).await {
-                    Ok(received) => {
-                        store
-                            .receive(
-                                received?
-                                    .ok_or_else(|| Error::Store("the connection was closed".into()))?
-                                    .payload(),
-                            )
-                            .await?
-                    }
-                    // A connection that is cut without a word shows only when it is used.
-                    Err(_) => in_time(sqlx::query("SELECT 1").execute(&mut **listener)).await.map(drop)?,
-                },
-                Self::Table { position } => {
-                    tokio::time::sleep(SQLITE_POLL).await;
-                    let sql = "SELECT position, message FROM signals WHERE position > $1 ORDER BY position LIMIT 5000";
-                    for (next, message) in
-                        store.database.fetch::<(i64, String)>(sql, &[Number(*position)]).await?
-                    {
-                        if next != std::mem::replace(position, next) + 1 {
-                            store.load_mirrors().await?;
-                        }
-                        store.receive(&message).await?;
-                        if next % 1000 == 0 {
-                            let sql = "DELETE FROM signals WHERE position < $1 AND at < NOW_MS - 60000";
-                            store.database.execute(sql, &[Number(next)]).await?;
-                        }
-                    }
-                }
-            }
-        }
-    }
-}
-
-async fn listen(pool: &PgPool, id: &str) -> sqlx::Result<PgListener> {
-    let options = (*pool.connect_options()).clone().application_name(&format!("{REPLICA}{id}"));
-    let own =
-        PgPoolOptions::new().max_connections(1).max_lifetime(None).idle_timeout(None).acquire_timeout(PING);
-    let mut listener = PgListener::connect_with(&own.connect_lazy_with(options)).await?;
-    listener.eager_reconnect(false);
-    listener.listen(CHANNEL).await?;
-    Ok(listener)
 }

@@ -1,26 +1,23 @@
 //! The two databases behind one small interface. Every statement is written once, for both.
 
 use std::{
-    os::unix::fs::OpenOptionsExt,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::Duration,
 };
 
 use sqlx::{
-    AssertSqlSafe, ConnectOptions, FromRow, PgPool, SqlitePool,
+    AssertSqlSafe, ConnectOptions, FromRow, PgPool,
     postgres::{PgConnectOptions, PgPoolOptions, PgRow},
-    sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteRow},
+    sqlite::SqliteRow,
 };
 
-use crate::{
-    config::StoreLocation,
-    matrix::{Error, Result},
-};
+use super::{health::Health, sqlite::Sqlite};
+use crate::matrix::{Error, Result};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub enum Pool {
-    Sqlite(SqlitePool),
+    Sqlite(Sqlite),
     Postgres(PgPool),
 }
 
@@ -28,6 +25,7 @@ pub struct Database {
     pub pool: Pool,
     /// Set while PostgreSQL is known to be away, so that requests fail at once and do not queue.
     pub away: AtomicBool,
+    pub health: Health,
 }
 
 #[derive(Clone, Copy)]
@@ -52,7 +50,7 @@ impl From<sqlx::Error> for Error {
 macro_rules! on_either {
     ($database:expr, |$pool:ident| $body:expr) => {
         match &$database.pool {
-            Pool::Sqlite($pool) => $body,
+            Pool::Sqlite(Sqlite { pool: $pool, .. }) => $body,
             Pool::Postgres($pool) => $body,
         }
     };
@@ -67,33 +65,50 @@ macro_rules! bound {
     };
 }
 
+impl Pool {
+    /// Connects to PostgreSQL.
+    pub async fn postgres(url: &str) -> Result<Self> {
+        let options = url.parse::<PgConnectOptions>()?.disable_statement_logging();
+        // A pool only says that it timed out. One plain attempt names the cause.
+        in_time(options.connect()).await?;
+        let pool = PgPoolOptions::new().max_connections(8).after_connect(|connection, _| {
+            // A replica that freezes inside a transaction would keep its rows locked for good.
+            let sql = "SET idle_in_transaction_session_timeout = '5s'";
+            Box::pin(async move { sqlx::query(sql).execute(connection).await.map(drop) })
+        });
+        Ok(Self::Postgres(pool.connect_lazy_with(options)))
+    }
+}
+
 impl Database {
-    pub async fn connect(location: &StoreLocation) -> Result<Self> {
-        let pool = match location {
-            StoreLocation::Sqlite(path) => {
-                // Made here so that it is private: it holds reports and the relay's key.
-                if !path.exists() {
-                    let file = std::fs::File::options().append(true).create(true).mode(0o600).open(path);
-                    file.map_err(|error| Error::Store(format!("cannot create {}: {error}", path.display())))?;
-                }
-                let options = SqliteConnectOptions::new().filename(path).journal_mode(SqliteJournalMode::Wal);
-                let options = options.busy_timeout(TIMEOUT / 2).disable_statement_logging();
-                // One connection, kept for good: writes queue here, and none needs a new descriptor.
-                let pool = SqlitePoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None);
-                Pool::Sqlite(pool.test_before_acquire(false).connect_with(options).await?)
-            }
-            StoreLocation::Postgres(url) => {
-                let options = url.parse::<PgConnectOptions>()?.disable_statement_logging();
-                // A pool only says that it timed out. One plain attempt names the cause.
-                in_time(options.connect()).await?;
-                Pool::Postgres(PgPoolOptions::new().max_connections(8).connect_lazy_with(options))
-            }
-        };
-        Ok(Self { pool, away: AtomicBool::new(false) })
+    pub fn new(pool: Pool) -> Self {
+        Self { pool, away: AtomicBool::new(false), health: Health::default() }
     }
 
     pub async fn close(&self) {
-        let _ = tokio::time::timeout(TIMEOUT, async { on_either!(self, |pool| pool.close().await) }).await;
+        match &self.pool {
+            Pool::Sqlite(sqlite) => sqlite.close().await,
+            Pool::Postgres(pool) => drop(tokio::time::timeout(TIMEOUT, pool.close()).await),
+        }
+    }
+
+    pub fn is_closed(&self) -> bool {
+        on_either!(self, |pool| pool.is_closed())
+    }
+
+    /// Folds SQLite's log into its file, if that can be done now. Nothing is lost if it cannot.
+    pub async fn checkpoint(&self) {
+        if let Pool::Sqlite(sqlite) = &self.pool
+            && let Err(error) = sqlite.checkpoint().await
+        {
+            tracing::debug!(%error, "the write-ahead log stays until the next checkpoint");
+        }
+    }
+
+    /// Copies a SQLite database into an empty file, however long that takes.
+    pub async fn vacuum_into(&self, path: &str) -> Result<()> {
+        on_either!(self, |pool| sqlx::query("VACUUM INTO $1").bind(path).execute(pool).await.map(drop)?);
+        Ok(())
     }
 
     pub fn is_postgres(&self) -> bool {
@@ -124,16 +139,21 @@ impl Database {
     /// Whether the statement changed any row.
     pub async fn execute(&self, text: &str, arguments: &[Argument<'_>]) -> Result<bool> {
         let sql = self.sql(text)?;
-        Ok(on_either!(self, |pool| in_time(bound!(sqlx::query(sql), arguments).execute(pool))
-            .await?
-            .rows_affected()
-            > 0))
+        let changed = on_either!(self, |pool| {
+            let outcome = in_time(bound!(sqlx::query(sql), arguments).execute(pool)).await;
+            self.health.observe(outcome)?.rows_affected()
+        });
+        Ok(changed > 0)
     }
 
     /// Runs statements as one, and returns whether the last changed any row. Without arguments, a
     /// statement may be a whole script.
     pub async fn transaction(&self, statements: &[Statement<'_>]) -> Result<bool> {
         self.check_reachable()?;
+        self.health.observe(self.run_transaction(statements).await)
+    }
+
+    async fn run_transaction(&self, statements: &[Statement<'_>]) -> Result<bool> {
         let mut changed = false;
         on_either!(self, |pool| {
             let mut transaction = in_time(pool.begin()).await?;

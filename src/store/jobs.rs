@@ -3,11 +3,11 @@
 //! A job can be stopped at any instant and started again, so its handler keeps its own progress
 //! in records and makes each step safe to repeat.
 
-use std::{sync::Arc, time::Duration};
+use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
 
 use serde::Serialize;
 use tokio::{
-    sync::Semaphore,
+    sync::{Semaphore, watch},
     time::{Instant, sleep_until, timeout_at},
 };
 
@@ -39,6 +39,19 @@ fn milliseconds(duration: Duration) -> i64 {
 /// A second at first, and half as long again after each start.
 fn back_off(starts: i64) -> Duration {
     Duration::from_secs_f64(1.5f64.powi(starts.clamp(1, 30) as i32 - 1)).min(MAX_BACK_OFF)
+}
+
+/// Looks at the clock before each step of `work`. A process that wakes from a freeze must not take
+/// even one step of a job that has passed to another.
+async fn until_deadline<T>(deadline: &watch::Receiver<Instant>, work: impl Future<Output = T>) -> Option<T> {
+    let mut work = pin!(work);
+    poll_fn(|context| {
+        if Instant::now() >= *deadline.borrow() {
+            return Poll::Ready(None);
+        }
+        work.as_mut().poll(context).map(Some)
+    })
+    .await
 }
 
 impl Store {
@@ -110,10 +123,15 @@ impl Store {
                     };
                     // The lease is renewed from a task of its own: a handler that is paused while
                     // it holds SQLite's one connection must not stand in the renewal's way.
-                    let lease = tokio::spawn(store.clone().keep_lease(id.clone(), owner.clone(), asked));
-                    tokio::select! {
-                        outcome = run => store.release(kind, &id, &owner, starts, outcome).await,
-                        _ = tokio_util::task::AbortOnDropHandle::new(lease) => tracing::warn!(kind, job = id, "lost a job's lease; it will start again"),
+                    let (extend, deadline) = watch::channel(asked + LEASE - RENEWAL);
+                    let lease = tokio::spawn(store.clone().keep_lease(id.clone(), owner.clone(), extend));
+                    let outcome = tokio::select! {
+                        outcome = until_deadline(&deadline, run) => outcome,
+                        _ = tokio_util::task::AbortOnDropHandle::new(lease) => None,
+                    };
+                    match outcome {
+                        Some(outcome) => store.release(kind, &id, &owner, starts, outcome).await,
+                        None => tracing::warn!(kind, job = id, "lost a job's lease; it will start again"),
                     }
                     drop(slot);
                 });
@@ -139,10 +157,10 @@ impl Store {
     }
 
     /// Returns before the lease can have passed to another process.
-    async fn keep_lease(self, id: String, owner: String, mut renewed: Instant) {
+    async fn keep_lease(self, id: String, owner: String, extend: watch::Sender<Instant>) {
         let sql = "UPDATE jobs SET due_at = NOW_MS + $3 WHERE id = $1 AND owner = $2";
         loop {
-            let deadline = renewed + LEASE - RENEWAL;
+            let deadline = *extend.borrow();
             sleep_until(deadline.min(Instant::now() + RENEWAL)).await;
             let asked = Instant::now();
             match timeout_at(
@@ -151,7 +169,9 @@ impl Store {
             )
             .await
             {
-                Ok(Ok(true)) => renewed = asked,
+                Ok(Ok(true)) => {
+                    extend.send_replace(asked + LEASE - RENEWAL);
+                }
                 Ok(Err(_)) if asked < deadline => {}
                 _ => return,
             }

@@ -1,41 +1,113 @@
 //! Everything that outlives a process: records, jobs and the audit log, in SQLite or PostgreSQL.
 
 mod audit;
+mod backup;
 mod bus;
 mod database;
+mod feed;
+mod file;
+mod health;
 mod jobs;
 mod mirror;
 mod records;
+mod replicas;
 mod schema;
+mod sqlite;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 
+pub use backup::{back_up, restore};
 pub use bus::Subscriber;
 pub use jobs::Job;
 pub use mirror::Mirror;
 pub use records::Records;
+pub use replicas::Standing;
 
-use crate::{config::StoreLocation, matrix::Result};
+use crate::{
+    config::StoreLocation,
+    matrix::{Error, Result},
+};
+use database::{Database, Pool};
+use sqlite::Sqlite;
 
 #[derive(Clone)]
 pub struct Store {
-    database: Arc<database::Database>,
+    database: Arc<Database>,
     bus: Arc<bus::Bus>,
     /// Wakes this process's workers when it adds a job.
     work: Arc<tokio::sync::Notify>,
 }
 
 impl Store {
-    /// Opens the store, and brings its format up to date.
+    /// Opens and checks the store, or creates it, and brings its format up to date. This is for the
+    /// server and `init`.
     pub async fn open(location: &StoreLocation) -> Result<Self> {
-        let database = database::Database::connect(location).await?;
-        schema::migrate(&database).await?;
-        Ok(Self { database: Arc::new(database), bus: Arc::default(), work: Arc::default() })
+        let pool = match location {
+            StoreLocation::Sqlite(path) => Pool::Sqlite(Sqlite::open_or_create(path).await?),
+            StoreLocation::Postgres(url) => Pool::postgres(url).await?,
+        };
+        Self::new(pool).migrated().await
     }
 
-    /// Closes the connections. SQLite then folds its write-ahead log into the file.
+    /// Opens a store that exists, and brings its format up to date. It never creates one, so a
+    /// command that looks in the wrong place fails and does not answer "nothing".
+    pub async fn open_existing(location: &StoreLocation) -> Result<Self> {
+        Self::connect_existing(location).await?.migrated().await
+    }
+
+    fn new(pool: Pool) -> Self {
+        Self { database: Arc::new(Database::new(pool)), bus: Arc::default(), work: Arc::default() }
+    }
+
+    async fn migrated(self) -> Result<Self> {
+        let migration = async {
+            schema::migrate(&self.database).await?;
+            schema::check(&self.database).await
+        };
+        if let Err(error) = migration.await {
+            self.close().await;
+            return Err(error);
+        }
+        self.database.checkpoint().await;
+        Ok(self)
+    }
+
+    async fn connect_existing(location: &StoreLocation) -> Result<Self> {
+        if let Some(store) = Self::connect_if_any(location).await? {
+            return Ok(store);
+        }
+        let place = match location {
+            StoreLocation::Sqlite(path) => {
+                format!("at {}", std::path::absolute(path).as_ref().unwrap_or(path).display())
+            }
+            StoreLocation::Postgres(_) => "in that PostgreSQL database".into(),
+        };
+        Err(Error::Store(format!(
+            "there is no store {place}; only `astrocyte init` and the server create one"
+        )))
+    }
+
+    /// Connects without changing the format. Gives nothing if no store is there.
+    async fn connect_if_any(location: &StoreLocation) -> Result<Option<Self>> {
+        let store = Self::new(match location {
+            StoreLocation::Sqlite(path) if file::is_missing_or_empty(path) => return Ok(None),
+            StoreLocation::Sqlite(path) => Pool::Sqlite(Sqlite::open(path).await?),
+            StoreLocation::Postgres(url) => Pool::postgres(url).await?,
+        });
+        let outcome = match schema::exists(&store.database).await {
+            Ok(true) => match schema::check(&store.database).await {
+                Ok(()) => return Ok(Some(store)),
+                Err(error) => Err(error),
+            },
+            other => other.map(|_| None),
+        };
+        store.close().await;
+        outcome
+    }
+
+    /// Closes the connections. A SQLite store is then one whole file.
     pub async fn close(&self) {
         self.database.close().await;
     }
@@ -43,10 +115,5 @@ impl Store {
     /// Copies everything into an empty store, and returns the number of rows.
     pub async fn copy_into(&self, target: &Self) -> Result<usize> {
         schema::copy(&self.database, &target.database).await
-    }
-
-    /// Proves that the store takes a write.
-    pub async fn probe(&self) -> Result<()> {
-        self.records("probe").put("", &()).await
     }
 }

@@ -14,15 +14,37 @@ async fn version(database: &Database) -> Result<usize> {
     Ok(rows.first().map_or(0, |(count,)| *count as usize))
 }
 
+/// Whether the database holds a store. This writes nothing.
+pub async fn exists(database: &Database) -> Result<bool> {
+    let sql = match database.is_postgres() {
+        true => "SELECT COUNT(to_regclass('migrations')) + COUNT(to_regclass('records'))",
+        false => "SELECT COUNT(*) FROM sqlite_schema WHERE name IN ('migrations', 'records')",
+    };
+    Ok(database.fetch::<(i64,)>(sql, &[]).await? == [(2,)])
+}
+
+/// Fails if the format is a later release's, or a table is missing.
+pub async fn check(database: &Database) -> Result<()> {
+    refuse_newer(version(database).await?)?;
+    let sql = "SELECT kind FROM records UNION ALL SELECT id FROM jobs UNION ALL SELECT id FROM audit \
+        UNION ALL SELECT message FROM signals LIMIT 0";
+    database.fetch::<(String,)>(sql, &[]).await.map(drop)
+}
+
+fn refuse_newer(version: usize) -> Result<()> {
+    if version > MIGRATIONS.len() {
+        return Err(Error::Store(format!(
+            "it has format {version}, from a newer Astrocyte; upgrade this one"
+        )));
+    }
+    Ok(())
+}
+
 pub async fn migrate(database: &Database) -> Result<()> {
     let created =
         database.execute("CREATE TABLE IF NOT EXISTS migrations (version BIGINT PRIMARY KEY)", &[]).await;
     let current = version(database).await.map_err(|error| created.err().unwrap_or(error))?;
-    if current > MIGRATIONS.len() {
-        return Err(Error::Store(format!(
-            "it has format {current}, from a newer Astrocyte; upgrade this one"
-        )));
-    }
+    refuse_newer(current)?;
     for (index, script) in MIGRATIONS.iter().enumerate().skip(current) {
         // Of two processes that start together, the second fails at the insert and carries on.
         let claim = ("INSERT INTO migrations VALUES ($1)", vec![Number(index as i64 + 1)]);

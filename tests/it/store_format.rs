@@ -1,9 +1,11 @@
 //! Stores that earlier releases wrote open whole.
 
+mod files;
+
 use crate::harness::*;
 
 #[test]
-fn a_store_of_format_1_opens_whole_on_both_databases() {
+fn a_store_of_format_1_opens_whole_on_both_databases_and_from_a_backup() {
     let backend = Mock::start(|request, wire| {
         let spam = json!({ "event_id": "$spam", "sender": "@spammer:x", "content": {} });
         let create = json!({ "type": "m.room.create", "state_key": "", "sender": "@service:x", "content": { "type": NOTICE_TYPE } });
@@ -16,10 +18,20 @@ fn a_store_of_format_1_opens_whole_on_both_databases() {
             reply,
         );
     });
-    for store in [format!("sqlite://{}/old.db", folder("store").display()), Postgres::shared().database()] {
+    let sqlite = |folder: &std::path::Path| format!("sqlite://{}/old.db", folder.display());
+    let (plain, restored) = (sqlite(&folder("store")), sqlite(&folder("store")));
+    for store in [plain, restored.clone(), Postgres::shared().database()] {
         let writable = if store.starts_with("sqlite") { format!("{store}?mode=rwc") } else { store.clone() };
         assert!(execute(&writable, include_str!("../fixtures/format-1.sql")));
-        let sidecar = Sidecar::before(&backend, &format!("[store]\nurl = '{store}'"));
+        let service = User::nobody(&backend.url).with_token("service");
+        let sidecar = Sidecar::configure(&backend.url, service, &format!("[store]\nurl = '{store}'"));
+        if store == restored {
+            let backup = sidecar.folder.join("backup.db");
+            sidecar.run(&["store", "backup", backup.to_str().unwrap()]);
+            std::fs::remove_file(&store["sqlite://".len()..]).unwrap();
+            sidecar.run(&["store", "restore", backup.to_str().unwrap()]);
+        }
+        sidecar.boot();
         let user = sidecar.nobody().with_token("t");
 
         let sync = user.get("/sync?since=1").ok();

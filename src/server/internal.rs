@@ -32,18 +32,21 @@ pub async fn handle(app: Arc<App>, request: Box<Request>) -> Result<Response> {
 
 /// Ordinary traffic flows without the store, so a replica stays ready while that is away.
 async fn readiness(app: &App) -> Response {
-    let homeserver = matches!(timeout(PATIENCE, app.context.homeserver.check_reachable()).await, Ok(Ok(())));
+    let (reachable, store) = tokio::join!(
+        timeout(PATIENCE, app.context.homeserver.check_reachable()),
+        app.context.store.takes_writes()
+    );
+    let homeserver = matches!(reachable, Ok(Ok(())));
     let status = if homeserver { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
-    wire::reply(
-        status,
-        &json!({ "homeserver": homeserver, "store": app.context.store.check_reachable().is_ok() }),
-    )
+    wire::reply(status, &json!({ "homeserver": homeserver, "store": store }))
 }
 
 async fn scrape(app: &App) -> Response {
     let (context, gauges) = (&app.context, &app.context.metrics);
-    let jobs = timeout(PATIENCE, context.store.unfinished_jobs()).await.ok().and_then(Result::ok);
-    gauges.store_up.set(jobs.is_some().into());
+    let (jobs, takes_writes) =
+        tokio::join!(timeout(PATIENCE, context.store.unfinished_jobs()), context.store.takes_writes());
+    let jobs = jobs.ok().and_then(Result::ok);
+    gauges.store_up.set((jobs.is_some() && takes_writes).into());
     for (kind, jobs) in JOB_KINDS.into_iter().filter_map(|kind| Some((kind, jobs.as_ref()?))) {
         let (count, starts) = jobs.iter().find(|row| row.0 == kind).map_or((0, 0), |row| (row.1, row.2));
         metrics::set(&gauges.jobs, kind, count);

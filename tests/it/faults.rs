@@ -214,6 +214,35 @@ fn a_store_that_cannot_be_written_refuses_new_work_and_opens_no_guard() {
 }
 
 #[test]
+fn a_full_disk_shows_in_the_metric_and_in_readiness_until_there_is_room() {
+    use rustix::process::{Pid, Resource, Rlimit, prlimit};
+
+    let sidecar = Sidecar::configure(&home().synapse.url, home().admin.clone(), "");
+    let mut command = std::process::Command::new("sh");
+    command.args(["-c", r#"trap '' XFSZ; exec "$0" --config "$1""#, BINARY]);
+    sidecar.boot_with(command.arg(sidecar.folder.join("astrocyte.toml")));
+    let limit_files_to = |bytes: Option<u64>| {
+        let limit = Rlimit { current: bytes, maximum: None };
+        prlimit(Pid::from_raw(sidecar.process_id() as i32), Resource::Fsize, limit).unwrap();
+    };
+    let health = || (sidecar.metric("store_up"), sidecar.probe("/readyz").ok()["store"] == true);
+    let (admin, room) = (home().admin.via(&sidecar), home().user().room_with(&[]));
+    until("a healthy store", || health() == (1.0, true));
+
+    // A small write still fits, and a block does not.
+    limit_files_to(Some(14_000));
+    admin.room_admin("PUT", &room, "/blocked", json!({ "blocked": true })).refused(503, "M_UNKNOWN");
+    assert_eq!(health(), (0.0, false));
+    limit_files_to(None);
+    until("the store to be well again", || health() == (1.0, true));
+    admin.block(&room, true);
+
+    // It also shows before any request has failed.
+    limit_files_to(Some(4000));
+    until("the full disk to show", || health() == (0.0, false));
+}
+
+#[test]
 fn it_recovers_when_descriptors_run_out() {
     let sidecar = Sidecar::configure(&home().synapse.url, home().admin.clone(), "");
     let mut limited = std::process::Command::new("sh");

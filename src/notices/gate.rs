@@ -1,7 +1,8 @@
 //! Keeps a user's other requests away from Synapse while their suspension is lifted.
 //!
 //! Every write takes a pass before it looks for a lift, and a lift is recorded before it waits for
-//! the passes. So of a write and a lift, at least one sees the other.
+//! the passes. So of a write and a lift, at least one sees the other. A replica that froze is
+//! not waited for, so its writes go on only when it has caught up and looked for a lift again.
 
 use std::{
     sync::{
@@ -21,7 +22,7 @@ use crate::{
     context::Context,
     homeserver::{Call, Credentials},
     matrix::{Error, Result},
-    store::{Mirror, Subscriber},
+    store::{Mirror, Standing, Subscriber},
 };
 
 const TOPIC: &str = "drain_writes";
@@ -46,6 +47,27 @@ enum Whose {
 pub struct Pass {
     gate: Arc<Gate>,
     number: u64,
+    whose: Arc<Whose>,
+    /// How this replica stood when it looked for a lift.
+    standing: Standing,
+}
+
+impl Pass {
+    /// Drives the write. If this replica may have been dropped meanwhile, the write stands still
+    /// until the replica has caught up and its user has no lift.
+    pub async fn run<T>(&self, write: impl Future<Output = Result<T>>) -> Result<T> {
+        let store = &self.gate.context.store;
+        let (mut write, mut standing) = (std::pin::pin!(write), self.standing);
+        loop {
+            if let Some(outcome) = store.while_standing(standing, write.as_mut()).await {
+                return outcome;
+            }
+            standing = store.catch_up().await?;
+            if let Some(user) = self.gate.lifted_user(&self.whose).await? {
+                self.gate.wait_for_end_of_lift(&user).await?;
+            }
+        }
+    }
 }
 
 impl Drop for Pass {
@@ -82,16 +104,25 @@ impl Gate {
         })
     }
 
+    /// The write's user, if they have a lift.
+    async fn lifted_user(&self, whose: &Whose) -> Result<Option<String>> {
+        if !self.has_lifts() {
+            return Ok(None);
+        }
+        Ok(self.user(whose).await?.filter(|user| self.lifts.contains(user)))
+    }
+
     pub async fn admit(self: &Arc<Self>, call: &mut Call, target: Option<&str>) -> Result<Pass> {
         let whose = Arc::new(match target {
             Some(user) => Whose::Target(user.to_owned()),
             None => Whose::Caller(call.credentials().await?),
         });
         loop {
-            let pass = Pass { gate: self.clone(), number: self.next.fetch_add(1, Relaxed) };
-            self.writes.lock().insert(pass.number, (whose.clone(), CancellationToken::new()));
-            let user = if self.has_lifts() { self.user(&whose).await? } else { None };
-            let Some(user) = user.filter(|user| self.lifts.contains(user)) else {
+            let standing = self.context.store.catch_up().await?;
+            let number = self.next.fetch_add(1, Relaxed);
+            let pass = Pass { gate: self.clone(), number, whose: whose.clone(), standing };
+            self.writes.lock().insert(number, (whose.clone(), CancellationToken::new()));
+            let Some(user) = self.lifted_user(&whose).await? else {
                 return Ok(pass);
             };
             drop(pass);

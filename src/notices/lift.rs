@@ -19,6 +19,7 @@ use crate::{
 const LEASE_MS: i64 = 5000;
 const RENEWAL: Duration = Duration::from_secs(1);
 const RECOVERY_POLL: Duration = Duration::from_millis(250);
+const TOO_LONG: Error = Error::Busy("The appeal took too long. Try again.");
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Lift {
@@ -70,10 +71,15 @@ impl Gate {
             false => lift,
         };
         let standing = self.lifts.update(user, |lift| lift.map(extend)).await?;
-        standing
-            .filter(|lift| lift.owner == owner)
-            .map(drop)
-            .ok_or(Error::Busy("The appeal took too long. Try again."))
+        standing.filter(|lift| lift.owner == owner).map(drop).ok_or(TOO_LONG)
+    }
+
+    /// Fails with `Error::Busy` if the lift is no longer this lease's, as after a freeze.
+    async fn check_owned(&self, lease: &Lease<'_>) -> Result<()> {
+        match self.lifts.refresh(lease.user).await? {
+            Some(lift) if lift.owner == lease.owner => Ok(()),
+            _ => Err(TOO_LONG),
+        }
     }
 
     /// On an error the record stays, and `recover_lifts` tries again.
@@ -94,6 +100,8 @@ impl Gate {
             }
         };
         let mut lifted = false;
+        // Whether Synapse lifted the suspension while the record was still this lease's.
+        let mut lifted_in_time = false;
         let outcome = async {
             self.drain_everywhere(user).await?;
             // An admin may have ended the suspension while this request waited.
@@ -103,10 +111,16 @@ impl Gate {
                 self.renew(user, &lease.owner, true).await?;
                 lifted = true;
                 homeserver.set_suspended(Actor::Service, user, false).await?;
+                self.check_owned(&lease).await?;
+                lifted_in_time = true;
             }
             homeserver.exchange(call).await
         };
         let outcome = outcome.await;
+        // Whoever took the record over puts the suspension back, and an admin may have ended it since.
+        if lifted_in_time && matches!(self.check_owned(&lease).await, Err(Error::Busy(_))) {
+            lifted = false;
+        }
         if let Err(error) = self.end(lease, lifted).await {
             tracing::error!(user, %error, "a suspension is not back yet; the user's requests are held until it is");
         }

@@ -159,6 +159,71 @@ fn an_appeal_on_one_holds_the_user_on_the_other_even_if_the_first_dies() {
 }
 
 #[test]
+fn a_frozen_replica_is_dropped_and_lets_nothing_through_when_it_wakes() {
+    let (tap, [one, two]) = tapped_pair(APPEALS);
+    let case = Case::on(&one);
+    let body = text("slipped").to_string();
+    let head = format!(
+        "PUT /_matrix/client/v3/rooms/{}/send/m.room.message/1 HTTP/1.1\r\nhost: h\r\nauthorization: Bearer {}\r\ncontent-length: {}\r\n\r\n",
+        case.ordinary,
+        case.user.token,
+        body.len()
+    );
+    let mut waiting = Wire::to(two.address());
+    two.signal(Signal::STOP);
+    until("an appeal to be taken", || case.user.join(&case.notice).status == 200);
+    assert!(one.log().contains("dropped a replica"));
+
+    // It wakes in the middle of a lift that it never heard of, with a write in its socket.
+    tap.set(Trap::Before, &["my appeal"]);
+    scope(|scope| {
+        scope.spawn(|| case.user.say(&case.notice, "my appeal"));
+        tap.wait_until_caught(1);
+        waiting.write(format!("{head}{body}"));
+        two.signal(Signal::CONT);
+        home().admin.via(&two).say(&case.ordinary, "others go on");
+        assert!(!case.is_suspended());
+        tap.open();
+    });
+    assert_eq!(waiting.read().unwrap().second_word(), "403");
+    case.assert_nothing_slipped();
+    case.user.via(&two).say(&case.notice, "it serves appeals again");
+}
+
+#[test]
+fn a_replica_that_froze_during_an_appeal_does_not_undo_an_admins_later_change() {
+    let (tap, [one, two]) = tapped_pair(APPEALS);
+    let case = Case::on(&one);
+    tap.set(Trap::Before, &["/join"]);
+    scope(|scope| {
+        scope.spawn(|| case.user.join(&case.notice));
+        tap.wait_until_caught(1);
+        one.signal(Signal::STOP);
+        until("the other to end the lift", || two.log().contains("ended an appeal"));
+        assert!(case.is_suspended());
+        let path = format!("/_matrix/client/v1/admin/suspend/{}", case.user.id);
+        home().admin.via(&two).put(&path, json!({ "suspended": false })).ok();
+        one.signal(Signal::CONT);
+        tap.open();
+    });
+    assert!(!case.is_suspended());
+}
+
+#[test]
+fn a_read_only_database_counts_as_down() {
+    let store = Postgres::shared().database();
+    let sidecar = home().another(&on(&store, ""));
+    until("a healthy store", || sidecar.metric("store_up") == 1.0);
+    let name = store.rsplit('/').next().unwrap();
+    assert!(execute(&store, &format!("ALTER DATABASE {name} SET default_transaction_read_only = on")));
+    let others = "FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()";
+    assert!(execute(&store, &format!("SELECT pg_terminate_backend(pid) {others}")));
+    until("the store to be read again", || sidecar.log().contains("the store is back"));
+    until("the failure to show", || sidecar.probe("/readyz").ok()["store"] == false);
+    assert_eq!(sidecar.metric("store_up"), 0.0);
+}
+
+#[test]
 fn while_the_database_is_away_traffic_flows_blocks_hold_and_privileged_work_waits() {
     let postgres = Postgres::start();
     let [one, two] = replicas([&home().synapse.url; 2], &postgres.database(), APPEALS);

@@ -210,7 +210,7 @@ fn choose_column(header: &Row, rows: &[Row], directory: &Directory) -> Result<us
         return Err(refusal(format!("none of the headings {:?} is clearly that of the users", header.cells)));
     };
     // A row such as `gone,user` may be no header at all, and then any column could be the one meant.
-    let is_surely_header = header.filled().all(|(_, cell)| Heading::of(cell).is_some())
+    let is_surely_header = header.filled().take(2).all(|(_, cell)| Heading::of(cell).is_some())
         || Heading::of(header.cell(chosen)) == Some(Heading::UserId);
     if !is_surely_header {
         if chosen > 0 && !rows.iter().all(|row| row.cell(chosen).starts_with('@')) {

@@ -47,18 +47,10 @@ impl Notices {
         Ok(())
     }
 
-    async fn forward(&self, call: Call, pass: Option<&Pass>) -> Result<Response> {
-        let forwarding = self.context.homeserver.forward(call.into_request());
-        match pass {
-            Some(pass) => pass.run(forwarding).await,
-            None => forwarding.await,
-        }
-    }
-
     /// Forwards a message to a known notice room.
     pub async fn send(&self, mut call: Call, pass: Option<Pass>) -> Result<Response> {
         let Some(user) = self.appellant(&mut call).await? else {
-            return self.forward(call, pass.as_ref()).await;
+            return self.context.homeserver.forward(call.into_request()).await;
         };
         // Read first, so that a slow client cannot stretch the lift.
         call.body().await?;
@@ -77,8 +69,11 @@ impl Notices {
     ) -> Result<Response> {
         let credentials = call.credentials().await?;
         // Synapse resolves an alias again, and its server may then name any other room.
-        let response =
-            if is_by_id { self.send(call, pass).await? } else { self.forward(call, pass.as_ref()).await? };
+        let response = if is_by_id {
+            self.send(call, pass).await?
+        } else {
+            self.context.homeserver.forward(call.into_request()).await?
+        };
         if response.status().is_success() {
             self.tag(room, &credentials).await?;
         }

@@ -33,6 +33,7 @@ fn every_layout_gives_the_same_users() {
         "user_id,reported_by\nann,@mod:x.org\nbo,@mod:x.org\n",
         "reported_by,user\n@mod:x.org,ann\n@mod:x.org,bo\n",
         "Name,Login\nMod,ann\nAdmin,bo\n",
+        "Name,Login,Team\nMod,ann,admin\nAdmin,bo,mod\n",
         "id,username,admin\n7,ann,1\n8,bo,0\n",
         "user_id,username\n1,ann\n2,bo\n",
         "name,displayname\n@ann:x.org,Mod\n@bo:x.org,Admin\n",

@@ -159,7 +159,8 @@ def homeserver(binary: Path, folder: Path, settings: str, port: int = 0) -> Iter
         subprocess.run(
             [*server.command, "init", "--url", f"http://127.0.0.1:{server.synapse_port}"]
             + ["--admin-token-file", folder / "setup-token"]
-            + ["--listen", f"127.0.0.1:{server.port}"],
+            + ["--listen", f"127.0.0.1:{server.port}"]
+            + ["--public-url", f"http://127.0.0.1:{server.port}"],
             check=True,
             stdout=subprocess.DEVNULL,
         )

@@ -67,6 +67,7 @@ impl App {
             return Err(error);
         }
         app.context.homeserver.wait_as_long_as_clients_do();
+        crate::accounts::start_upkeep(&app.context);
         app.notices.start();
         app.suppression.start();
         app.blocking.run_deletions();

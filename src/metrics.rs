@@ -34,6 +34,8 @@ pub struct Metrics {
     pub job_starts: Family<Labels<1>, Gauge>,
     pub store_up: Gauge,
     pub config_ok: Gauge,
+    pub service_account_up: Gauge,
+    pub service_account_may_lapse: Gauge,
 }
 
 impl Default for Metrics {
@@ -72,6 +74,14 @@ impl Default for Metrics {
             job_starts: register!("job_starts", "The most starts that an unfinished job has had, by kind"),
             store_up: register!("store_up", "Whether the store answers"),
             config_ok: register!("config_ok", "Whether the last read of the configuration succeeded"),
+            service_account_up: register!(
+                "service_account_up",
+                "Whether Synapse lets the service account work"
+            ),
+            service_account_may_lapse: register!(
+                "service_account_may_lapse",
+                "Whether a setting of Synapse's could stop the service account"
+            ),
             registry,
         }
     }

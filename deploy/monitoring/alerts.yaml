@@ -25,6 +25,20 @@ groups:
         annotations:
           summary: The store does not answer. Blocks, notices, reports and appeals get 503.
 
+      - alert: AstrocyteServiceAccountStopped
+        expr: astrocyte_service_account_up == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: Synapse refuses or restricts the service account. Run `astrocyte doctor`.
+
+      - alert: AstrocyteServiceAccountMayLapse
+        expr: astrocyte_service_account_may_lapse == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The service account or its token could expire. Run `astrocyte doctor`.
+
       - alert: AstrocyteAtALimit
         expr: >
           increase(astrocyte_errors_total{fault="limit"}[10m]) > 0

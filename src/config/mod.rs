@@ -16,7 +16,7 @@ use url::Url;
 use wildmatch::WildMatch;
 
 pub use load::{load, parse};
-pub use values::{address, origin, store};
+pub use values::{address, origin, store, token, web_origin};
 
 use crate::wire::Origin;
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::{Method, header};
 use serde_json::{Value, json};
 
-use super::{Credentials, Homeserver};
+use super::{Credentials, Homeserver, standby};
 use crate::{
     json::Json,
     matrix::{Error, Refusal, Result},
@@ -71,15 +71,33 @@ impl Homeserver {
         path: &str,
         body: Option<&Value>,
     ) -> Result<Bytes> {
-        let own;
-        let credentials = match actor {
-            Actor::Caller(credentials) => credentials,
-            Actor::Service => {
-                own = Credentials::bearer(&self.config.load().homeserver.admin_token);
-                &own
-            }
-            Actor::Nobody => &Credentials::default(),
-        };
+        match actor {
+            Actor::Caller(credentials) => self.send(actor, credentials, method, path, body).await,
+            Actor::Nobody => self.send(actor, &Credentials::default(), method, path, body).await,
+            Actor::Service => Box::pin(self.send_as_service(method, path, body)).await,
+        }
+    }
+
+    /// Synapse does nothing for a token that it refuses, so the call is safe to repeat with another.
+    async fn send_as_service(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Bytes> {
+        let token = self.service_token();
+        let outcome =
+            self.send(Actor::Service, &Credentials::bearer(&token), method.clone(), path, body).await;
+        if outcome.as_ref().is_err_and(standby::could_help) && self.switch_to_standby(&token).await {
+            let standby = Credentials::bearer(&self.service_token());
+            return self.send(Actor::Service, &standby, method, path, body).await;
+        }
+        outcome
+    }
+
+    async fn send(
+        &self,
+        actor: Actor<'_>,
+        credentials: &Credentials,
+        method: Method,
+        path: &str,
+        body: Option<&Value>,
+    ) -> Result<Bytes> {
         let uri = match (&*credentials.parameters, path.split_once('?').unwrap_or((path, ""))) {
             ("", _) => path.to_owned(),
             (parameters, (path, query)) => format!("{path}?{parameters}{query}"),
@@ -122,6 +140,11 @@ impl Homeserver {
             Actor::Service | Actor::Nobody => Error::ServiceRefused(Box::new(refusal)),
         })
     }
+}
+
+/// Whether a call failed because the homeserver does not have its route.
+pub(super) fn is_unknown_route(error: &Error) -> bool {
+    matches!(error, Error::Upstream(message) if message.contains(" M_UNRECOGNIZED:"))
 }
 
 /// The array under `key` in a reply.

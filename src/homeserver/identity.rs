@@ -34,7 +34,7 @@ impl Identity {
 }
 
 impl Homeserver {
-    async fn whoami(&self, actor: Actor<'_>) -> Result<Arc<Identity>> {
+    pub(super) async fn whoami(&self, actor: Actor<'_>) -> Result<Arc<Identity>> {
         let reply = self.get(actor, &format!("{CLIENT}/account/whoami")).await?;
         serde_json::from_value(reply)
             .map_err(|_| Error::Upstream("the homeserver named no user for a token".into()))
@@ -84,8 +84,22 @@ impl Homeserver {
         self.service.get_or(&(), self.whoami(Actor::Service)).await
     }
 
+    /// The service account's credentials, which Synapse has just accepted.
+    pub async fn service_credentials(&self) -> Result<Credentials> {
+        self.whoami(Actor::Service).await?;
+        Ok(Credentials::bearer(&self.service_token()))
+    }
+
+    /// Drops what is known of the service account, since a reload may have changed its token.
     pub fn forget_service_account(&self) {
         self.service.invalidate_all();
+        self.standby.store(None);
+        self.reconfigured.notify_one();
+    }
+
+    /// Waits for the next `forget_service_account`. Only one task may wait here.
+    pub async fn reconfigured(&self) {
+        self.reconfigured.notified().await;
     }
 
     pub async fn is_local(&self, user: &str) -> Result<bool> {

@@ -6,23 +6,32 @@ mod cache;
 mod call;
 mod credentials;
 mod identity;
+mod issuer;
 mod own_data;
 mod rooms;
 mod service;
+mod standby;
+mod standing;
 mod users;
 mod viewer;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
+use tokio::sync::Notify;
 
 pub use api::{Actor, patiently};
 pub use cache::Cache;
 pub use call::Call;
 pub use credentials::Credentials;
 pub use identity::Identity;
+pub use issuer::{SERVICE_NAME, issuer_of};
 pub use rooms::Purge;
 pub use service::Creation;
+pub use standing::Standing;
 pub use users::Account;
 pub use viewer::Viewer;
 
@@ -31,6 +40,7 @@ use crate::{
     matrix::Result,
     metrics::Metrics,
     rewrite::Reply,
+    store::Store,
     wire::{Budget, Origin, Pool, Request, Response},
 };
 
@@ -49,6 +59,10 @@ pub struct Homeserver {
     identities: Cache<String, Arc<Identity>>,
     service: Cache<(), Arc<Identity>>,
     room_versions: Cache<String, Arc<str>>,
+    /// Holds the standby token.
+    store: OnceLock<Store>,
+    standby: ArcSwapOption<standby::InUse>,
+    reconfigured: Notify,
 }
 
 impl Homeserver {
@@ -67,6 +81,9 @@ impl Homeserver {
             identities: Cache::new("identities", 200_000, day, &metrics),
             service: Cache::new("service_account", 1, day, &metrics),
             room_versions: Cache::new("room_versions", 100_000, day, &metrics),
+            store: OnceLock::new(),
+            standby: ArcSwapOption::empty(),
+            reconfigured: Notify::new(),
             config: shared,
             metrics,
         }
@@ -75,6 +92,12 @@ impl Homeserver {
     /// For a command that needs no store.
     pub fn alone(config: Config) -> Self {
         Self::new(Arc::new(ArcSwap::from_pointee(config)), Arc::default())
+    }
+
+    /// Another client with the same settings and store, whose calls the metrics do not count. They
+    /// then show only what requests and jobs cost Synapse.
+    pub fn for_upkeep(&self) -> Self {
+        Self { store: self.store.clone(), ..Self::new(self.config.clone(), Arc::default()) }
     }
 
     /// Passes a request on. Its reply is streamed.

@@ -26,10 +26,13 @@ pub struct Account {
     pub shadow_banned: bool,
     /// Neither a bot, a support account nor an appservice's user.
     pub is_person: bool,
+    /// A bot or a support account. Synapse asks neither for consent.
+    pub is_automated: bool,
+    pub display_name: String,
 }
 
 impl Account {
-    fn of(reply: &Value) -> Self {
+    pub(super) fn of(reply: &Value) -> Self {
         // On SQLite some of these come as numbers.
         let flag = |key: &str| reply[key] == true || reply[key] == 1;
         Self {
@@ -40,15 +43,17 @@ impl Account {
             locked: flag("locked"),
             shadow_banned: flag("shadow_banned"),
             is_person: reply["user_type"].is_null() && reply["appservice_id"].is_null(),
+            is_automated: matches!(reply["user_type"].as_str(), Some("bot" | "support")),
+            display_name: reply["displayname"].as_str().unwrap_or_default().to_owned(),
         }
     }
 }
 
-fn admin_user(version: u8, user: &str) -> String {
+pub(super) fn admin_user(version: u8, user: &str) -> String {
     format!("{ADMIN}/v{version}/users/{}", escape(user))
 }
 
-fn access_token(reply: &Value) -> Result<String> {
+pub(super) fn access_token(reply: &Value) -> Result<String> {
     reply["access_token"]
         .as_str()
         .map(str::to_owned)
@@ -99,21 +104,11 @@ impl Homeserver {
 
     /// The account must exist: this call would create it.
     pub async fn set_locked(&self, actor: Actor<'_>, user: &str, locked: bool) -> Result<()> {
-        self.request_bytes(actor, Method::PUT, &admin_user(2, user), Some(&json!({ "locked": locked })))
-            .await
-            .map(drop)
+        self.change_account(actor, user, &json!({ "locked": locked })).await
     }
 
-    pub async fn create_admin(
-        &self,
-        actor: Actor<'_>,
-        user: &str,
-        display_name: &str,
-        password: &str,
-    ) -> Result<()> {
-        let account =
-            json!({ "admin": true, "user_type": "bot", "displayname": display_name, "password": password });
-        self.request_bytes(actor, Method::PUT, &admin_user(2, user), Some(&account)).await.map(drop)
+    pub(super) async fn change_account(&self, actor: Actor<'_>, user: &str, change: &Value) -> Result<()> {
+        self.request_bytes(actor, Method::PUT, &admin_user(2, user), Some(change)).await.map(drop)
     }
 
     pub async fn lift_rate_limit(&self, actor: Actor<'_>, user: &str) -> Result<()> {
@@ -130,9 +125,10 @@ impl Homeserver {
         Ok(reply["messages_per_second"] == 0)
     }
 
-    pub async fn log_in(&self, user: &str, password: &str) -> Result<String> {
+    /// Logs in on the given device, and returns the token.
+    pub async fn log_in(&self, user: &str, password: &str, device: &str) -> Result<String> {
         let identifier = json!({ "type": "m.id.user", "user": user });
-        let login = json!({ "type": "m.login.password", "identifier": identifier, "password": password, "initial_device_display_name": "Astrocyte" });
+        let login = json!({ "type": "m.login.password", "identifier": identifier, "password": password, "device_id": device, "initial_device_display_name": "Astrocyte" });
         access_token(
             &self.request(Actor::Nobody, Method::POST, &format!("{CLIENT}/login"), Some(&login)).await?,
         )
@@ -153,7 +149,7 @@ impl Homeserver {
     /// such call under Matrix Authentication Service.
     pub async fn act_as(&self, user: &str) -> Result<Credentials> {
         if self.service_account().await?.user() == user {
-            return Ok(Credentials::bearer(&self.config.load().homeserver.admin_token));
+            return self.service_credentials().await;
         }
         let (path, expiry) =
             (format!("{}/login", admin_user(1, user)), json!({ "valid_until_ms": now_ms() + 5 * MINUTE_MS }));

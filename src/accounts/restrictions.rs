@@ -1,0 +1,78 @@
+//! `GET` and `PUT` on `/_matrix/client/v1/admin/{suspend,lock}/{userId}`, from Matrix 1.18.
+
+use http::Method;
+use ruma_common::UserId;
+use serde_json::json;
+
+use crate::{
+    context::Context,
+    homeserver::{Account, Actor, Call},
+    matrix::{
+        Error, Result,
+        names::{ACCOUNT_MODERATION, ACCOUNT_MODERATION_FLAG},
+    },
+    wire::{self, Response},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Restriction {
+    Suspended,
+    Locked,
+}
+
+pub const FLAGS: [&str; 2] = [ACCOUNT_MODERATION_FLAG.unstable, ACCOUNT_MODERATION_FLAG.stable];
+
+const BOTH: &str = r#"{"suspend":true,"lock":true}"#;
+pub const CAPABILITIES: [(&str, &str); 2] =
+    [(ACCOUNT_MODERATION.stable, BOTH), (ACCOUNT_MODERATION.unstable, BOTH)];
+
+/// An admin may look at their own account, and may neither change it nor touch another admin's.
+fn check_target(caller: &str, target: Option<Account>, is_change: bool) -> Result<Account> {
+    match target.filter(|account| !account.deactivated) {
+        None => Err(Error::not_found("There is no such user, or the account is deactivated.")),
+        Some(account) if account.name == caller && is_change => {
+            Err(Error::forbidden("You cannot restrict your own account."))
+        }
+        Some(account) if account.name != caller && account.admin => {
+            Err(Error::forbidden("That user is a server admin."))
+        }
+        Some(account) => Ok(account),
+    }
+}
+
+pub async fn answer(
+    context: &Context,
+    restriction: Restriction,
+    user: &str,
+    mut call: Call,
+) -> Result<Response> {
+    let homeserver = &context.homeserver;
+    let credentials = call.credentials().await?;
+    let caller = homeserver.require_admin(&credentials).await?;
+    if UserId::parse(user).is_err() || !caller.shares_server_with(user) {
+        return Err(Error::invalid("The user must be one of this server's."));
+    }
+    let (actor, is_change) = (Actor::Caller(&credentials), call.method() == Method::PUT);
+    let account = check_target(caller.user(), homeserver.account(actor, user).await?, is_change)?;
+    // Under Matrix Authentication Service its account shows no admin flag.
+    if is_change && homeserver.service_account().await?.user() == user {
+        return Err(Error::forbidden("That user is a server admin."));
+    }
+    let (key, current, actions) = match restriction {
+        Restriction::Suspended => ("suspended", account.suspended, ["account.unsuspend", "account.suspend"]),
+        Restriction::Locked => ("locked", account.locked, ["account.unlock", "account.lock"]),
+    };
+    if !is_change {
+        return Ok(wire::ok(&json!({ key: current })));
+    }
+
+    let wanted = call.flag(key, None).await?;
+    let action = actions[usize::from(wanted)];
+    context.store.audit(caller.user(), action, user).await?;
+    match restriction {
+        Restriction::Suspended => homeserver.set_suspended(actor, user, wanted).await?,
+        Restriction::Locked => homeserver.set_locked(actor, user, wanted).await?,
+    }
+    context.metrics.decision("accounts", action);
+    Ok(wire::ok(&json!({ key: wanted })))
+}

@@ -1,0 +1,50 @@
+//! The server's regular care of accounts: it keeps the service account from lapsing, reports on it
+//! in the metrics, and puts back the lockouts that a killed command left lifted.
+
+use std::{sync::Arc, time::Duration};
+
+use crate::{context::Context, homeserver::Homeserver, matrix::Result, metrics::Metrics};
+
+const INTERVAL: Duration = Duration::from_secs(60);
+const INTERVAL_AFTER_FAILURE: Duration = Duration::from_secs(10);
+
+/// Runs the upkeep for as long as the process lives: at its start, each minute, and after a reload.
+pub fn start_upkeep(context: &Arc<Context>) {
+    let context = context.clone();
+    context.metrics.service_account_up.set(1);
+    tokio::spawn(async move {
+        let homeserver = context.homeserver.for_upkeep();
+        // Only a token of Synapse's own can get a standby, which is what must not wait.
+        let mut pause = if homeserver.has_synapse_token() { Duration::ZERO } else { INTERVAL };
+        loop {
+            let _ = tokio::time::timeout(pause, context.homeserver.reconfigured()).await;
+            pause = INTERVAL;
+            if let Err(error) = check_service_account(&homeserver, &context.metrics).await {
+                tracing::warn!(%error, "the service account's upkeep failed; run `astrocyte doctor`");
+                if error.refusal().is_none() {
+                    pause = INTERVAL_AFTER_FAILURE;
+                }
+            }
+        }
+    });
+}
+
+async fn check_service_account(homeserver: &Homeserver, metrics: &Metrics) -> Result<()> {
+    let mut standing = match homeserver.service_standing().await {
+        Ok(standing) => standing,
+        Err(error) => {
+            // That Synapse or the store is away says nothing about the account.
+            if error.has_status(&[401, 403]) {
+                metrics.service_account_up.set(0);
+            }
+            return Err(error);
+        }
+    };
+    if let Some(restriction) = standing.restriction() {
+        tracing::warn!("the service account is {restriction}; run `astrocyte doctor`");
+    }
+    metrics.service_account_up.set(standing.restriction().is_none().into());
+    let outcome = homeserver.prevent_lapse(&mut standing).await;
+    metrics.service_account_may_lapse.set((standing.may_lapse() || outcome.is_err()).into());
+    outcome
+}

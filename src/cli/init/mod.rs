@@ -1,0 +1,106 @@
+//! `astrocyte init`: asks its questions, sets up the service account, and only then writes files.
+
+mod account;
+mod files;
+mod interruption;
+mod questions;
+
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Result, anyhow};
+use ruma_common::OwnedUserId;
+use tokio::time::timeout;
+
+pub(super) use interruption::Interruption;
+
+use super::output;
+use crate::{config, homeserver::Homeserver};
+use account::Setup;
+use files::Draft;
+
+/// How long each kind of tidying up waits for Synapse.
+const TIDY_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Where Synapse listens
+    #[arg(long, value_name = "URL")]
+    url: Option<String>,
+    /// Where clients reach the server, for `astrocyte doctor` to test
+    #[arg(long, value_name = "URL")]
+    public_url: Option<String>,
+    /// An existing admin to log in as, once
+    #[arg(long, value_name = "USER", conflicts_with_all = ["admin_token_file", "service_token_file"])]
+    admin_user: Option<String>,
+    /// A file with that admin's password
+    #[arg(long, value_name = "FILE", requires = "admin_user")]
+    admin_password_file: Option<PathBuf>,
+    /// A file with an existing admin's access token, in place of a login
+    #[arg(long, value_name = "FILE", conflicts_with = "service_token_file")]
+    admin_token_file: Option<PathBuf>,
+    /// A file with the token of a service account that you made yourself, as is needed with Matrix Authentication Service
+    #[arg(long, value_name = "FILE")]
+    service_token_file: Option<PathBuf>,
+    /// The localpart of the service account to create
+    #[arg(long, value_name = "NAME", default_value = "astrocyte")]
+    service_user: String,
+    /// Where the sidecar will listen
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080")]
+    listen: String,
+}
+
+fn settings(url: &str, public_url: Option<&str>, token_line: &str, listen: &str) -> String {
+    let line = |key: &str, text: &str| format!("{key} = {}\n", serde_json::Value::from(text));
+    let public_url = public_url.map(|url| line("public_url", url)).unwrap_or_default();
+    format!(
+        "[homeserver]\n{}{token_line}\n{public_url}\n[[listen]]\n{}",
+        line("url", url),
+        line("address", listen)
+    )
+}
+
+pub async fn run(file: &Path, options: Options) -> Result<()> {
+    files::check_free(file)?;
+    config::address(&options.listen, Path::new("")).map_err(|problem| anyhow!("--listen {problem}"))?;
+    let url = questions::url(&options)?;
+    let config = config::parse(file, &settings(&url, None, "admin_token = \"none\"", &options.listen))?;
+    let store = config.store.clone();
+    let homeserver = Homeserver::alone(config);
+    let reachable = homeserver.check_reachable().await;
+    reachable.map_err(|error| anyhow!("{error}; check the URL, and that Synapse is running"))?;
+    let access = questions::access(&options)?;
+    let public_url = questions::public_url(&options)?;
+    let settings = settings(&url, public_url.as_deref(), "admin_token_file = \"token\"", &options.listen);
+
+    let mut interruption = Interruption::watch()?;
+    // A folder that takes no files is found before anything changes in Synapse.
+    drop(Draft::begin(file, &settings)?);
+    let mut setup = Setup::new(&homeserver);
+    let outcome: Result<OwnedUserId> = async {
+        let service = tokio::select! {
+            service = setup.run(access, &options.service_user) => service?,
+            () = interruption.wait() => return Err(anyhow!("interrupted; nothing was written")),
+        };
+        Draft::begin(file, &settings)?.finish(&service.token, &store).await?;
+        Ok(service.user)
+    }
+    .await;
+    if outcome.is_err() {
+        let _ = timeout(TIDY_TIMEOUT, setup.undo()).await;
+    }
+    let _ = timeout(TIDY_TIMEOUT, setup.log_out()).await;
+
+    let (service, token_file) = (outcome?, files::token_file(file));
+    let (file, token_file, listen) = (file.display(), token_file.display(), &options.listen);
+    output::line(&format!(
+        "The service account is {service}. Wrote {file} and {token_file}. The store is {store}."
+    ));
+    output::line(&format!("Start it with: astrocyte --config {file}"));
+    output::line(&format!(
+        "Then send Synapse's traffic to {listen}, and test it with: astrocyte doctor --config {file}"
+    ));
+    Ok(())
+}

@@ -1,0 +1,69 @@
+//! Whether the service account works, and whether it will go on working.
+
+use ruma_common::OwnedUserId;
+
+use super::{Account, Actor, Homeserver};
+use crate::matrix::{Error, Result};
+
+/// What Synapse says of a service account whose token it accepts as an admin's.
+pub struct Standing {
+    pub user: OwnedUserId,
+    account: Account,
+    /// Whether its token, or a standby for it, is known not to expire.
+    pub has_lasting_token: bool,
+}
+
+impl Standing {
+    /// What keeps the account's notices and reports from arriving, if anything does.
+    pub fn restriction(&self) -> Option<&'static str> {
+        let Account { deactivated, suspended, shadow_banned, .. } = self.account;
+        [(deactivated, "deactivated"), (suspended, "suspended"), (shadow_banned, "shadow-banned")]
+            .into_iter()
+            .find_map(|(applies, name)| applies.then_some(name))
+    }
+
+    /// Whether the account is a bot's or a support account. Any other could be a person's, and
+    /// Synapse's limits on a person are left in force.
+    pub fn is_automated(&self) -> bool {
+        self.account.is_automated
+    }
+
+    /// Whether one of Synapse's settings could stop the account with no warning.
+    pub fn may_lapse(&self) -> bool {
+        !self.has_lasting_token || !self.is_automated()
+    }
+}
+
+impl Homeserver {
+    /// Asks Synapse now, and changes nothing.
+    pub async fn service_standing(&self) -> Result<Standing> {
+        let service = self.whoami(Actor::Service).await?;
+        let account = self.account(Actor::Service, service.user()).await?;
+        let account = account.ok_or_else(|| Error::Upstream("Synapse has no service account".into()))?;
+        // A login always has a device. With none, an issuer shows where the token came from.
+        let is_issued =
+            service.device_id.is_empty() && self.has_issuer(Actor::Service, &service.user_id).await?;
+        let has_lasting_token = is_issued || self.has_standby().await?;
+        Ok(Standing { user: service.user_id.clone(), account, has_lasting_token })
+    }
+
+    /// Does what keeps the account from lapsing, and notes the outcome in `standing`.
+    pub async fn prevent_lapse(&self, standing: &mut Standing) -> Result<()> {
+        if !standing.is_automated() || standing.account.deactivated {
+            return Ok(());
+        }
+        // Synapse gives every account an expiry on the day that `account_validity` is turned on.
+        self.extend_validity(Actor::Service, standing.user.as_str()).await?;
+        if !standing.has_lasting_token && self.has_synapse_token() {
+            self.make_standby(&standing.user).await?;
+            standing.has_lasting_token = true;
+        }
+        Ok(())
+    }
+
+    /// Whether Synapse itself made the configured token. Where Matrix Authentication Service did,
+    /// Synapse can make no other.
+    pub fn has_synapse_token(&self) -> bool {
+        self.config.load().homeserver.admin_token.starts_with("syt_")
+    }
+}

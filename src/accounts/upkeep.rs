@@ -7,6 +7,8 @@ use crate::{context::Context, homeserver::Homeserver, matrix::Result, metrics::M
 
 const INTERVAL: Duration = Duration::from_secs(60);
 const INTERVAL_AFTER_FAILURE: Duration = Duration::from_secs(10);
+/// A running command has put a lockout back long before this.
+const ABANDONED_AFTER_MS: i64 = 5000;
 
 /// Runs the upkeep for as long as the process lives: at its start, each minute, and after a reload.
 pub fn start_upkeep(context: &Arc<Context>) {
@@ -24,6 +26,10 @@ pub fn start_upkeep(context: &Arc<Context>) {
                 if error.refusal().is_none() {
                     pause = INTERVAL_AFTER_FAILURE;
                 }
+            }
+            if let Err(error) = homeserver.restore_lockouts(&context.store, ABANDONED_AFTER_MS).await {
+                tracing::warn!(%error, "cannot put back the lockouts that a command may have left lifted");
+                pause = INTERVAL_AFTER_FAILURE;
             }
         }
     });

@@ -1,9 +1,14 @@
 //! `astrocyte pushers`
 
+use std::pin::pin;
+
 use anyhow::{Result, bail};
 use serde_json::json;
 
-use super::output::{self, Output};
+use super::{
+    init::Interruption,
+    output::{self, Output},
+};
 use crate::app::App;
 
 #[derive(clap::Subcommand)]
@@ -40,12 +45,27 @@ pub async fn run(app: &App, command: Command, output: Output) -> Result<bool> {
             .store
             .audit(&super::operator(), action, options.user.as_deref().unwrap_or("all users"))
             .await?;
+        app.context.homeserver.restore_lockouts(&app.context.store, 0).await?;
     }
+    let mut interruption = Interruption::watch()?;
     let (bar, mut moved, mut failures) = (output::progress(users.len()), 0, Vec::new());
     for user in users {
-        match app.suppression.move_pushers(&user, onto_relay, options.dry_run).await {
-            Ok(count) => moved += count,
-            Err(error) => failures.push(json!({ "user_id": user, "error": error.to_string() })),
+        let mut moving = pin!(app.suppression.move_pushers(&user, onto_relay, options.dry_run));
+        let outcome = tokio::select! {
+            outcome = &mut moving => outcome,
+            () = interruption.wait() => {
+                // This user may be unlocked just now.
+                output::note(&format!("Finishing {user}. Interrupt again to stop at once."));
+                tokio::select! {
+                    _ = moving => {}
+                    () = interruption.wait() => {}
+                }
+                bail!("interrupted; run this again to move the rest");
+            }
+        };
+        moved += outcome.count;
+        for error in outcome.errors {
+            failures.push(json!({ "user_id": user, "error": error.to_string() }));
         }
         bar.inc(1);
     }

@@ -7,6 +7,7 @@ mod call;
 mod credentials;
 mod identity;
 mod issuer;
+mod lockout;
 mod own_data;
 mod rooms;
 mod service;

@@ -12,6 +12,14 @@ use crate::{
     wire::{Origin, Response, gzip},
 };
 
+/// What came of moving one user's pushers.
+#[derive(Default)]
+pub struct Moved {
+    /// How many moved, or in a dry run would move.
+    pub count: usize,
+    pub errors: Vec<Error>,
+}
+
 fn sealed_part(url: &str) -> Option<&str> {
     url.split_once(NOTIFY_PATH)?.1.strip_prefix('?')?.strip_prefix(SEALED)?.strip_prefix('=')
 }
@@ -77,37 +85,68 @@ impl Suppression {
         reply.edited(edits, compress, &homeserver.replies).await
     }
 
-    /// Moves a user's pushers onto the relay or off it, and returns how many had to move.
-    pub async fn move_pushers(&self, user: &str, onto_relay: bool, dry_run: bool) -> Result<usize> {
-        let homeserver = &self.context.homeserver;
-        let mut moved = Vec::new();
-        for mut pusher in
-            homeserver.pushers(user).await?.into_iter().filter(|pusher| pusher["kind"] == "http")
-        {
-            let url = pusher["data"]["url"].as_str().unwrap_or_default();
-            let wanted = match self.relay_origin().filter(|_| onto_relay) {
-                Some(relay) => self.relayed(&relay, user, url).await?,
-                None => Some(self.gateway(url).await?),
-            };
-            if !onto_relay && wanted.as_deref().and_then(sealed_part).is_some() {
-                return Err(Error::invalid(
-                    "A pusher was sealed with another store's key. Run this with that store.",
-                ));
-            }
-            if let Some(wanted) = wanted.filter(|wanted| wanted != url) {
-                pusher["data"]["url"] = wanted.into();
-                // Without this, Synapse removes other accounts' pushers on the same phone.
-                pusher["append"] = true.into();
-                pusher["org.matrix.msc3881.enabled"] = pusher.get("enabled").cloned().unwrap_or(true.into());
-                moved.push(pusher);
+    /// Moves a user's pushers onto the relay or off it. One that cannot move does not hold up the rest.
+    pub async fn move_pushers(&self, user: &str, onto_relay: bool, dry_run: bool) -> Moved {
+        let mut moved = Moved::default();
+        if let Err(error) = self.move_each(user, onto_relay, dry_run, &mut moved).await {
+            moved.errors.push(error);
+        }
+        moved
+    }
+
+    async fn move_each(&self, user: &str, onto_relay: bool, dry_run: bool, moved: &mut Moved) -> Result<()> {
+        let (homeserver, store) = (&self.context.homeserver, &self.context.store);
+        let relay = self.relay_origin().filter(|_| onto_relay);
+        let mut changed = Vec::new();
+        for pusher in homeserver.pushers(user).await? {
+            match self.redirected(pusher, user, relay.as_ref()).await {
+                Ok(pusher) => changed.extend(pusher),
+                Err(error) => moved.errors.push(error),
             }
         }
-        if !moved.is_empty() && !dry_run {
-            let credentials = homeserver.act_as(user).await?;
-            for pusher in &moved {
-                patiently(|| homeserver.set_pusher(&credentials, pusher)).await?;
+        if changed.is_empty() || dry_run {
+            moved.count = changed.len();
+            return Ok(());
+        }
+        let credentials = homeserver.act_as(user).await?;
+        for pusher in &changed {
+            // A lockout is put back before any wait for a rate limit.
+            let set =
+                || homeserver.despite_lockout(store, user, || homeserver.set_pusher(&credentials, pusher));
+            match patiently(set).await {
+                Ok(()) => moved.count += 1,
+                Err(error) => moved.errors.push(error),
             }
         }
-        Ok(moved.len())
+        Ok(())
+    }
+
+    /// The request that points a pusher at `relay`, or with none at its gateway. `None` if it stays.
+    async fn redirected(
+        &self,
+        mut pusher: Value,
+        user: &str,
+        relay: Option<&Origin>,
+    ) -> Result<Option<Value>> {
+        let Some(url) = pusher["data"]["url"].as_str().filter(|_| pusher["kind"] == "http") else {
+            return Ok(None);
+        };
+        let wanted = match relay {
+            Some(relay) => self.relayed(relay, user, url).await?,
+            None => Some(self.gateway(url).await?),
+        };
+        if relay.is_none() && wanted.as_deref().and_then(sealed_part).is_some() {
+            return Err(Error::invalid(
+                "A pusher was sealed with another store's key. Run this with that store.",
+            ));
+        }
+        let Some(wanted) = wanted.filter(|wanted| wanted != url) else {
+            return Ok(None);
+        };
+        pusher["data"]["url"] = wanted.into();
+        // Without this, Synapse removes other accounts' pushers on the same phone.
+        pusher["append"] = true.into();
+        pusher["org.matrix.msc3881.enabled"] = pusher.get("enabled").cloned().unwrap_or(true.into());
+        Ok(Some(pusher))
     }
 }

@@ -43,13 +43,14 @@ impl Synapse {
         let (folder, name, plain, tls) = (folder("synapse"), format!("127.0.0.1:{}", port()), port(), port());
         let signing_seed = std::array::from_fn(|_| fastrand::u8(..));
         let compress = settings.as_object_mut().unwrap().remove("compress").unwrap_or(false.into());
+        let x_forwarded = settings.as_object_mut().unwrap().remove("x_forwarded").unwrap_or(true.into());
         let resources = json!([{ "names": ["client", "federation"], "compress": compress }]);
         let (high, local) = (json!({ "per_second": 10_000, "burst_count": 10_000 }), ["127.0.0.1"]);
         let mut config = json!({
             "server_name": name,
             "report_stats": false,
             "listeners": [
-                { "type": "http", "port": plain, "bind_addresses": local, "x_forwarded": true, "resources": resources },
+                { "type": "http", "port": plain, "bind_addresses": local, "x_forwarded": x_forwarded, "resources": resources },
                 { "type": "http", "port": tls, "bind_addresses": local, "x_forwarded": true, "resources": resources, "tls": true },
                 { "type": "http", "path": folder.join("socket"), "resources": resources },
             ],
@@ -194,6 +195,11 @@ impl Synapse {
 
     pub fn account_is(&self, user: &User, flag: &str) -> bool {
         self.admin_get(&format!("v2/users/{}", user.id)).ok()[flag] == true
+    }
+
+    /// Has Synapse treat `admin` as the admin who talks to it directly.
+    pub fn set_root(&self, admin: User) {
+        assert!(self.root.set(admin).is_ok());
     }
 
     pub fn suspend(&self, user: &User) {

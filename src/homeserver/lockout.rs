@@ -1,0 +1,120 @@
+//! Calls in the name of a user whom Synapse keeps out: one who is locked, or whose account has expired.
+//!
+//! Synapse refuses every token of such a user, so the lockout is lifted for the length of the calls.
+//! That is stored first, so that a kill cannot leave it lifted.
+
+use std::time::Duration;
+
+use http::Method;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::{Actor, Homeserver, api::ADMIN};
+use crate::{
+    matrix::{Error, MINUTE_MS, Result, now_ms},
+    store::{Records, Store},
+};
+
+/// How often a call is repeated while Synapse's workers have not heard of a lift.
+const ATTEMPTS: usize = 20;
+const PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Lockout {
+    Locked,
+    Expired,
+}
+
+impl Lockout {
+    fn behind(error: &Error) -> Option<Self> {
+        // The service account's own lockout is not the user's.
+        let Error::Refused(refusal) = error else {
+            return None;
+        };
+        match refusal.errcode() {
+            "M_USER_LOCKED" => Some(Self::Locked),
+            "ORG_MATRIX_EXPIRED_ACCOUNT" => Some(Self::Expired),
+            _ => None,
+        }
+    }
+}
+
+/// What has to be put back on one user.
+#[derive(Serialize, Deserialize)]
+struct Lifted {
+    lockouts: Vec<Lockout>,
+    at: i64,
+}
+
+fn lifted(store: &Store) -> Records<Lifted> {
+    store.records("lifted_lockout")
+}
+
+impl Homeserver {
+    /// Runs `call`, which acts as `user` and is safe to repeat, whether or not that user is kept out.
+    pub async fn despite_lockout<T, F: Future<Output = Result<T>>>(
+        &self,
+        store: &Store,
+        user: &str,
+        mut call: impl FnMut() -> F,
+    ) -> Result<T> {
+        let mut record = Lifted { lockouts: Vec::new(), at: now_ms() };
+        let attempts = async {
+            for _ in 1..ATTEMPTS {
+                let outcome = call().await;
+                let Some(lockout) = outcome.as_ref().err().and_then(Lockout::behind) else {
+                    return outcome;
+                };
+                if record.lockouts.contains(&lockout) {
+                    tokio::time::sleep(PAUSE).await;
+                    continue;
+                }
+                record.lockouts.push(lockout);
+                record.at = now_ms();
+                lifted(store).put(user, &record).await?;
+                match lockout {
+                    Lockout::Locked => self.set_locked(Actor::Service, user, false).await?,
+                    Lockout::Expired => self.set_expiry(user, now_ms() + 5 * MINUTE_MS).await?,
+                }
+            }
+            call().await
+        };
+        let outcome = attempts.await;
+        if !record.lockouts.is_empty() {
+            self.restore_lockout(store, user, &record).await.map_err(|error| {
+                Error::Upstream(format!("{user} can use their account until this is run again: {error}"))
+            })?;
+        }
+        outcome
+    }
+
+    /// Puts back the lockouts that a process lifted at least `min_age_ms` ago and did not restore.
+    pub async fn restore_lockouts(&self, store: &Store, min_age_ms: i64) -> Result<()> {
+        let mut outcome = Ok(());
+        for (user, record) in lifted(store).list("").await? {
+            if now_ms() - record.at >= min_age_ms {
+                outcome = outcome.and(self.restore_lockout(store, &user, &record).await);
+            }
+        }
+        outcome
+    }
+
+    async fn restore_lockout(&self, store: &Store, user: &str, record: &Lifted) -> Result<()> {
+        for lockout in &record.lockouts {
+            match lockout {
+                Lockout::Locked => self.set_locked(Actor::Service, user, true).await?,
+                // Synapse does not tell the earlier date. Any date in the past has its effect.
+                Lockout::Expired => self.set_expiry(user, record.at - 5 * MINUTE_MS).await?,
+            }
+        }
+        lifted(store).delete(user).await
+    }
+
+    /// This voids the user's link for renewal, so Synapse is told to mail a new one.
+    async fn set_expiry(&self, user: &str, at: i64) -> Result<()> {
+        let path = format!("{ADMIN}/v1/account_validity/validity");
+        let body = json!({ "user_id": user, "expiration_ts": at, "enable_renewal_emails": true });
+        self.request_bytes(Actor::Service, Method::POST, &path, Some(&body)).await.map(drop)
+    }
+}

@@ -22,6 +22,9 @@ use long_poll::{Forwarded, LongPoll};
 
 /// Takes a client's request through all the phases. The caller drops the body of a `HEAD`'s reply.
 pub async fn handle(app: Arc<App>, mut request: Box<Request>) -> Response {
+    if let Some(reply) = crate::homeserver::route_probe::answer(&request) {
+        return reply;
+    }
     let endpoint = classify(request.method(), request.uri().path());
     let record = record::Record::begin(&app, &endpoint, &request);
     if request.method() == Method::HEAD && is_served_as_get(&endpoint) {

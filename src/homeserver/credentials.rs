@@ -60,6 +60,12 @@ impl Credentials {
         Self { headers: format!("0Bearer {token}\n").into(), parameters: String::new() }
     }
 
+    /// The same credentials, as a proxy would pass them on for a client at `address`.
+    pub(super) fn forwarded_for(mut self, address: &str) -> Self {
+        self.headers.extend_from_slice(format!("2{address}\n3https\n").as_bytes());
+        self
+    }
+
     pub(super) fn headers(&self) -> impl Iterator<Item = (&HeaderName, &[u8])> {
         let lines = self.headers.split(|&byte| byte == b'\n').filter_map(<[u8]>::split_first);
         lines.filter_map(|(index, value)| Some((HEADERS.get(usize::from(index.wrapping_sub(b'0')))?, value)))

@@ -1,5 +1,7 @@
 //! Points pushers at the relay, and shows them to their clients as they were set.
 
+mod probe;
+
 use serde_json::Value;
 use url::Url;
 

@@ -44,6 +44,9 @@ fn accepted() -> Response {
 impl Suppression {
     /// It goes on working when its setting is removed, so that no pusher dangles meanwhile.
     pub async fn relay(self: &Arc<Self>, mut call: Call) -> Result<Response> {
+        if let Some(reply) = self.answer_probe(&mut call).await? {
+            return Ok(reply);
+        }
         let sealed = call.parameter(SEALED).unwrap_or_default().into_owned();
         let destination = self.seal().await?.open(&sealed);
         let destination = destination.and_then(|(user, gateway)| Some((user, Url::parse(&gateway).ok()?)));

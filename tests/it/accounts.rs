@@ -1,5 +1,8 @@
 //! The standard endpoints for suspending and locking accounts.
 
+mod lockouts;
+mod service;
+
 use crate::harness::*;
 
 const PREFIXES: [&str; 2] =

@@ -1,71 +1,17 @@
 //! `init`, `check`, `doctor` and completions.
 
-use std::{fs, os::unix::fs::PermissionsExt, path::Path, process::Command};
+pub mod doctor;
+mod init;
+pub mod strict;
+
+use std::{fs, path::Path, process::Command};
 
 use crate::harness::*;
 
-fn astrocyte(folder: &Path, arguments: &[&str]) -> Command {
+pub fn astrocyte(folder: &Path, arguments: &[&str]) -> Command {
     let mut command = Command::new(BINARY);
     command.current_dir(folder).args(arguments).env_remove("ASTROCYTE_CONFIG");
     command
-}
-
-#[test]
-fn init_sets_up_a_service_account_with_prompts_or_without() {
-    let (synapse, admin) = (&home().synapse, &home().admin);
-    let secrets = folder("secrets");
-    let [token_file, password_file] =
-        [("token", admin.token.as_str()), ("password", PASSWORD)].map(|(name, secret)| {
-            fs::write(secrets.join(name), format!("{secret}\r\n")).unwrap();
-            secrets.join(name).to_str().unwrap().to_owned()
-        });
-    for (flags, answers) in [
-        (vec![], format!("{}/\n{}\n{PASSWORD}\n", synapse.url, admin.localpart())),
-        (vec![], format!("{}\n\n{}\n", synapse.url, admin.token)),
-        (vec!["--url", &synapse.url, "--admin-token-file", &token_file], String::new()),
-        (
-            vec!["--url", &synapse.url, "--admin-user", &admin.id, "--admin-password-file", &password_file],
-            String::new(),
-        ),
-    ] {
-        let (place, name) = (folder("init"), unique("safety"));
-        let init = || feed(astrocyte(&place, &["init", "--service-user", &name]).args(&flags), &answers);
-        let output = init();
-        let token = fs::read_to_string(place.join("token")).unwrap();
-        assert!(output.status.success() && !printed(&output).contains(token.trim()), "{}", printed(&output));
-        assert_eq!(fs::metadata(place.join("token")).unwrap().permissions().mode() & 0o777, 0o600);
-        let service = format!("@{name}:{}", synapse.name);
-        assert_eq!(
-            synapse.admin_get(&format!("v1/users/{service}/override_ratelimit")).ok()["messages_per_second"],
-            0
-        );
-        let findings = succeed(&mut astrocyte(&place, &["doctor"]));
-        assert!(
-            findings.contains(&format!("{service} is a server admin")) && !findings.contains("fix:"),
-            "{findings}"
-        );
-        assert!(printed(&init()).contains("exists already"));
-        assert_eq!(fs::read_to_string(place.join("token")).unwrap(), token);
-    }
-}
-
-#[test]
-fn init_that_cannot_finish_says_why_and_leaves_nothing() {
-    let (url, admin, user) = (&home().synapse.url, &home().admin, home().user());
-    for (answers, name, cause) in [
-        (format!("http://127.0.0.1:{}\n", port()), "a", "that Synapse is running"),
-        ("127.0.0.1:8008\n".into(), "a", "http://"),
-        (format!("{url}\n{}\nwrong\n", admin.id), "a", "check the name and the password"),
-        (format!("{url}\n{}\n{PASSWORD}\n", user.id), "a", "not an admin's login"),
-        (format!("{url}\n\n{}\n", admin.token), user.localpart(), "--service-user"),
-        (format!("{url}\n"), "a", "pass --admin-user"),
-    ] {
-        let place = folder("init");
-        let output = feed(&mut astrocyte(&place, &["init", "--service-user", name]), &answers);
-        assert!(output.status.code() == Some(1) && printed(&output).contains(cause), "{}", printed(&output));
-        assert_eq!(fs::read_dir(place).unwrap().count(), 0);
-    }
-    assert!(!home().synapse.account_is(&user, "admin"));
 }
 
 #[test]
@@ -140,61 +86,6 @@ fn files_as_people_save_them_give_the_same_settings() {
             .all(|shown| *shown == settings[0] && shown.contains(&mock.url) && !shown.contains("secret"))
     );
     assert_eq!(mock.seen("whoami").len(), 5);
-}
-
-#[test]
-fn doctor_names_each_fault_and_its_fix() {
-    let (server, expired) = (home(), folder("tls"));
-    make_certificate(&expired, true);
-    let (url, admin) = (&server.synapse.url, server.admin.clone());
-    let examine = |upstream: String, service: User, settings: &str| {
-        let output =
-            Sidecar::configure(&upstream, service, settings).command(&["doctor", "--json"]).output().unwrap();
-        (output.status.code(), serde_json::from_slice::<Value>(&output.stdout).unwrap())
-    };
-    let (status, findings) = examine(
-        format!("{url}\npublic_url = 'https://{}'", server.synapse.name),
-        admin.clone(),
-        &format!("[[listen]]\naddress = '127.0.0.1:1'\n{}", tls_setting()),
-    );
-    assert_eq!(status, Some(0));
-    for check in ["Synapse", "admin API", "token", "store", "certificate", "public URL"] {
-        assert_eq!(findings.find("check", check)["result"], "ok", "{findings}");
-    }
-
-    let (closed, worker) =
-        (format!("http://127.0.0.1:{}", port()), Mock::start(|_, wire| wire.reply(404, "", "")));
-    let old_certificate =
-        format!("tls = {{ cert_file = '{0}/cert.pem', key_file = '{0}/key.pem' }}", expired.display());
-    for (upstream, service, settings, check, fix) in [
-        (closed, admin.clone(), "", "Synapse", "`homeserver.url`"),
-        (
-            format!("{url}\nadmin_url = '{}'", worker.url),
-            admin.clone(),
-            "",
-            "admin API",
-            "`homeserver.admin_url`",
-        ),
-        (url.clone(), admin.with_token("wrong"), "", "token", "admin_token_file"),
-        (url.clone(), server.user(), "", "token", "make it an admin"),
-        (url.clone(), admin.clone(), "[store]\nurl = 'sqlite:missing/folder.db'", "store", "`store.url`"),
-        (url.clone(), admin.clone(), &old_certificate, "certificate", "renew"),
-        (format!("{url}\npublic_url = '{url}'"), admin.clone(), "", "public URL", "through the sidecar"),
-        (
-            url.clone(),
-            admin.clone(),
-            &format!("[notices]\nsenders = ['@typo:{}']", server.synapse.name),
-            "accounts",
-            "`notices.senders`",
-        ),
-    ] {
-        let (status, findings) = examine(upstream, service, settings);
-        let failure = findings.find("result", "failed");
-        assert!(
-            status == Some(1) && failure["check"] == check && failure["fix"].has(fix),
-            "{check}: {findings}"
-        );
-    }
 }
 
 #[test]

@@ -1,0 +1,42 @@
+//! Whether the listeners' certificates are valid, and will stay so.
+
+use super::{Failure, Finding, Good, Report, Warning};
+use crate::{
+    cli::output,
+    config::{Config, Tls},
+    matrix::{DAY_MS, now_ms},
+    wire::tls,
+};
+
+/// Adds a finding for each listener with TLS.
+pub fn check(config: &Config, report: &mut Report) {
+    for tls in config.listen.iter().filter_map(|listen| listen.tls.as_ref()) {
+        report.add("certificate", certificate(tls));
+    }
+}
+
+fn certificate(tls: &Tls) -> Finding {
+    let file = tls.cert_file.display();
+    let validity = tls::certificates(&tls.cert_file).ok().and_then(|chain| {
+        let validity = x509_parser::parse_x509_certificate(chain.first()?).ok()?.1.validity().clone();
+        Some((validity.not_before.timestamp() * 1000, validity.not_after.timestamp() * 1000))
+    });
+    let renew = "renew it, then send the server SIGHUP";
+    match validity {
+        None => Failure(
+            format!("{file} cannot be read as a certificate"),
+            "point `listen.tls.cert_file` at a PEM chain",
+        ),
+        Some((from, _)) if from > now_ms() => Failure(
+            format!("{file} is not valid before {}", output::time(from)),
+            "check this machine's clock",
+        ),
+        Some((_, until)) if until < now_ms() => {
+            Failure(format!("{file} expired at {}", output::time(until)), renew)
+        }
+        Some((_, until)) if until < now_ms() + 14 * DAY_MS => {
+            Warning(format!("{file} expires at {}", output::time(until)), renew)
+        }
+        Some((_, until)) => Good(format!("{file} is valid until {}", output::time(until))),
+    }
+}

@@ -1,0 +1,73 @@
+//! Whether the service account works, and whether it can lapse.
+
+use super::{Failure, Finding, Good, Report, Warning};
+use crate::{
+    homeserver::{Actor, Homeserver, Standing},
+    matrix::{Error, Refusal},
+};
+
+/// Each check here needs the one before it.
+pub async fn check(homeserver: &Homeserver, report: &mut Report) {
+    let identified = tokio::try_join!(homeserver.service_account(), homeserver.is_admin(Actor::Service));
+    let service = match identified {
+        Ok((service, true)) => service,
+        Ok((service, false)) => {
+            let fix = "make it an admin, or give its token the admin scope";
+            return report.add("token", Failure(format!("{} is not a server admin", service.user()), fix));
+        }
+        Err(error) => return report.add("token", refused(&error)),
+    };
+    report.add("token", Good(format!("{} is a server admin", service.user())));
+
+    let finding = match homeserver.service_standing().await {
+        Ok(standing) => standing_finding(homeserver, &standing),
+        Err(error) => Warning(format!("cannot tell whether it can lapse: {error}"), "run this again"),
+    };
+    report.add("service account", finding);
+
+    if !homeserver.is_rate_limit_lifted(service.user()).await.unwrap_or(false) {
+        let detail = "the service account is rate-limited, so notices and reports will be slow".into();
+        let fix = "lift it with the admin API's override_ratelimit, as `astrocyte init` does";
+        report.add("rate limit", Warning(detail, fix));
+    }
+}
+
+fn refused(error: &Error) -> Finding {
+    let fix = match error.refusal().map(Refusal::errcode) {
+        None => "point `homeserver.admin_url` at Synapse's main process",
+        Some("M_USER_LOCKED") => "unlock the service account, as another admin",
+        Some("ORG_MATRIX_EXPIRED_ACCOUNT") => {
+            "renew the service account with the admin API's account_validity, as another admin"
+        }
+        Some(_) => {
+            "put a valid admin's token in `homeserver.admin_token_file`; `astrocyte init` in an empty folder makes one"
+        }
+    };
+    Failure(error.to_string(), fix)
+}
+
+fn standing_finding(homeserver: &Homeserver, standing: &Standing) -> Finding {
+    let user = &standing.user;
+    if let Some(restriction) = standing.restriction() {
+        let detail = format!("{user} is {restriction}, so notices and reports do not arrive");
+        return Failure(detail, "undo that with Synapse's admin API");
+    }
+    if !standing.may_lapse() {
+        return Good("neither it nor its token expires".into());
+    }
+    if !standing.is_automated() {
+        let detail = format!(
+            "{user} is a person's kind of account, which token lifetimes, account_validity, user_consent and the limit on monthly users can stop"
+        );
+        return Warning(
+            detail,
+            "if it is the sidecar's own, set its user_type to \"support\" with the admin API",
+        );
+    }
+    let fix = if homeserver.has_synapse_token() {
+        "start the sidecar, which then makes a standby token; if it runs, its log says why it could not"
+    } else {
+        "make sure that the service which issued the token gave it no expiry"
+    };
+    Warning(format!("the token of {user} may expire, and there is no standby for it"), fix)
+}

@@ -64,9 +64,13 @@ pub fn screen(body: &[u8], interest: &Interest) -> Vec<usize> {
     hits
 }
 
-/// The string that opens at `start`, unless it is too long to be an ID with every byte escaped.
+/// The string that opens at `start`. An ID from another server can have any length.
 fn identifier(body: &[u8], start: usize) -> Option<&[u8]> {
-    let end = string_end(&body[..body.len().min(start + 6 * 255 + 2)], start).ok()?;
+    // An escaped quote opens nothing. Passing over those means that no string is read twice.
+    if start > 0 && body[start - 1] == b'\\' {
+        return None;
+    }
+    let end = string_end(body, start).ok()?;
     Some(&body[start + 1..end - 1])
 }
 

@@ -25,7 +25,7 @@ pub struct Endpoint {
 pub enum Action {
     /// No feature has a rule for it.
     Other,
-    /// A user's own data about a room: tags, account data, keys.
+    /// A user's own data about a room: tags, account data, keys, private receipts.
     Personal,
     /// `OPTIONS` on a route of the sidecar's own.
     Preflight,
@@ -41,6 +41,10 @@ pub enum Action {
     Read,
     /// Changes a room in a way that no variant below covers.
     Write,
+    /// Moves the read marker, and can send a public receipt with it.
+    ReadMarkers,
+    /// Names a room or an alias that Synapse may accept and that no guard could follow.
+    UnusableRoom,
     /// A route under a room that this table does not know. It is guarded as a read or a write.
     Unlisted,
     CreateRoom,
@@ -116,8 +120,8 @@ impl Action {
             Self::Sync => 3,
             Self::SlidingSync => 4,
             Self::Read => 5,
-            Self::Write | Self::CreateAlias | Self::RemoveAlias | Self::Expel => 6,
-            Self::Unlisted => 7,
+            Self::Write | Self::ReadMarkers | Self::CreateAlias | Self::RemoveAlias | Self::Expel => 6,
+            Self::Unlisted | Self::UnusableRoom => 7,
             Self::CreateRoom => 8,
             Self::Join => 9,
             Self::Leave => 10,

@@ -42,7 +42,23 @@ impl Action {
     }
 
     fn in_room(self, raw: &str) -> Endpoint {
-        Endpoint { action: self, room: RoomOrAliasId::parse(segment(raw)).ok(), shape: None }
+        let name = segment(raw);
+        let room = RoomOrAliasId::parse(&name).ok();
+        let may_be_accepted = name.starts_with(['!', '#']) && name.contains(':');
+        // Whoever is in such a room can still get out, and the admin endpoints answer for themselves.
+        let needs_no_guard = matches!(
+            self,
+            Self::Leave
+                | Self::FederationLeave
+                | Self::Personal
+                | Self::RoomAdmin(_)
+                | Self::SynapseBlock
+                | Self::SynapseDelete
+        );
+        if room.is_none() && may_be_accepted && !needs_no_guard {
+            return Self::UnusableRoom.alone();
+        }
+        Endpoint { action: self, room, shape: None }
     }
 }
 
@@ -188,6 +204,10 @@ fn in_room(verb: Verb, room: &str, path: &[&str]) -> Endpoint {
         (Post | Put, ["kick" | "ban" | "unban", ..]) => Action::Expel,
         (Post, ["report"]) => Action::Report(Subject::Room),
         (Post, ["report", event]) => Action::Report(Subject::Event(text(event))),
+        (Post, ["receipt", kind, _]) if matches!(&*segment(kind), "m.read.private" | "m.fully_read") => {
+            Action::Personal
+        }
+        (Post, ["read_markers"]) => Action::ReadMarkers,
         (Post | Put, ["invite" | "typing" | "receipt" | "read_markers" | "upgrade", ..]) => Action::Write,
         (_, ["thread", _, "subscription"]) => Action::Personal,
 

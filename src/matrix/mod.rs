@@ -2,12 +2,16 @@
 
 mod error;
 pub mod names;
+mod position;
+mod room_id;
 mod state;
 mod transaction;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
 pub use error::{Error, Refusal, Result};
+pub use position::SyncPosition;
+pub use room_id::is_manageable_room_id;
 pub use state::{Power, StateEvent};
 pub use transaction::{Pdu, Transaction, signing_origin};
 

@@ -6,7 +6,8 @@ use crate::{
     app::App,
     endpoint::{Action, Endpoint},
     homeserver::Call,
-    matrix::{Result, names::MEMBER},
+    json::Json,
+    matrix::{Error, Result, is_manageable_room_id, names::MEMBER},
     notices::Pass,
     wire::Request,
 };
@@ -35,6 +36,9 @@ pub async fn guard(
     is_gated: bool,
 ) -> Result<Admitted> {
     let (mut call, action) = (app.context.homeserver.call(request), &endpoint.action);
+    if *action == Action::UnusableRoom {
+        return Err(unusable_room());
+    }
     let pass = if is_gated { Some(Box::pin(gate(app, action, &mut call)).await?) } else { None };
     if endpoint.room.is_none()
         && !matches!(action, Action::CreateAlias | Action::FederationAlias | Action::FederationInvite)
@@ -57,6 +61,7 @@ async fn gate(app: &App, action: &Action, call: &mut Call) -> Result<Pass> {
 async fn guard_room(app: &App, endpoint: &Endpoint, call: &mut Call) -> Result<Option<OwnedRoomId>> {
     let action = &endpoint.action;
     if *action == Action::FederationInvite {
+        guard_invited_room_id(call).await?;
         app.notices.guard_federated_invite(call).await?;
     }
     let Some(room) = room_of(app, endpoint, call).await? else {
@@ -84,6 +89,23 @@ async fn guard_room(app: &App, endpoint: &Endpoint, call: &mut Call) -> Result<O
         }
     }
     Ok(Some(room))
+}
+
+fn unusable_room() -> Error {
+    Error::invalid("This server cannot use that room ID or alias.")
+}
+
+/// Synapse would store an invite to a room that its own admin API can neither block nor delete.
+async fn guard_invited_room_id(call: &mut Call) -> Result<()> {
+    let body = call.body().await?;
+    let body = Json::parse(&body).map_err(|_| Error::not_json())?;
+    // The first version of the endpoint takes the bare event.
+    for event in [Some(body), body.get("event")].into_iter().flatten() {
+        if event.text("room_id").is_some_and(|id| !is_manageable_room_id(&id)) {
+            return Err(unusable_room());
+        }
+    }
+    Ok(())
 }
 
 async fn room_of(app: &App, endpoint: &Endpoint, call: &mut Call) -> Result<Option<OwnedRoomId>> {
@@ -122,6 +144,9 @@ async fn guard_block(app: &App, action: &Action, room: &RoomId, call: &mut Call)
     if matches!(action, Federation | FederationInvite | FederationJoin | FederationAlias) {
         return Err(app.blocking.refusal());
     }
+    if *action == ReadMarkers && is_private_marker(call).await {
+        return Ok(());
+    }
     let credentials = call.credentials().await?;
     if matches!(action, Expel | SetState { .. }) {
         let caller = app.context.homeserver.identify(&credentials).await?;
@@ -133,6 +158,14 @@ async fn guard_block(app: &App, action: &Action, room: &RoomId, call: &mut Call)
         }
     }
     app.blocking.guard_closed_room(&credentials, call.method().is_safe() || *action == RemoveAlias).await
+}
+
+/// Whether a request to `/read_markers` is known to hold no public receipt.
+async fn is_private_marker(call: &mut Call) -> bool {
+    let Ok(body) = call.body().await else {
+        return false;
+    };
+    Json::parse(&body).is_ok_and(|body| body.get("m.read").is_none_or(|event| event.bytes() == b"null"))
 }
 
 /// The membership that a request would give its own caller, if it sets that.

@@ -1,23 +1,22 @@
 //! Deleting a room, as a durable job: record, block, note, purge, tell the removed, restore.
 
+mod steps;
+
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use ruma_common::{OwnedRoomId, RoomId};
 use serde::{Deserialize, Serialize};
 
-use super::Blocking;
+use super::{Blocking, key, long_id, optional};
 use crate::{
-    homeserver::{Actor, Purge, patiently},
-    matrix::{
-        DAY_MS, Error, Result, StateEvent,
-        names::{MEMBER, POWER_LEVELS},
-        now_ms, unique_id,
-    },
+    matrix::{DAY_MS, Error, Result, StateEvent, is_manageable_room_id, names::MEMBER, now_ms, unique_id},
     store::Job,
 };
 
 const KIND: &str = "delete_room";
 const KEPT_MS: i64 = 30 * DAY_MS;
+/// The longest that a deletion waits for a room's members.
+const PATIENCE: Duration = Duration::from_secs(2);
 
 // Progress after each step. It doubles as the job's place, and never goes back.
 const BLOCKED: u8 = 5;
@@ -39,6 +38,21 @@ pub struct Deletion {
     task: Option<String>,
     started_at: i64,
     finished_at: Option<i64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    long_id: Option<String>,
+    /// Local users who had left before. A device of theirs may not have heard of that yet.
+    #[serde(default)]
+    former_users: BTreeSet<String>,
+    /// How often the present step has failed.
+    #[serde(default)]
+    failures: u32,
+    /// Whether an ordinary purge has failed, so that the next is forced.
+    #[serde(default)]
+    force: bool,
+    #[serde(default)]
+    error: Option<String>,
+    #[serde(default)]
+    warning: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -49,6 +63,15 @@ pub struct Status {
     /// In seconds.
     pub eta: i64,
     pub done: bool,
+    /// Why the present step last failed. It is tried again.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+    /// The last error that the deletion went on in spite of.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
+    /// How often the present step has failed.
+    #[serde(skip)]
+    pub failures: u32,
 }
 
 impl Deletion {
@@ -62,17 +85,27 @@ impl Deletion {
             progress: self.progress,
             eta,
             done,
+            error: self.error.clone(),
+            warning: self.warning.clone(),
+            failures: self.failures,
         }
+    }
+
+    /// Ends the present step.
+    fn finish_step(&mut self, progress: u8) {
+        self.progress = self.progress.max(progress);
+        self.failures = 0;
+        self.error = None;
     }
 }
 
 impl Blocking {
     pub(super) fn is_being_deleted(&self, room: &str) -> bool {
-        self.deletions.get(room).is_some_and(|deletion| deletion.finished_at.is_none())
+        self.deletions.get(&key(room)).is_some_and(|deletion| deletion.finished_at.is_none())
     }
 
     pub async fn deletion_status(&self, room: &RoomId) -> Result<Status> {
-        let deletion = self.deletions.refresh(room.as_str()).await?;
+        let deletion = self.deletions.refresh(&key(room.as_str())).await?;
         deletion
             .map(|it| it.status(now_ms()))
             .ok_or_else(|| Error::not_found("No deletion of this room is on record."))
@@ -86,7 +119,7 @@ impl Blocking {
                 deletion.as_mut().filter(|deletion| deletion.finished_at.is_none()).map(&change).is_some();
             deletion
         };
-        self.deletions.update(room.as_str(), apply).await?;
+        self.deletions.update(&key(room.as_str()), apply).await?;
         Ok(is_running)
     }
 
@@ -95,20 +128,22 @@ impl Blocking {
     }
 
     async fn advance(&self, room: &RoomId, progress: u8) -> Result<()> {
-        self.amend(room, |deletion| deletion.progress = deletion.progress.max(progress)).await.map(drop)
+        self.amend(room, |deletion| deletion.finish_step(progress)).await.map(drop)
     }
 
-    /// The local users and aliases that the room has now.
-    async fn occupants(&self, room: &RoomId) -> Result<(BTreeSet<String>, BTreeSet<String>)> {
+    /// The local users that the room has now. Invited ones show only in the state, which a partly
+    /// joined room does not give. Synapse's task names them later.
+    async fn local_users(&self, room: &RoomId) -> Result<BTreeSet<String>> {
         let homeserver = &self.context.homeserver;
-        let (state, aliases, service) = tokio::try_join!(
-            homeserver.state(room, Some(MEMBER)),
-            homeserver.local_aliases(room),
-            homeserver.service_account()
-        )?;
-        let members =
-            StateEvent::members(&state, &["join", "invite", "knock"]).map(|member| member.state_key.clone());
-        Ok((members.filter(|user| service.shares_server_with(user)).collect(), aliases.into_iter().collect()))
+        let service = homeserver.service_account().await?;
+        let users = match optional(PATIENCE, homeserver.state(room, Some(MEMBER))).await {
+            Some(state) => {
+                let members = StateEvent::members(&state, &["join", "invite", "knock"]);
+                members.map(|member| member.state_key.clone()).collect()
+            }
+            None => homeserver.known_members(room).await?,
+        };
+        Ok(users.into_iter().filter(|user| service.shares_server_with(user)).collect())
     }
 
     /// Records a deletion, which closes the room. One that is under way only takes on the block.
@@ -120,17 +155,27 @@ impl Blocking {
             if !is_known {
                 return Err(Error::not_found("This server does not know the room."));
             }
-            let (users, aliases) = self.occupants(room).await?;
+            if !is_manageable_room_id(room.as_str()) && !homeserver.accepts_room_id(room).await? {
+                return Err(Error::invalid("Synapse cannot delete a room with this ID. Block it instead."));
+            }
+            // These are for the first status. The job looks again.
+            let (users, aliases) = tokio::join!(self.local_users(room), homeserver.local_aliases(room));
             let (job, keep_block) = (format!("{KIND}-{}", unique_id()), block || blocked_by.is_some());
             let new = Deletion {
                 job,
                 keep_block,
-                users,
-                aliases,
+                users: users.unwrap_or_default(),
+                aliases: aliases.unwrap_or_default().into_iter().collect(),
                 progress: 0,
                 task: None,
                 started_at,
                 finished_at: None,
+                long_id: long_id(room),
+                former_users: BTreeSet::new(),
+                failures: 0,
+                force: false,
+                error: None,
+                warning: None,
             };
             self.context.store.audit(actor, "room.delete", room.as_str()).await?;
             let begin = |old: Option<Deletion>| match old {
@@ -140,9 +185,9 @@ impl Blocking {
                 }
                 _ => Some(new.clone()),
             };
-            self.deletions.update(room.as_str(), begin).await?;
+            self.deletions.update(&key(room.as_str()), begin).await?;
         }
-        match self.deletions.get(room.as_str()) {
+        match self.deletions.get(&key(room.as_str())) {
             Some(deletion) => self.context.store.enqueue(KIND, &deletion.job, &room).await.map(drop),
             None => Ok(()),
         }
@@ -150,11 +195,12 @@ impl Blocking {
 
     /// Forgets old deletions, and gives a job to any that a kill left without one.
     pub(super) async fn tidy_deletions(&self) -> Result<()> {
-        for (room, deletion) in self.deletions.entries() {
+        for (key, deletion) in self.deletions.entries() {
+            let room = deletion.long_id.as_ref().unwrap_or(&key);
             match deletion.finished_at {
-                None => drop(self.context.store.enqueue(KIND, &deletion.job, &room).await?),
+                None => drop(self.context.store.enqueue(KIND, &deletion.job, room).await?),
                 Some(time) if time < now_ms() - KEPT_MS => {
-                    drop(self.deletions.update(&room, |it| it.filter(|it| it.job != deletion.job)).await?)
+                    drop(self.deletions.update(&key, |it| it.filter(|it| it.job != deletion.job)).await?)
                 }
                 Some(_) => {}
             }
@@ -170,131 +216,12 @@ impl Blocking {
                 let is_this_job =
                     |deletion: &Arc<Deletion>| deletion.job == job.id && deletion.finished_at.is_none();
                 while let Some(deletion) =
-                    blocking.deletions.refresh(job.payload.as_str()).await?.filter(is_this_job)
+                    blocking.deletions.refresh(&key(job.payload.as_str())).await?.filter(is_this_job)
                 {
-                    blocking.step(&job.payload, &deletion).await?;
+                    blocking.try_step(&job.payload, &deletion).await?;
                 }
                 Ok(())
             }
         });
-    }
-
-    /// Takes the next step. Each can be taken twice.
-    async fn step(&self, room: &RoomId, deletion: &Deletion) -> Result<()> {
-        let homeserver = &self.context.homeserver;
-        match deletion.progress {
-            ..BLOCKED => {
-                self.put_block(room, true).await?;
-                self.advance(room, BLOCKED).await
-            }
-            BLOCKED..NOTED => {
-                let (users, aliases) = self.occupants(room).await?;
-                let note = |deletion: &mut Deletion| {
-                    deletion.users.extend(users.clone());
-                    deletion.aliases.extend(aliases.clone());
-                    deletion.progress = NOTED;
-                };
-                self.amend(room, note).await.map(drop)
-            }
-            NOTED..DEMOTED => {
-                if self.context.config().blocking.drop_power_levels {
-                    self.drop_power_levels(room, &deletion.users).await?;
-                }
-                self.advance(room, DEMOTED).await
-            }
-            DEMOTED..PURGED => match &deletion.task {
-                Some(task) => self.follow_purge(room, task, deletion).await,
-                // A task whose ID was lost to a kill may have finished since.
-                None if !homeserver.knows_room(room).await? => self.advance(room, PURGED).await,
-                None => {
-                    let task = homeserver.start_purge(room).await?;
-                    self.amend(room, |deletion| deletion.task = Some(task.clone())).await.map(drop)
-                }
-            },
-            PURGED..TOLD => {
-                for user in &deletion.users {
-                    self.owe_leave(user, room).await?;
-                }
-                self.advance(room, TOLD).await
-            }
-            TOLD.. => {
-                self.put_block(room, deletion.keep_block).await?;
-                // If an admin has changed their mind meanwhile, this step is taken again.
-                let finish = |latest: &mut Deletion| {
-                    if latest.keep_block == deletion.keep_block {
-                        (latest.progress, latest.finished_at) = (100, Some(now_ms()));
-                    }
-                };
-                self.amend(room, finish).await?;
-                self.context.metrics.decision("blocking", "deleted");
-                Ok(())
-            }
-        }
-    }
-
-    async fn put_block(&self, room: &RoomId, blocked: bool) -> Result<()> {
-        // Writing a block again would replace the name of the admin who made it.
-        if self.reconcile(room).await? != blocked {
-            self.context.homeserver.set_blocked(Actor::Service, room, blocked).await?;
-            self.reconcile(room).await?;
-        }
-        Ok(())
-    }
-
-    async fn follow_purge(&self, room: &RoomId, task: &str, deletion: &Deletion) -> Result<()> {
-        let homeserver = &self.context.homeserver;
-        let (state, removed) = homeserver.purge_status(task).await?;
-        // A room that Synapse knows only from invites has no state, so its users show only here.
-        self.amend(room, |deletion| deletion.users.extend(removed.clone())).await?;
-        match state {
-            Purge::Running => {
-                let share = removed.len().min(deletion.users.len()) * usize::from(USERS_REMOVED - DEMOTED)
-                    / deletion.users.len().max(1);
-                self.advance(room, DEMOTED + share as u8).await?;
-                let elapsed = (now_ms() - deletion.started_at).clamp(2000, 50_000);
-                tokio::time::sleep(Duration::from_millis(elapsed as u64 / 10)).await;
-                Ok(())
-            }
-            Purge::Complete if !homeserver.knows_room(room).await? => self.advance(room, PURGED).await,
-            Purge::Complete | Purge::Failed => {
-                self.amend(room, |deletion| deletion.task = None).await?;
-                self.context.metrics.decision("blocking", "purge_failed");
-                Err(Error::Upstream(format!(
-                    "Synapse's task {task} did not purge {room}, which stays blocked; its log says why"
-                )))
-            }
-        }
-    }
-
-    /// Each local user who can takes their own entry out of the power levels.
-    async fn drop_power_levels(&self, room: &RoomId, users: &BTreeSet<String>) -> Result<()> {
-        let homeserver = &self.context.homeserver;
-        let state = homeserver.state(room, Some(POWER_LEVELS)).await?;
-        let Some(mut levels) = StateEvent::find(&state, POWER_LEVELS).map(|event| event.content.clone())
-        else {
-            return Ok(());
-        };
-        for user in users {
-            let mut lowered = levels.clone();
-            if lowered["users"].as_object_mut().and_then(|listed| listed.remove(user)).is_none() {
-                continue;
-            }
-            let attempt = async {
-                let credentials = homeserver.act_as(user).await?;
-                patiently(|| {
-                    homeserver.set_state(Actor::Caller(&credentials), room, POWER_LEVELS, "", &lowered)
-                })
-                .await
-            };
-            match attempt.await {
-                Ok(()) => levels = lowered,
-                // The step is optional, so a user who cannot must not hold up the deletion.
-                Err(error) if homeserver.check_reachable().await.is_ok() => {
-                    tracing::info!(user, room = room.as_str(), %error, "a power level stays")
-                }
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(())
     }
 }

@@ -1,12 +1,14 @@
 //! Other servers' traffic about closed rooms. Their requests are signed whole, so each is either
 //! passed or refused, never edited.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, collections::BTreeMap, sync::Arc, time::Duration};
 
+use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
 use ruma_common::{OwnedRoomId, RoomId};
 use serde_json::{Map, json};
+use tokio::task::JoinHandle;
 
-use super::Blocking;
+use super::{Blocking, key, optional};
 use crate::{
     homeserver::Call,
     json::Json,
@@ -16,6 +18,8 @@ use crate::{
 
 /// As many rooms as a transaction within the specification can have events for.
 const MAX_COMPARISONS: usize = 50;
+/// The sender's other rooms wait for the answer, and the version only names the refused events.
+const VERSION_PATIENCE: Duration = Duration::from_millis(250);
 
 /// The rooms that an EDU is about. `None` for one that is about something else.
 fn rooms_of_edu(edu: Json<'_>) -> Option<Vec<Cow<'_, str>>> {
@@ -30,36 +34,69 @@ fn rooms_of_edu(edu: Json<'_>) -> Option<Vec<Cow<'_, str>>> {
 impl Blocking {
     /// Answers a transaction that holds nothing but closed rooms' traffic. Anything else must
     /// reach Synapse, or other rooms and to-device messages would be lost with it.
-    pub async fn answer_transaction(&self, transaction: &Transaction<'_>) -> Result<Option<Response>> {
+    pub async fn answer_transaction(
+        self: &Arc<Self>,
+        transaction: &Transaction<'_>,
+    ) -> Result<Option<Response>> {
         let mut rooms: Vec<&OwnedRoomId> =
             transaction.pdus.iter().filter_map(|pdu| pdu.room.as_ref()).collect();
         rooms.sort_unstable();
         rooms.dedup();
-        let comparisons: Vec<_> =
-            rooms.iter().take(MAX_COMPARISONS).map(|room| self.compare_if_due(room)).collect();
-        futures_util::future::join_all(comparisons).await;
-
-        let is_dispensable =
-            |edu| rooms_of_edu(edu).is_some_and(|rooms| rooms.iter().all(|room| self.is_closed(room)));
-        let edus = || transaction.edus.into_iter().flat_map(Json::items);
-        let is_empty = rooms.is_empty() && edus().next().is_none();
-        if is_empty || !rooms.iter().all(|room| self.is_closed(room.as_str())) || !edus().all(is_dispensable)
-        {
+        let edus: Option<Vec<_>> =
+            transaction.edus.into_iter().flat_map(Json::items).map(rooms_of_edu).collect();
+        let mut unsettled: Vec<_> =
+            rooms.iter().copied().filter(|room| !self.compared.contains_key(*room)).collect();
+        unsettled.truncate(MAX_COMPARISONS);
+        let mut comparisons: FuturesUnordered<_> =
+            unsettled.iter().map(|room| self.start_comparison(room)).collect();
+        let Some(edus) = edus.filter(|edus| !edus.is_empty() || !rooms.is_empty()) else {
             return Ok(None);
+        };
+
+        // One open room settles that the transaction passes, so it waits for no other comparison.
+        loop {
+            let named =
+                rooms.iter().map(|room| room.as_str()).chain(edus.iter().flatten().map(AsRef::as_ref));
+            let mut settled = named.filter(|room| unsettled.iter().all(|other| other.as_str() != *room));
+            if settled.any(|room| !self.is_closed(room)) {
+                return Ok(None);
+            }
+            if unsettled.is_empty() {
+                break;
+            }
+            match comparisons.next().await {
+                Some(Ok(compared)) => unsettled.retain(|room| **room != compared),
+                _ => unsettled.clear(),
+            }
         }
 
+        let versions = join_all(rooms.iter().map(|room| self.version_of_closed_room(room))).await;
+        let versions: BTreeMap<_, _> = rooms.into_iter().zip(versions).collect();
         let mut errors = Map::new();
         let message = self.refusal().into_public().body["error"].take();
-        for (pdu, room) in transaction.pdus.iter().filter_map(|pdu| Some((pdu, pdu.room.as_ref()?))) {
-            let version = match self.blocks.get(room.as_str()).and_then(|block| block.room_version.clone()) {
-                Some(version) => Some(version.into()),
-                None => self.context.homeserver.room_version(room).await.ok().flatten(),
-            };
+        for pdu in &transaction.pdus {
+            let Some(version) = pdu.room.as_ref().and_then(|room| versions.get(room)) else { continue };
             let id = pdu.event_id(version.as_deref().unwrap_or(pdu.guess_room_version()));
             errors.extend(id.map(|id| (id, json!({ "error": message }))));
         }
         // Any other status would make the sender back off, for every room.
         Ok(Some(wire::ok(&json!({ "pdus": errors }))))
+    }
+
+    /// Compares a room's block with Synapse, whether or not the caller waits for that.
+    fn start_comparison(self: &Arc<Self>, room: &RoomId) -> JoinHandle<OwnedRoomId> {
+        let (blocking, room) = (self.clone(), room.to_owned());
+        tokio::spawn(async move {
+            blocking.compare_if_due(&room).await;
+            room
+        })
+    }
+
+    async fn version_of_closed_room(&self, room: &RoomId) -> Option<Arc<str>> {
+        match self.blocks.get(&key(room.as_str())).and_then(|block| block.room_version.clone()) {
+            Some(version) => Some(version.into()),
+            None => optional(VERSION_PATIENCE, self.context.homeserver.room_version(room)).await?,
+        }
     }
 
     /// `GET /_matrix/federation/v1/event/{eventId}` shows its room only in the reply.

@@ -35,6 +35,7 @@ impl Blocking {
     pub async fn edit(
         &self,
         found: &Found<'_>,
+        reply: &[u8],
         shape: Shape,
         allowed: Option<&str>,
         viewer: &Viewer,
@@ -64,7 +65,7 @@ impl Blocking {
             }
         }
         if is_sync {
-            return self.owe_gaps(viewer, &withheld).await;
+            return self.note_withheld(viewer, reply, &withheld).await;
         }
 
         for item in found

@@ -1,10 +1,29 @@
 //! The room information of `GET /_matrix/client/v1/admin/rooms/{roomID}`.
 
+use std::time::Duration;
+
 use ruma_common::RoomId;
 use serde_json::{Value, json};
 
-use super::Blocking;
-use crate::matrix::{Error, Result, StateEvent, names::POWER_LEVELS};
+use super::{Blocking, optional};
+use crate::matrix::{
+    Error, Result, StateEvent,
+    names::{CREATE, POWER_LEVELS},
+};
+
+/// Synapse lists the members of a partly joined room only when the join is complete, if ever.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// The types that `describe` reads, beside members.
+const DESCRIBED: [&str; 8] = [
+    "m.room.name",
+    "m.room.topic",
+    "m.room.avatar",
+    "m.room.canonical_alias",
+    "m.room.join_rules",
+    "m.room.history_visibility",
+    "m.room.server_acl",
+    POWER_LEVELS,
+];
 
 /// Every field that comes from the state. Unknown ones are left out.
 fn describe(state: &[StateEvent], local_aliases: Vec<String>, is_local: impl Fn(&str) -> bool) -> Value {
@@ -43,20 +62,40 @@ fn describe(state: &[StateEvent], local_aliases: Vec<String>, is_local: impl Fn(
     info
 }
 
+/// Sets the counts from a list of joined members, and leaves out those of invited ones.
+fn count_joined_only(info: &mut Value, members: &[String], is_local: impl Fn(&str) -> bool) {
+    info["joined_members"] = members.len().into();
+    info["local_members"] = members.iter().filter(|user| is_local(user)).count().into();
+    if let Some(fields) = info.as_object_mut() {
+        fields.retain(|name, _| !name.starts_with("invited_"));
+    }
+}
+
 impl Blocking {
     pub async fn info(&self, actor: &str, room: &RoomId) -> Result<Value> {
         self.context.store.audit(actor, "room.info", room.as_str()).await?;
         let homeserver = &self.context.homeserver;
-        let create_event = homeserver.whole_create_event(room).await?;
+        let create_event = match tokio::time::timeout(PATIENCE, homeserver.whole_create_event(room)).await {
+            Ok(event) => event?,
+            Err(_) => homeserver.latest_events(room, &[CREATE], 1).await?.pop(),
+        };
         let create_event =
             create_event.ok_or_else(|| Error::not_found("This server does not know the room."))?;
-        let (state, aliases, blocked, service) = tokio::try_join!(
-            homeserver.state(room, None),
+        let (aliases, blocked, service) = tokio::try_join!(
             homeserver.local_aliases(room),
             homeserver.blocked_by(room),
             homeserver.service_account()
         )?;
-        let mut info = describe(&state, aliases, |user| service.shares_server_with(user));
+        let is_local = |user: &str| service.shares_server_with(user);
+        let mut info = match optional(PATIENCE, homeserver.state(room, None)).await {
+            Some(state) => describe(&state, aliases, is_local),
+            None => {
+                let state = optional(PATIENCE, homeserver.state_of(room, &DESCRIBED)).await;
+                let mut info = describe(&state.unwrap_or_default(), aliases, is_local);
+                count_joined_only(&mut info, &homeserver.known_members(room).await?, is_local);
+                info
+            }
+        };
         info["room_id"] = room.as_str().into();
         info["blocked"] = (blocked.is_some() || self.is_being_deleted(room.as_str())).into();
         info["create_event"] = create_event;

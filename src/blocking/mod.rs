@@ -1,47 +1,68 @@
 //! Room blocking and deletion (MSC4390).
 
 mod admin;
+mod blocks;
 mod delete;
 mod federation;
 mod hide;
 mod info;
-mod owed;
-mod truth;
+mod missed;
 
-use std::{sync::Arc, time::Duration};
+use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use ruma_common::{OwnedRoomId, RoomId};
 use serde::{Deserialize, Serialize};
 
 pub use admin::AdminCall;
+use missed::MissedUpdates;
 
 use crate::{
     context::Context,
     homeserver::{Actor, Cache, Credentials},
     matrix::{
-        DAY_MS, Error, Result,
+        Error, Result, digest,
         names::{ROOM_MODERATION, ROOM_MODERATION_FLAG},
     },
     store::Mirror,
 };
 
-/// A block that Synapse has been seen to hold.
+/// PostgreSQL bounds the size of a key, and of the message that announces a change to it.
+const MAX_KEY_BYTES: usize = 1000;
+
+/// The key of a room's records: its ID, or a digest of one that is too long.
+fn key(room: &str) -> Cow<'_, str> {
+    if room.len() <= MAX_KEY_BYTES { room.into() } else { digest([room]).into() }
+}
+
+/// The ID that a record has to hold itself, because its key is a digest.
+fn long_id(room: &RoomId) -> Option<String> {
+    (room.as_str().len() > MAX_KEY_BYTES).then(|| room.to_string())
+}
+
+/// Runs a lookup that the caller can do without. The result is `None` if it fails or takes too long.
+async fn optional<T>(patience: Duration, lookup: impl Future<Output = Result<T>>) -> Option<T> {
+    tokio::time::timeout(patience, lookup).await.ok()?.ok()
+}
+
+/// A block that Synapse has been seen to hold, or one that it cannot hold because of the room's ID.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Block {
     pub by: String,
     pub seen_at: i64,
     /// Kept for naming the room's events after it has been purged.
     room_version: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    long_id: Option<String>,
+    /// Whether only the sidecar holds the block.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_local: bool,
 }
 
 pub struct Blocking {
     context: Arc<Context>,
     blocks: Arc<Mirror<Block>>,
     deletions: Arc<Mirror<delete::Deletion>>,
-    /// By user: what their devices have still to be told.
-    owed: Arc<Mirror<Vec<owed::Debt>>>,
-    /// The users whose debts could not be paid in the last minute.
-    postponed: moka::sync::Cache<String, ()>,
+    missed: MissedUpdates,
     /// The rooms whose block has lately been compared with Synapse's.
     compared: Cache<OwnedRoomId, ()>,
     /// Held while `blocks` is brought in line with Synapse.
@@ -53,11 +74,7 @@ impl Blocking {
         Arc::new(Self {
             blocks: context.store.mirror("room_block"),
             deletions: context.store.mirror("room_deletion"),
-            owed: context.store.mirror("sync_debt"),
-            postponed: moka::sync::Cache::builder()
-                .max_capacity(100_000)
-                .time_to_live(Duration::from_secs(60))
-                .build(),
+            missed: MissedUpdates::new(&context.store),
             compared: Cache::new("blocks", 200_000, Duration::from_secs(20), &context.metrics),
             reconciling: tokio::sync::Mutex::default(),
             context: context.clone(),
@@ -66,7 +83,7 @@ impl Blocking {
 
     pub async fn tidy(&self) -> Result<()> {
         self.tidy_deletions().await?;
-        self.owed.prune(90 * DAY_MS, 1_000_000).await
+        self.missed.tidy().await
     }
 
     /// Whether any room could be closed.
@@ -76,11 +93,13 @@ impl Blocking {
 
     /// Whether the room is blocked or being deleted. This asks nobody.
     pub fn is_closed(&self, room: &str) -> bool {
-        self.blocks.contains(room) || self.is_being_deleted(room)
+        self.blocks.contains(&key(room)) || self.is_being_deleted(room)
     }
 
+    /// The blocks that the sidecar has seen, each with its room's ID.
     pub fn known_blocks(&self) -> Vec<(String, Arc<Block>)> {
-        self.blocks.entries()
+        let entries = self.blocks.entries().into_iter();
+        entries.map(|(key, block)| (block.long_id.clone().unwrap_or(key), block)).collect()
     }
 
     pub fn count(&self) -> usize {

@@ -12,6 +12,9 @@ use super::{
 };
 use crate::{app::App, homeserver::Actor};
 
+/// After this many failures of one step, `room delete` stops waiting.
+const MAX_FAILURES: u32 = 5;
+
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Show a room's name, members, rules and block
@@ -55,7 +58,7 @@ impl Room {
             .homeserver
             .resolve(&parsed)
             .await?
-            .with_context(|| format!("no room has the alias {name}"))
+            .with_context(|| format!("no room has the alias {name:?}"))
     }
 }
 
@@ -84,32 +87,53 @@ pub async fn run(app: &Arc<App>, command: Command, output: Output) -> Result<()>
 
 async fn delete(app: &Arc<App>, room: &RoomId, block: bool, confirmed: bool, output: Output) -> Result<()> {
     if !confirmed {
-        let info = app.blocking.info(&operator(), room).await?;
-        let name = info["name"].as_str().map_or_else(String::new, |name| format!(" ({name:?})"));
-        let question = format!(
-            "Delete {room}{name} and remove its {} local members? This cannot be undone. [y/N]",
-            info["local_members"]
-        );
-        if !["y", "yes"].contains(&&*output::ask(&question, "--yes")?.to_lowercase()) {
-            bail!("not confirmed; nothing was deleted");
-        }
+        confirm_deletion(app, room).await?;
     }
     app.blocking.delete(&operator(), room, block).await?;
     // Whichever process claims the job first runs it, so this works with the server down as well.
     app.blocking.run_deletions();
     output::note("The deletion is on record. If this command is stopped, the server finishes it.");
     let bar = output::progress(100);
-    let status = loop {
-        let status = app.blocking.deletion_status(room).await?;
-        bar.set_position(status.progress.into());
-        if status.done {
-            break status;
+    let mut status = app.blocking.deletion_status(room).await?;
+    let mut shown = None;
+    while !status.done && status.failures < MAX_FAILURES {
+        if status.error != shown
+            && let Some(error) = &status.error
+        {
+            bar.suspend(|| output::note(&format!("A step failed, and is tried again: {error}")));
+            shown = Some(error.clone());
         }
         tokio::time::sleep(Duration::from_millis(200)).await;
-    };
+        status = app.blocking.deletion_status(room).await?;
+        bar.set_position(status.progress.into());
+    }
     bar.finish_and_clear();
     app.context.store.let_servers_catch_up().await;
     output.fields(&json!(status));
+    if !status.done {
+        bail!(
+            "the deletion keeps failing: {}. The room stays blocked, and the server goes on trying",
+            status.error.unwrap_or_default()
+        );
+    }
+    Ok(())
+}
+
+async fn confirm_deletion(app: &App, room: &RoomId) -> Result<()> {
+    let question = match app.blocking.info(&operator(), room).await {
+        Ok(info) => {
+            let name = info["name"].as_str().map_or_else(String::new, |name| format!(" ({name:?})"));
+            format!("Delete {room}{name} and remove its {} local members?", info["local_members"])
+        }
+        Err(error) if error.has_status(&[404]) && app.context.homeserver.knows_room(room).await? => {
+            format!("Delete {room}, which this server knows only from invites?")
+        }
+        Err(error) => return Err(error.into()),
+    };
+    let answer = output::ask(&format!("{question} This cannot be undone. [y/N]"), "--yes")?;
+    if !["y", "yes"].contains(&&*answer.to_lowercase()) {
+        bail!("not confirmed; nothing was deleted");
+    }
     Ok(())
 }
 

@@ -1,5 +1,8 @@
 //! What Synapse holds about rooms, and the admin actions on them.
 
+mod position;
+mod purge;
+
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -18,14 +21,7 @@ use crate::{
     wire::query::escape,
 };
 
-/// The state of one of Synapse's delete tasks.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Purge {
-    Running,
-    Complete,
-    /// It failed, or Synapse no longer knows it.
-    Failed,
-}
+pub use purge::Purge;
 
 fn admin_room(version: u8, room: &RoomId) -> String {
     format!("{ADMIN}/v{version}/rooms/{}", escape(room))
@@ -82,14 +78,20 @@ impl Homeserver {
         Ok(StateEvent::find(&self.state(room, Some(CREATE)).await?, CREATE).cloned())
     }
 
+    /// The room's version, unless Synapse does not know the room. This lists no state.
     pub async fn room_version(&self, room: &RoomId) -> Result<Option<Arc<str>>> {
         let lookup = async {
-            self.create_event(room)
-                .await?
-                .map(|create| create.room_version().into())
-                .ok_or_else(|| Error::not_found(""))
+            let details: Value = self.get(Actor::Service, &admin_room(1, room)).await?;
+            details["version"].as_str().map(Arc::from).ok_or_else(|| Error::not_found(""))
         };
-        unless(&[404], self.room_versions.get_or(room.as_str(), lookup).await)
+        unless(&[400, 404], self.room_versions.get_or(room.as_str(), lookup).await)
+    }
+
+    /// The joined members that Synapse knows of. Unlike the state, this does not wait for a room
+    /// that is only partly joined. It then has the local members, and may lack others.
+    pub async fn known_members(&self, room: &RoomId) -> Result<Vec<String>> {
+        let reply = self.get(Actor::Service, &format!("{}/members", admin_room(1, room))).await;
+        Ok(unless(&[404], reply)?.map_or_else(Vec::new, |reply| strings(&reply["members"])))
     }
 
     /// Whether Synapse has any trace of the room, if only an invite.
@@ -117,7 +119,12 @@ impl Homeserver {
             return Ok(Some(id.to_owned()));
         }
         let reply = self.get(Actor::Nobody, &format!("{CLIENT}/directory/room/{}", escape(room))).await;
-        Ok(unless(&[400, 403, 404], reply)?.and_then(|reply| RoomId::parse(reply["room_id"].as_str()?).ok()))
+        let Some(reply) = unless(&[400, 403, 404], reply)? else {
+            return Ok(None);
+        };
+        // Synapse would go on with such an ID, and no guard could follow.
+        let unusable = |_| Error::invalid("The alias leads to a room ID that this server cannot use.");
+        reply["room_id"].as_str().map(RoomId::parse).transpose().map_err(unusable)
     }
 
     pub async fn local_aliases(&self, room: &RoomId) -> Result<Vec<String>> {
@@ -138,44 +145,15 @@ impl Homeserver {
         Ok(blocked.then(|| reply["user_id"].as_str().unwrap_or_default().to_owned()))
     }
 
+    /// Whether Synapse's admin API takes this ID for a block or a delete.
+    pub async fn accepts_room_id(&self, room: &RoomId) -> Result<bool> {
+        let reply = self.get(Actor::Service, &format!("{}/block", admin_room(1, room))).await;
+        Ok(unless(&[400], reply)?.is_some())
+    }
+
     pub async fn set_blocked(&self, actor: Actor<'_>, room: &RoomId, blocked: bool) -> Result<()> {
         let path = format!("{}/block", admin_room(1, room));
         self.request_bytes(actor, Method::PUT, &path, Some(&json!({ "block": blocked }))).await.map(drop)
-    }
-
-    /// Starts Synapse's task that removes the users and purges the room, or finds the one that
-    /// is under way. It leaves the block alone.
-    pub async fn start_purge(&self, room: &RoomId) -> Result<String> {
-        // Synapse refuses a second task only while the first runs, not while that is queued. One
-        // left in the queue would purge the room again after it had been reopened.
-        let path = format!(
-            "{ADMIN}/v1/scheduled_tasks?action_name=shutdown_and_purge_room&resource_id={}",
-            escape(room)
-        );
-        let tasks: Value = self.get(Actor::Service, &path).await?;
-        let is_under_way = |task: &&Value| task["status"] == "scheduled" || task["status"] == "active";
-        let id = match tasks["scheduled_tasks"].as_array().into_iter().flatten().find(is_under_way) {
-            Some(task) => task["id"].clone(),
-            None => {
-                let (path, purge) = (admin_room(2, room), json!({ "purge": true }));
-                self.request(Actor::Service, Method::DELETE, &path, Some(&purge)).await?["delete_id"].clone()
-            }
-        };
-        id.as_str().map(str::to_owned).ok_or_else(|| Error::Upstream("Synapse named no delete task".into()))
-    }
-
-    /// With the users that the task has removed so far.
-    pub async fn purge_status(&self, task: &str) -> Result<(Purge, Vec<String>)> {
-        let path = format!("{ADMIN}/v2/rooms/delete_status/{}", escape(task));
-        let Some(task) = unless(&[404], self.get(Actor::Service, &path).await)? else {
-            return Ok((Purge::Failed, Vec::new()));
-        };
-        let state = match task["status"].as_str() {
-            Some("complete") => Purge::Complete,
-            Some("failed" | "cancelled") => Purge::Failed,
-            _ => Purge::Running,
-        };
-        Ok((state, strings(&task["shutdown_room"]["kicked_users"])))
     }
 
     /// Up to `limit` of the room's newest events of these types, oldest first.

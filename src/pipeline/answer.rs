@@ -34,7 +34,7 @@ pub async fn answer(app: &App, endpoint: &Endpoint, admitted: Admitted) -> Resul
     if shape == Shape::SlidingSync {
         viewer.connection = Some(Box::pin(call.text("conn_id")).await?.unwrap_or_default());
     }
-    if matches!(shape, Shape::Sync | Shape::SlidingSync) && app.blocking.has_debts() {
+    if matches!(shape, Shape::Sync | Shape::SlidingSync) && app.blocking.has_missed_updates() {
         Box::pin(app.blocking.prepare_sync(&viewer, &mut call)).await?;
     }
     let as_event =

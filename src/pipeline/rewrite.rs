@@ -24,14 +24,25 @@ pub struct Inspection {
     pub for_client: bool,
 }
 
-pub async fn rewrite(app: &Arc<App>, inspection: Box<Inspection>, response: Response) -> Result<Response> {
+pub async fn rewrite(
+    app: &Arc<App>,
+    inspection: Box<Inspection>,
+    mut response: Response,
+) -> Result<Response> {
+    if response.status() == StatusCode::NOT_FOUND
+        && inspection.shape == Shape::SlidingSync
+        && let Some(replacement) =
+            Box::pin(app.blocking.replace_failed_sliding_sync(&inspection.viewer)).await
+    {
+        response = replacement;
+    }
     if response.status() != StatusCode::OK {
         return Ok(response);
     }
     let (context, viewer) = (&app.context, &inspection.viewer);
     let mut reply = Reply::read(response, &context.homeserver.replies).await?;
-    if inspection.shape == Shape::Sync && app.blocking.has_debts() {
-        Box::pin(app.blocking.pay_debts(viewer, &mut reply)).await;
+    if matches!(inspection.shape, Shape::Sync | Shape::SlidingSync) && app.blocking.has_missed_updates() {
+        Box::pin(app.blocking.complete_sync(viewer, &mut reply)).await?;
     }
 
     let (shared, body, shape, room) =
@@ -86,7 +97,7 @@ async fn edit(
     let Inspection { shape, room, viewer, for_client } = inspection;
     let found = places.within(body);
     found.too_deep.iter().for_each(|event| edits.remove(*event));
-    app.blocking.edit(&found, *shape, room.as_ref().map(|room| room.as_str()), viewer, edits).await?;
+    app.blocking.edit(&found, body, *shape, room.as_ref().map(|room| room.as_str()), viewer, edits).await?;
     if !for_client {
         return Ok(());
     }

@@ -1,5 +1,8 @@
 //! What clients can and cannot do in a blocked room.
 
+mod odd_rooms;
+mod tokens;
+
 use crate::harness::*;
 
 /// Runs a test in room versions 11 and 12, with and without the Synapse module.
@@ -38,7 +41,7 @@ fn everything_that_creates_or_shows_is_refused_until_the_unblock() {
             ),
             (&member, "PUT", within(&format!("typing/{}", member.id)), json!({ "typing": true })),
             (&member, "POST", within(&format!("receipt/m.read/{event}")), json!({})),
-            (&member, "POST", within("read_markers"), json!({ "m.fully_read": event })),
+            (&member, "POST", within("read_markers"), json!({ "m.fully_read": event, "m.read": event })),
             (&member, "PUT", within(&format!("redact/{event}/3")), json!({})),
             (&member, "POST", within("invite"), json!({ "user_id": outsider.id })),
             (&outsider, "POST", within("join"), json!({})),
@@ -174,7 +177,7 @@ fn a_catch_up_that_fails_is_kept_and_fails_no_sync() {
     admin.block(&room, true);
     let during = user.sync();
     admin.block(&room, false);
-    tap.set(Trap::Fail, &["set_presence=offline"]);
+    tap.set(Trap::Fail, &["set_presence=offline", "timeline"]);
     let without = user.sync_since(&during);
     assert!(!without.has(&room));
     tap.open();

@@ -155,3 +155,28 @@ fn only_the_module_stops_local_events_that_never_cross_the_proxy() {
         bridge.say(&room, "resumed");
     });
 }
+
+#[test]
+fn a_transaction_with_an_open_room_waits_for_no_other_rooms_comparison() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(&home().synapse, "");
+    let (user, far, origin) = (home().user(), remote().user(), &remote().synapse);
+    let [slow, open] = [(); 2].map(|()| user.room_with(&[&far]));
+    let [(_, first), (wanted, second)] =
+        [&slow, &open].map(|room| next_pdu(origin, room, &far, text("hello")));
+    // Letters and digits are the same in a path.
+    let name = slow.split(|it: char| !it.is_ascii_alphanumeric()).max_by_key(|part| part.len()).unwrap();
+    tap.set(Trap::Before, &[name, "/block "]);
+    let body = json!({ "origin": origin.name, "origin_server_ts": 1, "pdus": [first, second] });
+    let path = format!("/v1/send/{}", unique("mixed"));
+    std::thread::scope(|scope| {
+        let sending = scope
+            .spawn(|| origin.federate_at(&sidecar.url, &origin.name, &home().synapse, "PUT", &path, body));
+        until("the transaction to be passed on", || !tap.mock.seen("/send/").is_empty());
+        // The slow room's comparison has been started, and has not been given up yet.
+        assert!(!sidecar.log().lines().any(|line| line.contains("too slow") && line.contains(name)));
+        tap.wait_until_caught(1);
+        tap.open();
+        assert_eq!(sending.join().unwrap().ok()["pdus"][&wanted], json!({}));
+    });
+}

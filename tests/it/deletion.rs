@@ -245,3 +245,44 @@ fn ten_parallel_deletions_survive_a_kill_of_synapse_at_each_step() {
         synapse.boot();
     });
 }
+
+#[test]
+fn a_member_who_cannot_be_removed_is_purged_by_force_and_a_lasting_error_is_shown() {
+    let (synapse, faults) = faulty();
+    let sidecar = Sidecar::start(&synapse, "");
+    let (admin, user) = (synapse.root().via(&sidecar), synapse.register("user", false).via(&sidecar));
+    let ([forced, failing], before) = ([(); 2].map(|()| user.room_with(&[])), user.sync());
+
+    fs::write(faults.join("stuck"), "").unwrap();
+    let done = sidecar.run(&["room", "delete", &forced, "--yes"]);
+    assert!(done["done"] == true && done["error"].is_null() && done["warning"].has(&user.id), "{done}");
+    assert!(!synapse.knows(&forced) && user.sync_since(&before)["rooms"]["leave"].has(&forced));
+    assert!(!user.sync().has(&forced));
+
+    fs::write(faults.join("fail"), "").unwrap();
+    let message = fail(&mut sidecar.command(&["room", "delete", &failing, "--yes"]));
+    assert!(message.contains("keeps failing") && message.contains("forbidden"), "{message}");
+    assert!(status(&admin, &failing)["error"].has("Shutdown of this room is forbidden"));
+    fs::remove_file(faults.join("fail")).unwrap();
+    assert!(admin.wait_for_deletion(&failing)["error"].is_null() && !synapse.knows(&failing));
+}
+
+#[test]
+fn a_step_before_the_purge_that_keeps_failing_is_skipped_and_a_later_one_is_shown() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(&home().synapse, "");
+    let (admin, user) = (home().admin.via(&sidecar), home().user());
+    let [skipping, waiting] = [(); 2].map(|()| user.room_with(&[]));
+
+    tap.set(Trap::Refuse, &["/aliases"]);
+    admin.delete_room(&skipping, false);
+    let done = admin.wait_for_deletion(&skipping);
+    assert!(done["warning"].has("403") && done["users"] == json!([user.id]), "{done}");
+    assert!(!home().synapse.knows(&skipping));
+
+    tap.set(Trap::Refuse, &["PUT", r#""block":false"#]);
+    admin.delete_room(&waiting, false);
+    until("the error to be shown", || status(&admin, &waiting)["error"].has("403"));
+    tap.open();
+    assert!(admin.wait_for_deletion(&waiting)["error"].is_null() && !home().synapse.is_blocked(&waiting));
+}

@@ -1,18 +1,25 @@
-//! Synapse holds the truth about blocks, and the sidecar keeps a copy that requests can read.
+//! Setting and finding blocks. Synapse decides which rooms are blocked, and the sidecar keeps
+//! a copy that requests can read.
 
 use std::time::Duration;
 
 use ruma_common::RoomId;
 
-use super::{Block, Blocking};
+use super::{Block, Blocking, key, long_id, optional};
 use crate::{
     homeserver::{Actor, Call},
-    matrix::{Result, now_ms},
+    matrix::{Result, is_manageable_room_id, now_ms},
     wire::Response,
 };
 
-/// The longest that a request waits for a comparison.
+/// The longest that a request waits for a comparison, or for a room's version.
 const PATIENCE: Duration = Duration::from_secs(2);
+
+impl Block {
+    fn new(room: &RoomId, by: String) -> Self {
+        Self { by, seen_at: now_ms(), room_version: None, long_id: long_id(room), is_local: false }
+    }
+}
 
 impl Blocking {
     /// Finds blocks made behind the sidecar's back. The copy is the guard, so a failure here
@@ -36,24 +43,53 @@ impl Blocking {
 
     /// Makes the copy say what Synapse says, and returns that.
     pub async fn reconcile(&self, room: &RoomId) -> Result<bool> {
-        let homeserver = &self.context.homeserver;
+        let key = key(room.as_str());
+        if self.blocks.get(&key).is_some_and(|block| block.is_local) {
+            return Ok(true);
+        }
         let mut lock = None;
-        loop {
-            let by = homeserver.blocked_by(room).await?;
-            if by.is_some() == self.blocks.contains(room.as_str()) {
-                return Ok(by.is_some());
+        let is_blocked = loop {
+            let by = self.context.homeserver.blocked_by(room).await?;
+            if by.is_some() == self.blocks.contains(&key) {
+                break by.is_some();
             }
             // The answer may be older than the copy, so it is asked for again under the lock.
             if lock.is_none() {
                 lock = Some(self.reconciling.lock().await);
                 continue;
             }
-            let room_version =
-                homeserver.room_version(room).await.ok().flatten().map(|version| version.to_string());
-            let block = by.map(|by| Block { by, seen_at: now_ms(), room_version });
-            self.blocks.assume(room.as_str(), block.clone());
-            self.blocks.update(room.as_str(), |_| block.clone()).await?;
+            let block = by.map(|by| Block::new(room, by));
+            self.blocks.assume(&key, block.clone());
+            self.blocks.update(&key, |_| block.clone()).await?;
+        };
+        let is_new = lock.take().is_some() && is_blocked;
+        if is_new {
+            self.note_room_version(room).await?;
         }
+        Ok(is_blocked)
+    }
+
+    async fn note_room_version(&self, room: &RoomId) -> Result<()> {
+        let Some(Some(version)) = optional(PATIENCE, self.context.homeserver.room_version(room)).await else {
+            return Ok(());
+        };
+        let note = |block: Option<Block>| Some(Block { room_version: Some(version.to_string()), ..block? });
+        self.blocks.update(&key(room.as_str()), note).await.map(drop)
+    }
+
+    /// Sets a block in Synapse. Where Synapse has a room whose ID its admin API refuses, the sidecar
+    /// holds the block alone.
+    async fn write_block(&self, actor: Actor<'_>, name: &str, room: &RoomId, blocked: bool) -> Result<()> {
+        let (homeserver, key) = (&self.context.homeserver, key(room.as_str()));
+        let Err(error) = homeserver.set_blocked(actor, room, blocked).await else {
+            return Ok(());
+        };
+        let is_id_refused = error.has_status(&[400]) && !is_manageable_room_id(room.as_str());
+        if !is_id_refused || !(self.blocks.contains(&key) || homeserver.knows_room(room).await?) {
+            return Err(error);
+        }
+        let block = blocked.then(|| Block { is_local: true, ..Block::new(room, name.to_owned()) });
+        self.blocks.update(&key, |_| block.clone()).await.map(drop)
     }
 
     /// Blocks or unblocks, and returns whether the room is now blocked. A room that is being
@@ -71,7 +107,7 @@ impl Blocking {
             .await?;
         let is_being_deleted = self.set_block_after_deletion(room, blocked).await?;
         if blocked || !is_being_deleted {
-            self.context.homeserver.set_blocked(actor, room, blocked).await?;
+            self.write_block(actor, name, room, blocked).await?;
         }
         self.context.metrics.decision("blocking", if blocked { "blocked" } else { "unblocked" });
         Ok(self.reconcile(room).await? || is_being_deleted)

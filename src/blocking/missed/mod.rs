@@ -1,0 +1,145 @@
+//! What clients missed because a room was blocked or deleted.
+//!
+//! Synapse believes that it has sent what the sidecar withheld, and after a purge it has no leave to
+//! send. So the sidecar notes which range of sync tokens lacks what, and adds that to every sync
+//! from a token in the range. Delivering changes no record, so a client can repeat any token.
+//!
+//! A range has no end at first. The first sync that can deliver it has Synapse's tokens moved on,
+//! and ends the range there. Its own reply then has a token outside the range.
+
+mod catch_up;
+mod leave;
+mod list;
+mod reply;
+mod request;
+
+use std::{sync::Arc, time::Duration};
+
+use ruma_common::RoomId;
+
+use super::Blocking;
+use crate::{
+    homeserver::{Identity, Viewer},
+    json::Json,
+    matrix::{DAY_MS, Result, SyncPosition, digest},
+    store::{Mirror, Store},
+};
+use list::{Kind, MissedList, Step};
+
+/// Existing stores hold the records under this name.
+const RECORD_KIND: &str = "sync_debt";
+/// How long a user's record is kept after its last change.
+pub const KEPT_MS: i64 = 90 * DAY_MS;
+const MAX_USERS: i64 = 1_000_000;
+
+/// Why a device's syncs are left to wait as long as they ask, for a minute.
+#[derive(Clone, Copy, PartialEq)]
+enum Trouble {
+    /// Updates are still delivered, and may come more than once.
+    TokensStandStill,
+    /// Nothing is delivered.
+    LookupFailed,
+}
+
+pub struct MissedUpdates {
+    by_user: Arc<Mirror<MissedList>>,
+    /// By user and device.
+    troubles: moka::sync::Cache<(String, String), Trouble>,
+}
+
+impl MissedUpdates {
+    pub fn new(store: &Store) -> Self {
+        let troubles =
+            moka::sync::Cache::builder().max_capacity(100_000).time_to_live(Duration::from_secs(60));
+        Self { by_user: store.mirror(RECORD_KIND), troubles: troubles.build() }
+    }
+
+    /// Drops the records of users who have missed nothing for a long time.
+    pub async fn tidy(&self) -> Result<()> {
+        self.by_user.prune(KEPT_MS, MAX_USERS).await
+    }
+
+    /// Notes that a room of this user has been purged.
+    pub async fn add_leave(&self, user: &str, room: &RoomId) -> Result<()> {
+        self.change(user, |list| list.add_leave(room)).await
+    }
+
+    /// Writes to the store only if something changes.
+    async fn change(&self, user: &str, change: impl Fn(&mut MissedList)) -> Result<()> {
+        let apply = |list: Option<MissedList>| {
+            let mut list = list.unwrap_or_default();
+            change(&mut list);
+            (!list.entries().is_empty()).then_some(list)
+        };
+        let before = self.by_user.get(user).map(Arc::unwrap_or_clone);
+        if apply(before.clone()) == before {
+            return Ok(());
+        }
+        if let Err(error) = self.by_user.update(user, apply).await {
+            self.by_user.assume(user, apply(self.by_user.get(user).map(Arc::unwrap_or_clone)));
+            return Err(error);
+        }
+        Ok(())
+    }
+
+    /// As `change`. A sync must not fail because the store is away.
+    async fn change_for_sync(&self, caller: &Identity, change: impl Fn(&mut MissedList)) {
+        if let Err(error) = self.change(caller.user(), change).await {
+            tracing::warn!(%error, "what a device missed is noted in memory only");
+        }
+    }
+
+    fn trouble(&self, caller: &Identity) -> Option<Trouble> {
+        self.troubles.get(&(caller.user().to_owned(), caller.device_id.clone()))
+    }
+
+    fn set_trouble(&self, caller: &Identity, trouble: Trouble) {
+        self.troubles.insert((caller.user().to_owned(), caller.device_id.clone()), trouble);
+    }
+}
+
+/// The token that a sync of either kind starts from.
+fn token_of(viewer: &Viewer) -> Option<String> {
+    let name = if viewer.connection.is_some() { "pos" } else { "since" };
+    viewer.parameter(name).map(Into::into)
+}
+
+/// The position of the token that a reply to either kind of sync gives.
+fn next_position(reply: Json) -> SyncPosition {
+    let [next_batch, pos] = reply.pick(["next_batch", "pos"]);
+    SyncPosition::of(&next_batch.or(pos).and_then(Json::as_str).unwrap_or_default())
+}
+
+/// The kind of entry that restarts this connection, if it is one of sliding sync.
+fn restart_of(caller: &Identity, viewer: &Viewer) -> Option<Kind> {
+    let connection = digest([viewer.connection.as_ref()?]);
+    Some(Kind::Restart { device: caller.device_id.clone(), connection })
+}
+
+impl Blocking {
+    /// Whether any sync could need `prepare_sync` and `complete_sync`.
+    pub fn has_missed_updates(&self) -> bool {
+        !self.missed.by_user.is_empty()
+    }
+
+    /// Notes that these rooms are being taken out of a sync's reply.
+    pub(super) async fn note_withheld(&self, viewer: &Viewer, reply: &[u8], rooms: &[&RoomId]) -> Result<()> {
+        if rooms.is_empty() {
+            return Ok(());
+        }
+        let caller = self.context.homeserver.identify(&viewer.credentials).await?;
+        let (token, restart) = (token_of(viewer), restart_of(&caller, viewer));
+        let next = next_position(Json::parse(reply)?);
+        let step = Step { device: &caller.device_id, since: token.as_deref(), next };
+        let note = |list: &mut MissedList| {
+            for room in rooms {
+                match &restart {
+                    Some(restart) => list.add_restart(room, restart),
+                    None => list.add_gap(room, step),
+                }
+            }
+        };
+        self.missed.change_for_sync(&caller, note).await;
+        Ok(())
+    }
+}

@@ -1,0 +1,260 @@
+//! Adds to a sync's reply what its token lacks.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use ruma_common::RoomId;
+use serde_json::{Value, json};
+
+use super::{
+    Blocking, Trouble, leave,
+    list::{Kind, Missed, MissedList, Step, is_earlier},
+    next_position, restart_of, token_of,
+};
+use crate::{
+    homeserver::{Actor, Identity, Viewer},
+    json::Json,
+    matrix::{Error, Result, SyncPosition},
+    rewrite::{Edits, Reply},
+    wire::{self, Response},
+};
+
+/// For each sync. The other rooms follow in the next.
+const MAX_CATCH_UPS: usize = 10;
+/// No connection of sliding sync reaches this number.
+const UNKNOWN_POS: &str = "9223372036854775807/s0";
+
+/// The keys that lead to an object of rooms.
+type Section = &'static [&'static str];
+
+const JOINED: Section = &["rooms", "join"];
+const LEFT: Section = &["rooms", "leave"];
+const SECTIONS: [Section; 4] = [JOINED, &["rooms", "invite"], &["rooms", "knock"], LEFT];
+const SLIDING: Section = &["rooms"];
+
+/// A room's entry in a reply.
+pub(super) struct Entry {
+    pub section: Section,
+    pub json: Bytes,
+}
+
+/// Finds a room in a reply to `/sync`.
+pub(super) fn find_room<'a>(reply: Json<'a>, room: &RoomId) -> Option<(Section, Json<'a>)> {
+    let rooms = reply.get("rooms")?;
+    SECTIONS.into_iter().find_map(|section| Some((section, rooms.path(&[section[1], room.as_str()])?)))
+}
+
+/// The entries that take the place of Synapse's. A room with none is left out.
+type Changes<'a> = BTreeMap<&'a RoomId, Option<Entry>>;
+
+impl Blocking {
+    /// Synapse answers 404 to a sliding sync from before a purge that removed its user, every time.
+    /// This gives an empty reply in its place, to which `complete_sync` adds the leave. Its position
+    /// is one that Synapse does not know, so the client then starts afresh.
+    pub async fn replace_failed_sliding_sync(&self, viewer: &Viewer) -> Option<Response> {
+        let caller = self.context.homeserver.identify(&viewer.credentials).await.ok()?;
+        let list = self.missed.by_user.get(caller.user())?;
+        if list.leaves_at(token_of(viewer).as_deref()).is_empty() {
+            return None;
+        }
+        Some(wire::ok(&json!({ "pos": UNKNOWN_POS, "lists": {}, "rooms": {}, "extensions": {} })))
+    }
+
+    /// Runs on the reply to a sync of either kind, before the features look at it. What cannot be
+    /// fetched now is noted for the new token, and the reply goes on without it.
+    pub async fn complete_sync(&self, viewer: &Viewer, reply: &mut Reply) -> Result<()> {
+        let Ok(caller) = self.context.homeserver.identify(&viewer.credentials).await else {
+            return Ok(());
+        };
+        let Some(list) = self.missed.by_user.get(caller.user()) else {
+            return Ok(());
+        };
+        let token = token_of(viewer);
+        let Some(token) = token.as_deref() else {
+            if let Some(restart) = restart_of(&caller, viewer) {
+                let forget =
+                    |list: &mut MissedList| list.remove(|missed| self.is_restart_due(missed, &restart));
+                self.missed.change_for_sync(&caller, forget).await;
+            }
+            return Ok(());
+        };
+        let leaves = list.leaves_at(Some(token));
+        let has_gaps =
+            viewer.connection.is_none() && !list.gaps_at(&caller.device_id, Some(token)).is_empty();
+        if leaves.is_empty() && viewer.connection.is_some() {
+            return self.keep_position(&list, token, reply);
+        }
+        if leaves.is_empty() && !has_gaps {
+            return Ok(());
+        }
+
+        let (root, mut changes) = (reply.json()?, Changes::new());
+        let step = Step { device: &caller.device_id, since: Some(token), next: next_position(root) };
+        if has_gaps {
+            self.fill_gaps(&caller, viewer, &list, step, &mut changes).await;
+        }
+        self.add_leaves(&caller, viewer, &leaves, root, &mut changes).await;
+        self.end_leaves_at_new_invites(&caller, &leaves, root).await;
+        // Without this, a client whose token stays in a range would sync in a tight loop.
+        let is_delivering = changes.values().any(Option::is_some);
+        if is_delivering && step.next == SyncPosition::of(token) && self.missed.trouble(&caller).is_none() {
+            self.missed.set_trouble(&caller, Trouble::TokensStandStill);
+        }
+        self.apply(changes, reply)
+    }
+
+    /// A sliding sync that times out can get an older position than the one it sent. Where that
+    /// would bring a leave a second time, the client keeps its own.
+    fn keep_position(&self, list: &MissedList, sent: &str, reply: &mut Reply) -> Result<()> {
+        if list.entries().iter().all(|missed| missed.kind != Kind::Leave) {
+            return Ok(());
+        }
+        let mut edits = Edits::default();
+        if let Some(place) = reply.json()?.get("pos")
+            && let Some(given) = place.as_str()
+            && !list.leaves_at(Some(&given)).is_empty()
+            && let (Some((connection, _)), Some((_, streams))) = (given.split_once('/'), sent.split_once('/'))
+        {
+            edits.replace(place, Value::from(format!("{connection}/{streams}")).to_string());
+        }
+        reply.apply(edits, &self.context.homeserver.replies)
+    }
+
+    async fn fill_gaps<'a>(
+        &self,
+        caller: &Identity,
+        viewer: &Viewer,
+        list: &'a MissedList,
+        step: Step<'_>,
+        changes: &mut Changes<'a>,
+    ) {
+        let (mut closed, mut postponed, mut catch_ups) = (Vec::new(), Vec::new(), 0);
+        for (room, gap) in list.gaps_at(step.device, step.since) {
+            let trouble = self.missed.trouble(caller);
+            if self.is_closed(room.as_str()) {
+                closed.push(room);
+            } else if !is_earlier(gap.since.as_deref(), step.since) {
+                // Synapse's own reply reaches back far enough.
+            } else if trouble == Some(Trouble::LookupFailed) {
+                postponed.push(room);
+            } else if catch_ups == MAX_CATCH_UPS || !gap.has_end && trouble.is_none() {
+                // A range has no end if the room was opened while this sync waited. The next sync
+                // returns at once, with the room's events in their order.
+                postponed.push(room);
+                changes.insert(room, None);
+            } else {
+                catch_ups += 1;
+                match self.catch_up(viewer, caller, room, gap.since.as_deref()).await {
+                    Ok(Some(entry)) => drop(changes.insert(room, Some(entry))),
+                    Ok(None) => {}
+                    Err(error) => {
+                        self.note_failure(caller, &error);
+                        postponed.push(room);
+                    }
+                }
+            }
+        }
+        let carry_over = |list: &mut MissedList| {
+            closed.iter().for_each(|room| list.add_gap(room, step));
+            postponed.iter().for_each(|room| list.extend_gap(room, step));
+        };
+        self.missed.change_for_sync(caller, carry_over).await;
+    }
+
+    async fn add_leaves<'a>(
+        &self,
+        caller: &Identity,
+        viewer: &Viewer,
+        leaves: &[&'a Missed],
+        reply: Json<'_>,
+        changes: &mut Changes<'a>,
+    ) {
+        if leaves.is_empty() {
+            return;
+        }
+        let Some(joined) = self.joined_rooms(caller, viewer).await else {
+            let ended = || leaves.iter().filter(|missed| missed.has_end());
+            let reopen = |list: &mut MissedList| ended().for_each(|missed| list.add_leave(&missed.room));
+            return self.missed.change_for_sync(caller, reopen).await;
+        };
+        for missed in leaves {
+            let room = &*missed.room;
+            let has_come_back = joined.iter().any(|joined| joined == room.as_str());
+            if has_come_back || matches!(changes.get(room), Some(Some(_))) {
+                continue;
+            }
+            if viewer.connection.is_some() {
+                if reply.path(&["rooms", room.as_str()]).is_none() {
+                    let json = leave::sliding_entry(missed, caller.user());
+                    changes.insert(room, Some(Entry { section: SLIDING, json }));
+                }
+            // Synapse keeps its replies for two minutes, so one can still show the room as joined.
+            } else if find_room(reply, room).is_none_or(|(section, _)| section == JOINED) {
+                let json = leave::sync_entry(missed, caller.user(), viewer);
+                changes.insert(room, Some(Entry { section: LEFT, json }));
+            }
+        }
+    }
+
+    /// A poll that has waited since before a deletion ended can bring a new invite to the room. The
+    /// range must end there, or the next sync would take the invite away again.
+    async fn end_leaves_at_new_invites(&self, caller: &Identity, leaves: &[&Missed], reply: Json<'_>) {
+        let is_invited = |missed: &Missed| {
+            let room = missed.room.as_str();
+            let invite =
+                reply.path(&["rooms", "invite", room]).or(reply.path(&["rooms", room, "invite_state"]));
+            invite.is_some()
+        };
+        let overtaken: Vec<_> =
+            leaves.iter().copied().filter(|missed| !missed.has_end() && is_invited(missed)).collect();
+        if overtaken.is_empty() || self.missed.trouble(caller).is_some() {
+            return;
+        }
+        let next = next_position(reply);
+        self.missed
+            .change_for_sync(caller, |list| list.end_ranges(next, |missed| overtaken.contains(&missed)))
+            .await;
+    }
+
+    /// The reply alone does not show who is back in a room: Synapse leaves a room out while it
+    /// fetches its state.
+    async fn joined_rooms(&self, caller: &Identity, viewer: &Viewer) -> Option<Vec<String>> {
+        if self.missed.trouble(caller) == Some(Trouble::LookupFailed) {
+            return None;
+        }
+        match self.context.homeserver.joined_rooms(Actor::Caller(&viewer.credentials)).await {
+            Ok(rooms) => Some(rooms),
+            Err(error) => {
+                self.note_failure(caller, &error);
+                None
+            }
+        }
+    }
+
+    fn note_failure(&self, caller: &Identity, error: &Error) {
+        tracing::warn!(%error, "a device is told later what it missed");
+        self.missed.set_trouble(caller, Trouble::LookupFailed);
+    }
+
+    fn apply(&self, changes: Changes, reply: &mut Reply) -> Result<()> {
+        let (root, mut removals) = (reply.json()?, Edits::default());
+        let mut by_section: BTreeMap<Section, Vec<(&str, Bytes)>> = BTreeMap::new();
+        for (room, entry) in changes {
+            if let Some((_, old)) = find_room(root, room) {
+                removals.remove(old);
+            }
+            if let Some(Entry { section, json }) = entry {
+                by_section.entry(section).or_default().push((room.as_str(), json));
+            }
+        }
+        let budget = &self.context.homeserver.replies;
+        reply.apply(removals, budget)?;
+        // One section at a time, because each may have to make `rooms` first.
+        for (section, members) in by_section {
+            let mut edits = Edits::default();
+            edits.merge(reply.json()?, section, &members);
+            reply.apply(edits, budget)?;
+        }
+        Ok(())
+    }
+}

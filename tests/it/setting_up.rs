@@ -4,7 +4,7 @@ pub mod doctor;
 mod init;
 pub mod strict;
 
-use std::{fs, path::Path, process::Command};
+use std::{fs, path::Path, process::Command, sync::LazyLock};
 
 use crate::harness::*;
 
@@ -12,6 +12,17 @@ pub fn astrocyte(folder: &Path, arguments: &[&str]) -> Command {
     let mut command = Command::new(BINARY);
     command.current_dir(folder).args(arguments).env_remove("ASTROCYTE_CONFIG");
     command
+}
+
+/// Puts an empty store in a folder, as `init` would have.
+fn add_store(folder: &Path) {
+    static STORE: LazyLock<Vec<u8>> = LazyLock::new(|| {
+        let sidecar = Sidecar::before(&Mock::answering(json!({})), "");
+        sidecar.signal(Signal::TERM);
+        assert!(sidecar.wait().success());
+        fs::read(sidecar.folder.join("astrocyte.db")).unwrap()
+    });
+    fs::write(folder.join("astrocyte.db"), &*STORE).unwrap();
 }
 
 #[test]
@@ -58,6 +69,7 @@ fn check_shows_every_error_at_once_with_its_line_and_its_fix() {
 #[test]
 fn files_as_people_save_them_give_the_same_settings() {
     let (place, mock) = (folder("check"), Mock::answering(json!({})));
+    add_store(&place);
     let example = fs::read_to_string(format!("{ROOT}/config.example.toml"))
         .unwrap()
         .replace("http://127.0.0.1:8008", &mock.url);

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::strict::strict;
+use super::{add_store, strict::strict};
 use crate::harness::*;
 
 /// The exit status and the findings.
@@ -44,8 +44,7 @@ fn doctor_names_each_fault_and_its_fix() {
         ),
     ] {
         let sidecar = Sidecar::configure(&upstream, service, settings);
-        // As `init` would have made it.
-        std::fs::write(sidecar.folder.join("astrocyte.db"), "").unwrap();
+        add_store(&sidecar.folder);
         let (status, findings) = examine(&sidecar);
         let failure = findings.find("result", "failed");
         assert!(

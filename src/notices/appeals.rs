@@ -1,6 +1,6 @@
 //! Joins and messages in a notice room, which a suspended user may make as an appeal.
 
-use http::StatusCode;
+use http::{StatusCode, header};
 use ruma_common::RoomId;
 
 use super::{Notices, Pass};
@@ -11,6 +11,8 @@ use crate::{
 };
 
 const DELAY: &str = "org.matrix.msc4140.delay";
+/// A body up to this size is read without asking Synapse who sent it.
+const SMALL_BODY_BYTES: u64 = 64 << 10;
 
 impl Notices {
     /// Whether requests must pass `admit`. A lift can outlast the setting.
@@ -20,7 +22,27 @@ impl Notices {
 
     /// Holds a request while an appeal is under way by its caller, or by `target` if it has one.
     pub async fn admit(&self, call: &mut Call, target: Option<&str>) -> Result<Pass> {
+        if self.context.store.has_replicas() && self.must_arrive_whole(call).await? {
+            call.body().await?;
+        }
         self.gate.admit(call, target).await
+    }
+
+    /// A replica that freezes is not waited for, so a request that it had begun to forward could be
+    /// completed during a lift. Only a large body from someone who cannot appeal is still streamed.
+    async fn must_arrive_whole(&self, call: &mut Call) -> Result<bool> {
+        let length = call.headers().get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok());
+        if length
+            .and_then(|length| length.parse::<u64>().ok())
+            .is_some_and(|length| length <= SMALL_BODY_BYTES)
+        {
+            return Ok(true);
+        }
+        let homeserver = &self.context.homeserver;
+        let Some(caller) = homeserver.identify_if_valid(&call.credentials().await?).await? else {
+            return Ok(false);
+        };
+        Ok(homeserver.account(Actor::Service, caller.user()).await?.is_some_and(|account| account.suspended))
     }
 
     /// The caller, if appeals are on and they are suspended.

@@ -2,7 +2,7 @@
 //!
 //! Every write takes a pass before it looks for a lift, and a lift is recorded before it waits for
 //! the passes. So of a write and a lift, at least one sees the other. A replica that froze is
-//! not waited for, so its writes go on only when it has caught up and looked for a lift again.
+//! not waited for, so it looks for a lift only when it has caught up with the store.
 
 use std::{
     sync::{
@@ -22,7 +22,7 @@ use crate::{
     context::Context,
     homeserver::{Call, Credentials},
     matrix::{Error, Result},
-    store::{Mirror, Standing, Subscriber},
+    store::{Mirror, Subscriber},
 };
 
 const TOPIC: &str = "drain_writes";
@@ -47,27 +47,6 @@ enum Whose {
 pub struct Pass {
     gate: Arc<Gate>,
     number: u64,
-    whose: Arc<Whose>,
-    /// How this replica stood when it looked for a lift.
-    standing: Standing,
-}
-
-impl Pass {
-    /// Drives the write. If this replica may have been dropped meanwhile, the write stands still
-    /// until the replica has caught up and its user has no lift.
-    pub async fn run<T>(&self, write: impl Future<Output = Result<T>>) -> Result<T> {
-        let store = &self.gate.context.store;
-        let (mut write, mut standing) = (std::pin::pin!(write), self.standing);
-        loop {
-            if let Some(outcome) = store.while_standing(standing, write.as_mut()).await {
-                return outcome;
-            }
-            standing = store.catch_up().await?;
-            if let Some(user) = self.gate.lifted_user(&self.whose).await? {
-                self.gate.wait_for_end_of_lift(&user).await?;
-            }
-        }
-    }
 }
 
 impl Drop for Pass {
@@ -118,9 +97,9 @@ impl Gate {
             None => Whose::Caller(call.credentials().await?),
         });
         loop {
-            let standing = self.context.store.catch_up().await?;
+            self.context.store.catch_up().await?;
             let number = self.next.fetch_add(1, Relaxed);
-            let pass = Pass { gate: self.clone(), number, whose: whose.clone(), standing };
+            let pass = Pass { gate: self.clone(), number };
             self.writes.lock().insert(number, (whose.clone(), CancellationToken::new()));
             let Some(user) = self.lifted_user(&whose).await? else {
                 return Ok(pass);

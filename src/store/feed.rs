@@ -1,10 +1,6 @@
 //! A server's stream of other processes' messages, and its recovery when that breaks.
 
-use std::{
-    convert::Infallible,
-    sync::atomic::Ordering::Relaxed,
-    time::{Duration, Instant},
-};
+use std::{convert::Infallible, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use sqlx::{
     PgPool,
@@ -99,7 +95,7 @@ impl Feed {
         store.database.away.store(false, Relaxed);
         store.load_mirrors().await?;
         if store.has_replicas() {
-            store.bus.lease.set_standing(Standing::Current(Instant::now()));
+            store.bus.lease.set_standing(Standing::Current);
         }
         Ok(feed)
     }

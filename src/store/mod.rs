@@ -23,7 +23,6 @@ pub use bus::Subscriber;
 pub use jobs::Job;
 pub use mirror::Mirror;
 pub use records::Records;
-pub use replicas::Standing;
 
 use crate::{
     config::StoreLocation,

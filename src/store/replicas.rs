@@ -5,11 +5,7 @@
 //! them again only when it has read everything anew. So a replica is either waited for, or knows
 //! that it may not have been.
 
-use std::{
-    pin::Pin,
-    task::Poll,
-    time::{Duration, Instant, SystemTime},
-};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use tokio::{sync::mpsc, time::timeout};
@@ -37,8 +33,8 @@ pub enum Standing {
     Alone,
     /// It may have been dropped, and has yet to read the store again.
     Behind,
-    /// The others have waited for it ever since it read the store at this instant.
-    Current(Instant),
+    /// The others have waited for it ever since it read the store.
+    Current,
 }
 
 /// An instant on two clocks, since the monotonic one stands still while a machine is suspended.
@@ -90,7 +86,7 @@ impl Lease {
 
     fn standing(&self) -> Standing {
         match *self.standing.lock() {
-            Standing::Current(_) if !self.renewed.lock().is_some_and(Moment::is_within_lease) => {
+            Standing::Current if !self.renewed.lock().is_some_and(Moment::is_within_lease) => {
                 Standing::Behind
             }
             standing => standing,
@@ -99,34 +95,17 @@ impl Lease {
 }
 
 impl Store {
-    /// Waits while this replica is behind, and returns how it stands then.
-    pub async fn catch_up(&self) -> Result<Standing> {
+    /// Waits while this replica may have been dropped, until it has read the store again or has
+    /// found that it cannot.
+    pub async fn catch_up(&self) -> Result<()> {
         let started = Instant::now();
-        loop {
-            let standing = self.bus.lease.standing();
-            if standing != Standing::Behind {
-                return Ok(standing);
-            }
+        while self.bus.lease.standing() == Standing::Behind {
             if started.elapsed() > MAX_CATCH_UP {
                 return Err(Error::Busy("This replica is catching up with the others. Try again."));
             }
             tokio::time::sleep(CATCH_UP_POLL).await;
         }
-    }
-
-    /// Drives `work` for as long as this replica stands as it did. Gives nothing once it does not.
-    pub async fn while_standing<F: Future>(
-        &self,
-        standing: Standing,
-        mut work: Pin<&mut F>,
-    ) -> Option<F::Output> {
-        std::future::poll_fn(|context| {
-            if self.bus.lease.standing() != standing {
-                return Poll::Ready(None);
-            }
-            work.as_mut().poll(context).map(Some)
-        })
-        .await
+        Ok(())
     }
 
     /// Tells the other replicas, and waits until each has dealt with this and all that came before,

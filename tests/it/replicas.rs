@@ -169,25 +169,38 @@ fn a_frozen_replica_is_dropped_and_lets_nothing_through_when_it_wakes() {
         case.user.token,
         body.len()
     );
-    let mut waiting = Wire::to(two.address());
+    let [mut waiting, mut begun, mut chunked] = [(); 3].map(|()| Wire::to(two.address()));
+    let in_chunks = head.replace(&format!("content-length: {}", body.len()), "transfer-encoding: chunked");
+    chunked.write(format!("{}{:x}\r\n{body}\r\n", in_chunks.replace("message/1", "message/3"), body.len()));
+    begun.write(format!("{}{}", head.replace("message/1", "message/2"), &body[..1]));
+    home().admin.via(&two).say(&case.ordinary, "by now those writes are under way");
     two.signal(Signal::STOP);
     until("an appeal to be taken", || case.user.join(&case.notice).status == 200);
     assert!(one.log().contains("dropped a replica"));
 
-    // It wakes in the middle of a lift that it never heard of, with a write in its socket.
+    // It wakes in the middle of a lift that it never heard of, with one write in its socket and
+    // two others half sent.
     tap.set(Trap::Before, &["my appeal"]);
     scope(|scope| {
         scope.spawn(|| case.user.say(&case.notice, "my appeal"));
         tap.wait_until_caught(1);
         waiting.write(format!("{head}{body}"));
+        begun.write(&body[1..]);
+        chunked.write("0\r\n\r\n");
         two.signal(Signal::CONT);
         home().admin.via(&two).say(&case.ordinary, "others go on");
         assert!(!case.is_suspended());
         tap.open();
     });
-    assert_eq!(waiting.read().unwrap().second_word(), "403");
+    for mut wire in [waiting, begun, chunked] {
+        assert_eq!(wire.read().unwrap().second_word(), "403");
+    }
     case.assert_nothing_slipped();
     case.user.via(&two).say(&case.notice, "it serves appeals again");
+
+    // A large body from someone who is not suspended goes through.
+    let other = home().user().via(&two);
+    other.put(&format!("/user/{}/account_data/large", other.id), json!({ "text": "x".repeat(100_000) })).ok();
 }
 
 #[test]

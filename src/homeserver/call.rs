@@ -13,6 +13,9 @@ use crate::{
     wire::{Body, Budget, Overflow, Request, gzip, query},
 };
 
+/// A body that keeps arriving gets this long in all, so that it cannot hold its memory for ever.
+const MAX_BODY_TIME: Duration = Duration::from_secs(15 * 60);
+
 pub struct Call {
     request: Box<Request>,
     budget: Arc<Budget>,
@@ -58,8 +61,10 @@ impl Call {
         if let Body::Whole(bytes) = self.request.body() {
             return Ok(bytes.clone());
         }
-        let reading = self.budget.collect(std::mem::take(self.request.body_mut()));
-        let error = match tokio::time::timeout(self.body_timeout, reading).await {
+        let reading = self
+            .budget
+            .collect_unless_stalled(std::mem::take(self.request.body_mut()), Some(self.body_timeout));
+        let error = match tokio::time::timeout(MAX_BODY_TIME.max(self.body_timeout), reading).await {
             Ok(Ok(bytes)) => {
                 *self.request.body_mut() = bytes.clone().into();
                 return Ok(bytes);
@@ -75,7 +80,7 @@ impl Call {
             Ok(Err(Overflow::Broken(_))) => {
                 Error::refused(StatusCode::BAD_REQUEST, "M_UNKNOWN", "The body was cut short.")
             }
-            Err(_) => {
+            Ok(Err(Overflow::Stalled)) | Err(_) => {
                 Error::refused(StatusCode::REQUEST_TIMEOUT, "M_UNKNOWN", "The body took too long to arrive.")
             }
         };

@@ -1,8 +1,11 @@
 //! Reads bodies into memory within two bounds: one for each body, and one for all together.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering::Relaxed},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -27,6 +30,8 @@ pub enum Overflow {
     TooLarge(usize),
     #[error("too much is buffered already")]
     NoRoom,
+    #[error("it has stopped arriving")]
+    Stalled,
     #[error("it is damaged or cut short ({0})")]
     Broken(String),
 }
@@ -70,14 +75,24 @@ impl Budget {
         Ok(())
     }
 
-    pub async fn collect(&self, mut body: Body) -> Result<Bytes, Overflow> {
+    /// Reads a body whole, however long that takes.
+    pub async fn collect(&self, body: Body) -> Result<Bytes, Overflow> {
+        self.collect_unless_stalled(body, None).await
+    }
+
+    /// Reads a body whole, unless nothing comes for as long as `max_pause`.
+    pub async fn collect_unless_stalled(
+        &self,
+        mut body: Body,
+        max_pause: Option<Duration>,
+    ) -> Result<Bytes, Overflow> {
         let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
         if announced > self.each {
             return Err(Overflow::TooLarge(self.each));
         }
         // Most bodies are small and come in one piece, which needs no copy.
-        let first = next_data(&mut body).await?.unwrap_or_default();
-        let mut data = if body.is_end_stream() { None } else { next_data(&mut body).await? };
+        let first = next_data(&mut body, max_pause).await?.unwrap_or_default();
+        let mut data = if body.is_end_stream() { None } else { next_data(&mut body, max_pause).await? };
         if data.is_none() && first.len() <= ALWAYS_FITS {
             return Ok(first);
         }
@@ -89,13 +104,22 @@ impl Budget {
             let length = bytes.len();
             drop(bytes);
             pace.after(length).await;
-            data = next_data(&mut body).await?;
+            data = next_data(&mut body, max_pause).await?;
         }
         Ok(Bytes::from_owner(buffer))
     }
 }
 
-async fn next_data(body: &mut Body) -> Result<Option<Bytes>, Overflow> {
+async fn next_data(body: &mut Body, max_pause: Option<Duration>) -> Result<Option<Bytes>, Overflow> {
+    match max_pause {
+        Some(pause) => {
+            tokio::time::timeout(pause, wait_for_data(body)).await.unwrap_or(Err(Overflow::Stalled))
+        }
+        None => wait_for_data(body).await,
+    }
+}
+
+async fn wait_for_data(body: &mut Body) -> Result<Option<Bytes>, Overflow> {
     while let Some(frame) = body.frame().await {
         if let Ok(data) = frame.map_err(|error| Overflow::Broken(describe(&error)))?.into_data() {
             return Ok(Some(data));

@@ -84,9 +84,9 @@ impl Day {
 
     /// One account speaks for the people on another network.
     fn bridge(&mut self) {
-        for number in 0..7 {
+        for (number, name) in NAMES.into_iter().enumerate() {
             let mut content = text("Happy birthday");
-            content["com.beeper.per_message_profile"] = json!({ "id": number, "displayname": NAMES[number] });
+            content["com.beeper.per_message_profile"] = json!({ "id": number, "displayname": name });
             self.bot.send(&self.room, content);
         }
     }

@@ -188,3 +188,22 @@ fn a_join_waits_for_a_bridge_that_is_slow_to_resolve_its_alias() {
         assert_eq!(join.join().unwrap()["room_id"], room);
     });
 }
+
+#[test]
+fn a_message_that_keeps_arriving_is_waited_for() {
+    let sidecar = home().another("[limits]\nbody_seconds = 3");
+    let (user, body) = (home().user(), text("from a slow connection").to_string());
+    let mut wire = Wire::to(sidecar.address());
+    wire.write(format!(
+        "POST /_matrix/client/v3/rooms/{}/send/m.room.message HTTP/1.1\r\nhost: h\r\n\
+        authorization: Bearer {}\r\ncontent-length: {}\r\n\r\n",
+        user.room_with(&[]),
+        user.token,
+        body.len()
+    ));
+    for byte in body.bytes() {
+        std::thread::sleep(std::time::Duration::from_millis(70));
+        wire.write([byte]);
+    }
+    assert_eq!(wire.read().unwrap().second_word(), "200");
+}

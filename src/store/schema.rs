@@ -7,7 +7,8 @@ use super::database::{
 use crate::matrix::{Error, Result};
 
 /// Format version n is what the first n scripts make. A released script is never edited.
-const MIGRATIONS: &[&str] = &[include_str!("migrations/0001_initial.sql")];
+const MIGRATIONS: &[&str] =
+    &[include_str!("migrations/0001_initial.sql"), include_str!("migrations/0002_record_shapes.sql")];
 
 async fn version(database: &Database) -> Result<usize> {
     let rows: Vec<(i64,)> = database.fetch("SELECT COUNT(*) FROM migrations", &[]).await?;

@@ -21,6 +21,7 @@ sys.path.append(str(Path(__file__).resolve().parent.parent / "deploy"))
 
 import chart
 import load
+import on_synapse
 import replies
 import servers
 import soak
@@ -224,11 +225,27 @@ def synapse(bench: Bench) -> None:
         row(kind, f"{direct:.1f} ms", f"{through - direct:.2f} ms", f"{calls[kind] / 5:.1f}")
 
 
+def harm(bench: Bench) -> None:
+    place = bench.place()
+    place.mkdir()
+    with homeserver(bench.binary, place, "") as server:
+        admin = server.register("admin", admin=True).at(server.synapse_port)
+        heading("Synapse's CPU for syncs, through over direct", "During spam", "Afterwards", "After a restart")
+        for label, threads_apart in ("Counts by thread", True), ("One count for each room", False):
+            waves = [on_synapse.wave(server, admin, threads_apart) for _ in range(min(bench.rounds, 3))]
+            row(label, *(f"{median(ratios):.2f}" for ratios in zip(*waves, strict=True)))
+
+        heading("While one room's state takes 30 s", "Direct", "Added by the sidecar")
+        for label, (direct, added) in on_synapse.beside_a_slow_room(server, admin).items():
+            row(label, f"{direct:.0f} ms", f"{added:.0f} ms")
+
+
 PARTS: dict[str, Callable[[Bench], None]] = {
     "cost": cost,
     "cores": cores,
     "growth": growth,
     "synapse": synapse,
+    "harm": harm,
 }
 
 

@@ -111,6 +111,7 @@ class Homeserver:
     port: int
     internal_port: int
     command: list[str | Path]
+    synapse_pid: int = 0
 
     def register(self, name: str, admin: bool = False) -> Client:
         password = secrets.token_urlsafe(9)
@@ -141,6 +142,8 @@ def synapse_settings(port: int, public_port: int) -> dict[str, Any]:
         "federation_domain_whitelist": [],
         "rc_message": generous,
         "rc_room_creation": generous,
+        "rc_joins": {"local": generous},
+        "rc_joins_per_room": generous,
         "rc_login": {"address": generous, "account": generous},
     }
 
@@ -154,7 +157,7 @@ def homeserver(binary: Path, folder: Path, settings: str, port: int = 0) -> Iter
     (folder / "homeserver.yaml").write_text(json.dumps(synapse_settings(ports[0], server.port)))
     with ExitStack() as stack:
         synapse: list[str | Path] = [server.programs / "synapse_homeserver", "-c", "homeserver.yaml"]
-        stack.enter_context(serving(synapse, server.synapse_port, folder / "synapse.log"))
+        pid = stack.enter_context(serving(synapse, server.synapse_port, folder / "synapse.log"))
         (folder / "setup-token").write_text(server.register("setup", admin=True).token)
         subprocess.run(
             [*server.command, "init", "--url", f"http://127.0.0.1:{server.synapse_port}"]
@@ -167,4 +170,4 @@ def homeserver(binary: Path, folder: Path, settings: str, port: int = 0) -> Iter
         with config.open("a") as file:
             file.write(f'\n[internal]\naddress = "127.0.0.1:{server.internal_port}"\n\n{settings}')
         stack.enter_context(serving(server.command, server.port, folder / "astrocyte.log"))
-        yield server
+        yield replace(server, synapse_pid=pid)

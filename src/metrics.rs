@@ -72,7 +72,7 @@ impl Default for Metrics {
             records: register!("records", "Records held in memory, by kind"),
             jobs: register!("jobs", "Unfinished jobs, by kind"),
             job_starts: register!("job_starts", "The most starts that an unfinished job has had, by kind"),
-            store_up: register!("store_up", "Whether the store answers"),
+            store_up: register!("store_up", "Whether the store takes writes"),
             config_ok: register!("config_ok", "Whether the last read of the configuration succeeded"),
             service_account_up: register!(
                 "service_account_up",

@@ -23,7 +23,7 @@ groups:
         for: 2m
         labels: { severity: critical }
         annotations:
-          summary: The store does not answer. Blocks, notices, reports and appeals get 503.
+          summary: The store takes no writes. Blocks, notices, reports and appeals get 503.
 
       - alert: AstrocyteServiceAccountStopped
         expr: astrocyte_service_account_up == 0

@@ -1,94 +1,92 @@
-//! The features, put together. They meet here and in the pipeline, and nowhere else.
+//! The list of features. This is the only place that names them all.
 
-use std::{sync::Arc, time::Duration};
-
-use tokio_util::task::TaskTracker;
+use std::{path::Path, sync::Arc, time::Duration};
 
 use crate::{
+    accounts::Accounts,
     blocking::Blocking,
-    config::Config,
+    config::{self, Config, SettingsReader},
     context::Context,
+    endpoint::Route,
     matrix::{DAY_MS, Result},
     notices::Notices,
+    pipeline::{Pipeline, Registration},
     reports::Reports,
     store::Store,
     suppression::Suppression,
 };
 
+/// In every phase of a request, the features take their turns in this order.
+pub const FEATURES: &[Registration] = &[
+    // A blocked room is refused, or hidden, before anything else is looked up or counted for it.
+    Registration::of::<Blocking>(),
+    // A request for a notice is never taken for a report, and a notice's messages are never judged.
+    Registration::of::<Notices>(),
+    Registration::of::<Accounts>(),
+    Registration::of::<Reports>(),
+    // It forwards the events that no other feature has refused or answered, and so comes last.
+    Registration::of::<Suppression>(),
+];
+
 const TIDY_INTERVAL: Duration = Duration::from_secs(3600);
 
-pub struct App {
-    pub context: Arc<Context>,
-    pub notices: Arc<Notices>,
-    pub blocking: Arc<Blocking>,
-    pub suppression: Arc<Suppression>,
-    pub reports: Arc<Reports>,
-    /// Connections, and requests that outlive theirs. A shutdown waits for these.
-    pub tasks: TaskTracker,
+/// Each feature's reader of its part of the configuration file.
+pub fn settings_readers() -> Vec<SettingsReader> {
+    FEATURES.iter().map(|feature| feature.read_settings).collect()
 }
 
-impl App {
-    fn assemble(config: Config, store: Store) -> Arc<Self> {
-        let context = Context::new(config, store);
-        let (notices, blocking) = (Notices::new(&context), Blocking::new(&context));
-        let reports = {
-            let notices = notices.clone();
-            Reports::new(&context, Box::new(move |room| notices.is_known_notice(room)))
-        };
-        let is_exempt = {
-            let (notices, reports) = (notices.clone(), reports.clone());
-            move |room: &_| notices.is_known_notice(room) || reports.is_own_room(room)
-        };
-        let is_blocked = {
-            let blocking = blocking.clone();
-            move |room: &ruma_common::RoomId| blocking.is_closed(room.as_str())
-        };
-        let suppression = Suppression::new(&context, Box::new(is_exempt), Box::new(is_blocked));
-        Arc::new(Self { context, notices, blocking, suppression, reports, tasks: TaskTracker::new() })
-    }
+/// The routes that the features add to Synapse's.
+pub fn added_routes() -> Vec<&'static Route> {
+    FEATURES.iter().flat_map(|feature| (feature.routes)()).collect()
+}
 
-    /// For a command, which reads the store once and runs no work but its own. The store must exist.
-    pub async fn for_command(config: Config) -> Result<Arc<Self>> {
-        let store = Store::open_existing(&config.store).await?;
-        let app = Self::assemble(config, store);
-        if let Err(error) = app.context.store.load_mirrors().await {
-            app.context.store.close().await;
-            return Err(error);
+/// Reads a configuration file, with every feature's settings. The error has a line for each problem.
+pub fn load_config(file: &Path) -> anyhow::Result<Config> {
+    config::load(file, &settings_readers())
+}
+
+/// The features for a command, which reads the store once and runs no work but its own. The store
+/// must exist.
+pub async fn for_command(config: Config) -> Result<Arc<Pipeline>> {
+    let store = Store::open_existing(&config.store).await?;
+    let pipeline = Pipeline::new(Context::new(config, store), FEATURES);
+    if let Err(error) = pipeline.context.store.load_mirrors().await {
+        pipeline.context.store.close().await;
+        return Err(error);
+    }
+    Ok(pipeline)
+}
+
+/// The features for the server, with their work started. All that is stored is in force when this
+/// returns.
+pub async fn for_server(config: Config) -> Result<Arc<Pipeline>> {
+    let store = Store::open(&config.store).await?;
+    let pipeline = Pipeline::new(Context::new(config, store), FEATURES);
+    if let Err(error) = pipeline.context.store.follow().await {
+        pipeline.context.store.close().await;
+        return Err(error);
+    }
+    pipeline.context.homeserver.wait_as_long_as_clients_do();
+    for feature in pipeline.features.iter() {
+        feature.clone().start();
+    }
+    tokio::spawn(tidy_hourly(pipeline.clone()));
+    Ok(pipeline)
+}
+
+async fn tidy_hourly(pipeline: Arc<Pipeline>) {
+    loop {
+        if let Err(error) = tidy(&pipeline).await {
+            tracing::warn!(%error, "old records stay until the next attempt");
         }
-        Ok(app)
+        tokio::time::sleep(TIDY_INTERVAL).await;
     }
+}
 
-    /// For the server. All that is stored is in force when this returns.
-    pub async fn for_server(config: Config) -> Result<Arc<Self>> {
-        let store = Store::open(&config.store).await?;
-        let app = Self::assemble(config, store);
-        if let Err(error) = app.context.store.follow().await {
-            app.context.store.close().await;
-            return Err(error);
-        }
-        app.context.homeserver.wait_as_long_as_clients_do();
-        crate::accounts::start_upkeep(&app.context);
-        app.notices.start();
-        app.suppression.start();
-        app.blocking.run_deletions();
-        app.reports.run_orders();
-        let tidied = app.clone();
-        tokio::spawn(async move {
-            loop {
-                if let Err(error) = tidied.tidy().await {
-                    tracing::warn!(%error, "old records stay until the next attempt");
-                }
-                tokio::time::sleep(TIDY_INTERVAL).await;
-            }
-        });
-        Ok(app)
+async fn tidy(pipeline: &Pipeline) -> Result<()> {
+    for feature in pipeline.features.iter() {
+        feature.tidy().await?;
     }
-
-    async fn tidy(&self) -> Result<()> {
-        self.blocking.tidy().await?;
-        self.notices.tidy().await?;
-        self.suppression.tidy().await?;
-        self.reports.tidy().await?;
-        self.context.store.prune_jobs(7 * DAY_MS).await.map(drop)
-    }
+    pipeline.context.store.prune_jobs(7 * DAY_MS).await?;
+    Ok(())
 }

@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use arc_swap::{ArcSwap, Guard};
 
-use crate::{config::Config, homeserver::Homeserver, metrics::Metrics, store::Store, wire::Outbound};
+use crate::{
+    config::Config, homeserver::Homeserver, metrics::Metrics, room_roles::RoomRoles, store::Store,
+    wire::Outbound,
+};
 
 pub struct Context {
     config: Arc<ArcSwap<Config>>,
@@ -12,6 +15,7 @@ pub struct Context {
     pub store: Store,
     pub outbound: Outbound,
     pub metrics: Arc<Metrics>,
+    pub room_roles: RoomRoles,
 }
 
 impl Context {
@@ -19,12 +23,24 @@ impl Context {
         let (config, metrics) = (Arc::new(ArcSwap::from_pointee(config)), Arc::<Metrics>::default());
         let homeserver = Homeserver::new(config.clone(), metrics.clone());
         homeserver.use_store(&store);
-        Arc::new(Self { config, homeserver, store, outbound: Outbound::default(), metrics })
+        Arc::new(Self {
+            config,
+            homeserver,
+            store,
+            outbound: Outbound::default(),
+            metrics,
+            room_roles: RoomRoles::default(),
+        })
     }
 
     /// The settings in force. Cheap to take, but not to be kept across a long wait.
     pub fn config(&self) -> Guard<Arc<Config>> {
         self.config.load()
+    }
+
+    /// One feature's settings in force.
+    pub fn settings<S: std::any::Any + Send + Sync>(&self) -> Arc<S> {
+        self.config.load().features.get()
     }
 
     pub fn reconfigure(&self, config: Config) {

@@ -9,7 +9,7 @@ use crate::{
     homeserver::Credentials,
     json::Json,
     matrix::{Transaction, names::NOTICE_TYPE, signing_origin},
-    rewrite::{Edits, Found, Interest, Shape, screen, walk},
+    rewrite::{Edits, Found, Interest, Screen, Shape, walk},
     wire::{against_hyper, query::segment},
 };
 
@@ -24,7 +24,7 @@ pub fn classify(data: &[u8]) {
     ) else {
         return;
     };
-    let found = endpoint::classify(&method, uri.path());
+    let found = endpoint::classify(&method, uri.path(), &crate::app::added_routes());
     if let ["", "_matrix", "client", "r0" | "v3" | "unstable", "rooms", room, rest @ ..] =
         &uri.path().split('/').collect::<Vec<_>>()[..]
         && method != Method::OPTIONS
@@ -65,9 +65,13 @@ pub fn rewrite(data: &[u8]) {
     use Shape::*;
 
     let (body, is_json) = (Bytes::copy_from_slice(data), serde_json::from_slice::<Value>(data).is_ok());
-    let hits = screen(
+    let hits = Screen::new(["_notice\""]).find(
         &body,
-        &Interest { room: Some(&|id| id == "!blocked:x"), mentions_over: Some(2), ..Interest::default() },
+        &Interest {
+            room: Some(&|id: &str| id == "!blocked:x"),
+            mentions_over: Some(2),
+            ..Interest::default()
+        },
     );
     let everything: Vec<_> = (0..body.len()).collect();
     for shape in [

@@ -8,6 +8,7 @@ mod blocking;
 mod cli;
 mod config;
 mod context;
+mod diagnosis;
 mod endpoint;
 #[cfg(any(fuzzing, test))]
 pub mod fuzz;
@@ -19,6 +20,7 @@ mod notices;
 mod pipeline;
 mod reports;
 mod rewrite;
+mod room_roles;
 mod server;
 mod store;
 mod suppression;

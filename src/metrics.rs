@@ -3,6 +3,7 @@
 use std::{sync::OnceLock, time::Duration};
 
 use http::StatusCode;
+use parking_lot::Mutex;
 use prometheus_client::{
     metrics::{counter::Counter, family::Family, gauge::Gauge, histogram::Histogram},
     registry::Registry,
@@ -12,14 +13,22 @@ type Labels<const N: usize> = [(&'static str, &'static str); N];
 
 const CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
 const BUCKETS: [f64; 11] = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 35.0, 120.0];
-const MAX_KINDS: usize = 32;
+/// More than there are values of the `endpoint` label.
+const MAX_ENDPOINTS: usize = 64;
+
+/// The series of one `endpoint` label, looked up once and not for every request.
+struct EndpointSeries {
+    label: &'static str,
+    by_status: [Counter; 5],
+    duration: Histogram,
+}
 
 pub struct Metrics {
-    registry: Registry,
+    registry: Mutex<Registry>,
     requests: Family<Labels<2>, Counter>,
     durations: Family<Labels<1>, Histogram, fn() -> Histogram>,
-    /// The two above for each kind of endpoint, looked up once and not for every request.
-    by_kind: [OnceLock<([Counter; 5], Histogram)>; MAX_KINDS],
+    /// Filled from the front, as labels are first used.
+    by_endpoint: [OnceLock<EndpointSeries>; MAX_ENDPOINTS],
     errors: Family<Labels<1>, Counter>,
     decisions: Family<Labels<2>, Counter>,
     replies: Family<Labels<1>, Counter>,
@@ -34,8 +43,6 @@ pub struct Metrics {
     pub job_starts: Family<Labels<1>, Gauge>,
     pub store_up: Gauge,
     pub config_ok: Gauge,
-    pub service_account_up: Gauge,
-    pub service_account_may_lapse: Gauge,
 }
 
 impl Default for Metrics {
@@ -59,7 +66,7 @@ impl Default for Metrics {
                 "Time until a reply's head is ready",
                 Family::new_with_constructor(histogram)
             ),
-            by_kind: Default::default(),
+            by_endpoint: [const { OnceLock::new() }; MAX_ENDPOINTS],
             errors: register!("errors", "Requests that failed, by whose fault it was"),
             decisions: register!("decisions", "What each feature decided"),
             replies_clean: replies.get_or_create_owned(&[("outcome", "clean")]),
@@ -74,15 +81,7 @@ impl Default for Metrics {
             job_starts: register!("job_starts", "The most starts that an unfinished job has had, by kind"),
             store_up: register!("store_up", "Whether the store takes writes"),
             config_ok: register!("config_ok", "Whether the last read of the configuration succeeded"),
-            service_account_up: register!(
-                "service_account_up",
-                "Whether Synapse lets the service account work"
-            ),
-            service_account_may_lapse: register!(
-                "service_account_may_lapse",
-                "Whether a setting of Synapse's could stop the service account"
-            ),
-            registry,
+            registry: Mutex::new(registry),
         }
     }
 }
@@ -98,15 +97,24 @@ fn registered<M: prometheus_client::registry::Metric + Clone>(
 }
 
 impl Metrics {
-    /// `index` numbers the kinds of endpoint from zero.
-    pub fn request(&self, index: usize, endpoint: &'static str, status: StatusCode, elapsed: Duration) {
-        let (counters, histogram) = self.by_kind[index % MAX_KINDS].get_or_init(|| {
-            let counters = CLASSES
-                .map(|class| self.requests.get_or_create_owned(&[("endpoint", endpoint), ("status", class)]));
-            (counters, self.durations.get_or_create_owned(&[("endpoint", endpoint)]))
-        });
-        counters[usize::from(status.as_u16() / 100).clamp(1, 5) - 1].inc();
-        histogram.observe(elapsed.as_secs_f64());
+    /// Adds a gauge of a feature's own. `name` goes without the prefix that all metrics share.
+    pub fn add_gauge(&self, name: &str, help: &str) -> Gauge {
+        registered(&mut self.registry.lock(), name, help, Gauge::default())
+    }
+
+    /// Counts a request that has been answered.
+    pub fn request(&self, label: &'static str, status: StatusCode, elapsed: Duration) {
+        let create = || EndpointSeries {
+            label,
+            by_status: CLASSES
+                .map(|class| self.requests.get_or_create_owned(&[("endpoint", label), ("status", class)])),
+            duration: self.durations.get_or_create_owned(&[("endpoint", label)]),
+        };
+        let mut all = self.by_endpoint.iter().map(|slot| slot.get_or_init(create));
+        if let Some(series) = all.find(|series| series.label == label) {
+            series.by_status[usize::from(status.as_u16() / 100).clamp(1, 5) - 1].inc();
+            series.duration.observe(elapsed.as_secs_f64());
+        }
     }
 
     pub fn error(&self, fault: &'static str) {
@@ -128,7 +136,7 @@ impl Metrics {
     pub fn render(&self) -> String {
         let mut text = String::new();
         // Writing to a string cannot fail.
-        let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);
+        let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry.lock());
         text
     }
 }

@@ -3,5 +3,60 @@
 mod restrictions;
 mod upkeep;
 
-pub use restrictions::{CAPABILITIES, FLAGS, Restriction, answer};
-pub use upkeep::start_upkeep;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use crate::{
+    context::Context,
+    endpoint::{Endpoint, Route},
+    matrix::{
+        Result,
+        names::{ACCOUNT_MODERATION, ACCOUNT_MODERATION_FLAG},
+    },
+    pipeline::{ClientRequest, Concern, Feature, Outcome},
+    wire::Request,
+};
+use restrictions::Restriction;
+
+/// The feature. It has no settings, and no state but Synapse's.
+pub struct Accounts {
+    context: Arc<Context>,
+}
+
+#[async_trait]
+impl Feature for Accounts {
+    fn new(context: &Arc<Context>) -> Arc<Self> {
+        Arc::new(Self { context: context.clone() })
+    }
+
+    fn routes() -> &'static [Route] {
+        &restrictions::ROUTES
+    }
+
+    fn flags(&self) -> Vec<&'static str> {
+        vec![ACCOUNT_MODERATION_FLAG.unstable, ACCOUNT_MODERATION_FLAG.stable]
+    }
+
+    fn admin_capabilities(&self) -> Vec<(&'static str, &'static str)> {
+        let both = r#"{"suspend":true,"lock":true}"#;
+        vec![(ACCOUNT_MODERATION.stable, both), (ACCOUNT_MODERATION.unstable, both)]
+    }
+
+    fn concern(&self, endpoint: &Endpoint, _: &Request) -> Concern {
+        Concern::when(Restriction::of(endpoint).is_some())
+    }
+
+    async fn answer<'a>(self: Arc<Self>, request: ClientRequest<'a>) -> Result<Outcome<'a>> {
+        let endpoint = request.endpoint;
+        let (Some(restriction), Some(user)) = (Restriction::of(endpoint), endpoint.restricted_account())
+        else {
+            return Ok(Outcome::Continue(request));
+        };
+        restrictions::answer(&self.context, restriction, user, request.call).await.map(Outcome::Answered)
+    }
+
+    fn start(self: Arc<Self>) {
+        upkeep::start_upkeep(&self.context);
+    }
+}

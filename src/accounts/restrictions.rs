@@ -6,11 +6,9 @@ use serde_json::json;
 
 use crate::{
     context::Context,
+    endpoint::{Endpoint, Route},
     homeserver::{Account, Actor, Call},
-    matrix::{
-        Error, Result,
-        names::{ACCOUNT_MODERATION, ACCOUNT_MODERATION_FLAG},
-    },
+    matrix::{Error, Result},
     wire::{self, Response},
 };
 
@@ -20,11 +18,24 @@ pub enum Restriction {
     Locked,
 }
 
-pub const FLAGS: [&str; 2] = [ACCOUNT_MODERATION_FLAG.unstable, ACCOUNT_MODERATION_FLAG.stable];
+const PREFIXES: &[&str] =
+    &["/_matrix/client/v1/admin/", "/_matrix/client/unstable/uk.timedout.msc4323/admin/"];
+const METHODS: &[Method] = &[Method::GET, Method::PUT];
 
-const BOTH: &str = r#"{"suspend":true,"lock":true}"#;
-pub const CAPABILITIES: [(&str, &str); 2] =
-    [(ACCOUNT_MODERATION.stable, BOTH), (ACCOUNT_MODERATION.unstable, BOTH)];
+/// The routes that suspend and that lock.
+pub static ROUTES: [Route; 2] = [
+    Route::new(METHODS, PREFIXES, "suspend/{user}", "account_admin").restricting_an_account(),
+    Route::new(METHODS, PREFIXES, "lock/{user}", "account_admin").restricting_an_account(),
+];
+
+impl Restriction {
+    /// `None` for a request to any other route.
+    pub fn of(endpoint: &Endpoint) -> Option<Self> {
+        let [suspend, lock] = &ROUTES;
+        let restrictions = [(suspend, Self::Suspended), (lock, Self::Locked)];
+        restrictions.into_iter().find_map(|(route, restriction)| endpoint.is(route).then_some(restriction))
+    }
+}
 
 /// An admin may look at their own account, and may neither change it nor touch another admin's.
 fn check_target(caller: &str, target: Option<Account>, is_change: bool) -> Result<Account> {

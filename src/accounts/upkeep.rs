@@ -3,17 +3,32 @@
 
 use std::{sync::Arc, time::Duration};
 
-use crate::{context::Context, homeserver::Homeserver, matrix::Result, metrics::Metrics};
+use prometheus_client::metrics::gauge::Gauge;
+
+use crate::{context::Context, homeserver::Homeserver, matrix::Result};
 
 const INTERVAL: Duration = Duration::from_secs(60);
 const INTERVAL_AFTER_FAILURE: Duration = Duration::from_secs(10);
 /// A running command has put a lockout back long before this.
 const ABANDONED_AFTER_MS: i64 = 5000;
 
+/// The service account's state, as metrics.
+struct Gauges {
+    up: Gauge,
+    may_lapse: Gauge,
+}
+
 /// Runs the upkeep for as long as the process lives: at its start, each minute, and after a reload.
 pub fn start_upkeep(context: &Arc<Context>) {
     let context = context.clone();
-    context.metrics.service_account_up.set(1);
+    let gauges = Gauges {
+        up: context.metrics.add_gauge("service_account_up", "Whether Synapse lets the service account work"),
+        may_lapse: context.metrics.add_gauge(
+            "service_account_may_lapse",
+            "Whether a setting of Synapse's could stop the service account",
+        ),
+    };
+    gauges.up.set(1);
     tokio::spawn(async move {
         let homeserver = context.homeserver.for_upkeep();
         // Only a token of Synapse's own can get a standby, which is what must not wait.
@@ -21,7 +36,7 @@ pub fn start_upkeep(context: &Arc<Context>) {
         loop {
             let _ = tokio::time::timeout(pause, context.homeserver.reconfigured()).await;
             pause = INTERVAL;
-            if let Err(error) = check_service_account(&homeserver, &context.metrics).await {
+            if let Err(error) = check_service_account(&homeserver, &gauges).await {
                 tracing::warn!(%error, "the service account's upkeep failed; run `astrocyte doctor`");
                 if error.refusal().is_none() {
                     pause = INTERVAL_AFTER_FAILURE;
@@ -35,13 +50,13 @@ pub fn start_upkeep(context: &Arc<Context>) {
     });
 }
 
-async fn check_service_account(homeserver: &Homeserver, metrics: &Metrics) -> Result<()> {
+async fn check_service_account(homeserver: &Homeserver, gauges: &Gauges) -> Result<()> {
     let mut standing = match homeserver.service_standing().await {
         Ok(standing) => standing,
         Err(error) => {
             // That Synapse or the store is away says nothing about the account.
             if error.has_status(&[401, 403]) {
-                metrics.service_account_up.set(0);
+                gauges.up.set(0);
             }
             return Err(error);
         }
@@ -49,8 +64,8 @@ async fn check_service_account(homeserver: &Homeserver, metrics: &Metrics) -> Re
     if let Some(restriction) = standing.restriction() {
         tracing::warn!("the service account is {restriction}; run `astrocyte doctor`");
     }
-    metrics.service_account_up.set(standing.restriction().is_none().into());
+    gauges.up.set(standing.restriction().is_none().into());
     let outcome = homeserver.prevent_lapse(&mut standing).await;
-    metrics.service_account_may_lapse.set((standing.may_lapse() || outcome.is_err()).into());
+    gauges.may_lapse.set((standing.may_lapse() || outcome.is_err()).into());
     outcome
 }

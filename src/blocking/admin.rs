@@ -1,15 +1,31 @@
 //! The four endpoints under `/_matrix/client/v1/admin/rooms/{roomID}`, for server admins only.
 
+use http::Method;
 use ruma_common::RoomId;
 use serde_json::json;
 
 use super::Blocking;
 use crate::{
+    endpoint::{Endpoint, Route},
     homeserver::{Actor, Call},
     matrix::{Error, Result},
     wire::{self, Response},
 };
 
+const PREFIXES: &[&str] =
+    &["/_matrix/client/v1/admin/", "/_matrix/client/unstable/uk.timedout.msc4390/admin/"];
+const LABEL: &str = "room_admin";
+
+/// The proposal gives both paths for the status.
+pub static ROUTES: [Route; 5] = [
+    Route::new(&[Method::GET], PREFIXES, "rooms/{room}", LABEL),
+    Route::new(&[Method::DELETE], PREFIXES, "rooms/{room}", LABEL),
+    Route::new(&[Method::PUT], PREFIXES, "rooms/{room}/blocked", LABEL),
+    Route::new(&[Method::GET], PREFIXES, "rooms/{room}/status", LABEL),
+    Route::new(&[Method::GET], PREFIXES, "rooms/{room}/delete/status", LABEL),
+];
+
+/// What an admin asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AdminCall {
     Info,
@@ -18,8 +34,29 @@ pub enum AdminCall {
     Status,
 }
 
+impl AdminCall {
+    /// `None` for a request to any other route.
+    pub fn of(endpoint: &Endpoint) -> Option<Self> {
+        let [info, delete, blocked, status, delete_status] = &ROUTES;
+        let calls = [
+            (info, Self::Info),
+            (delete, Self::Delete),
+            (blocked, Self::SetBlocked),
+            (status, Self::Status),
+            (delete_status, Self::Status),
+        ];
+        calls.into_iter().find_map(|(route, call)| endpoint.is(route).then_some(call))
+    }
+}
+
 impl Blocking {
-    pub async fn answer(&self, wanted: AdminCall, room: Option<&RoomId>, mut call: Call) -> Result<Response> {
+    /// Serves one of the routes.
+    pub(super) async fn answer_admin(
+        &self,
+        wanted: AdminCall,
+        room: Option<&RoomId>,
+        mut call: Call,
+    ) -> Result<Response> {
         let credentials = call.credentials().await?;
         let admin = self.context.homeserver.require_admin(&credentials).await?;
         let room = room.ok_or_else(|| Error::invalid("That is not a room ID."))?;

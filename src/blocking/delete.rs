@@ -13,7 +13,8 @@ use crate::{
     store::Job,
 };
 
-const KIND: &str = "delete_room";
+/// The kind of its jobs in the store.
+pub const KIND: &str = "delete_room";
 const KEPT_MS: i64 = 30 * DAY_MS;
 /// The longest that a deletion waits for a room's members.
 const PATIENCE: Duration = Duration::from_secs(2);

@@ -3,26 +3,28 @@
 mod admin;
 mod blocks;
 mod delete;
+mod feature;
 mod federation;
+mod guard;
 mod hide;
 mod info;
 mod missed;
+mod settings;
 
 use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use ruma_common::{OwnedRoomId, RoomId};
 use serde::{Deserialize, Serialize};
 
-pub use admin::AdminCall;
 use missed::MissedUpdates;
+
+pub use settings::Settings;
 
 use crate::{
     context::Context,
-    homeserver::{Actor, Cache, Credentials},
-    matrix::{
-        Error, Result, digest,
-        names::{ROOM_MODERATION, ROOM_MODERATION_FLAG},
-    },
+    homeserver::Cache,
+    matrix::{Error, Result, digest},
+    room_roles::KnowsRooms,
     store::Mirror,
 };
 
@@ -70,25 +72,20 @@ pub struct Blocking {
 }
 
 impl Blocking {
-    pub fn new(context: &Arc<Context>) -> Arc<Self> {
-        Arc::new(Self {
+    fn with_empty_caches(context: &Arc<Context>) -> Self {
+        Self {
             blocks: context.store.mirror("room_block"),
             deletions: context.store.mirror("room_deletion"),
             missed: MissedUpdates::new(&context.store),
             compared: Cache::new("blocks", 200_000, Duration::from_secs(20), &context.metrics),
             reconciling: tokio::sync::Mutex::default(),
             context: context.clone(),
-        })
+        }
     }
 
-    pub async fn tidy(&self) -> Result<()> {
-        self.tidy_deletions().await?;
-        self.missed.tidy().await
-    }
-
-    /// Whether any room could be closed.
-    pub fn is_active(&self) -> bool {
-        !self.blocks.is_empty() || !self.deletions.is_empty()
+    /// The settings in force.
+    pub fn settings(&self) -> Arc<Settings> {
+        self.context.settings()
     }
 
     /// Whether the room is blocked or being deleted. This asks nobody.
@@ -102,43 +99,24 @@ impl Blocking {
         entries.map(|(key, block)| (block.long_id.clone().unwrap_or(key), block)).collect()
     }
 
-    pub fn count(&self) -> usize {
-        self.blocks.len()
-    }
-
-    pub fn flags(&self) -> Vec<&'static str> {
-        ROOM_MODERATION_FLAG.advertised(self.context.config().blocking.stable_names)
-    }
-
-    pub fn capability(&self) -> (&'static str, &'static str) {
-        (ROOM_MODERATION.written(self.context.config().blocking.stable_names), r#"{"enabled":true}"#)
-    }
-
     /// The answer to a request in a closed room.
     pub fn refusal(&self) -> Error {
         self.context.metrics.decision("blocking", "refused");
-        match self.context.config().blocking.answer_not_found {
+        match self.settings().answer_not_found {
             true => Error::not_found("Room not found."),
             false => Error::forbidden("This room is blocked on this server."),
         }
     }
 
-    /// Guards a client's request in a closed room. Only an admin can pass.
-    pub async fn guard_closed_room(&self, credentials: &Credentials, admins_may: bool) -> Result<()> {
-        let homeserver = &self.context.homeserver;
-        // Some reads need no token, and such a caller is refused like any other.
-        if credentials.has_token() || !admins_may {
-            homeserver.identify(credentials).await?;
-            if admins_may && homeserver.is_admin(Actor::Caller(credentials)).await? {
-                return Ok(());
-            }
-        }
-        Err(self.refusal())
-    }
-
     /// Whether the room is closed, after comparing with Synapse if that is due.
     pub async fn is_closed_now(&self, room: &RoomId) -> bool {
         self.compare_if_due(room).await;
+        self.is_closed(room.as_str())
+    }
+}
+
+impl KnowsRooms for Blocking {
+    fn is_closed(&self, room: &RoomId) -> bool {
         self.is_closed(room.as_str())
     }
 }

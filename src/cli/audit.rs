@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::output::Output;
-use crate::app::App;
+use crate::pipeline::Pipeline;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -15,7 +15,7 @@ pub struct Options {
     limit: u32,
 }
 
-pub async fn run(app: &App, options: Options, output: Output) -> Result<()> {
+pub async fn run(app: &Pipeline, options: Options, output: Output) -> Result<()> {
     let entries = app.context.store.audit_entries(options.about.as_deref(), options.limit.into()).await?;
     output.table(
         entries.iter().map(|entry| json!(entry)).collect(),

@@ -6,10 +6,13 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::output::{self, Output};
-use crate::config;
+use crate::{app, notices, reports, suppression};
 
 pub fn run(file: &Path, output: Output) -> Result<()> {
-    let config = config::load(file)?;
+    let config = app::load_config(file)?;
+    let notices = config.features.get::<notices::Settings>();
+    let suppression = config.features.get::<suppression::Settings>();
+    let reports = config.features.get::<reports::Settings>();
     let names =
         |users: &[ruma_common::OwnedUserId]| users.iter().map(ToString::to_string).collect::<Vec<_>>();
     let summary = json!({
@@ -18,12 +21,12 @@ pub fn run(file: &Path, output: Output) -> Result<()> {
         "listen": config.listen.iter().map(|it| format!("{}{}", it.address, if it.tls.is_some() { " (TLS)" } else { "" })).collect::<Vec<_>>(),
         "internal": config.internal.map(|address| address.to_string()),
         "store": config.store.to_string(),
-        "notice_senders": names(&config.notices.senders),
-        "appeals": config.notices.appeals,
-        "suppression": format!("{:?}", config.suppression.mode).to_lowercase(),
-        "max_mentions": config.suppression.max_mentions,
-        "push_relay": config.suppression.push_relay.map(|relay| relay.url.to_string()),
-        "report_moderators": names(&config.reports.moderators),
+        "notice_senders": names(&notices.senders),
+        "appeals": notices.appeals,
+        "suppression": format!("{:?}", suppression.mode).to_lowercase(),
+        "max_mentions": suppression.max_mentions,
+        "push_relay": suppression.push_relay.as_ref().map(|relay| relay.url.to_string()),
+        "report_moderators": names(&reports.moderators),
     });
     output.either(&summary, || {
         output::line("The configuration is valid.");

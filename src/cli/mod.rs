@@ -24,7 +24,7 @@ use std::{
 use anyhow::{Context as _, Result};
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::{app::App, config, matrix::Error, server};
+use crate::{app, matrix::Error, pipeline::Pipeline, server};
 use output::Output;
 
 /// Adds server notice rooms, room blocking, notification suppression and report rooms to Synapse.
@@ -106,7 +106,7 @@ pub fn run() -> ExitCode {
 
 async fn dispatch(Arguments { config: file, json, command }: Arguments) -> Result<ExitCode> {
     let Some(command) = command else {
-        let config = config::load(&file)?;
+        let config = app::load_config(&file)?;
         server::logging::init(config.log.level, config.log.json);
         return server::serve(&file, config).await.map(|()| ExitCode::SUCCESS);
     };
@@ -131,7 +131,9 @@ async fn dispatch(Arguments { config: file, json, command }: Arguments) -> Resul
         Command::Audit(options) => {
             with_app(&file, async |app| audit::run(app, options, output).await).await.map(|()| true)
         }
-        Command::Store(command) => store::run(&config::load(&file)?, command, output).await.map(|()| true),
+        Command::Store(command) => {
+            store::run(&app::load_config(&file)?, command, output).await.map(|()| true)
+        }
         Command::Classify => classify::run().map(|()| true),
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -153,8 +155,8 @@ fn with_fix(error: anyhow::Error) -> anyhow::Error {
 }
 
 /// Runs a command on the store, and closes the store however the command ends.
-async fn with_app<T>(file: &Path, command: impl AsyncFnOnce(&Arc<App>) -> Result<T>) -> Result<T> {
-    let app = App::for_command(config::load(file)?)
+async fn with_app<T>(file: &Path, command: impl AsyncFnOnce(&Arc<Pipeline>) -> Result<T>) -> Result<T> {
+    let app = app::for_command(app::load_config(file)?)
         .await
         .with_context(|| format!("cannot open the store; check `store.url` in {}", file.display()))?;
     let outcome = command(&app).await;

@@ -13,12 +13,13 @@ use super::{
     room::Room,
 };
 use crate::{
-    app::App,
     matrix::{
         StateEvent,
         names::{CREATE, MEMBER, MESSAGE},
     },
+    notices::Notices,
     notices::leave_rule,
+    pipeline::Pipeline,
 };
 
 /// The most messages that `show` prints.
@@ -43,11 +44,11 @@ pub enum Command {
     Release(Room),
 }
 
-pub async fn run(app: &Arc<App>, command: Command, output: Output) -> Result<bool> {
+pub async fn run(app: &Arc<Pipeline>, command: Command, output: Output) -> Result<bool> {
     match command {
         Command::Send(options) => return notice_send::run(app, options, output).await,
         Command::List { user, limit } => {
-            let mut notices = app.notices.known_notices();
+            let mut notices = app.features.get::<Notices>().known_notices();
             notices.retain(|(_, record)| user.is_none() || record.recipient == user);
             let rooms = notices[notices.len().saturating_sub(limit)..]
                 .iter()
@@ -66,7 +67,7 @@ pub async fn run(app: &Arc<App>, command: Command, output: Output) -> Result<boo
         Command::Show(room) => show(app, &notice_room(app, &room).await?, output).await?,
         Command::Release(room) => {
             let room = notice_room(app, &room).await?;
-            app.notices.release(&room, &operator()).await?;
+            app.features.get::<Notices>().release(&room, &operator()).await?;
             output.either(&json!({ "room_id": room, "released": true }), || {
                 output::line(&format!("{room} can now be left."))
             });
@@ -75,16 +76,16 @@ pub async fn run(app: &Arc<App>, command: Command, output: Output) -> Result<boo
     Ok(true)
 }
 
-async fn notice_room(app: &App, room: &Room) -> Result<OwnedRoomId> {
+async fn notice_room(app: &Pipeline, room: &Room) -> Result<OwnedRoomId> {
     let room = room.resolve(app).await?;
-    if !app.notices.is_genuine(&room).await? {
+    if !app.features.get::<Notices>().is_genuine(&room).await? {
         bail!("{room} is not a server notice; `astrocyte notice list` shows those that are");
     }
     Ok(room)
 }
 
 /// A room that has been deleted, or that everyone has left, has no state and so shows little.
-async fn describe(app: &App, room: &RoomId) -> Result<Value> {
+async fn describe(app: &Pipeline, room: &RoomId) -> Result<Value> {
     let state = app.context.homeserver.state(room, None).await?;
     let create = StateEvent::find(&state, CREATE);
     let others = state.iter().filter(|event| {
@@ -102,7 +103,7 @@ async fn describe(app: &App, room: &RoomId) -> Result<Value> {
     }))
 }
 
-async fn show(app: &App, room: &RoomId, output: Output) -> Result<()> {
+async fn show(app: &Pipeline, room: &RoomId, output: Output) -> Result<()> {
     let notice = describe(app, room).await?;
     let events =
         app.context.homeserver.latest_events(room, &[MESSAGE, "m.room.encrypted"], MAX_MESSAGES).await?;

@@ -13,10 +13,11 @@ use super::{
     recipients::{self, Column, Directory},
 };
 use crate::{
-    app::App,
     config::text,
     matrix::digest,
+    notices::Notices,
     notices::{Broadcast, Outcome, Preset},
+    pipeline::Pipeline,
 };
 
 /// An event holds 65,536 bytes, its envelope included.
@@ -84,7 +85,7 @@ fn content(markdown: &str) -> Result<Value> {
     }
 }
 
-async fn recipients(app: &App, options: &Options) -> Result<Vec<String>> {
+async fn recipients(app: &Pipeline, options: &Options) -> Result<Vec<String>> {
     let homeserver = &app.context.homeserver;
     let service = homeserver.service_account().await?;
     if options.all {
@@ -117,7 +118,7 @@ async fn recipients(app: &App, options: &Options) -> Result<Vec<String>> {
     Ok(Vec::from_iter(users))
 }
 
-pub async fn run(app: &Arc<App>, options: Options, output: Output) -> Result<bool> {
+pub async fn run(app: &Arc<Pipeline>, options: Options, output: Output) -> Result<bool> {
     let markdown = match &options.message_file {
         Some(file) => text::read(file).map_err(|problem| anyhow!(problem))?,
         None => options.message.clone().unwrap_or_default(),
@@ -162,7 +163,7 @@ pub async fn run(app: &Arc<App>, options: Options, output: Output) -> Result<boo
 }
 
 /// The ID of the job that this command stands for. Each run of one command has the next number.
-async fn resume_or_enqueue(app: &App, broadcast: &Broadcast, options: &Options) -> Result<String> {
+async fn resume_or_enqueue(app: &Pipeline, broadcast: &Broadcast, options: &Options) -> Result<String> {
     // `--all` is the same command, whoever has registered since it was first run.
     let audience = if options.all { &[][..] } else { &broadcast.recipients };
     let command = json!([broadcast.name, broadcast.content, broadcast.preset, broadcast.leavable, audience]);
@@ -177,7 +178,7 @@ async fn resume_or_enqueue(app: &App, broadcast: &Broadcast, options: &Options) 
         }
         last => {
             let id = format!("{prefix}{}", last.map_or(0, |(run, _)| run + 1));
-            app.notices.enqueue_broadcast(&id, broadcast, &operator()).await?;
+            app.features.get::<Notices>().enqueue_broadcast(&id, broadcast, &operator()).await?;
             return Ok(id);
         }
     };
@@ -185,11 +186,11 @@ async fn resume_or_enqueue(app: &App, broadcast: &Broadcast, options: &Options) 
     Ok(format!("{prefix}{run}"))
 }
 
-async fn follow(app: &Arc<App>, id: &str, output: Output) -> Result<bool> {
+async fn follow(app: &Arc<Pipeline>, id: &str, output: Output) -> Result<bool> {
     let store = &app.context.store;
     let (job, _) = store.job::<Broadcast>(id).await?.context("the broadcast is no longer on record")?;
     // Whichever process claims the job first runs it, so this works with the server down as well.
-    app.notices.run_broadcasts();
+    app.features.get::<Notices>().run_broadcasts();
     let total = job.payload.recipients.len();
     let bar = output::progress(total);
     loop {
@@ -197,12 +198,12 @@ async fn follow(app: &Arc<App>, id: &str, output: Output) -> Result<bool> {
         if store.job::<Broadcast>(id).await?.is_none_or(|(_, finished)| finished) {
             break;
         }
-        bar.set_position(app.notices.outcomes(&job).await?.len() as u64);
+        bar.set_position(app.features.get::<Notices>().outcomes(&job).await?.len() as u64);
     }
     bar.finish_and_clear();
     store.let_servers_catch_up().await;
 
-    let outcomes = app.notices.outcomes(&job).await?;
+    let outcomes = app.features.get::<Notices>().outcomes(&job).await?;
     let sent = outcomes.iter().filter(|(_, outcome)| matches!(outcome, Outcome::Sent { .. })).count();
     let row = |(user, outcome): &(String, Outcome)| {
         let mut row = json!(outcome);

@@ -9,7 +9,8 @@ use super::{
     init::Interruption,
     output::{self, Output},
 };
-use crate::app::App;
+use crate::pipeline::Pipeline;
+use crate::suppression::Suppression;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -29,10 +30,11 @@ pub struct Options {
     dry_run: bool,
 }
 
-pub async fn run(app: &App, command: Command, output: Output) -> Result<bool> {
+pub async fn run(app: &Pipeline, command: Command, output: Output) -> Result<bool> {
+    let suppression = app.features.get::<Suppression>();
     let onto_relay = matches!(command, Command::Attach(_));
     let (Command::Attach(options) | Command::Detach(options)) = command;
-    if onto_relay && app.context.config().suppression.push_relay.is_none() {
+    if onto_relay && suppression.settings().push_relay.is_none() {
         bail!("there is no relay to attach to; add [suppression.push_relay] with its url");
     }
     let users = match options.user.clone() {
@@ -50,7 +52,7 @@ pub async fn run(app: &App, command: Command, output: Output) -> Result<bool> {
     let mut interruption = Interruption::watch()?;
     let (bar, mut moved, mut failures) = (output::progress(users.len()), 0, Vec::new());
     for user in users {
-        let mut moving = pin!(app.suppression.move_pushers(&user, onto_relay, options.dry_run));
+        let mut moving = pin!(suppression.move_pushers(&user, onto_relay, options.dry_run));
         let outcome = tokio::select! {
             outcome = &mut moving => outcome,
             () = interruption.wait() => {

@@ -5,11 +5,12 @@ use serde_json::json;
 
 use super::output::Output;
 use crate::{
-    app::App,
     matrix::{
         StateEvent,
         names::{MEMBER, MESSAGE},
     },
+    pipeline::Pipeline,
+    reports::Reports,
 };
 
 #[derive(clap::Subcommand)]
@@ -22,9 +23,10 @@ pub enum Command {
     },
 }
 
-pub async fn run(app: &App, Command::List { limit }: Command, output: Output) -> Result<()> {
+pub async fn run(app: &Pipeline, Command::List { limit }: Command, output: Output) -> Result<()> {
     let homeserver = &app.context.homeserver;
-    let (reports, service) = (app.reports.all().await?, homeserver.service_account().await?);
+    let (reports, service) =
+        (app.features.get::<Reports>().all().await?, homeserver.service_account().await?);
     let mut rows = Vec::new();
     for report in &reports[reports.len().saturating_sub(limit)..] {
         let room = report.creation.room();

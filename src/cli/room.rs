@@ -10,7 +10,7 @@ use super::{
     operator,
     output::{self, Output},
 };
-use crate::{app::App, homeserver::Actor};
+use crate::{blocking::Blocking, homeserver::Actor, pipeline::Pipeline};
 
 /// After this many failures of one step, `room delete` stops waiting.
 const MAX_FAILURES: u32 = 5;
@@ -49,7 +49,7 @@ pub struct Room {
 }
 
 impl Room {
-    pub async fn resolve(&self, app: &App) -> Result<OwnedRoomId> {
+    pub async fn resolve(&self, app: &Pipeline) -> Result<OwnedRoomId> {
         let name = self.room.trim();
         let parsed = RoomOrAliasId::parse(name).ok().with_context(|| {
             format!("{name:?} is neither a room ID nor an alias; write '!id' or '#alias:example.org'")
@@ -62,16 +62,17 @@ impl Room {
     }
 }
 
-pub async fn run(app: &Arc<App>, command: Command, output: Output) -> Result<()> {
+pub async fn run(app: &Arc<Pipeline>, command: Command, output: Output) -> Result<()> {
     match &command {
         Command::Info(room) => {
             let room = room.resolve(app).await?;
-            output.fields(&app.blocking.info(&operator(), &room).await?);
+            output.fields(&app.features.get::<Blocking>().info(&operator(), &room).await?);
         }
         Command::Block(room) | Command::Unblock(room) => {
             let room = room.resolve(app).await?;
             let blocked = app
-                .blocking
+                .features
+                .get::<Blocking>()
                 .set_blocked(Actor::Service, &operator(), &room, matches!(command, Command::Block(_)))
                 .await?;
             app.context.store.let_servers_catch_up().await;
@@ -85,16 +86,22 @@ pub async fn run(app: &Arc<App>, command: Command, output: Output) -> Result<()>
     Ok(())
 }
 
-async fn delete(app: &Arc<App>, room: &RoomId, block: bool, confirmed: bool, output: Output) -> Result<()> {
+async fn delete(
+    app: &Arc<Pipeline>,
+    room: &RoomId,
+    block: bool,
+    confirmed: bool,
+    output: Output,
+) -> Result<()> {
     if !confirmed {
         confirm_deletion(app, room).await?;
     }
-    app.blocking.delete(&operator(), room, block).await?;
+    app.features.get::<Blocking>().delete(&operator(), room, block).await?;
     // Whichever process claims the job first runs it, so this works with the server down as well.
-    app.blocking.run_deletions();
+    app.features.get::<Blocking>().run_deletions();
     output::note("The deletion is on record. If this command is stopped, the server finishes it.");
     let bar = output::progress(100);
-    let mut status = app.blocking.deletion_status(room).await?;
+    let mut status = app.features.get::<Blocking>().deletion_status(room).await?;
     let mut shown = None;
     while !status.done && status.failures < MAX_FAILURES {
         if status.error != shown
@@ -104,7 +111,7 @@ async fn delete(app: &Arc<App>, room: &RoomId, block: bool, confirmed: bool, out
             shown = Some(error.clone());
         }
         tokio::time::sleep(Duration::from_millis(200)).await;
-        status = app.blocking.deletion_status(room).await?;
+        status = app.features.get::<Blocking>().deletion_status(room).await?;
         bar.set_position(status.progress.into());
     }
     bar.finish_and_clear();
@@ -119,8 +126,8 @@ async fn delete(app: &Arc<App>, room: &RoomId, block: bool, confirmed: bool, out
     Ok(())
 }
 
-async fn confirm_deletion(app: &App, room: &RoomId) -> Result<()> {
-    let question = match app.blocking.info(&operator(), room).await {
+async fn confirm_deletion(app: &Pipeline, room: &RoomId) -> Result<()> {
+    let question = match app.features.get::<Blocking>().info(&operator(), room).await {
         Ok(info) => {
             let name = info["name"].as_str().map_or_else(String::new, |name| format!(" ({name:?})"));
             format!("Delete {room}{name} and remove its {} local members?", info["local_members"])
@@ -137,18 +144,23 @@ async fn confirm_deletion(app: &App, room: &RoomId) -> Result<()> {
     Ok(())
 }
 
-async fn list_blocked(app: &App, scan: bool, output: Output) -> Result<()> {
-    let mut rooms: Vec<_> =
-        app.blocking.known_blocks().into_iter().flat_map(|(room, _)| RoomId::parse(room)).collect();
+async fn list_blocked(app: &Pipeline, scan: bool, output: Output) -> Result<()> {
+    let mut rooms: Vec<_> = app
+        .features
+        .get::<Blocking>()
+        .known_blocks()
+        .into_iter()
+        .flat_map(|(room, _)| RoomId::parse(room))
+        .collect();
     if scan {
         rooms.extend(app.context.homeserver.all_rooms().await?);
     }
     let bar = output::progress(rooms.len());
     for room in bar.wrap_iter(rooms.iter()) {
-        app.blocking.reconcile(room).await?;
+        app.features.get::<Blocking>().reconcile(room).await?;
     }
     bar.finish_and_clear();
-    let mut blocks = app.blocking.known_blocks();
+    let mut blocks = app.features.get::<Blocking>().known_blocks();
     blocks.sort_by_key(|(_, block)| block.seen_at);
     let rows = blocks
         .iter()

@@ -12,25 +12,30 @@ use super::{
 use crate::wire::tls;
 
 /// Reads a file and everything that it names. The error has a line for each problem.
-pub fn load(file: &Path) -> anyhow::Result<Config> {
+pub fn load(file: &Path, features: &[SettingsReader]) -> anyhow::Result<Config> {
     let unreadable = |problem| {
         anyhow::anyhow!(
             "{problem}{}",
             if file.exists() { "" } else { "; pass --config FILE, or run `astrocyte init`" }
         )
     };
-    parse(file, &text::read(file).map_err(unreadable)?)
+    parse(file, &text::read(file).map_err(unreadable)?, features)
 }
 
 /// As `load`, with the file's text given.
-pub fn parse(file: &Path, source: &str) -> anyhow::Result<Config> {
-    examine(file, source, &Findings::default()).map_err(anyhow::Error::msg)
+pub fn parse(file: &Path, source: &str, features: &[SettingsReader]) -> anyhow::Result<Config> {
+    examine(file, source, features, &Findings::default()).map_err(anyhow::Error::msg)
 }
 
-pub(super) fn examine(file: &Path, source: &str, findings: &Findings) -> Result<Config, String> {
+pub(super) fn examine(
+    file: &Path,
+    source: &str,
+    features: &[SettingsReader],
+    findings: &Findings,
+) -> Result<Config, String> {
     let (table, errors) = DeTable::parse_recoverable(source);
     let base = file.parent().unwrap_or(Path::new(""));
-    let config = read(&Section::root(findings, table.get_ref()), base);
+    let config = read(&Section::root(findings, table.get_ref()), base, features);
     findings.name_unknown_keys();
 
     let line = |offset| text::line_at(source.as_bytes(), offset);
@@ -65,7 +70,7 @@ fn syntax_problem(message: &str, line: &str) -> String {
     format!("not valid TOML ({message}); {fix}")
 }
 
-fn read(root: &Section, base: &Path) -> Option<Config> {
+fn read(root: &Section, base: &Path, readers: &[SettingsReader]) -> Option<Config> {
     if !root.has("homeserver") {
         root.problem("homeserver", "is missing; add [homeserver] with url and admin_token_file");
     }
@@ -91,23 +96,12 @@ fn read(root: &Section, base: &Path) -> Option<Config> {
     });
     let log = log(&root.section("log"));
     let limits = limits(&root.section("limits"));
-    let notices = notices(&root.section("notices"));
-    let blocking = blocking(&root.section("blocking"));
-    let suppression = suppression(&root.section("suppression"), root.has("internal"));
-    let reports = reports(&root.section("reports"));
+    let mut features = FeatureSettings::default();
+    for read_settings in readers {
+        read_settings(root, &mut features);
+    }
     let store = store.unwrap_or_else(|| StoreLocation::Sqlite(base.join("astrocyte.db")));
-    Some(Config {
-        homeserver: homeserver?,
-        listen,
-        internal,
-        store,
-        log,
-        limits,
-        notices,
-        blocking,
-        suppression,
-        reports,
-    })
+    Some(Config { homeserver: homeserver?, listen, internal, store, log, limits, features })
 }
 
 /// A value that stands in the file, in another file or in an environment variable.
@@ -195,81 +189,4 @@ fn limits(section: &Section) -> Limits {
         buffered_reply_bytes: mebibytes("buffered_replies_mib", 1024),
         shutdown_timeout: seconds("shutdown_seconds", 10),
     }
-}
-
-fn notices(section: &Section) -> Notices {
-    Notices {
-        senders: section.list("senders", values::user),
-        appeals: section.flag("appeals", false),
-        encrypt: section.flag("encrypt", true),
-        refuse_media: section.flag("refuse_media", false),
-        messages_per_minute: section.number("messages_per_minute", 20, 1..=10_000),
-        refuse_federated_invites: section.flag("refuse_federated_invites", false),
-        leave_rules_everywhere: section.flag("leave_rules_everywhere", false),
-        stable_names: section.flag("stable_names", false),
-    }
-}
-
-fn blocking(section: &Section) -> Blocking {
-    Blocking {
-        answer_not_found: section.flag("answer_not_found", false),
-        drop_power_levels: section.flag("drop_power_levels", false),
-        stable_names: section.flag("stable_names", false),
-    }
-}
-
-fn suppression(section: &Section, has_internal: bool) -> Suppression {
-    let limit = |key, default, most| Some(section.number(key, default, 0..=most)).filter(|limit| *limit > 0);
-    let relay = section.section("push_relay");
-    let relay_url = relay.required("url", "http://127.0.0.1:9090", values::web_origin);
-    let allow_networks = relay.list("allow_networks", values::network);
-    if relay.is_present() && !has_internal {
-        section.problem(
-            "push_relay",
-            "is served on the internal listener; add [internal] with address = \"127.0.0.1:9090\"",
-        );
-    }
-    Suppression {
-        mode: section.choice(
-            "mode",
-            Mode::Enforce,
-            &[("enforce", Mode::Enforce), ("observe", Mode::Observe), ("off", Mode::Off)],
-        ),
-        max_delay: Duration::from_millis(section.number("max_delay_ms", 200, 10..=30_000) as u64),
-        max_mentions: limit("max_mentions", 20, 10_000),
-        max_mentions_per_minute: limit("max_mentions_per_minute", 60, 500),
-        max_repeats_per_minute: limit("max_repeats_per_minute", 5, 500),
-        max_room_events_per_minute: limit("max_room_events_per_minute", 0, 10_000),
-        listed_senders: section.list("listed_senders", values::user_glob),
-        listed_servers: section.list("listed_servers", values::server_glob),
-        trusted_senders: section.list("trusted_senders", values::user_glob),
-        never_suppress_for: section.list("never_suppress_for", values::user),
-        spare_moderators: section.flag("spare_moderators", true),
-        allow_one_per_minute: section.flag("allow_one_per_minute", false),
-        stable_names: section.flag("stable_names", false),
-        push_relay: relay_url.map(|url| PushRelay { url, allow_networks }),
-    }
-}
-
-fn reports(section: &Section) -> Reports {
-    Reports {
-        moderators: section.list("moderators", values::user),
-        room_moderators: section.flag("room_moderators", false),
-        rooms_per_hour: section.number("rooms_per_hour", 20, 1..=10_000),
-        hide_suspicious: section.flag("hide_suspicious", false),
-        allow_networks: section.list("allow_networks", values::network),
-        support_page: section.text("support_page", values::web_url),
-        contacts: section.each("contacts", contact),
-        stable_names: section.flag("stable_names", false),
-    }
-}
-
-fn contact(section: &Section) -> Option<Contact> {
-    let role = section.required("role", "m.role.admin", |text| Ok(text.to_owned()));
-    let matrix_id = section.text("matrix_id", values::user);
-    let email_address = section.text("email_address", |text| Ok(text.to_owned()));
-    if section.is_present() && !section.has("matrix_id") && !section.has("email_address") {
-        section.problem("matrix_id", "is missing; a contact needs matrix_id or email_address");
-    }
-    Some(Contact { role: role?, matrix_id, email_address })
 }

@@ -1,21 +1,21 @@
 //! Validated settings, as plain values. `docs/configuration.md` says what each one means.
 
+mod features;
 mod load;
 mod reader;
 #[cfg(test)]
 mod tests;
 pub mod text;
-mod values;
+pub mod values;
 
 use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use ipnet::IpNet;
-use ruma_common::OwnedUserId;
 use rustls::pki_types::CertificateDer;
-use url::Url;
-use wildmatch::WildMatch;
 
+pub use features::{FeatureSettings, SettingsReader};
 pub use load::{load, parse};
+pub use reader::Section;
 pub use values::{address, origin, store, token, web_origin};
 
 use crate::wire::Origin;
@@ -27,10 +27,7 @@ pub struct Config {
     pub store: StoreLocation,
     pub log: Log,
     pub limits: Limits,
-    pub notices: Notices,
-    pub blocking: Blocking,
-    pub suppression: Suppression,
-    pub reports: Reports,
+    pub features: FeatureSettings,
 }
 
 pub struct Homeserver {
@@ -103,79 +100,6 @@ pub struct Limits {
     pub reply_bytes: usize,
     pub buffered_reply_bytes: usize,
     pub shutdown_timeout: Duration,
-}
-
-#[derive(Debug)]
-pub struct Notices {
-    pub senders: Vec<OwnedUserId>,
-    pub appeals: bool,
-    pub encrypt: bool,
-    pub refuse_media: bool,
-    pub messages_per_minute: usize,
-    pub refuse_federated_invites: bool,
-    pub leave_rules_everywhere: bool,
-    pub stable_names: bool,
-}
-
-#[derive(Debug)]
-pub struct Blocking {
-    pub answer_not_found: bool,
-    pub drop_power_levels: bool,
-    pub stable_names: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    Enforce,
-    Observe,
-    Off,
-}
-
-/// A limit of `None` turns its detector off.
-#[derive(Debug)]
-pub struct Suppression {
-    pub mode: Mode,
-    pub max_delay: Duration,
-    pub max_mentions: Option<usize>,
-    pub max_mentions_per_minute: Option<usize>,
-    pub max_repeats_per_minute: Option<usize>,
-    pub max_room_events_per_minute: Option<usize>,
-    pub listed_senders: Vec<WildMatch>,
-    pub listed_servers: Vec<WildMatch>,
-    pub trusted_senders: Vec<WildMatch>,
-    pub never_suppress_for: Vec<OwnedUserId>,
-    pub spare_moderators: bool,
-    pub allow_one_per_minute: bool,
-    pub stable_names: bool,
-    pub push_relay: Option<PushRelay>,
-}
-
-#[derive(Debug)]
-pub struct PushRelay {
-    pub url: Origin,
-    pub allow_networks: Vec<IpNet>,
-}
-
-#[derive(Debug)]
-pub struct Reports {
-    /// The feature is off while this is empty.
-    pub moderators: Vec<OwnedUserId>,
-    pub room_moderators: bool,
-    pub rooms_per_hour: usize,
-    pub hide_suspicious: bool,
-    pub allow_networks: Vec<IpNet>,
-    pub support_page: Option<Url>,
-    pub contacts: Vec<Contact>,
-    pub stable_names: bool,
-}
-
-#[derive(Debug, serde::Serialize)]
-pub struct Contact {
-    pub role: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub matrix_id: Option<OwnedUserId>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub email_address: Option<String>,
 }
 
 #[cfg(test)]

@@ -3,17 +3,18 @@ use std::{collections::BTreeSet, path::Path};
 use proptest::prelude::*;
 
 use super::{Config, load, reader::Findings};
+use crate::app::settings_readers;
 
 pub const MINIMAL: &str = "[homeserver]\nurl = \"http://127.0.0.1:8008\"\nadmin_token = \"t\"\n[[listen]]\naddress = \"127.0.0.1:8080\"\n";
 
 pub fn parse(source: &str) -> Result<Config, String> {
-    load::examine(Path::new("a.toml"), source, &Findings::default())
+    load::examine(Path::new("a.toml"), source, &settings_readers(), &Findings::default())
 }
 
 /// Every key that holds a value, as `table.key`.
 fn settings() -> BTreeSet<String> {
     let findings = Findings::default();
-    assert!(load::examine(Path::new("a.toml"), MINIMAL, &findings).is_ok());
+    assert!(load::examine(Path::new("a.toml"), MINIMAL, &settings_readers(), &findings).is_ok());
     let known = findings.known.take();
     let is_table = |key: &String| known.iter().any(|other| other.starts_with(&format!("{key}.")));
     known.iter().filter(|key| !is_table(key)).cloned().collect()
@@ -50,12 +51,7 @@ fn the_example_shows_exactly_the_keys_that_are_read() {
 
 #[test]
 fn the_reference_and_the_example_give_the_real_defaults() {
-    let shown = |config: Config| {
-        format!(
-            "{:?}",
-            (config.log, config.limits, config.notices, config.blocking, config.suppression, config.reports)
-        )
-    };
+    let shown = |config: Config| format!("{:?}", (config.log, config.limits, config.features));
     let mut source = String::from(MINIMAL);
     let sections = include_str!("../../docs/configuration.md")
         .split("\n## `")

@@ -1,33 +1,67 @@
 //! What a request is, judged from its method and raw path alone.
+//!
+//! This folder says what a request means in Matrix, and not who cares about it.
 
 mod admin_path;
+mod membership;
+mod route;
 mod table;
 
 use ruma_common::OwnedRoomOrAliasId;
 
 pub use admin_path::may_reach_synapse_admin;
+pub use membership::own_membership;
+pub use route::Route;
 pub use table::classify;
 
-use crate::{
-    accounts::Restriction, blocking::AdminCall, reports::Subject, rewrite::Shape, suppression::RuleRoute,
-};
+use crate::rewrite::Shape;
 
+/// A classified request.
 #[derive(Debug, PartialEq)]
 pub struct Endpoint {
     pub action: Action,
     /// The room that the path names.
     pub room: Option<OwnedRoomOrAliasId>,
+    /// The user that the path of an added route names.
+    pub user: Option<String>,
     /// Where the reply keeps rooms and events, if it has any.
     pub shape: Option<Shape>,
 }
 
+impl Endpoint {
+    /// Whether the request is for this added route.
+    pub fn is(&self, route: &Route) -> bool {
+        matches!(self.action, Action::Added(matched) if matched == route)
+    }
+
+    /// The user whose suspension or lock an admin is reading or changing.
+    pub fn restricted_account(&self) -> Option<&str> {
+        match &self.action {
+            Action::SynapseSuspend(user) => Some(user),
+            Action::Added(route) if route.restricts_account => self.user.as_deref(),
+            _ => None,
+        }
+    }
+}
+
+/// What a `/report` path names, beside its room.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Subject {
+    Event(String),
+    Room,
+    User(String),
+}
+
+/// What a request asks for.
 #[derive(Debug, PartialEq)]
 pub enum Action {
-    /// No feature has a rule for it.
+    /// Anything that has nothing to do with rooms or events.
     Other,
     /// A user's own data about a room: tags, account data, keys, private receipts.
     Personal,
-    /// `OPTIONS` on a route of the sidecar's own.
+    /// A route that a feature has added.
+    Added(&'static Route),
+    /// `OPTIONS` on such a route.
     Preflight,
     /// Any other method that such a route does not take.
     WrongMethod,
@@ -64,14 +98,13 @@ pub enum Action {
         state_key: String,
     },
     Report(Subject),
-    PushRules(RuleRoute),
+    /// Anything under `/pushrules/`, with the rest of the path decoded.
+    PushRules(String),
     Pushers,
     SetPusher,
     /// Sets or removes this user's display name.
     SetDisplayName(String),
 
-    RoomAdmin(AdminCall),
-    Account(Restriction, String),
     SynapseBlock,
     SynapseDelete,
     SynapseSuspend(String),
@@ -87,58 +120,47 @@ pub enum Action {
     FederationAlias,
 }
 
-/// The values of the `endpoint` label in metrics and logs.
-const LABELS: [&str; 19] = [
-    "other",
-    "personal",
-    "discovery",
-    "sync",
-    "sliding_sync",
-    "read",
-    "write",
-    "unlisted",
-    "create_room",
-    "join",
-    "leave",
-    "send",
-    "report",
-    "push",
-    "room_admin",
-    "account_admin",
-    "synapse_admin",
-    "transaction",
-    "federation",
-];
-
 impl Action {
-    /// A label, and its place among all labels.
-    pub fn label(&self) -> (usize, &'static str) {
-        let index = match self {
-            Self::Other | Self::Preflight | Self::WrongMethod | Self::SetDisplayName(_) => 0,
-            Self::Personal => 1,
-            Self::Versions | Self::Capabilities | Self::Support => 2,
-            Self::Sync => 3,
-            Self::SlidingSync => 4,
-            Self::Read => 5,
-            Self::Write | Self::ReadMarkers | Self::CreateAlias | Self::RemoveAlias | Self::Expel => 6,
-            Self::Unlisted | Self::UnusableRoom => 7,
-            Self::CreateRoom => 8,
-            Self::Join => 9,
-            Self::Leave => 10,
-            Self::Send { .. } | Self::SetState { .. } => 11,
-            Self::Report(_) => 12,
-            Self::PushRules(_) | Self::Pushers | Self::SetPusher => 13,
-            Self::RoomAdmin(_) => 14,
-            Self::Account(..) => 15,
-            Self::SynapseBlock | Self::SynapseDelete | Self::SynapseSuspend(_) => 16,
-            Self::Transaction => 17,
-            Self::Federation
-            | Self::FederationInvite
-            | Self::FederationJoin
-            | Self::FederationLeave
-            | Self::FederationEvent
-            | Self::FederationAlias => 18,
-        };
-        (index, LABELS[index])
+    /// Whether another server makes the request.
+    pub fn is_federation(&self) -> bool {
+        use Action::*;
+
+        matches!(
+            self,
+            Transaction
+                | Federation
+                | FederationInvite
+                | FederationJoin
+                | FederationLeave
+                | FederationEvent
+                | FederationAlias
+        )
+    }
+
+    /// The value of the `endpoint` label in metrics and logs.
+    pub fn label(&self) -> &'static str {
+        use Action::*;
+
+        match self {
+            Added(route) => route.label,
+            Other | Preflight | WrongMethod | SetDisplayName(_) => "other",
+            Personal => "personal",
+            Versions | Capabilities | Support => "discovery",
+            Sync => "sync",
+            SlidingSync => "sliding_sync",
+            Read => "read",
+            Write | ReadMarkers | CreateAlias | RemoveAlias | Expel => "write",
+            Unlisted | UnusableRoom => "unlisted",
+            CreateRoom => "create_room",
+            Join => "join",
+            Leave => "leave",
+            Send { .. } | SetState { .. } => "send",
+            Report(_) => "report",
+            PushRules(_) | Pushers | SetPusher => "push",
+            SynapseBlock | SynapseDelete | SynapseSuspend(_) => "synapse_admin",
+            Transaction => "transaction",
+            Federation | FederationInvite | FederationJoin | FederationLeave | FederationEvent
+            | FederationAlias => "federation",
+        }
     }
 }

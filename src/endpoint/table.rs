@@ -9,16 +9,8 @@ use std::borrow::Cow;
 use http::Method;
 use ruma_common::RoomOrAliasId;
 
-use super::{Action, Endpoint};
-use crate::{
-    accounts::Restriction,
-    blocking::AdminCall,
-    matrix::names::{ACCOUNT_MODERATION, CREATE, ROOM_MODERATION},
-    reports::Subject,
-    rewrite::Shape,
-    suppression::RuleRoute,
-    wire::query::segment,
-};
+use super::{Action, Endpoint, Route, Subject};
+use crate::{matrix::names::CREATE, rewrite::Shape, wire::query::segment};
 
 /// More than any route has. The last takes the rest of a longer path.
 const MAX_SEGMENTS: usize = 16;
@@ -38,27 +30,22 @@ use Verb::{Delete, Get, Options, Post, Put};
 
 impl Action {
     fn alone(self) -> Endpoint {
-        Endpoint { action: self, room: None, shape: None }
+        Endpoint { action: self, room: None, user: None, shape: None }
     }
 
     fn in_room(self, raw: &str) -> Endpoint {
         let name = segment(raw);
         let room = RoomOrAliasId::parse(&name).ok();
         let may_be_accepted = name.starts_with(['!', '#']) && name.contains(':');
-        // Whoever is in such a room can still get out, and the admin endpoints answer for themselves.
+        // Whoever is in such a room can still get out, and Synapse's admin endpoints answer for themselves.
         let needs_no_guard = matches!(
             self,
-            Self::Leave
-                | Self::FederationLeave
-                | Self::Personal
-                | Self::RoomAdmin(_)
-                | Self::SynapseBlock
-                | Self::SynapseDelete
+            Self::Leave | Self::FederationLeave | Self::Personal | Self::SynapseBlock | Self::SynapseDelete
         );
         if room.is_none() && may_be_accepted && !needs_no_guard {
             return Self::UnusableRoom.alone();
         }
-        Endpoint { action: self, room, shape: None }
+        Endpoint { action: self, room, user: None, shape: None }
     }
 }
 
@@ -88,7 +75,26 @@ fn with_usual_prefix(path: &str) -> Cow<'_, str> {
     LOOSE_PREFIXES.iter().find_map(usual).map_or(path.into(), Cow::Owned)
 }
 
-pub fn classify(method: &Method, path: &str) -> Endpoint {
+/// Says what a request is. `added` are the routes that the sidecar has beside Synapse's.
+pub fn classify(method: &Method, path: &str, added: &[&'static Route]) -> Endpoint {
+    synapse_route(method, path).or_else(|| added_route(method, path, added)).unwrap_or(Action::Other.alone())
+}
+
+fn added_route(method: &Method, path: &str, routes: &[&'static Route]) -> Option<Endpoint> {
+    let mut is_known_path = false;
+    for route in routes {
+        let Some(captures) = route.capture(path) else { continue };
+        if route.takes(method) {
+            let room = captures.room.and_then(|room| RoomOrAliasId::parse(room).ok());
+            return Some(Endpoint { action: Action::Added(route), room, user: captures.user, shape: None });
+        }
+        is_known_path = true;
+    }
+    let action = if method == Method::OPTIONS { Action::Preflight } else { Action::WrongMethod };
+    is_known_path.then(|| action.alone())
+}
+
+fn synapse_route(method: &Method, path: &str) -> Option<Endpoint> {
     let path = with_usual_prefix(path);
     let verb = match *method {
         // Synapse runs the `GET` handler for `HEAD`.
@@ -105,20 +111,7 @@ pub fn classify(method: &Method, path: &str) -> Endpoint {
         .zip(path.splitn(MAX_SEGMENTS, '/'))
         .map(|(slot, segment)| *slot = segment)
         .count();
-    let endpoint = match (verb, &segments[..count]) {
-        (_, ["", "_matrix", "client", "v1", "admin", rest @ ..]) => {
-            room_admin(verb, rest).or_else(|| account_admin(verb, rest))
-        }
-        (_, ["", "_matrix", "client", "unstable", prefix, "admin", rest @ ..])
-            if *prefix == ROOM_MODERATION.unstable =>
-        {
-            room_admin(verb, rest)
-        }
-        (_, ["", "_matrix", "client", "unstable", prefix, "admin", rest @ ..])
-            if *prefix == ACCOUNT_MODERATION.unstable =>
-        {
-            account_admin(verb, rest)
-        }
+    match (verb, &segments[..count]) {
         (Get | Options, ["", ".well-known", "matrix", "support"]) => Some(Action::Support.alone()),
         // Synapse answers every preflight alike, without running a handler.
         (Options, _) => None,
@@ -134,8 +127,7 @@ pub fn classify(method: &Method, path: &str) -> Endpoint {
         (_, ["", "_matrix", "federation", _, rest @ ..]) => federation(verb, rest),
         (_, ["", "_synapse", "admin", _, rest @ ..]) => synapse_admin(verb, rest),
         _ => None,
-    };
-    endpoint.unwrap_or(Action::Other.alone())
+    }
 }
 
 fn text(raw: &str) -> String {
@@ -163,7 +155,7 @@ fn client(verb: Verb, path: &[&str]) -> Option<Endpoint> {
         (Get, ["directory", "list", .., room]) => Action::Read.in_room(room),
         (Put | Delete, ["directory", "list", .., room]) => Action::Write.in_room(room),
         (Post, ["users", user, "report"]) => Action::Report(Subject::User(text(user))).alone(),
-        (_, ["pushrules", rest @ ..]) => Action::PushRules(RuleRoute::of(verb == Get, rest)?).alone(),
+        (_, ["pushrules", rest @ ..]) => Action::PushRules(text(&rest.join("/"))).alone(),
         (Put | Delete, ["profile", user, "displayname"]) => Action::SetDisplayName(text(user)).alone(),
         (Get, ["pushers"]) => Action::Pushers.alone(),
         (Post, ["pushers", "set"]) => Action::SetPusher.alone(),
@@ -217,38 +209,6 @@ fn in_room(verb: Verb, room: &str, path: &[&str]) -> Endpoint {
     action.in_room(room)
 }
 
-fn own_route(verb: Verb) -> Endpoint {
-    if verb == Options { Action::Preflight.alone() } else { Action::WrongMethod.alone() }
-}
-
-fn room_admin(verb: Verb, path: &[&str]) -> Option<Endpoint> {
-    let ["rooms", room, rest @ ..] = path else {
-        return None;
-    };
-    let call = match (verb, rest) {
-        (Get, []) => AdminCall::Info,
-        (Delete, []) => AdminCall::Delete,
-        (Put, ["blocked"]) => AdminCall::SetBlocked,
-        (Get, ["status"] | ["delete", "status"]) => AdminCall::Status,
-        (_, [] | ["blocked" | "status"] | ["delete", "status"]) => return Some(own_route(verb)),
-        _ => return None,
-    };
-    Some(Action::RoomAdmin(call).in_room(room))
-}
-
-fn account_admin(verb: Verb, path: &[&str]) -> Option<Endpoint> {
-    let (restriction, user) = match path {
-        ["suspend", user] => (Restriction::Suspended, user),
-        ["lock", user] => (Restriction::Locked, user),
-        _ => return None,
-    };
-    Some(if matches!(verb, Get | Put) {
-        Action::Account(restriction, text(user)).alone()
-    } else {
-        own_route(verb)
-    })
-}
-
 fn synapse_admin(verb: Verb, path: &[&str]) -> Option<Endpoint> {
     match (verb, path) {
         (Put, ["rooms", room, "block"]) => Some(Action::SynapseBlock.in_room(room)),
@@ -294,7 +254,7 @@ mod tests {
             ("GET /_matrix/federation/v1/state_ids/%21r:x/", Action::Federation),
         ] {
             let (method, path) = request.split_once(' ').unwrap();
-            assert_eq!(classify(&method.parse().unwrap(), path), action.in_room("!r:x"), "{request}");
+            assert_eq!(classify(&method.parse().unwrap(), path, &[]), action.in_room("!r:x"), "{request}");
         }
     }
 
@@ -310,7 +270,7 @@ mod tests {
                 _ => format!("%{byte:02X}"),
             };
             let path = format!("/_matrix/client/v3/rooms/{}/leave", room.bytes().map(encode).collect::<String>());
-            prop_assert_eq!(classify(&Method::POST, &path).room.map(String::from), Some(room));
+            prop_assert_eq!(classify(&Method::POST, &path, &[]).room.map(String::from), Some(room));
         }
     }
 }

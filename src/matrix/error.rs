@@ -83,6 +83,11 @@ impl Error {
         Self::refused(StatusCode::BAD_REQUEST, "M_UNKNOWN", "The body was cut short.")
     }
 
+    /// For a room ID or an alias that Synapse may accept, and that no guard could follow.
+    pub fn unusable_room() -> Self {
+        Self::invalid("This server cannot use that room ID or alias.")
+    }
+
     pub fn unrecognized(status: StatusCode) -> Self {
         Self::refused(status, "M_UNRECOGNIZED", "Unrecognized request")
     }

@@ -3,7 +3,7 @@
 use http::{StatusCode, header};
 use ruma_common::RoomId;
 
-use super::{Notices, Pass};
+use super::{Notices, gate::Pass};
 use crate::{
     homeserver::{Actor, Call},
     matrix::{Error, Result},
@@ -15,13 +15,13 @@ const DELAY: &str = "org.matrix.msc4140.delay";
 const SMALL_BODY_BYTES: u64 = 64 << 10;
 
 impl Notices {
-    /// Whether requests must pass `admit`. A lift can outlast the setting.
+    /// Whether requests must pass `wait_at_gate`. A lift can outlast the setting.
     pub fn is_gate_up(&self) -> bool {
-        self.context.config().notices.appeals || self.gate.has_lifts()
+        self.settings().appeals || self.gate.has_lifts()
     }
 
     /// Holds a request while an appeal is under way by its caller, or by `target` if it has one.
-    pub async fn admit(&self, call: &mut Call, target: Option<&str>) -> Result<Pass> {
+    pub async fn wait_at_gate(&self, call: &mut Call, target: Option<&str>) -> Result<Pass> {
         if self.context.store.has_replicas() && self.must_arrive_whole(call).await? {
             call.body().await?;
         }
@@ -47,7 +47,7 @@ impl Notices {
 
     /// The caller, if appeals are on and they are suspended.
     async fn appellant(&self, call: &mut Call) -> Result<Option<String>> {
-        if !self.context.config().notices.appeals {
+        if !self.settings().appeals {
             return Ok(None);
         }
         let homeserver = &self.context.homeserver;
@@ -58,7 +58,7 @@ impl Notices {
 
     /// Synapse lets a suspended user schedule events, and one could fire during a lift.
     pub async fn guard_delayed_event(&self, call: &mut Call) -> Result<()> {
-        let appeals = self.context.config().notices.appeals;
+        let appeals = self.settings().appeals;
         if appeals && call.has_argument(DELAY).await? && self.appellant(call).await?.is_some() {
             return Err(Error::refused(
                 StatusCode::FORBIDDEN,

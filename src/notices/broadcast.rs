@@ -17,7 +17,8 @@ use crate::{
     store::Job,
 };
 
-const KIND: &str = "broadcast";
+/// The kind of its jobs in the store.
+pub const KIND: &str = "broadcast";
 const RECIPIENTS_AT_ONCE: usize = 4;
 
 #[derive(Serialize, Deserialize)]
@@ -104,7 +105,7 @@ impl Notices {
         delivery: &mut Delivery,
     ) -> Result<String> {
         let homeserver = &self.context.homeserver;
-        let stable_names = self.context.config().notices.stable_names;
+        let stable_names = self.settings().stable_names;
         let mut request = Map::from_iter(broadcast.name.iter().map(|name| ("name".to_owned(), json!(name))));
         if broadcast.leavable {
             let rule = json!({ "type": LEAVE_RULES.written(stable_names), "state_key": "", "content": { "leave_rule": "allow" } });

@@ -80,13 +80,13 @@ impl Notices {
         if can_change_rule(&*self.powers.get_or(room, lookup).await?, sender.user()) {
             return Ok(());
         }
-        let config = self.context.config().clone();
-        if config.notices.refuse_media && is_media(kind, &call.object().await?.into()) {
+        let settings = self.settings();
+        if settings.refuse_media && is_media(kind, &call.object().await?.into()) {
             self.decided("media_refused");
             return Err(Error::forbidden("Only text can be sent in this room."));
         }
         self.rate
-            .take(format!("{room} {}", sender.user()), config.notices.messages_per_minute, Instant::now())
+            .take(format!("{room} {}", sender.user()), settings.messages_per_minute, Instant::now())
             .map_err(|wait| {
                 self.decided("rate_limited");
                 Error::rate_limited("Too many messages in this room.", wait)

@@ -125,10 +125,10 @@ pub(super) fn expand(
 impl Notices {
     /// Serves a request for which `is_notice_request` holds.
     pub async fn create(&self, mut call: Call, request: Map<String, Value>) -> Result<Response> {
-        let (homeserver, config) = (&self.context.homeserver, self.context.config().clone());
+        let (homeserver, settings) = (&self.context.homeserver, self.settings());
         let credentials = call.credentials().await?;
         let sender = homeserver.authenticate(&credentials).await?;
-        if !config.notices.senders.contains(&sender.user_id)
+        if !settings.senders.contains(&sender.user_id)
             && !homeserver.is_admin(Actor::Caller(&credentials)).await?
         {
             self.decided("creation_refused");
@@ -136,13 +136,11 @@ impl Notices {
         }
         let Some(preset) = Preset::of(&request) else {
             let presets =
-                [NOTICE_PRESET, READONLY_PRESET].map(|preset| preset.written(config.notices.stable_names));
+                [NOTICE_PRESET, READONLY_PRESET].map(|preset| preset.written(settings.stable_names));
             return Err(Error::invalid(format!("A notice room needs the preset {}.", presets.join(" or "))));
         };
         let recipient = recipient(&request, &sender)?;
-        call.set_body(
-            expand(request, preset, config.notices.encrypt, config.notices.stable_names)?.to_string(),
-        );
+        call.set_body(expand(request, preset, settings.encrypt, settings.stable_names)?.to_string());
 
         // The room can reach a sync before Synapse names it here, and this process can die in between.
         let intent = format!("{} {}", sender.user(), unique_id());

@@ -73,7 +73,7 @@ impl Notices {
         });
         let claims_notice = lists.flatten().flat_map(Json::items).any(|event| !claims(event).is_empty());
         if rooms.any(|room| self.is_known_notice(&room))
-            || claims_notice && self.context.config().notices.refuse_federated_invites
+            || claims_notice && self.settings().refuse_federated_invites
         {
             self.decided("invite_refused");
             return Err(Error::forbidden("This server takes no server notices from other servers."));

@@ -57,8 +57,7 @@ impl Notices {
         {
             return Ok(false);
         }
-        let is_listed =
-            self.context.config().notices.senders.iter().any(|sender| sender.as_str() == create.sender);
+        let is_listed = self.settings().senders.iter().any(|sender| sender.as_str() == create.sender);
         if is_listed || create.sender == service {
             return Ok(true);
         }

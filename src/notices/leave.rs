@@ -51,7 +51,7 @@ impl Notices {
         if self.is_genuine(room).await? {
             return Ok(true);
         }
-        let everywhere = self.context.config().notices.leave_rules_everywhere;
+        let everywhere = self.settings().leave_rules_everywhere;
         Ok(everywhere
             && leave_rule(&self.context.homeserver.state_of(room, &RULE_TYPES).await?) == Some(false))
     }
@@ -81,7 +81,7 @@ impl Notices {
         };
         self.context.store.audit(actor, "notice.release", room.as_str()).await?;
         let (credentials, allow) = (homeserver.act_as(keeper).await?, json!({ "leave_rule": "allow" }));
-        let kind = LEAVE_RULES.written(self.context.config().notices.stable_names);
+        let kind = LEAVE_RULES.written(self.settings().stable_names);
         patiently(|| homeserver.set_state(Actor::Caller(&credentials), room, kind, "", &allow)).await
     }
 }

@@ -4,11 +4,13 @@ mod appeals;
 mod broadcast;
 mod conduct;
 mod create;
+mod feature;
 mod forgery;
 mod gate;
 mod genuine;
 mod leave;
 mod lift;
+mod settings;
 
 use std::{sync::Arc, time::Duration};
 
@@ -16,14 +18,16 @@ use ruma_common::{OwnedRoomId, RoomId};
 use serde::{Deserialize, Serialize};
 
 pub use broadcast::{Broadcast, Outcome};
-pub use create::{Preset, is_notice_request};
-pub use gate::Pass;
+pub use create::Preset;
 pub use leave::leave_rule;
+
+pub use settings::Settings;
 
 use crate::{
     context::Context,
     homeserver::Cache,
-    matrix::{DAY_MS, Power, Result, names::NOTICE_FLAG},
+    matrix::Power,
+    room_roles::KnowsRooms,
     store::{Mirror, Records},
 };
 
@@ -50,9 +54,9 @@ pub struct Notices {
 }
 
 impl Notices {
-    pub fn new(context: &Arc<Context>) -> Arc<Self> {
+    fn with_empty_caches(context: &Arc<Context>) -> Self {
         let store = &context.store;
-        Arc::new(Self {
+        Self {
             rooms: store.mirror("notice_room"),
             intents: store.records("notice_intent"),
             deliveries: store.records("notice_delivery"),
@@ -61,18 +65,12 @@ impl Notices {
             rate: conduct::Rate::default(),
             gate: gate::Gate::new(context),
             context: context.clone(),
-        })
+        }
     }
 
-    /// Starts the work that goes on beside requests.
-    pub fn start(self: &Arc<Self>) {
-        self.run_broadcasts();
-        tokio::spawn(self.gate.clone().recover_lifts());
-    }
-
-    pub async fn tidy(&self) -> Result<()> {
-        self.intents.prune(30 * DAY_MS, 100_000).await?;
-        self.prune_deliveries().await
+    /// The settings in force.
+    pub fn settings(&self) -> Arc<Settings> {
+        self.context.settings()
     }
 
     /// Whether the room is on record as a genuine notice. This asks nobody.
@@ -87,15 +85,13 @@ impl Notices {
         rooms
     }
 
-    pub fn count(&self) -> usize {
-        self.rooms.len()
-    }
-
-    pub fn flags(&self) -> Vec<&'static str> {
-        NOTICE_FLAG.advertised(self.context.config().notices.stable_names)
-    }
-
     fn decided(&self, decision: &'static str) {
         self.context.metrics.decision("notices", decision);
+    }
+}
+
+impl KnowsRooms for Notices {
+    fn is_official(&self, room: &RoomId) -> bool {
+        self.is_known_notice(room)
     }
 }

@@ -1,13 +1,13 @@
 //! Synapse finishes a write whether or not its client stays, so the sidecar must see it end too.
-//! Otherwise hanging up would skip a verdict, a report room or the return of a suspension.
+//! Otherwise hanging up would skip what a feature does after the write.
 
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use tokio::sync::oneshot;
 
+use super::Pipeline;
 use crate::{
-    app::App,
     endpoint::{Action, Endpoint},
     matrix::{Error, Result},
     wire::{Request, Response},
@@ -27,19 +27,22 @@ pub fn has_consequences(endpoint: &Endpoint, request: &Request) -> bool {
                 | Send { .. }
                 | SetState { .. }
                 | Report(_)
-                | RoomAdmin(_)
+                | Added(_)
                 | SynapseBlock
                 | SynapseDelete
                 | Transaction
         )
 }
 
-pub async fn finish_regardless(app: &App, work: BoxFuture<'static, Result<Response>>) -> Result<Response> {
-    if app.tasks.len() > 2 * app.context.config().limits.connections {
+pub async fn finish_regardless(
+    pipeline: &Pipeline,
+    work: BoxFuture<'static, Result<Response>>,
+) -> Result<Response> {
+    if pipeline.tasks.len() > 2 * pipeline.context.config().limits.connections {
         return Err(Error::Busy("Too many requests are under way. Try again."));
     }
     let (mut sender, receiver) = oneshot::channel();
-    app.tasks.spawn(async move {
+    pipeline.tasks.spawn(async move {
         let abandoned = async {
             sender.closed().await;
             tokio::time::sleep(GRACE).await;

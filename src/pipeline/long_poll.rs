@@ -11,8 +11,8 @@ use std::{
 
 use serde_json::json;
 
+use super::Pipeline;
 use crate::{
-    app::App,
     endpoint::{Action, Endpoint},
     homeserver::Viewer,
     matrix::Result,
@@ -86,11 +86,11 @@ impl LongPoll {
 
 /// Passes a request on, and waits for the reply's head or, if it is a long poll, for a stop.
 pub fn forward(
-    app: &App,
+    pipeline: &Pipeline,
     request: Box<Request>,
     long_poll: Option<LongPoll>,
 ) -> impl Future<Output = Result<Forwarded>> {
-    Forwarding { reply: app.context.homeserver.forward(request), app, long_poll }
+    Forwarding { reply: pipeline.context.homeserver.forward(request), pipeline, long_poll }
 }
 
 pin_project_lite::pin_project! {
@@ -98,7 +98,7 @@ pin_project_lite::pin_project! {
     struct Forwarding<'a, F> {
         #[pin]
         reply: F,
-        app: &'a App,
+        pipeline: &'a Pipeline,
         long_poll: Option<LongPoll>,
     }
 }
@@ -110,7 +110,7 @@ impl<F: Future<Output = Result<Response>>> Future for Forwarding<'_, F> {
         let this = self.project();
         match (this.reply.poll(context), *this.long_poll) {
             // At a stop the server wakes every request, so none has to register for that here.
-            (Poll::Pending, Some(long_poll)) if this.app.tasks.is_closed() => {
+            (Poll::Pending, Some(long_poll)) if this.pipeline.tasks.is_closed() => {
                 Poll::Ready(Ok(Forwarded::Interrupted(long_poll)))
             }
             (outcome, _) => outcome.map_ok(Forwarded::Replied),

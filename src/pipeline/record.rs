@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use crate::{
-    app::App,
+    context::Context,
     endpoint::Endpoint,
     matrix::{Error, Result},
     wire::{self, Request, Response, headers::X_FORWARDED_FOR},
@@ -11,7 +11,7 @@ use crate::{
 
 pub struct Record {
     started: Instant,
-    label: (usize, &'static str),
+    label: &'static str,
     access: Option<Box<Access>>,
 }
 
@@ -29,8 +29,8 @@ fn route_of(path: &str) -> String {
 }
 
 impl Record {
-    pub fn begin(app: &App, endpoint: &Endpoint, request: &Request) -> Self {
-        let access = app.context.config().log.access.then(|| {
+    pub fn begin(context: &Context, endpoint: &Endpoint, request: &Request) -> Self {
+        let access = context.config().log.access.then(|| {
             let client = request
                 .headers()
                 .get(X_FORWARDED_FOR)
@@ -47,8 +47,8 @@ impl Record {
         Self { started: Instant::now(), label: endpoint.action.label(), access }
     }
 
-    pub fn end(self, app: &App, outcome: Result<Response>) -> Response {
-        let (metrics, (index, endpoint)) = (&app.context.metrics, self.label);
+    pub fn end(self, context: &Context, outcome: Result<Response>) -> Response {
+        let (metrics, endpoint) = (&context.metrics, self.label);
         let response = outcome.unwrap_or_else(|error| {
             let fault = match error {
                 Error::Refused(_) => "caller",
@@ -63,7 +63,7 @@ impl Record {
             wire::error_reply(error)
         });
         let elapsed = self.started.elapsed();
-        metrics.request(index, endpoint, response.status(), elapsed);
+        metrics.request(endpoint, response.status(), elapsed);
         if let Some(Access { method, path, room, client }) = self.access.map(|access| *access) {
             let (status, ms) = (response.status().as_u16(), elapsed.as_millis() as u64);
             tracing::info!(target: "astrocyte::access", client, method = method.as_str(), path, endpoint, room, status, ms, "request");

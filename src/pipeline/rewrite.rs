@@ -1,112 +1,111 @@
-//! Lets every feature edit a reply, in one pass over it.
+//! Lets every feature edit a reply, after one search of it.
 
 use std::sync::Arc;
 
 use http::StatusCode;
-use ruma_common::{OwnedRoomId, RoomId};
+use ruma_common::RoomId;
 
+use super::{
+    Pipeline,
+    feature::{Feature, Inspection, SearchedReply},
+    features::Features,
+};
 use crate::{
-    app::App,
-    homeserver::Viewer,
     json::Malformed,
     matrix::Result,
-    rewrite::{Edits, Found, Interest, Places, Reply, Shape, off_thread, screen, walk},
-    suppression::Shown,
+    rewrite::{Edits, Found, IdTest, Interest, Places, Reply, Shape, off_thread, walk},
     wire::Response,
 };
 
-pub struct Inspection {
-    pub shape: Shape,
-    /// The room that the request named.
-    pub room: Option<OwnedRoomId>,
-    pub viewer: Viewer,
-    /// Another server is shown everything but closed rooms.
-    pub for_client: bool,
-}
-
+/// Runs the phases from `replace_failure` to `edit_reply`, and splices the edits in.
 pub async fn rewrite(
-    app: &Arc<App>,
+    pipeline: &Arc<Pipeline>,
     inspection: Box<Inspection>,
     mut response: Response,
 ) -> Result<Response> {
-    if response.status() == StatusCode::NOT_FOUND
-        && inspection.shape == Shape::SlidingSync
-        && let Some(replacement) =
-            Box::pin(app.blocking.replace_failed_sliding_sync(&inspection.viewer)).await
-    {
-        response = replacement;
+    let (context, features, shape) = (&pipeline.context, &pipeline.features, inspection.shape);
+    for feature in features.iter() {
+        if response.status() != StatusCode::OK
+            && let Some(replacement) = feature.replace_failure(&inspection, response.status()).await
+        {
+            response = replacement;
+        }
     }
     if response.status() != StatusCode::OK {
         return Ok(response);
     }
-    let (context, viewer) = (&app.context, &inspection.viewer);
     let mut reply = Reply::read(response, &context.homeserver.replies).await?;
-    if matches!(inspection.shape, Shape::Sync | Shape::SlidingSync) && app.blocking.has_missed_updates() {
-        Box::pin(app.blocking.complete_sync(viewer, &mut reply)).await?;
+    for feature in features.iter() {
+        if feature.completes(shape) {
+            feature.complete_reply(&inspection, &mut reply).await?;
+        }
     }
 
-    let (shared, body, shape, room) =
-        (app.clone(), reply.body().clone(), inspection.shape, inspection.room.clone());
+    let (shared, body, room) = (pipeline.clone(), reply.body().clone(), inspection.room.clone());
+    let places =
+        off_thread(body.len(), move || search(&shared.features, &body, shape, room.as_deref())).await??;
+    let is_clean = places.is_none();
+    let body = reply.body();
+    let found = places.map_or_else(Found::default, |places| places.within(body));
+    let searched = SearchedReply { inspection: &inspection, body, found };
+
     let mut edits = Edits::default();
-    match off_thread(body.len(), move || find(&shared, &body, shape, room.as_deref())).await?? {
-        None => {
-            context.metrics.replies_clean.inc();
-            let is_sync = matches!(shape, Shape::Sync | Shape::SlidingSync);
-            if is_sync && app.suppression.follows_syncs() && app.suppression.is_enforcing() {
-                let shown = Shown { shape, body: reply.body(), found: &Found::default(), viewer };
-                Box::pin(app.suppression.edit(shown, &mut edits)).await;
-            }
-        }
-        Some(places) => {
-            Box::pin(edit(app, &inspection, places, reply.body(), &mut edits)).await?;
-            context.metrics.reply(if edits.is_empty() { "walked" } else { "edited" });
+    for event in &searched.found.too_deep {
+        edits.remove(*event);
+    }
+    for feature in features.iter() {
+        if !is_clean || feature.search(shape).edits_regardless {
+            feature.clone().edit_reply(&searched, &mut edits).await?;
         }
     }
-    reply.edited(edits, viewer.accepts_gzip, &context.homeserver.replies).await
+    if is_clean {
+        context.metrics.replies_clean.inc();
+    } else {
+        context.metrics.reply(if edits.is_empty() { "walked" } else { "edited" });
+    }
+    reply.edited(edits, inspection.viewer.accepts_gzip, &context.homeserver.replies).await
 }
 
-/// The rooms and events that may concern a feature. `None` where it is proved that none does.
-fn find(app: &App, body: &[u8], shape: Shape, room: Option<&RoomId>) -> Result<Option<Places>, Malformed> {
-    let (blocking, suppression, reports) = (&app.blocking, &app.suppression, &app.reports);
-    let suppresses = suppression.is_enforcing();
-    let has_verdicts = suppresses && suppression.has_verdicts();
-    let is_room_wanted = |id: &str| {
-        blocking.is_closed(id)
-            || has_verdicts && suppression.concerns_room(id)
-            || reports.is_hidden_from_anyone(id)
-    };
-    let (is_event_wanted, is_user_wanted) =
-        (|id: &str| suppression.concerns_event(id), |id: &str| suppression.concerns_sender(id));
-    let interest = Interest {
-        room: (blocking.is_active() || has_verdicts || reports.has_hidden_rooms()).then_some(&is_room_wanted),
-        event: has_verdicts.then_some(&is_event_wanted),
-        user: (suppresses && suppression.watches_senders()).then_some(&is_user_wanted),
-        mentions_over: app.context.config().suppression.max_mentions.filter(|_| suppresses),
-    };
-    let hits = screen(body, &interest);
-    if hits.is_empty() { Ok(None) } else { walk(body, shape, room, &hits).map(Some) }
+/// The features that want the IDs of one kind.
+#[derive(Default)]
+struct Searchers<'a>(Vec<&'a dyn Feature>);
+
+impl<'a> Searchers<'a> {
+    fn add_if(&mut self, is_interested: bool, feature: &'a dyn Feature) {
+        if is_interested {
+            self.0.push(feature);
+        }
+    }
+
+    /// `None` where no feature wants any, so that such IDs are not even looked for.
+    fn test(&self) -> Option<&dyn IdTest> {
+        (!self.0.is_empty()).then_some(self)
+    }
 }
 
-async fn edit(
-    app: &App,
-    inspection: &Inspection,
-    places: Places,
+impl IdTest for Searchers<'_> {
+    fn is_wanted(&self, id: &str) -> bool {
+        self.0.iter().any(|feature| feature.is_wanted(id))
+    }
+}
+
+/// The rooms and events that may concern a feature. It is `None` where it is proved that none does.
+fn search(
+    features: &Features,
     body: &[u8],
-    edits: &mut Edits,
-) -> Result<()> {
-    let Inspection { shape, room, viewer, for_client } = inspection;
-    let found = places.within(body);
-    found.too_deep.iter().for_each(|event| edits.remove(*event));
-    app.blocking.edit(&found, body, *shape, room.as_ref().map(|room| room.as_str()), viewer, edits).await?;
-    if !for_client {
-        return Ok(());
+    shape: Shape,
+    room: Option<&RoomId>,
+) -> Result<Option<Places>, Malformed> {
+    let [mut rooms, mut events, mut users] = <[Searchers; 3]>::default();
+    let mut mentions_over = None;
+    for feature in features.iter() {
+        let wanted = feature.search(shape);
+        rooms.add_if(wanted.room_ids, &**feature);
+        events.add_if(wanted.event_ids, &**feature);
+        users.add_if(wanted.user_ids, &**feature);
+        mentions_over = [mentions_over, wanted.mentions_over].into_iter().flatten().min();
     }
-    app.notices.edit(&found, edits).await?;
-    if app.reports.is_on() {
-        app.reports.edit(&found, *shape, viewer, edits).await?;
-    }
-    if app.suppression.is_enforcing() {
-        app.suppression.edit(Shown { shape: *shape, body, found: &found, viewer }, edits).await;
-    }
-    Ok(())
+    let interest = Interest { room: rooms.test(), event: events.test(), user: users.test(), mentions_over };
+    let hits = features.screen.find(body, &interest);
+    if hits.is_empty() { Ok(None) } else { walk(body, shape, room, &hits).map(Some) }
 }

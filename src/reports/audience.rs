@@ -44,7 +44,7 @@ fn contacts_with_role(support: &Value) -> impl Iterator<Item = &str> {
 
 impl Reports {
     pub(super) fn server_moderators(&self) -> Vec<String> {
-        self.context.config().reports.moderators.iter().map(ToString::to_string).collect()
+        self.settings().moderators.iter().map(ToString::to_string).collect()
     }
 
     /// The state of the report's room, if the reporter is in it. An outsider learns nothing of it.
@@ -84,7 +84,7 @@ impl Reports {
     }
 
     async fn fetch_moderators(&self, server: &str) -> Result<Arc<[String]>> {
-        let networks = self.context.config().reports.allow_networks.clone();
+        let networks = self.settings().allow_networks.clone();
         let mut url = Url::parse(&format!("https://{server}/.well-known/matrix/support")).ok();
         for _ in 0..=MAX_REDIRECTS {
             let Some(current) = url.filter(|url| url.scheme() == "https") else { break };

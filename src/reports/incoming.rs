@@ -36,14 +36,6 @@ fn report_type<'a>(object: Json<'a>, key: &str) -> Option<Json<'a>> {
 }
 
 impl Reports {
-    pub fn has_hidden_rooms(&self) -> bool {
-        !self.hidden.is_empty() && self.context.config().reports.hide_suspicious
-    }
-
-    pub fn is_hidden_from_anyone(&self, room: &str) -> bool {
-        self.hidden.contains(room)
-    }
-
     pub async fn edit(
         &self,
         found: &Found<'_>,
@@ -51,8 +43,7 @@ impl Reports {
         viewer: &Viewer,
         edits: &mut Edits,
     ) -> Result<()> {
-        let hides = self.context.config().reports.hide_suspicious
-            && matches!(shape, Shape::Sync | Shape::SlidingSync);
+        let hides = self.settings().hide_suspicious && matches!(shape, Shape::Sync | Shape::SlidingSync);
         let creates =
             found.events.iter().filter(|event| event.json.text("type").is_none_or(|kind| kind == CREATE));
         let contents = creates.filter_map(|event| Some((event, event.json.get("content")?)));

@@ -11,28 +11,18 @@ use super::{
     room::Order,
 };
 use crate::{
+    endpoint::Subject,
     homeserver::{Call, Credentials},
     json::Json,
     matrix::{Error, HOUR_MS, Result, digest, now_ms},
     wire::Response,
 };
 
-/// What a `/report` path names, beside its room.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Subject {
-    Event(String),
-    Room,
-    User(String),
-}
-
 impl Reports {
     /// Forwards a report and, if Synapse takes it, orders its room. The client learns nothing of
     /// that second part.
     pub async fn report(&self, subject: &Subject, room: Option<&RoomId>, mut call: Call) -> Result<Response> {
         let homeserver = &self.context.homeserver;
-        if !self.is_on() {
-            return homeserver.forward(call.into_request()).await;
-        }
         self.context.store.check_reachable()?;
         let credentials = call.credentials().await?;
         let reporter = homeserver.identify(&credentials).await?;
@@ -42,7 +32,7 @@ impl Reports {
             && let Some(mixin) = self.mixin_for(subject, room, reason, &credentials).await?
         {
             let mut moderators = self.server_moderators();
-            let include_rooms = self.context.config().reports.room_moderators;
+            let include_rooms = self.settings().room_moderators;
             if include_rooms {
                 moderators.extend(room_moderators(&self.state_for(&mixin, reporter.user()).await?));
             }
@@ -125,7 +115,7 @@ impl Reports {
             self.decided("repeated");
             return Ok(id);
         }
-        let (limit, now) = (self.context.config().reports.rooms_per_hour, now_ms());
+        let (limit, now) = (self.settings().rooms_per_hour, now_ms());
         let charge = |recent: Option<Vec<(i64, String)>>| {
             let mut recent = recent.unwrap_or_default();
             recent.retain(|(time, _)| now - time < HOUR_MS);

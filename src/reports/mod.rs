@@ -2,11 +2,13 @@
 
 mod audience;
 mod checks;
+mod feature;
 mod incoming;
 mod intake;
 mod mixin;
 mod proposed;
 mod room;
+mod settings;
 mod summary;
 mod support;
 
@@ -15,13 +17,13 @@ use std::{sync::Arc, time::Duration};
 use ruma_common::RoomId;
 use serde::{Deserialize, Serialize};
 
-pub use intake::Subject;
-pub use proposed::is_report_request;
+pub use settings::Settings;
 
 use crate::{
     context::Context,
     homeserver::{Cache, Creation},
-    matrix::{DAY_MS, Result},
+    matrix::Result,
+    room_roles::KnowsRooms,
     store::{Mirror, Records},
 };
 
@@ -38,12 +40,8 @@ pub struct Report {
     is_open: bool,
 }
 
-/// Whether a room of the service account's is known to be another feature's.
-type Foreign = Box<dyn Fn(&RoomId) -> bool + Send + Sync>;
-
 pub struct Reports {
     context: Arc<Context>,
-    is_foreign: Foreign,
     reports: Records<Report>,
     /// By reporter: the time and ID of each report of the last hour.
     quotas: Records<Vec<(i64, String)>>,
@@ -57,10 +55,9 @@ pub struct Reports {
 }
 
 impl Reports {
-    pub fn new(context: &Arc<Context>, is_foreign: Foreign) -> Arc<Self> {
+    fn with_empty_caches(context: &Arc<Context>) -> Self {
         let store = &context.store;
-        Arc::new(Self {
-            is_foreign,
+        Self {
             reports: store.records("report"),
             quotas: store.records("report_quota"),
             own_rooms: store.mirror("report_room"),
@@ -68,25 +65,20 @@ impl Reports {
             proofs: store.records("report_proof"),
             published: Cache::new("support_files", 1000, Duration::from_secs(300), &context.metrics),
             context: context.clone(),
-        })
+        }
     }
 
-    pub async fn tidy(&self) -> Result<()> {
-        self.quotas.prune(DAY_MS, i64::MAX).await?;
-        self.proofs.prune(i64::MAX / 2, 100_000).await?;
-        self.hidden.prune(365 * DAY_MS, 100_000).await
+    /// The settings in force.
+    pub fn settings(&self) -> Arc<Settings> {
+        self.context.settings()
     }
 
     pub fn is_on(&self) -> bool {
-        !self.context.config().reports.moderators.is_empty()
+        !self.settings().moderators.is_empty()
     }
 
     pub fn is_own_room(&self, room: &RoomId) -> bool {
         self.own_rooms.contains(room.as_str())
-    }
-
-    pub fn count(&self) -> usize {
-        self.own_rooms.len()
     }
 
     /// Oldest first.
@@ -99,5 +91,11 @@ impl Reports {
 
     fn decided(&self, decision: &'static str) {
         self.context.metrics.decision("reports", decision);
+    }
+}
+
+impl KnowsRooms for Reports {
+    fn is_official(&self, room: &RoomId) -> bool {
+        self.is_own_room(room)
     }
 }

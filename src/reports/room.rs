@@ -13,7 +13,8 @@ use crate::{
     store::Job,
 };
 
-const KIND: &str = "report_room";
+/// The kind of its jobs in the store.
+pub const KIND: &str = "report_room";
 /// How long a moderator who cannot be invited is tried again.
 const INVITE_PATIENCE_MS: i64 = 7 * DAY_MS;
 
@@ -88,7 +89,7 @@ impl Reports {
         let (homeserver, order) = (&self.context.homeserver, &job.payload);
         let (service, version) =
             tokio::try_join!(homeserver.service_account(), homeserver.default_room_version())?;
-        let room_type = REPORT_TYPE.written(self.context.config().reports.stable_names);
+        let room_type = REPORT_TYPE.written(self.settings().stable_names);
         let request = creation_request(order, service.user(), &version, room_type);
 
         let earlier = report.creation.clone();
@@ -97,7 +98,7 @@ impl Reports {
             self.reports.put(&job.id, report).await?;
         }
         // After a broadcast the service account is in a room for each user.
-        let is_known = |room: &RoomId| self.is_own_room(room) || (self.is_foreign)(room);
+        let is_known = |room: &RoomId| self.context.room_roles.is_official(room);
         let room = homeserver.create_room_once(&job.id, request, &earlier, is_known).await?;
         report.creation = Creation::Made(room.clone());
         self.reports.put(&job.id, report).await?;

@@ -3,9 +3,8 @@
 use http::{Method, StatusCode};
 use serde_json::{Value, json};
 
-use super::Reports;
+use super::{Reports, Settings};
 use crate::{
-    config::Reports as Settings,
     homeserver::Call,
     matrix::{Result, names::REPORT_ROLE},
     wire::{self, Response},
@@ -34,8 +33,8 @@ fn merge(backend: Option<Value>, settings: &Settings) -> Value {
 
 impl Reports {
     pub async fn support(&self, mut call: Call) -> Result<Response> {
-        let (homeserver, config) = (&self.context.homeserver, self.context.config().clone());
-        if !self.is_on() && config.reports.contacts.is_empty() && config.reports.support_page.is_none() {
+        let (homeserver, settings) = (&self.context.homeserver, self.settings());
+        if !self.is_on() && settings.contacts.is_empty() && settings.support_page.is_none() {
             return homeserver.forward(call.into_request()).await;
         }
         if call.method() == Method::OPTIONS {
@@ -47,6 +46,6 @@ impl Reports {
         let backend = reply
             .filter(|reply| reply.status() == StatusCode::OK)
             .and_then(|reply| Some(reply.json().ok()?.to_value()));
-        Ok(wire::ok(&merge(backend, &config.reports)))
+        Ok(wire::ok(&merge(backend, &settings)))
     }
 }

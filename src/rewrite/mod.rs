@@ -13,7 +13,7 @@ mod tests;
 mod walk;
 
 pub use reply::{Reply, off_thread};
-pub use screen::{Interest, screen};
+pub use screen::{IdTest, Interest, Screen};
 pub use shape::{Section, Shape};
 pub use splice::Edits;
 pub use walk::{Event, Found, Places, Room, walk};

@@ -2,16 +2,26 @@
 //!
 //! It may report too much and never too little: whatever a feature would edit contains a hit.
 
-use std::sync::LazyLock;
-
 use aho_corasick::packed;
 use memchr::memmem;
 
 use crate::json::{skip_space, string_end, unescape};
 
-type Test<'a> = Option<&'a (dyn Fn(&str) -> bool + Sync)>;
+/// Picks out the IDs of one kind that count as hits.
+pub trait IdTest {
+    /// Whether this ID counts.
+    fn is_wanted(&self, id: &str) -> bool;
+}
 
-/// What the features are looking for beside the notice and report types and the push rules.
+impl<F: Fn(&str) -> bool> IdTest for F {
+    fn is_wanted(&self, id: &str) -> bool {
+        self(id)
+    }
+}
+
+type Test<'a> = Option<&'a dyn IdTest>;
+
+/// What the features are looking for beside their fixed strings.
 #[derive(Default)]
 pub struct Interest<'a> {
     pub room: Test<'a>,
@@ -23,45 +33,52 @@ pub struct Interest<'a> {
 
 const MENTIONS: &[u8] = b"_ids\"";
 
-/// The ends of the strings that matter, where Synapse's ordinary output is least alike. Then the
-/// escapes of ASCII characters, which could spell any of them, and which Synapse never writes.
-const NEEDLES: [&[u8]; 10] = [
-    MENTIONS,
-    b"_notice\"",
-    b".report\"",
-    b"push_rules\"",
-    b"u002",
-    b"u003",
-    b"u004",
-    b"u005",
-    b"u006",
-    b"u007",
-];
+/// The escapes of ASCII characters, which could spell any string, and which Synapse never writes.
+const ESCAPES: [&[u8]; 6] = [b"u002", b"u003", b"u004", b"u005", b"u006", b"u007"];
 
-/// `None` on a processor without the vector instructions for it.
-static SEARCHER: LazyLock<Option<packed::Searcher>> = LazyLock::new(|| packed::Searcher::new(NEEDLES));
+/// One search for many fixed strings.
+pub struct Screen {
+    needles: Vec<&'static [u8]>,
+    /// `None` on a processor without the vector instructions for it.
+    searcher: Option<packed::Searcher>,
+}
 
-/// The offsets of the hits, in order. None means that the reply needs no edit.
-pub fn screen(body: &[u8], interest: &Interest) -> Vec<usize> {
-    let matters = |&start: &usize| match body[start] {
-        b'u' => start > 0 && body[start - 1] == b'\\',
-        _ if body[start..].starts_with(MENTIONS) => {
-            interest.mentions_over.is_some_and(|limit| lists_more_than(limit, body, start + MENTIONS.len()))
-        }
-        _ => true,
-    };
-    let mut hits: Vec<_> = match &*SEARCHER {
-        Some(searcher) => searcher.find_iter(body).map(|found| found.start()).filter(matters).collect(),
-        None => NEEDLES.iter().flat_map(|needle| memmem::find_iter(body, needle)).filter(matters).collect(),
-    };
-    for (opening, test) in [(b"\"!", interest.room), (b"\"$", interest.event), (b"\"@", interest.user)] {
-        if let Some(test) = test {
-            let is_wanted = |&start: &usize| identifier(body, start).is_some_and(|id| test(&unescape(id)));
-            hits.extend(memmem::find_iter(body, opening).filter(is_wanted));
-        }
+impl Screen {
+    /// A search for these strings, beside what an `Interest` asks for.
+    pub fn new(strings: impl IntoIterator<Item = &'static str>) -> Self {
+        let needles: Vec<_> =
+            strings.into_iter().map(str::as_bytes).chain([MENTIONS]).chain(ESCAPES).collect();
+        Self { searcher: packed::Searcher::new(&needles), needles }
     }
-    hits.sort_unstable();
-    hits
+
+    /// The offsets of the hits, in order. Without a hit, the reply needs no edit.
+    pub fn find(&self, body: &[u8], interest: &Interest) -> Vec<usize> {
+        let matters = |&start: &usize| match &body[start..] {
+            [b'u', b'0', b'0', ..] => start > 0 && body[start - 1] == b'\\',
+            rest if rest.starts_with(MENTIONS) => interest
+                .mentions_over
+                .is_some_and(|limit| lists_more_than(limit, body, start + MENTIONS.len())),
+            _ => true,
+        };
+        let mut hits: Vec<_> = match &self.searcher {
+            Some(searcher) => searcher.find_iter(body).map(|found| found.start()).filter(matters).collect(),
+            None => self
+                .needles
+                .iter()
+                .flat_map(|needle| memmem::find_iter(body, needle))
+                .filter(matters)
+                .collect(),
+        };
+        for (opening, test) in [(b"\"!", interest.room), (b"\"$", interest.event), (b"\"@", interest.user)] {
+            if let Some(test) = test {
+                let is_wanted =
+                    |&start: &usize| identifier(body, start).is_some_and(|id| test.is_wanted(&unescape(id)));
+                hits.extend(memmem::find_iter(body, opening).filter(is_wanted));
+            }
+        }
+        hits.sort_unstable();
+        hits
+    }
 }
 
 /// The string that opens at `start`. An ID from another server can have any length.

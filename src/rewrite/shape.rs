@@ -126,6 +126,11 @@ const SUMMARIES: Node =
     Fields(&[("rooms", Each(&Summary)), ("chunk", Each(&Summary)), ("children", Each(&Summary))]);
 
 impl Shape {
+    /// Whether it is the reply of either sync API.
+    pub fn is_sync(self) -> bool {
+        matches!(self, Self::Sync | Self::SlidingSync)
+    }
+
     pub(super) fn root(self) -> &'static Node {
         match self {
             Self::Sync => &SYNC,

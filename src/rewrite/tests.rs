@@ -12,6 +12,10 @@ use crate::{
 
 const LIMIT: usize = 2;
 
+fn screen(body: &[u8], interest: &Interest) -> Vec<usize> {
+    Screen::new(["_notice\""]).find(body, interest)
+}
+
 fn any_event() -> impl Strategy<Value = Value> {
     let kind = prop::sample::select(vec!["m.room.create", "m.room.message"]);
     let room_type =
@@ -74,9 +78,9 @@ fn by_reference(mut sync: Value) -> Value {
 
 fn by_fast_path(body: &Bytes) -> Vec<u8> {
     let interest = Interest {
-        room: Some(&|id| id.starts_with("!blocked")),
-        event: Some(&|id| id == "$known/é"),
-        user: Some(&|id| id == "@listed:x"),
+        room: Some(&|id: &str| id.starts_with("!blocked")),
+        event: Some(&|id: &str| id == "$known/é"),
+        user: Some(&|id: &str| id == "@listed:x"),
         mentions_over: Some(LIMIT),
     };
     let found = walk(body, Shape::Sync, None, &screen(body, &interest)).unwrap().within(body);

@@ -29,7 +29,7 @@ use super::{
     http2::StreamExecutor,
     listener::{Listener, Owner},
 };
-use crate::{app::App, wire::Stream};
+use crate::{pipeline::Pipeline, wire::Stream};
 
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const MAX_STREAMS: u32 = 256;
@@ -53,7 +53,7 @@ enum End {
 
 /// Serves the connections of one listener.
 pub struct Acceptor {
-    app: Arc<App>,
+    pipeline: Arc<Pipeline>,
     role: Role,
     stopping: watch::Receiver<bool>,
     http: auto::Builder<StreamExecutor>,
@@ -64,8 +64,8 @@ pub struct Acceptor {
 }
 
 impl Acceptor {
-    pub fn new(app: Arc<App>, role: Role, stopping: watch::Receiver<bool>) -> Arc<Self> {
-        let limits = app.context.config().limits.clone();
+    pub fn new(pipeline: Arc<Pipeline>, role: Role, stopping: watch::Receiver<bool>) -> Arc<Self> {
+        let limits = pipeline.context.config().limits.clone();
         let stall_timeout = 2 * limits.body_timeout;
         let mut http = auto::Builder::new(StreamExecutor::new(stopping.clone(), stall_timeout));
         http.http1().header_read_timeout(None).max_buf_size(limits.header_bytes);
@@ -78,7 +78,7 @@ impl Acceptor {
         let max_connections =
             limits.connections as i64 + if matches!(role, Role::Internal) { 1024 } else { 0 };
         Arc::new(Self {
-            app,
+            pipeline,
             role,
             stopping,
             http,
@@ -121,7 +121,7 @@ impl Acceptor {
             }
             Role::Internal => None,
         };
-        let metrics = &self.app.context.metrics;
+        let metrics = &self.pipeline.context.metrics;
         if metrics.connections.get() >= self.max_connections {
             metrics.connections_refused.inc();
             if tls.is_none() {
@@ -131,9 +131,9 @@ impl Acceptor {
         }
         metrics.connections.inc();
         let acceptor = self.clone();
-        let peer = Peer::new(self.app.clone(), self.role.clone(), address, tls.is_some());
+        let peer = Peer::new(self.pipeline.clone(), self.role.clone(), address, tls.is_some());
         let is_unix = address.is_none();
-        self.app.tasks.spawn(async move {
+        self.pipeline.tasks.spawn(async move {
             let stream = match tls {
                 None => Some(stream),
                 Some(tls) => Box::pin(acceptor.handshake(tls, stream)).await,
@@ -143,7 +143,7 @@ impl Acceptor {
                 // Boxed, since each future that it passes through would keep room for it.
                 acceptor.serve(Box::new(stream), peer).await;
             }
-            acceptor.app.context.metrics.connections.dec();
+            acceptor.pipeline.context.metrics.connections.dec();
         });
     }
 

@@ -19,11 +19,10 @@ use tower::{Service, ServiceBuilder};
 
 use super::{http2, internal};
 use crate::{
-    app::App,
     config::Listen,
     endpoint::may_reach_synapse_admin,
     matrix::{Error, Result},
-    pipeline,
+    pipeline::Pipeline,
     wire::{
         self, Body, Request, Response,
         headers::{X_FORWARDED_FOR, X_FORWARDED_PROTO, list, remove_hop_by_hop},
@@ -39,7 +38,7 @@ pub enum Role {
 
 /// The other end of one connection.
 pub struct Peer {
-    app: Arc<App>,
+    pipeline: Arc<Pipeline>,
     role: Role,
     /// `None` on a Unix socket.
     address: Option<IpAddr>,
@@ -74,15 +73,15 @@ pub fn service(
             let peer = peer.clone();
             async move {
                 let response = if let Some(error) = refusal {
-                    peer.app.context.metrics.error("caller");
+                    peer.pipeline.context.metrics.error("caller");
                     wire::error_reply(*error)
                 } else if let Role::Public(_) = peer.role {
-                    pipeline::handle(peer.app.clone(), request).await
+                    peer.pipeline.clone().handle(request).await
                 } else {
                     if is_head {
                         *request.method_mut() = Method::GET;
                     }
-                    Box::pin(internal::handle(peer.app.clone(), request))
+                    Box::pin(internal::handle(peer.pipeline.clone(), request))
                         .await
                         .unwrap_or_else(wire::error_reply)
                 };
@@ -102,11 +101,11 @@ fn without_body(mut response: Response) -> Response {
 }
 
 impl Peer {
-    pub fn new(app: Arc<App>, role: Role, address: Option<IpAddr>, is_tls: bool) -> Arc<Self> {
+    pub fn new(pipeline: Arc<Pipeline>, role: Role, address: Option<IpAddr>, is_tls: bool) -> Arc<Self> {
         let shown_as = header_for(address.unwrap_or(Ipv4Addr::LOCALHOST.into()));
         let scheme = HeaderValue::from_static(if is_tls { "https" } else { "http" });
         Arc::new(Self {
-            app,
+            pipeline,
             role,
             address,
             shown_as,
@@ -122,7 +121,7 @@ impl Peer {
             return response.map(|body| http2::watched(body, under_way));
         }
         // The client then sends its next request on a new connection, and not into a closing one.
-        if self.app.tasks.is_closed() {
+        if self.pipeline.tasks.is_closed() {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         response

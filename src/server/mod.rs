@@ -19,7 +19,7 @@ use tokio::{
     sync::watch,
 };
 
-use crate::{app::App, config::Config};
+use crate::config::Config;
 use connection::Acceptor;
 use edge::Role;
 use listener::Inherited;
@@ -33,11 +33,11 @@ pub async fn serve(file: &Path, config: Config) -> anyhow::Result<()> {
         tracing::warn!(%error, "cannot raise the limit on open files");
     }
     let store = config.store.to_string();
-    let app = App::for_server(config)
+    let pipeline = crate::app::for_server(config)
         .await
         .with_context(|| format!("cannot open the store ({store}); check `store.url`"))?;
-    let first = app.context.config().clone();
-    app.context.metrics.config_ok.set(1);
+    let first = pipeline.context.config().clone();
+    pipeline.context.metrics.config_ok.set(1);
 
     let (stop, stopping) = watch::channel(false);
     let policies: Vec<_> = first.listen.iter().map(|listen| Arc::new(ArcSwap::new(listen.clone()))).collect();
@@ -54,14 +54,14 @@ pub async fn serve(file: &Path, config: Config) -> anyhow::Result<()> {
         let (listener, owner) = listener
             .with_context(|| format!("cannot listen on {address}; change `address` in {}", file.display()))?;
         tracing::info!(address = %listener.address(), internal = matches!(role, Role::Internal), "listening");
-        app.tasks.spawn(Acceptor::new(app.clone(), role, stopping.clone()).run(listener, owner));
+        pipeline.tasks.spawn(Acceptor::new(pipeline.clone(), role, stopping.clone()).run(listener, owner));
     }
     inherited.warn_of_unused();
     let _ = sd_notify::notify(&[NotifyState::Ready]);
 
     loop {
         tokio::select! {
-            _ = hangup.recv() => reload(&app, file, &policies),
+            _ = hangup.recv() => reload(&pipeline, file, &policies),
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
         }
@@ -70,12 +70,12 @@ pub async fn serve(file: &Path, config: Config) -> anyhow::Result<()> {
     tracing::info!("stopping");
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
     // Requests learn of the stop from `tasks`, so that is closed before they are woken.
-    app.tasks.close();
+    pipeline.tasks.close();
     stop.send_replace(true);
-    let bound = app.context.config().limits.shutdown_timeout;
-    if tokio::time::timeout(bound, app.tasks.wait()).await.is_err() {
-        tracing::info!(left = app.tasks.len(), "closing the connections that are still open");
+    let bound = pipeline.context.config().limits.shutdown_timeout;
+    if tokio::time::timeout(bound, pipeline.tasks.wait()).await.is_err() {
+        tracing::info!(left = pipeline.tasks.len(), "closing the connections that are still open");
     }
-    app.context.store.close().await;
+    pipeline.context.store.close().await;
     Ok(())
 }

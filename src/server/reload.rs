@@ -10,14 +10,14 @@ use anyhow::bail;
 use arc_swap::ArcSwap;
 
 use crate::{
-    app::App,
-    config::{self, Config, Listen},
+    config::{Config, Listen},
+    pipeline::Pipeline,
 };
 
 /// Reads the file again, and puts it in force or logs why not. `policies` are the listeners' settings.
-pub fn reload(app: &App, file: &Path, policies: &[Arc<ArcSwap<Listen>>]) {
-    let loaded = load_replacement(file, &app.context.config());
-    app.context.metrics.config_ok.set(loaded.is_ok().into());
+pub fn reload(pipeline: &Pipeline, file: &Path, policies: &[Arc<ArcSwap<Listen>>]) {
+    let loaded = load_replacement(file, &pipeline.context.config());
+    pipeline.context.metrics.config_ok.set(loaded.is_ok().into());
     let config = match loaded {
         Ok(config) => config,
         Err(problems) => {
@@ -32,12 +32,12 @@ pub fn reload(app: &App, file: &Path, policies: &[Arc<ArcSwap<Listen>>]) {
             policy.store(listen.clone());
         }
     }
-    app.context.reconfigure(config);
+    pipeline.context.reconfigure(config);
     tracing::info!("reloaded");
 }
 
 fn load_replacement(file: &Path, running: &Config) -> anyhow::Result<Config> {
-    let config = config::load(file)?;
+    let config = crate::app::load_config(file)?;
     let fixed = changes_that_need_a_restart(running, &config);
     if !fixed.is_empty() {
         bail!("{}: a change to {} needs a restart; restart, or undo it", file.display(), fixed.join(" and "));

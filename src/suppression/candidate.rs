@@ -110,11 +110,11 @@ impl Suppression {
     /// Enters an event into the windows, and starts the lookups that its verdict would need. This
     /// waits for nothing. It is `None` for an event that is never suppressed.
     pub(super) fn consider<'a>(&self, event: &'a NewEvent) -> Option<Candidate<'a>> {
-        let config = self.context.config();
-        let (settings, content) = (&config.suppression, Json::parse(&event.content).ok()?);
+        let settings = &self.settings();
+        let content = Json::parse(&event.content).ok()?;
         let most_named = mentions::most_by_text(content);
         let most_mentioned = most_named + mentions::listed(content).len();
-        if (self.is_exempt)(&event.room)
+        if self.context.room_roles.is_official(&event.room)
             || detect::is_trusted(settings, &event.sender)
             || event.is_state && most_mentioned == 0
         {
@@ -164,7 +164,7 @@ impl Suppression {
         }
         let words = self.recent_words.get_with_by_ref(sender, Default::default);
         let before = words.fetch_add(most_named, std::sync::atomic::Ordering::Relaxed);
-        over(self.context.config().suppression.max_mentions_per_minute, before + most_named)
+        over(self.settings().max_mentions_per_minute, before + most_named)
     }
 
     /// Synapse says yes to a federated event before it checks that its sender may speak in the room.
@@ -191,7 +191,7 @@ impl Suppression {
         let mut copies = pending.earlier(Include::Pending);
         copies.retain(|other| other.summary.fingerprint == own.fingerprint);
         let in_this_room = 1 + copies.iter().filter(|copy| copy.summary.room == own.room).count();
-        if !over(self.context.config().suppression.max_repeats_per_minute, in_this_room) {
+        if !over(self.settings().max_repeats_per_minute, in_this_room) {
             for room in latest_rooms(copies.iter()).iter().chain([&own.room]) {
                 self.members.request(room);
             }
@@ -249,10 +249,9 @@ impl Suppression {
             *mentioned = mentions::all(*content, Some(&members.names.read()));
             pending.set_mentioned(mentioned);
         }
-        let config = self.context.config().clone();
-        let reason = |include| {
-            detect::detect(&config.suppression, &event.sender, mentioned.len(), pending.tally(include))
-        };
+        let settings = self.settings();
+        let reason =
+            |include| detect::detect(&settings, &event.sender, mentioned.len(), pending.tally(include));
         // Synapse takes one transaction at a time from a server, so any other under way is a
         // forgery or will be refused, and must not hold this one up.
         if event.pdu.is_none() && reason(Include::Accepted) != reason(Include::Pending) {

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{config::Suppression as Settings, matrix::server_of};
+use super::Settings;
+use crate::matrix::server_of;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -78,12 +79,11 @@ pub fn detect(settings: &Settings, sender: &str, mentions: usize, tally: Tally) 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::Config;
 
     #[test]
     fn each_detector_fires_just_past_its_limit() {
         let extra = "[suppression]\nmax_room_events_per_minute = 300\nlisted_senders = ['@spam*:*']\nlisted_servers = ['*.Bad.test']\ntrusted_senders = ['@spam-filter:a']";
-        let settings = Config::example(extra).suppression;
+        let settings = Settings::example(extra);
         let tally = |mentioned, repeats, traffic| Tally { mentioned, repeats, traffic };
         for (sender, mentions, tally, expected) in [
             ("@a:a", 20, tally(60, 5, 300), None),
@@ -98,6 +98,6 @@ mod tests {
         ] {
             assert_eq!(detect(&settings, sender, mentions, tally), expected, "{sender} {mentions} {tally:?}");
         }
-        assert_eq!(detect(&Config::example("").suppression, "@a:a", 0, tally(0, 1, 1_000_000)), None);
+        assert_eq!(detect(&Settings::example(""), "@a:a", 0, tally(0, 1, 1_000_000)), None);
     }
 }

@@ -18,9 +18,9 @@ use super::{
     Suppression,
     candidate::{Candidate, NewEvent},
     room_changes::Update,
+    settings::Mode,
 };
 use crate::{
-    config::Mode,
     homeserver::Call,
     json::Json,
     matrix::{Result, Transaction, server_of, signing_origin},
@@ -41,7 +41,7 @@ pub struct Sending<'a> {
 
 impl Suppression {
     fn is_off(&self) -> bool {
-        self.context.config().suppression.mode == Mode::Off
+        self.settings().mode == Mode::Off
     }
 
     /// Forwards a client's event. A lookup that fails only leaves it unjudged.
@@ -113,7 +113,7 @@ impl Suppression {
             Some(())
         });
 
-        let (max_delay, started) = (self.context.config().suppression.max_delay, Instant::now());
+        let (max_delay, started) = (self.settings().max_delay, Instant::now());
         let _ = timeout(max_delay / 2, wait_for_holds).await;
         let time_left = max_delay.saturating_sub(started.elapsed());
         let reply = self.context.homeserver.exchange(call).await?;

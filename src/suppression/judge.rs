@@ -11,13 +11,11 @@ use super::{
     Suppression,
     detect::{Reason, Tally, detect, over},
     repeats::{Audience, CopiesInRoom, audience_over_rooms},
+    settings::Mode,
     verdict::Verdict,
     windows::{EarlierEvent, EventSummary, count_mentioned, hash_user},
 };
-use crate::{
-    config::Mode,
-    matrix::{Error, Result},
-};
+use crate::matrix::{Error, Result};
 
 /// How long a verdict waits for facts about its own room. After that the event notifies.
 pub const PATIENCE: Duration = Duration::from_secs(50);
@@ -54,8 +52,8 @@ pub fn latest_rooms<'a>(events: impl DoubleEndedIterator<Item = &'a EarlierEvent
 impl Suppression {
     /// Reaches and records the verdict on an event, if a detector fires on it.
     pub(super) async fn judge(&self, event: &str, evidence: &Evidence) {
-        let config = self.context.config().clone();
-        let (settings, sender) = (&config.suppression, &evidence.summary.sender);
+        let settings = &self.settings();
+        let sender = &evidence.summary.sender;
         if detect(settings, sender, evidence.mentioned.len(), evidence.tally).is_none() {
             return;
         }
@@ -109,8 +107,8 @@ impl Suppression {
 
     /// Why the event is spam, and for whom.
     async fn find_spam(&self, evidence: &Evidence) -> Result<Option<(Reason, Audience)>> {
-        let config = self.context.config().clone();
-        let (settings, EventSummary { room, sender, .. }) = (&config.suppression, &*evidence.summary);
+        let settings = &self.settings();
+        let EventSummary { room, sender, .. } = &*evidence.summary;
         let (mut mentions, mut tally) = (evidence.mentioned.len(), evidence.tally);
 
         let first = detect(settings, sender, mentions, tally);
@@ -156,7 +154,7 @@ impl Suppression {
     /// How long facts about the sender's other rooms are waited for. One room's trouble must not
     /// keep an honest message in another from ringing.
     fn patience_with_other_rooms(&self) -> Duration {
-        self.context.config().suppression.max_delay
+        self.settings().max_delay
     }
 
     /// The users that the sender has mentioned in rooms where they are known to have a limit.

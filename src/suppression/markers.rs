@@ -70,15 +70,10 @@ fn push_rule_events<'a>(found: &'a Found) -> impl Iterator<Item = Json<'a>> {
 }
 
 impl Suppression {
-    /// Whether a sync that shows nothing of concern must still pass `edit`, to follow its token.
-    pub fn follows_syncs(&self) -> bool {
-        self.history.is_in_use()
-    }
-
     /// Never fails: where a lookup does, the notification goes through.
     pub async fn edit(self: &Arc<Self>, shown: Shown<'_>, edits: &mut Edits) {
         let Shown { shape, found, viewer, .. } = shown;
-        let deadline = Instant::now() + self.context.config().suppression.max_delay;
+        let deadline = Instant::now() + self.settings().max_delay;
         let judged = self.verdicts_in(found, deadline).await;
         let has_counts =
             shape == Shape::Sync && found.rooms.iter().any(|room| self.concerns_room(room.id.as_str()));
@@ -189,7 +184,7 @@ impl Suppression {
 
     /// Marks the events that are silent for this user, and returns whether there are any.
     fn mark(&self, found: &Found, judged: &Judged, user: &str, edits: &mut Edits) -> bool {
-        let marker = MARKER.written(self.context.config().suppression.stable_names);
+        let marker = MARKER.written(self.settings().stable_names);
         let mut marked = HashSet::default();
         for (event, _) in judged.events.iter().filter(|(_, verdict)| verdict.silences(user)) {
             edits.merge(*event, &["unsigned"], &[(marker, "false")]);

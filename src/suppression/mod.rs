@@ -10,6 +10,8 @@ mod candidate;
 mod counts;
 mod deferred_push;
 mod detect;
+mod doctor;
+mod feature;
 mod fingerprint;
 mod holds;
 mod ingress;
@@ -28,6 +30,7 @@ mod repeats;
 mod room_changes;
 mod rule_delivery;
 mod seal;
+mod settings;
 mod shown_events;
 mod sync_filter;
 mod sync_history;
@@ -41,39 +44,26 @@ use std::{
 
 use bytes::Bytes;
 use moka::policy::EvictionPolicy;
-use ruma_common::{OwnedRoomId, RoomId};
+use ruma_common::OwnedRoomId;
 use tokio::{
     sync::Semaphore,
-    time::{Instant, sleep, timeout_at},
+    time::{Instant, timeout_at},
 };
 
-pub use ingress::Sending;
-pub use markers::Shown;
-pub use push_rule::RuleRoute;
-pub use relay::NOTIFY_PATH;
-pub use room_changes::Change;
+use relay::NOTIFY_PATH;
+pub use settings::Settings;
 
 use crate::{
-    config::Mode,
     context::Context,
-    homeserver::{Cache, Call, Credentials, Identity},
-    matrix::{Result, server_of},
+    homeserver::{Cache, Credentials, Identity},
     store::{Mirror, Records},
-    wire::Response,
 };
 
 const MINUTE: Duration = Duration::from_secs(60);
 const MAX_CACHED: u64 = 100_000;
 
-/// Something that another feature knows about a room.
-type RoomTest = Box<dyn Fn(&RoomId) -> bool + Send + Sync>;
-
 pub struct Suppression {
     context: Arc<Context>,
-    /// Whether nothing is ever suppressed in a room.
-    is_exempt: RoomTest,
-    is_blocked: RoomTest,
-
     verdicts: verdict::Verdicts,
     holds: Arc<holds::Holds>,
     windows: Arc<windows::Windows>,
@@ -105,13 +95,11 @@ pub struct Suppression {
 }
 
 impl Suppression {
-    pub fn new(context: &Arc<Context>, is_exempt: RoomTest, is_blocked: RoomTest) -> Arc<Self> {
+    fn with_empty_caches(context: &Arc<Context>) -> Self {
         let (store, metrics) = (&context.store, &context.metrics);
         let (members, power_levels) =
             (members::Members::new(context), power_levels::PowerLevels::new(context));
-        Arc::new(Self {
-            is_exempt,
-            is_blocked,
+        Self {
             verdicts: verdict::Verdicts::new(store),
             holds: holds::Holds::new(store),
             windows: windows::Windows::new(store),
@@ -135,73 +123,20 @@ impl Suppression {
             deferred_pushes: store.records("deferred_push"),
             deferred_places: Arc::new(Semaphore::new(deferred_push::MAX_DEFERRED)),
             context: context.clone(),
-        })
+        }
     }
 
-    /// Starts the work that goes on beside requests.
-    pub fn start(self: &Arc<Self>) {
-        let suppression = self.clone();
-        tokio::spawn(async move {
-            loop {
-                // Read early, so that pushes go on while the store is away.
-                if suppression.context.config().suppression.push_relay.is_some() {
-                    let _ = suppression.seal().await;
-                }
-                sleep(Duration::from_secs(5)).await;
-                suppression.holds.sweep();
-                suppression.windows.sweep(std::time::Instant::now());
-            }
-        });
-        let suppression = self.clone();
-        tokio::spawn(async move {
-            loop {
-                if let Err(error) = suppression.retry_deferred_pushes().await {
-                    tracing::debug!(%error, "deferred pushes wait for the store");
-                }
-                sleep(deferred_push::RETRY_INTERVAL).await;
-            }
-        });
-    }
-
-    pub async fn tidy(&self) -> Result<()> {
-        self.verdicts.prune().await
-    }
-
-    pub fn count(&self) -> usize {
-        self.verdicts.len()
+    /// The settings in force.
+    pub fn settings(&self) -> Arc<Settings> {
+        self.context.settings()
     }
 
     pub fn is_enforcing(&self) -> bool {
-        self.context.config().suppression.mode == Mode::Enforce
-    }
-
-    /// Whether any event, or any room's counts, can be known by its ID to need an edit.
-    pub fn has_verdicts(&self) -> bool {
-        // In this order, since a verdict is stored before its hold ends.
-        !self.holds.is_empty() || self.verdicts.len() > 0
+        self.settings().is_enforcing()
     }
 
     pub fn concerns_room(&self, room: &str) -> bool {
         self.verdicts.spam_in(room).is_some()
-    }
-
-    pub fn concerns_event(&self, event: &str) -> bool {
-        self.holds.contains(event) || self.verdicts.get(event).is_some()
-    }
-
-    pub fn watches_senders(&self) -> bool {
-        let settings = &self.context.config().suppression;
-        !self.holds.is_empty() || !settings.listed_senders.is_empty() || !settings.listed_servers.is_empty()
-    }
-
-    pub fn concerns_sender(&self, user: &str) -> bool {
-        self.holds.contains(user)
-            || !server_of(user).is_empty() && detect::is_listed(&self.context.config().suppression, user)
-    }
-
-    /// Forwards a request that changes a room's members or power levels, and takes the change on.
-    pub async fn forward_change(&self, change: Change, call: Call) -> Result<Response> {
-        self.room_changes.forward(change, call).await
     }
 
     /// The caller, if Synapse names them in time. A slow lookup goes on, for their next request.

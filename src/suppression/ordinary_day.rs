@@ -7,6 +7,7 @@ use std::{
 
 use serde_json::{Value, json};
 
+use super::Settings;
 use super::{
     detect::{Reason, detect},
     fingerprint::content_fingerprint,
@@ -14,7 +15,7 @@ use super::{
     mentions,
     windows::{EventSummary, Include, Windows, hash_users},
 };
-use crate::{config::Config, json::Json};
+use crate::json::Json;
 
 const WORDS: &str = "the a we will mark may main test build release is not on for with that this it works fails again \
     today tomorrow please review branch value index error thanks sure why how hope grace bill max page read";
@@ -95,8 +96,7 @@ impl Room {
 
 #[test]
 fn nothing_in_it_is_suppressed_at_the_defaults() {
-    let (settings, windows, mut room) =
-        (Config::example("").suppression, Arc::<Windows>::default(), Room::new());
+    let (settings, windows, mut room) = (Settings::example(""), Arc::<Windows>::default(), Room::new());
     let mut names = MemberNames::default();
     for (id, name) in &room.members {
         names.insert(id, Some(name));

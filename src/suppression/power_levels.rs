@@ -64,7 +64,7 @@ impl PowerLevels {
         let Some(older) = self.known(room) else {
             return read.await.unwrap_or(Err(Error::Busy("The server is shutting down.")));
         };
-        let patience = self.context.config().suppression.max_delay / 4;
+        let patience = self.context.settings::<super::Settings>().max_delay / 4;
         match tokio::time::timeout(patience, read).await {
             Ok(Ok(Ok(fresh))) => Ok(fresh),
             _ => Ok(older),

@@ -16,7 +16,7 @@ use crate::{
         names::{MARKER, MARKER_RULE},
     },
     rewrite::Edits,
-    wire::{self, Response, gzip, query::segment},
+    wire::{self, Response, gzip},
 };
 
 /// The requests under `/pushrules/` that can show or name the rule.
@@ -30,9 +30,10 @@ pub enum RuleRoute {
 }
 
 impl RuleRoute {
-    pub fn of(is_read: bool, path: &[&str]) -> Option<Self> {
-        // Synapse captures all of this as one part, so it is decoded before it is split.
-        let path = segment(&path.join("/")).into_owned();
+    /// `path` is what follows `/pushrules/`. Synapse captures it as one part, so it is decoded before
+    /// it is split.
+    pub fn of(method: &Method, path: &str) -> Option<Self> {
+        let is_read = method.is_safe();
         match path.split('/').collect::<Vec<_>>()[..] {
             [""] if is_read => Some(Self::List(&["global", "override"])),
             ["global", ""] if is_read => Some(Self::List(&["override"])),
@@ -65,7 +66,7 @@ impl Suppression {
     }
 
     fn rule(&self, switch: Switch) -> Value {
-        let stable = self.context.config().suppression.stable_names;
+        let stable = self.settings().stable_names;
         let key = format!("unsigned.{}", MARKER.written(stable).replace('.', "\\."));
         json!({
             "rule_id": MARKER_RULE.written(stable),
@@ -143,7 +144,7 @@ impl Suppression {
         {
             let mut caller = None;
             if !self.rule_off_for.is_empty() {
-                let deadline = tokio::time::Instant::now() + self.context.config().suppression.max_delay;
+                let deadline = tokio::time::Instant::now() + self.settings().max_delay;
                 caller = self.identify_by(deadline, &credentials).await;
             }
             let is_on = caller.is_none_or(|caller| self.is_on_for(caller.user()));

@@ -45,7 +45,7 @@ impl Suppression {
     }
 
     fn relay_origin(&self) -> Option<Origin> {
-        self.context.config().suppression.push_relay.as_ref().map(|relay| relay.url.clone())
+        self.settings().push_relay.as_ref().map(|relay| relay.url.clone())
     }
 
     /// `POST /pushers/set`

@@ -43,8 +43,8 @@ fn accepted() -> Response {
 
 impl Suppression {
     /// It goes on working when its setting is removed, so that no pusher dangles meanwhile.
-    pub async fn relay(self: &Arc<Self>, mut call: Call) -> Result<Response> {
-        if let Some(reply) = self.answer_probe(&mut call).await? {
+    pub async fn relay(self: &Arc<Self>, call: &mut Call) -> Result<Response> {
+        if let Some(reply) = self.answer_probe(call).await? {
             return Ok(reply);
         }
         let sealed = call.parameter(SEALED).unwrap_or_default().into_owned();
@@ -57,7 +57,7 @@ impl Suppression {
 
         // Synapse sends a pusher's next push only when this one is answered. So a push whose
         // verdict is slow is taken off its hands.
-        let max_delay = self.context.config().suppression.max_delay;
+        let max_delay = self.settings().max_delay;
         let is_dropped = match timeout(max_delay, self.must_drop(&push)).await {
             Ok(is_dropped) => is_dropped,
             Err(_) if self.defer(&push).await => return Ok(accepted()),
@@ -77,8 +77,8 @@ impl Suppression {
 
     /// Sends a push to its gateway, and returns the answer.
     pub(super) async fn deliver(&self, push: &Push) -> Result<http::Response<Bytes>> {
-        let relay = &self.context.config().clone().suppression.push_relay;
-        let networks = relay.as_ref().map_or(&[][..], |relay| &relay.allow_networks);
+        let settings = self.settings();
+        let networks = settings.push_relay.as_ref().map_or(&[][..], |relay| &relay.allow_networks);
         let answer = self.context.outbound.fetch(&push.gateway, Some(push.body.clone()), networks).await;
         self.decided(if answer.is_ok() { "push_relayed" } else { "push_failed" });
         let answer = answer?;
@@ -100,7 +100,7 @@ impl Suppression {
             return false;
         };
         let can_be_spam = self.is_enforcing() && self.is_on_for(&push.user);
-        let is_dropped = (self.is_blocked)(&room)
+        let is_dropped = self.context.room_roles.is_closed(&room)
             || can_be_spam && self.is_spam(&room, notification, &push.user).await == Some(true);
         if is_dropped {
             self.decided("push_dropped");
@@ -125,7 +125,7 @@ impl Suppression {
         }
         // A push may carry nothing but the ID, so the event is read from Synapse.
         let read = self.pushed_events.get_or(&*id, self.context.homeserver.any_event(room, &id));
-        let patience = UNSEEN_PATIENCE.max(self.context.config().suppression.max_delay);
+        let patience = UNSEEN_PATIENCE.max(self.settings().max_delay);
         let reply = timeout(patience, read).await.ok()?.ok()?;
         Some(self.verdict_on(room, Json::parse(&reply).ok()?.get("event")?).await?.silences(user))
     }

@@ -108,7 +108,7 @@ impl RoomChanges {
         if response.status().is_success() && !is_delayed {
             let changes = self.clone();
             let task = tokio::spawn(async move { changes.take_on(change, &body, &credentials).await });
-            let patience = self.context.config().suppression.max_delay;
+            let patience = self.context.settings::<super::Settings>().max_delay;
             let _ = tokio::time::timeout(patience, task).await;
         }
         Ok(response)

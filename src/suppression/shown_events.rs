@@ -49,8 +49,8 @@ impl Suppression {
     fn evidence_in(&self, room: &RoomId, sender: &str, event: Json) -> Option<Evidence> {
         let [content, state_key, unsigned] = event.pick(["content", "state_key", "unsigned"]);
         let mentioned = content.map(mentions::listed).unwrap_or_default();
-        detect(&self.context.config().suppression, sender, mentioned.len(), Tally::default())?;
-        if (self.is_exempt)(room) || state_key.is_some() && mentioned.is_empty() {
+        detect(&self.settings(), sender, mentioned.len(), Tally::default())?;
+        if self.context.room_roles.is_official(room) || state_key.is_some() && mentioned.is_empty() {
             return None;
         }
         let age: u32 = unsigned.and_then(|unsigned| unsigned.get("age")?.decode()).unwrap_or(0);

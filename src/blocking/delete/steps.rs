@@ -85,7 +85,7 @@ impl Blocking {
                 self.advance(room, NOTED).await
             }
             NOTED..DEMOTED => {
-                if self.context.config().blocking.drop_power_levels {
+                if self.settings().drop_power_levels {
                     self.drop_power_levels(room, &deletion.users).await?;
                 }
                 self.advance(room, DEMOTED).await

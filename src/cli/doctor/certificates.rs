@@ -1,6 +1,6 @@
 //! Whether the listeners' certificates are valid, and will stay so.
 
-use super::{Failure, Finding, Good, Report, Warning};
+use super::{Diagnosis, Failure, Finding, Good, Warning};
 use crate::{
     cli::output,
     config::{Config, Tls},
@@ -9,9 +9,9 @@ use crate::{
 };
 
 /// Adds a finding for each listener with TLS.
-pub fn check(config: &Config, report: &mut Report) {
+pub fn check(config: &Config, diagnosis: &mut Diagnosis) {
     for tls in config.listen.iter().filter_map(|listen| listen.tls.as_ref()) {
-        report.add("certificate", certificate(tls));
+        diagnosis.add("certificate", certificate(tls));
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::{net::Ipv6Addr, time::Duration};
 
-use super::{Failure, Finding, Good, Report, Warning};
+use super::{Diagnosis, Failure, Finding, Good, Warning};
 use crate::{homeserver::Homeserver, matrix::Result};
 
 /// With workers, Synapse stores what it has seen every five seconds.
@@ -10,10 +10,10 @@ const LOOKS: usize = 14;
 const PAUSE: Duration = Duration::from_millis(500);
 
 /// Makes a call with an `X-Forwarded-For`, and asks Synapse where that call came from.
-pub async fn check(homeserver: &Homeserver, report: &mut Report) {
+pub async fn check(homeserver: &Homeserver, diagnosis: &mut Diagnosis) {
     let finding = test(homeserver).await;
     let untested = |error| Warning(format!("cannot be tested: {error}"), "run this again");
-    report.add("x_forwarded", finding.unwrap_or_else(untested));
+    diagnosis.add("x_forwarded", finding.unwrap_or_else(untested));
 }
 
 async fn test(homeserver: &Homeserver) -> Result<Finding> {

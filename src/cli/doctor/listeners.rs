@@ -7,7 +7,7 @@ use http::Method;
 use tokio::net::{TcpStream, UnixStream};
 
 use super::{
-    Failure, Good, Report, Warning,
+    Diagnosis, Failure, Good, Warning,
     fetch::{Client, TIMEOUT},
     routes::PublicUrl,
 };
@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// Adds a finding for each listener.
-pub async fn check(config: &Config, public_url: PublicUrl, report: &mut Report) {
+pub async fn check(config: &Config, public_url: PublicUrl, diagnosis: &mut Diagnosis) {
     let mut outcomes = Vec::new();
     for listen in &config.listen {
         outcomes.push((&listen.address, public_listener(listen, config).await));
@@ -39,7 +39,7 @@ pub async fn check(config: &Config, public_url: PublicUrl, report: &mut Report) 
                 "start the sidecar, or restart it if its addresses or its version have changed",
             ),
         };
-        report.add("sidecar", finding);
+        diagnosis.add("sidecar", finding);
     }
 }
 

@@ -7,7 +7,7 @@ use futures_util::{StreamExt, stream};
 use http::Method;
 
 use super::{
-    Failure, Good, Report, Warning,
+    Diagnosis, Failure, Good, Warning,
     fetch::{Client, Fetched},
 };
 use crate::{config::Config, homeserver::route_probe};
@@ -68,10 +68,11 @@ impl Missed {
 }
 
 /// Sends a probe along each route that a feature depends on.
-pub async fn check(config: &Config, report: &mut Report) -> PublicUrl {
+pub async fn check(config: &Config, diagnosis: &mut Diagnosis) -> PublicUrl {
     let Some(origin) = &config.homeserver.public_url else {
         let detail = "is not set, so requests that go round the sidecar cannot be found".into();
-        report.add(CHECK, Warning(detail, "set `homeserver.public_url` to where clients reach the server"));
+        diagnosis
+            .add(CHECK, Warning(detail, "set `homeserver.public_url` to where clients reach the server"));
         return PublicUrl::NotShown;
     };
     let client = Client::new(origin, config);
@@ -86,7 +87,7 @@ pub async fn check(config: &Config, report: &mut Report) -> PublicUrl {
         Err(error) => Some(Failure(error.to_string(), unreachable)),
     };
     if let Some(failure) = failure {
-        report.add(CHECK, failure);
+        diagnosis.add(CHECK, failure);
         return PublicUrl::NotShown;
     }
 
@@ -127,7 +128,7 @@ pub async fn check(config: &Config, report: &mut Report) -> PublicUrl {
         findings.push(Good(format!("{origin} passes through the sidecar")));
     }
     for finding in findings {
-        report.add(CHECK, finding);
+        diagnosis.add(CHECK, finding);
     }
     PublicUrl::ReachesSidecar
 }
@@ -203,7 +204,8 @@ mod tests {
         ] {
             assert_eq!(under(prefix, routes).len(), routes.split(',').count());
             for (method, path) in under(prefix, routes) {
-                let action = classify(&method, &path.replace("ROOM", "!a:b")).action;
+                let action =
+                    classify(&method, &path.replace("ROOM", "!a:b"), &crate::app::added_routes()).action;
                 assert!(!matches!(action, Action::Other | Action::Unlisted), "{method} {path}");
             }
         }

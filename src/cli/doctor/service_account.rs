@@ -1,34 +1,34 @@
 //! Whether the service account works, and whether it can lapse.
 
-use super::{Failure, Finding, Good, Report, Warning};
+use super::{Diagnosis, Failure, Finding, Good, Warning};
 use crate::{
     homeserver::{Actor, Homeserver, Standing},
     matrix::{Error, Refusal},
 };
 
 /// Each check here needs the one before it.
-pub async fn check(homeserver: &Homeserver, report: &mut Report) {
+pub async fn check(homeserver: &Homeserver, diagnosis: &mut Diagnosis) {
     let identified = tokio::try_join!(homeserver.service_account(), homeserver.is_admin(Actor::Service));
     let service = match identified {
         Ok((service, true)) => service,
         Ok((service, false)) => {
             let fix = "make it an admin, or give its token the admin scope";
-            return report.add("token", Failure(format!("{} is not a server admin", service.user()), fix));
+            return diagnosis.add("token", Failure(format!("{} is not a server admin", service.user()), fix));
         }
-        Err(error) => return report.add("token", refused(&error)),
+        Err(error) => return diagnosis.add("token", refused(&error)),
     };
-    report.add("token", Good(format!("{} is a server admin", service.user())));
+    diagnosis.add("token", Good(format!("{} is a server admin", service.user())));
 
     let finding = match homeserver.service_standing().await {
         Ok(standing) => standing_finding(homeserver, &standing),
         Err(error) => Warning(format!("cannot tell whether it can lapse: {error}"), "run this again"),
     };
-    report.add("service account", finding);
+    diagnosis.add("service account", finding);
 
     if !homeserver.is_rate_limit_lifted(service.user()).await.unwrap_or(false) {
         let detail = "the service account is rate-limited, so notices and reports will be slow".into();
         let fix = "lift it with the admin API's override_ratelimit, as `astrocyte init` does";
-        report.add("rate limit", Warning(detail, fix));
+        diagnosis.add("rate limit", Warning(detail, fix));
     }
 }
 

@@ -1,10 +1,10 @@
 //! Whether the store opens and takes writes.
 
-use super::{Failure, Good, Report};
-use crate::{app::App, config::Config, matrix::Error};
+use super::{Diagnosis, Failure, Good};
+use crate::{config::Config, matrix::Error, pipeline::Pipeline};
 
 /// `opened` is what came of opening the store.
-pub async fn check(opened: Result<&App, &Error>, config: &Config, report: &mut Report) {
+pub async fn check(opened: Result<&Pipeline, &Error>, config: &Config, diagnosis: &mut Diagnosis) {
     let outcome = match opened {
         Ok(app) => app.context.store.probe().await,
         Err(error) => Err(error.clone()),
@@ -13,5 +13,5 @@ pub async fn check(opened: Result<&App, &Error>, config: &Config, report: &mut R
         Ok(()) => Good(format!("{} takes writes", config.store)),
         Err(error) => Failure(error.to_string(), "check `store.url`, and that this user may write there"),
     };
-    report.add("store", finding);
+    diagnosis.add("store", finding);
 }

@@ -1,23 +1,23 @@
 //! Whether Synapse and its admin API answer.
 
-use super::{Failure, Finding, Good, Report, Warning};
+use super::{Diagnosis, Failure, Finding, Good, Warning};
 use crate::{config::Config, homeserver::Homeserver, wire::Origin};
 
 /// The oldest Synapse that the tests have passed against.
 const OLDEST_TRIED: (u32, u32) = (1, 144);
 
 /// These checks need no token.
-pub async fn check(homeserver: &Homeserver, config: &Config, report: &mut Report) {
+pub async fn check(homeserver: &Homeserver, config: &Config, diagnosis: &mut Diagnosis) {
     if let Err(error) = homeserver.check_reachable().await {
         let fix = "start Synapse, or point `homeserver.url` at its listener with the `client` resource";
-        return report.add("Synapse", Failure(error.to_string(), fix));
+        return diagnosis.add("Synapse", Failure(error.to_string(), fix));
     }
-    report.add("Synapse", Good(format!("answers at {}", config.homeserver.url)));
+    diagnosis.add("Synapse", Good(format!("answers at {}", config.homeserver.url)));
     let finding = match homeserver.server_version().await {
         Ok(version) => version_finding(&version, &config.homeserver.admin_url),
         Err(error) => Failure(error.to_string(), "point `homeserver.admin_url` at Synapse's main process"),
     };
-    report.add("admin API", finding);
+    diagnosis.add("admin API", finding);
 }
 
 fn version_finding(version: &str, url: &Origin) -> Finding {

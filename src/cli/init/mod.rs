@@ -66,7 +66,7 @@ pub async fn run(file: &Path, options: Options) -> Result<()> {
     files::check_free(file)?;
     config::address(&options.listen, Path::new("")).map_err(|problem| anyhow!("--listen {problem}"))?;
     let url = questions::url(&options)?;
-    let config = config::parse(file, &settings(&url, None, "admin_token = \"none\"", &options.listen))?;
+    let config = config::parse(file, &settings(&url, None, "admin_token = \"none\"", &options.listen), &[])?;
     let store = config.store.clone();
     let homeserver = Homeserver::alone(config);
     let reachable = homeserver.check_reachable().await;

@@ -1,0 +1,22 @@
+//! The `[blocking]` table of the configuration. `docs/configuration.md` says what each key means.
+
+use crate::config::Section;
+
+/// The validated settings.
+#[derive(Debug)]
+pub struct Settings {
+    pub answer_not_found: bool,
+    pub drop_power_levels: bool,
+    pub stable_names: bool,
+}
+
+impl Settings {
+    /// Reads the settings. Problems are noted in the section.
+    pub fn read(section: &Section) -> Self {
+        Self {
+            answer_not_found: section.flag("answer_not_found", false),
+            drop_power_levels: section.flag("drop_power_levels", false),
+            stable_names: section.flag("stable_names", false),
+        }
+    }
+}

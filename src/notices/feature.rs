@@ -1,0 +1,163 @@
+//! Where notices take part in the life of a request.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use super::{Notices, Settings, broadcast, create::is_notice_request, gate::Pass};
+use crate::{
+    config::{FeatureSettings, Section},
+    context::Context,
+    diagnosis::Diagnosis,
+    endpoint::{Action, Endpoint, own_membership},
+    matrix::{
+        DAY_MS, Result,
+        names::{MEMBER, NOTICE_FLAG},
+    },
+    pipeline::{ClientRequest, Concern, Feature, Outcome, SearchedReply},
+    rewrite::Edits,
+    wire::Request,
+};
+
+impl Notices {
+    /// Whether the request could do, during an appeal, what a suspension forbids.
+    fn is_gated(&self, endpoint: &Endpoint, method: &http::Method, path: &str) -> bool {
+        let could_matter = match endpoint.action {
+            _ if endpoint.restricted_account().is_some() => true,
+            Action::SlidingSync | Action::Read => false,
+            _ => !method.is_safe() && path.starts_with("/_matrix/client/"),
+        };
+        could_matter && self.is_gate_up()
+    }
+}
+
+#[async_trait]
+impl Feature for Notices {
+    fn read_settings(file: &Section, settings: &mut FeatureSettings) {
+        settings.add(Settings::read(&file.section("notices")));
+    }
+
+    fn new(context: &Arc<Context>) -> Arc<Self> {
+        let notices = Arc::new(Self::with_empty_caches(context));
+        context.room_roles.register(notices.clone());
+        notices
+    }
+
+    fn flags(&self) -> Vec<&'static str> {
+        NOTICE_FLAG.advertised(self.settings().stable_names)
+    }
+
+    fn concern(&self, endpoint: &Endpoint, request: &Request) -> Concern {
+        use Action::*;
+
+        if self.is_gated(endpoint, request.method(), request.uri().path()) {
+            return Concern::MustSeeEnd;
+        }
+        Concern::when(matches!(
+            endpoint.action,
+            CreateRoom | Join | Leave | Expel | Send { .. } | SetState { .. } | FederationInvite
+        ))
+    }
+
+    async fn admit(&self, request: &mut ClientRequest<'_>) -> Result<()> {
+        let ClientRequest { endpoint, call, attachments, .. } = request;
+        if endpoint.action == Action::FederationInvite {
+            return self.guard_federated_invite(call).await;
+        }
+        if !self.is_gated(endpoint, call.method(), call.uri().path()) {
+            return Ok(());
+        }
+        let target = endpoint.restricted_account();
+        if target.is_some() {
+            // Checked first, or anyone could hold up another user's appeal with a slow request.
+            self.context.homeserver.require_admin(&call.credentials().await?).await?;
+        }
+        attachments.attach(self.wait_at_gate(call, target).await?);
+        Ok(())
+    }
+
+    async fn guard(&self, request: &mut ClientRequest<'_>) -> Result<()> {
+        let (action, call) = (&request.endpoint.action, &mut request.call);
+        let Some(room) = &request.room else {
+            return Ok(());
+        };
+        let may_depart = matches!(action, Action::Leave | Action::Expel)
+            || matches!(action, Action::SetState { kind, .. } if kind == MEMBER);
+        if may_depart && self.guards_leaving(room).await? {
+            let caller = self.context.homeserver.authenticate(&call.credentials().await?).await?;
+            let membership = own_membership(action, caller.user(), call).await?;
+            if membership.is_some_and(|membership| membership != "join") {
+                return self.guard_leave(room, caller.user()).await;
+            }
+        }
+        // The body of a join becomes an event's content, also for one who has joined already.
+        if *action == Action::Join && self.is_known_notice(room) && !call.object().await?.is_empty() {
+            self.guard_send(room, MEMBER, call).await?;
+        }
+        if let Action::Send { kind } | Action::SetState { kind, .. } = action {
+            self.guard_delayed_event(call).await?;
+            if self.is_known_notice(room) {
+                self.guard_send(room, kind, call).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn answer<'a>(self: Arc<Self>, mut request: ClientRequest<'a>) -> Result<Outcome<'a>> {
+        let endpoint = request.endpoint;
+        let notice = request.room.as_deref().filter(|room| self.is_known_notice(room));
+        let response = match (&endpoint.action, notice) {
+            (Action::CreateRoom, _) => {
+                let body = request.call.object().await?;
+                if !is_notice_request(&body) {
+                    return Ok(Outcome::Continue(request));
+                }
+                self.create(request.call, body).await?
+            }
+            (Action::Join, Some(room)) => {
+                let is_by_id = endpoint.room.as_ref().is_some_and(|named| named.is_room_id());
+                self.join(room, is_by_id, request.call, request.attachments.detach::<Pass>()).await?
+            }
+            (Action::Send { .. }, Some(_)) => {
+                self.send(request.call, request.attachments.detach::<Pass>()).await?
+            }
+            _ => return Ok(Outcome::Continue(request)),
+        };
+        Ok(Outcome::Answered(response))
+    }
+
+    fn search_strings() -> &'static [&'static str] {
+        // How the stable and the unstable room type both end.
+        &["_notice\""]
+    }
+
+    async fn edit_reply(self: Arc<Self>, reply: &SearchedReply<'_>, edits: &mut Edits) -> Result<()> {
+        if reply.inspection.is_for_client {
+            self.edit(&reply.found, edits).await?;
+        }
+        Ok(())
+    }
+
+    fn start(self: Arc<Self>) {
+        self.run_broadcasts();
+        tokio::spawn(self.gate.clone().recover_lifts());
+    }
+
+    async fn tidy(&self) -> Result<()> {
+        self.intents.prune(30 * DAY_MS, 100_000).await?;
+        self.prune_deliveries().await
+    }
+
+    fn job_kinds(&self) -> &'static [&'static str] {
+        &[broadcast::KIND]
+    }
+
+    fn record_counts(&self) -> Vec<(&'static str, usize)> {
+        vec![("notice_rooms", self.rooms.len())]
+    }
+
+    async fn diagnose(&self, diagnosis: &mut Diagnosis) {
+        let fix = "correct `notices.senders`: whoever registers that name gets its rights";
+        diagnosis.check_accounts_exist(&self.context.homeserver, &self.settings().senders, fix).await;
+    }
+}

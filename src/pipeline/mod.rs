@@ -1,0 +1,107 @@
+//! The life of a request: classify → admit → guard → answer or prepare → forward → rewrite → record.
+//!
+//! This folder names no feature. It calls each through the trait in `feature`.
+
+mod answer;
+mod detach;
+mod feature;
+mod features;
+mod guard;
+mod long_poll;
+mod record;
+mod rewrite;
+
+use std::sync::Arc;
+
+use http::Method;
+use tokio_util::task::TaskTracker;
+
+pub use feature::{ClientRequest, Concern, Feature, Inspection, Outcome, Search, SearchedReply};
+pub use features::{Features, Registration};
+
+use crate::{
+    context::Context,
+    endpoint::{Action, Endpoint, classify},
+    homeserver::route_probe,
+    matrix::Result,
+    wire::{Request, Response},
+};
+use answer::Next;
+use feature::Attachments;
+use features::Participants;
+use long_poll::{Forwarded, LongPoll};
+
+/// All that is needed to serve a request.
+pub struct Pipeline {
+    pub context: Arc<Context>,
+    pub features: Features,
+    /// Connections, and requests that outlive theirs. A shutdown waits for these.
+    pub tasks: TaskTracker,
+}
+
+impl Pipeline {
+    /// Makes the features, and starts none of their work.
+    pub fn new(context: Arc<Context>, registrations: &[Registration]) -> Arc<Self> {
+        let features = Features::new(registrations, &context);
+        Arc::new(Self { context, features, tasks: TaskTracker::new() })
+    }
+
+    /// Takes a request through all the phases. The caller drops the body of a `HEAD`'s reply.
+    pub async fn handle(self: Arc<Self>, mut request: Box<Request>) -> Response {
+        if let Some(reply) = route_probe::answer(&request) {
+            return reply;
+        }
+        let endpoint = classify(request.method(), request.uri().path(), &self.features.routes);
+        let record = record::Record::begin(&self.context, &endpoint, &request);
+        if request.method() == Method::HEAD && is_served_as_get(&endpoint.action) {
+            *request.method_mut() = Method::GET;
+        }
+        let participants = self.features.participants(&endpoint, &request);
+
+        let is_ordinary = matches!(endpoint.action, Action::Other | Action::Personal);
+        let outcome = if is_ordinary && participants.is_empty() {
+            self.context.homeserver.forward(request).await
+        } else if participants.must_see_end || detach::has_consequences(&endpoint, &request) {
+            let pipeline = self.clone();
+            let work = Box::pin(async move { pipeline.serve(&endpoint, participants, request).await });
+            detach::finish_regardless(&self, work).await
+        } else {
+            self.serve(&endpoint, participants, request).await
+        };
+        record.end(&self.context, outcome)
+    }
+
+    /// The phases before and after `forward` are boxed, so that a waiting poll holds neither.
+    async fn serve(
+        self: &Arc<Self>,
+        endpoint: &Endpoint,
+        participants: Participants,
+        request: Box<Request>,
+    ) -> Result<Response> {
+        let mut attachments = Attachments::default();
+        let guard_and_answer = async {
+            let call = self.context.homeserver.call(request);
+            let mut request = ClientRequest { endpoint, call, room: None, attachments: &mut attachments };
+            guard::admit_and_guard(self, participants, &mut request).await?;
+            answer::answer_or_prepare(self, participants, request).await
+        };
+        match Box::pin(guard_and_answer).await? {
+            Next::Answered(response) => Ok(*response),
+            Next::Forward(request) => self.context.homeserver.forward(request).await,
+            Next::ForwardAndInspect(request, inspection) => {
+                let long_poll = LongPoll::of(endpoint, &request);
+                let response = match long_poll::forward(self, request, long_poll).await? {
+                    Forwarded::Replied(response) => response,
+                    Forwarded::Interrupted(long_poll) => return Ok(long_poll.empty_reply(&inspection.viewer)),
+                };
+                Box::pin(rewrite::rewrite(self, inspection, response)).await
+            }
+        }
+    }
+}
+
+/// Whether a `HEAD` becomes a `GET`, as it does inside Synapse, so that its status and headers are
+/// those of the edited reply. Another server's signature covers the method, so that stays.
+fn is_served_as_get(action: &Action) -> bool {
+    !matches!(action, Action::Other | Action::Personal) && !action.is_federation()
+}

@@ -1,0 +1,98 @@
+//! Where reports take part in the life of a request.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use super::{Reports, Settings, proposed::is_report_request, room};
+use crate::{
+    config::{FeatureSettings, Section},
+    context::Context,
+    diagnosis::Diagnosis,
+    endpoint::{Action, Endpoint},
+    matrix::{DAY_MS, Result},
+    pipeline::{ClientRequest, Concern, Feature, Inspection, Outcome, Search, SearchedReply},
+    rewrite::{Edits, Shape},
+    wire::Request,
+};
+
+#[async_trait]
+impl Feature for Reports {
+    fn read_settings(file: &Section, settings: &mut FeatureSettings) {
+        settings.add(Settings::read(&file.section("reports")));
+    }
+
+    fn new(context: &Arc<Context>) -> Arc<Self> {
+        let reports = Arc::new(Self::with_empty_caches(context));
+        context.room_roles.register(reports.clone());
+        reports
+    }
+
+    fn concern(&self, endpoint: &Endpoint, _: &Request) -> Concern {
+        Concern::when(match endpoint.action {
+            Action::Support => true,
+            Action::CreateRoom | Action::Report(_) => self.is_on(),
+            _ => false,
+        })
+    }
+
+    async fn answer<'a>(self: Arc<Self>, mut request: ClientRequest<'a>) -> Result<Outcome<'a>> {
+        let response = match &request.endpoint.action {
+            Action::Support => self.support(request.call).await?,
+            Action::Report(subject) => self.report(subject, request.room.as_deref(), request.call).await?,
+            Action::CreateRoom => {
+                let body = request.call.object().await?;
+                if !is_report_request(&body) {
+                    return Ok(Outcome::Continue(request));
+                }
+                self.create(request.call, body).await?
+            }
+            _ => return Ok(Outcome::Continue(request)),
+        };
+        Ok(Outcome::Answered(response))
+    }
+
+    fn search_strings() -> &'static [&'static str] {
+        // How every name of the room type ends.
+        &[".report\""]
+    }
+
+    fn search(&self, _: Shape) -> Search {
+        Search { room_ids: !self.hidden.is_empty() && self.settings().hide_suspicious, ..Search::default() }
+    }
+
+    fn is_wanted(&self, room: &str) -> bool {
+        self.hidden.contains(room)
+    }
+
+    async fn edit_reply(self: Arc<Self>, reply: &SearchedReply<'_>, edits: &mut Edits) -> Result<()> {
+        let Inspection { shape, viewer, is_for_client, .. } = reply.inspection;
+        if *is_for_client && self.is_on() {
+            self.edit(&reply.found, *shape, viewer, edits).await?;
+        }
+        Ok(())
+    }
+
+    fn start(self: Arc<Self>) {
+        self.run_orders();
+    }
+
+    async fn tidy(&self) -> Result<()> {
+        self.quotas.prune(DAY_MS, i64::MAX).await?;
+        self.proofs.prune(i64::MAX / 2, 100_000).await?;
+        self.hidden.prune(365 * DAY_MS, 100_000).await
+    }
+
+    fn job_kinds(&self) -> &'static [&'static str] {
+        &[room::KIND]
+    }
+
+    fn record_counts(&self) -> Vec<(&'static str, usize)> {
+        vec![("report_rooms", self.own_rooms.len())]
+    }
+
+    async fn diagnose(&self, diagnosis: &mut Diagnosis) {
+        let fix = "correct `reports.moderators`: whoever registers that name gets its rights";
+        diagnosis.check_accounts_exist(&self.context.homeserver, &self.settings().moderators, fix).await;
+    }
+}

@@ -1,0 +1,182 @@
+//! Where suppression takes part in the life of a request.
+
+use std::{sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use http::Method;
+use ruma_common::RoomId;
+use tokio::time::sleep;
+
+use super::{
+    NOTIFY_PATH, Settings, Suppression, deferred_push, detect, ingress::Sending, markers::Shown,
+    push_rule::RuleRoute, room_changes::Change,
+};
+use crate::{
+    config::{FeatureSettings, Section},
+    context::Context,
+    diagnosis::Diagnosis,
+    endpoint::{Action, Endpoint},
+    homeserver::Call,
+    matrix::{
+        Result, Transaction,
+        names::{MEMBER, POWER_LEVELS},
+        server_of,
+    },
+    pipeline::{ClientRequest, Concern, Feature, Inspection, Outcome, Search, SearchedReply},
+    rewrite::{Edits, Shape},
+    wire::{Request, Response},
+};
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
+
+/// The change to members or power levels that a request asks for.
+fn room_change(action: &Action, room: Option<&RoomId>) -> Option<Change> {
+    let room = || room.map(ToOwned::to_owned);
+    Some(match action {
+        Action::Join => Change::Join(room()?),
+        Action::Leave => Change::Leave(room()?),
+        Action::Expel => Change::Expel(room()?),
+        Action::SetState { kind, state_key } if kind == MEMBER => {
+            Change::SetMember(room()?, state_key.clone())
+        }
+        Action::SetState { kind, .. } if kind == POWER_LEVELS => Change::SetPowerLevels(room()?),
+        Action::FederationJoin | Action::FederationLeave => Change::FederatedMember(room()?),
+        Action::SetDisplayName(user) => Change::SetDisplayName(user.clone()),
+        _ => return None,
+    })
+}
+
+#[async_trait]
+impl Feature for Suppression {
+    fn read_settings(file: &Section, settings: &mut FeatureSettings) {
+        settings.add(Settings::read(file));
+    }
+
+    fn new(context: &Arc<Context>) -> Arc<Self> {
+        Arc::new(Self::with_empty_caches(context))
+    }
+
+    fn concern(&self, endpoint: &Endpoint, _: &Request) -> Concern {
+        use Action::*;
+
+        let sends_event = matches!(endpoint.action, Send { .. } | SetState { .. } | Transaction);
+        let changes_members = matches!(
+            endpoint.action,
+            Join | Leave | Expel | FederationJoin | FederationLeave | SetDisplayName(_)
+        );
+        let is_about_pushes = matches!(endpoint.action, PushRules(_) | Pushers | SetPusher);
+        Concern::when(sends_event || changes_members || is_about_pushes)
+    }
+
+    async fn answer<'a>(self: Arc<Self>, mut request: ClientRequest<'a>) -> Result<Outcome<'a>> {
+        let (action, room) = (&request.endpoint.action, request.room.as_deref());
+        if let Some(change) = room_change(action, room) {
+            return self.room_changes.forward(change, request.call).await.map(Outcome::Answered);
+        }
+        let response = match (action, room) {
+            (Action::Send { kind } | Action::SetState { kind, .. }, Some(room)) => {
+                let is_state = matches!(action, Action::SetState { .. });
+                self.send(Sending { room, event_type: kind, is_state }, request.call).await?
+            }
+            (Action::Transaction, _) => {
+                let body = request.call.body().await?;
+                self.transaction(&Transaction::parse(&body)?, request.call).await?
+            }
+            (Action::PushRules(path), _) if let Some(route) = RuleRoute::of(request.call.method(), path) => {
+                self.push_rules(&route, request.call).await?
+            }
+            (Action::Pushers, _) => self.list_pushers(request.call).await?,
+            (Action::SetPusher, _) => self.set_pusher(request.call).await?,
+            _ => return Ok(Outcome::Continue(request)),
+        };
+        Ok(Outcome::Answered(response))
+    }
+
+    fn search_strings() -> &'static [&'static str] {
+        // How the type of the account data with the push rules ends.
+        &["push_rules\""]
+    }
+
+    fn search(&self, shape: Shape) -> Search {
+        let settings = self.settings();
+        if !settings.is_enforcing() {
+            return Search::default();
+        }
+        // In this order, since a verdict is stored before its hold ends.
+        let has_holds = !self.holds.is_empty();
+        let has_verdicts = has_holds || self.verdicts.len() > 0;
+        Search {
+            room_ids: has_verdicts,
+            event_ids: has_verdicts,
+            user_ids: has_holds || !settings.listed_senders.is_empty() || !settings.listed_servers.is_empty(),
+            mentions_over: settings.max_mentions,
+            // A device's history has to follow its tokens through syncs that show nothing.
+            edits_regardless: shape.is_sync() && self.history.is_in_use(),
+        }
+    }
+
+    fn is_wanted(&self, id: &str) -> bool {
+        match id.as_bytes().first() {
+            Some(b'!') => self.concerns_room(id),
+            Some(b'$') => self.holds.contains(id) || self.verdicts.get(id).is_some(),
+            _ => {
+                self.holds.contains(id)
+                    || !server_of(id).is_empty() && detect::is_listed(&self.settings(), id)
+            }
+        }
+    }
+
+    async fn edit_reply(self: Arc<Self>, reply: &SearchedReply<'_>, edits: &mut Edits) -> Result<()> {
+        let Inspection { shape, viewer, is_for_client, .. } = reply.inspection;
+        if *is_for_client && self.is_enforcing() {
+            self.edit(Shown { shape: *shape, body: reply.body, found: &reply.found, viewer }, edits).await;
+        }
+        Ok(())
+    }
+
+    async fn answer_internal(self: Arc<Self>, call: &mut Call) -> Result<Option<Response>> {
+        if call.method() != Method::POST || call.uri().path() != NOTIFY_PATH {
+            return Ok(None);
+        }
+        let relayed = self.relay(call).await;
+        if let Err(error) = &relayed {
+            tracing::warn!(%error, "a push was not relayed");
+        }
+        relayed.map(Some)
+    }
+
+    fn start(self: Arc<Self>) {
+        let suppression = self.clone();
+        tokio::spawn(async move {
+            loop {
+                // Read early, so that pushes go on while the store is away.
+                if suppression.settings().push_relay.is_some() {
+                    let _ = suppression.seal().await;
+                }
+                sleep(SWEEP_INTERVAL).await;
+                suppression.holds.sweep();
+                suppression.windows.sweep(std::time::Instant::now());
+            }
+        });
+        tokio::spawn(async move {
+            loop {
+                if let Err(error) = self.retry_deferred_pushes().await {
+                    tracing::debug!(%error, "deferred pushes wait for the store");
+                }
+                sleep(deferred_push::RETRY_INTERVAL).await;
+            }
+        });
+    }
+
+    async fn tidy(&self) -> Result<()> {
+        self.verdicts.prune().await
+    }
+
+    fn record_counts(&self) -> Vec<(&'static str, usize)> {
+        vec![("verdicts", self.verdicts.len())]
+    }
+
+    async fn diagnose(&self, diagnosis: &mut Diagnosis) {
+        self.check_push_relay(diagnosis).await;
+    }
+}

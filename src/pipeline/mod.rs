@@ -4,6 +4,8 @@
 
 mod answer;
 mod detach;
+#[cfg(test)]
+mod example;
 mod feature;
 mod features;
 mod guard;

@@ -58,9 +58,9 @@ impl Suppression {
         let read = tokio::spawn(async move {
             let rules = suppression.context.homeserver.push_rules(&credentials).await?;
             let mut edits = Edits::default();
-            if let Some(overrides) = Json::parse(&rules)?.path(&["global", "override"]) {
-                suppression.insert_rule(overrides, Switch::On, &mut edits);
-            }
+            let overrides =
+                Json::parse(&rules)?.path(&["global", "override"]).ok_or(crate::json::Malformed)?;
+            suppression.insert_rule(overrides, Switch::On, &mut edits);
             let content = edits.splice(&rules).concat();
             Ok(format!(r#"{{"type":"m.push_rules","content":{}}}"#, String::from_utf8_lossy(&content)))
         });

@@ -1,7 +1,11 @@
 //! Offers a guarded request to the features, and gets it ready for Synapse if none answers it.
 //! The replies that advertise what the features offer are put together here too.
 
+use std::time::{Duration, Instant};
+
 use http::{Method, StatusCode};
+use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     Pipeline,
@@ -10,11 +14,13 @@ use super::{
 };
 use crate::{
     endpoint::Action,
-    homeserver::{Actor, Call, Homeserver, Viewer},
+    homeserver::{Actor, Call, Viewer},
     matrix::{Error, Result},
-    rewrite::{Edits, Shape},
+    rewrite::{Edits, Reply, Shape},
     wire::{self, Request, Response, gzip},
 };
+
+const ADMIN_LOOKUP_PATIENCE: Duration = Duration::from_millis(200);
 
 /// What happens to a request next.
 pub enum Next {
@@ -84,37 +90,44 @@ async fn answer(
 }
 
 async fn versions(pipeline: &Pipeline, call: Call) -> Result<Response> {
+    let homeserver = &pipeline.context.homeserver;
+    let compress = gzip::is_accepted(call.headers());
+    let reply = homeserver.exchange(call).await?;
     let flags = pipeline.features.iter().flat_map(|feature| feature.flags());
     let members: Vec<_> = flags.map(|flag| (flag, "true")).collect();
-    forward_and_add(&pipeline.context.homeserver, call, "unstable_features", &members).await
+    let edits = with_members(&reply, "unstable_features", &members);
+    reply.edited(edits, compress, &homeserver.replies).await
 }
 
 async fn capabilities(pipeline: &Pipeline, mut call: Call) -> Result<Response> {
-    let (homeserver, credentials) = (&pipeline.context.homeserver, call.credentials().await?);
-    // Every client needs this reply, so a failed lookup only leaves the admins' part out.
-    let is_admin =
-        credentials.has_token() && homeserver.is_admin(Actor::Caller(&credentials)).await.unwrap_or(false);
+    let homeserver = &pipeline.context.homeserver;
+    let compress = gzip::is_accepted(call.headers());
+    let (context, credentials) = (pipeline.context.clone(), call.credentials().await?);
+    let is_admin = AbortOnDropHandle::new(tokio::spawn(async move {
+        credentials.has_token()
+            && context.homeserver.is_admin(Actor::Caller(&credentials)).await.unwrap_or(false)
+    }));
+    let started = Instant::now();
+    let reply = homeserver.exchange(call).await?;
+    // Every client needs this reply, so a lookup that fails, or is much slower than the reply itself,
+    // only leaves the admins' part out.
+    let patience = ADMIN_LOOKUP_PATIENCE.max(started.elapsed());
     let mut members = Vec::new();
-    if is_admin {
+    if matches!(timeout(patience, is_admin).await, Ok(Ok(true))) {
         members.extend(pipeline.features.iter().flat_map(|feature| feature.admin_capabilities()));
     }
-    forward_and_add(homeserver, call, "capabilities", &members).await
+    let edits = with_members(&reply, "capabilities", &members);
+    reply.edited(edits, compress, &homeserver.replies).await
 }
 
-/// Forwards a request, and adds members to the object under `key` in its reply.
-async fn forward_and_add(
-    homeserver: &Homeserver,
-    call: Call,
-    key: &str,
-    members: &[(&str, &str)],
-) -> Result<Response> {
-    let compress = gzip::is_accepted(call.headers());
-    let (reply, mut edits) = (homeserver.exchange(call).await?, Edits::default());
+/// The edits that add members to the object under `key` in a successful reply.
+fn with_members(reply: &Reply, key: &str, members: &[(&str, &str)]) -> Edits {
+    let mut edits = Edits::default();
     if reply.status().is_success()
         && let Ok(json) = reply.json()
         && json.is_object()
     {
         edits.merge(json, &[key], members);
     }
-    reply.edited(edits, compress, &homeserver.replies).await
+    edits
 }

@@ -207,3 +207,12 @@ fn a_message_that_keeps_arriving_is_waited_for() {
     }
     assert_eq!(wire.read().unwrap().second_word(), "200");
 }
+
+#[test]
+fn capabilities_come_without_the_admins_part_while_that_lookup_hangs() {
+    let (tap, sidecar) = tapped("");
+    tap.set(Trap::Before, &["%21probe"]);
+    let capabilities = home().admin.via(&sidecar).get("/capabilities").ok();
+    assert!(capabilities.has("m.room_versions") && !capabilities.has("msc4390"));
+    tap.open();
+}

@@ -16,6 +16,7 @@ mod homeserver;
 mod json;
 mod matrix;
 mod metrics;
+mod moderators;
 mod notices;
 mod pipeline;
 mod reports;

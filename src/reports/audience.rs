@@ -44,7 +44,12 @@ fn contacts_with_role(support: &Value) -> impl Iterator<Item = &str> {
 
 impl Reports {
     pub(super) fn server_moderators(&self) -> Vec<String> {
-        self.settings().moderators.iter().map(ToString::to_string).collect()
+        self.context
+            .settings::<crate::moderators::ServerModerators>()
+            .0
+            .iter()
+            .map(ToString::to_string)
+            .collect()
     }
 
     /// The state of the report's room, if the reporter is in it. An outsider learns nothing of it.

@@ -11,6 +11,7 @@ use crate::{
     diagnosis::Diagnosis,
     endpoint::{Action, Endpoint},
     matrix::{DAY_MS, Result},
+    moderators::ServerModerators,
     pipeline::{ClientRequest, Concern, Feature, Inspection, Outcome, Search, SearchedReply},
     rewrite::{Edits, Shape},
     wire::Request,
@@ -19,7 +20,9 @@ use crate::{
 #[async_trait]
 impl Feature for Reports {
     fn read_settings(file: &Section, settings: &mut FeatureSettings) {
-        settings.add(Settings::read(&file.section("reports")));
+        let own = Settings::read(&file.section("reports"));
+        settings.add(ServerModerators(own.moderators.clone()));
+        settings.add(own);
     }
 
     fn new(context: &Arc<Context>) -> Arc<Self> {

@@ -32,12 +32,18 @@ const TIDY_INTERVAL: Duration = Duration::from_secs(3600);
 
 /// Each feature's reader of its part of the configuration file.
 pub fn settings_readers() -> Vec<SettingsReader> {
-    FEATURES.iter().map(|feature| feature.read_settings).collect()
+    FEATURES
+        .iter()
+        .map(|feature| feature.read_settings)
+        .collect()
 }
 
 /// The routes that the features add to Synapse's.
 pub fn added_routes() -> Vec<&'static Route> {
-    FEATURES.iter().flat_map(|feature| (feature.routes)()).collect()
+    FEATURES
+        .iter()
+        .flat_map(|feature| (feature.routes)())
+        .collect()
 }
 
 /// Reads a configuration file, with every feature's settings. The error has a line for each problem.

@@ -20,7 +20,10 @@ pub struct Context {
 
 impl Context {
     pub fn new(config: Config, store: Store) -> Arc<Self> {
-        let (config, metrics) = (Arc::new(ArcSwap::from_pointee(config)), Arc::<Metrics>::default());
+        let (config, metrics) = (
+            Arc::new(ArcSwap::from_pointee(config)),
+            Arc::<Metrics>::default(),
+        );
         let homeserver = Homeserver::new(config.clone(), metrics.clone());
         homeserver.use_store(&store);
         Arc::new(Self {

@@ -12,7 +12,9 @@ use prometheus_client::{
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 
 const CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
-const BUCKETS: [f64; 11] = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 35.0, 120.0];
+const BUCKETS: [f64; 11] = [
+    0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 35.0, 120.0,
+];
 /// More than there are values of the `endpoint` label.
 const MAX_ENDPOINTS: usize = 64;
 
@@ -57,10 +59,15 @@ impl Default for Metrics {
             };
         }
         let histogram: fn() -> Histogram = || Histogram::new(BUCKETS);
-        let replies: Family<Labels<1>, Counter> =
-            register!("inspected_replies", "Replies inspected, by how much work they took");
+        let replies: Family<Labels<1>, Counter> = register!(
+            "inspected_replies",
+            "Replies inspected, by how much work they took"
+        );
         Self {
-            requests: register!("requests", "Requests answered, by kind of endpoint and class of status"),
+            requests: register!(
+                "requests",
+                "Requests answered, by kind of endpoint and class of status"
+            ),
             durations: register!(
                 "request_duration_seconds",
                 "Time until a reply's head is ready",
@@ -74,13 +81,25 @@ impl Default for Metrics {
             lookups: register!("cache_lookups", "Cache lookups, by cache and result"),
             synapse_calls: register!("synapse_calls", "Requests of the sidecar's own to Synapse"),
             connections: register!("connections", "Open client connections"),
-            connections_refused: register!("connections_refused", "Connections refused at the limit"),
-            buffered_bytes: register!("buffered_bytes", "Bytes of large bodies held for inspection"),
+            connections_refused: register!(
+                "connections_refused",
+                "Connections refused at the limit"
+            ),
+            buffered_bytes: register!(
+                "buffered_bytes",
+                "Bytes of large bodies held for inspection"
+            ),
             records: register!("records", "Records held in memory, by kind"),
             jobs: register!("jobs", "Unfinished jobs, by kind"),
-            job_starts: register!("job_starts", "The most starts that an unfinished job has had, by kind"),
+            job_starts: register!(
+                "job_starts",
+                "The most starts that an unfinished job has had, by kind"
+            ),
             store_up: register!("store_up", "Whether the store takes writes"),
-            config_ok: register!("config_ok", "Whether the last read of the configuration succeeded"),
+            config_ok: register!(
+                "config_ok",
+                "Whether the last read of the configuration succeeded"
+            ),
             registry: Mutex::new(registry),
         }
     }
@@ -106,8 +125,10 @@ impl Metrics {
     pub fn request(&self, label: &'static str, status: StatusCode, elapsed: Duration) {
         let create = || EndpointSeries {
             label,
-            by_status: CLASSES
-                .map(|class| self.requests.get_or_create_owned(&[("endpoint", label), ("status", class)])),
+            by_status: CLASSES.map(|class| {
+                self.requests
+                    .get_or_create_owned(&[("endpoint", label), ("status", class)])
+            }),
             duration: self.durations.get_or_create_owned(&[("endpoint", label)]),
         };
         let mut all = self.by_endpoint.iter().map(|slot| slot.get_or_init(create));
@@ -122,7 +143,9 @@ impl Metrics {
     }
 
     pub fn decision(&self, feature: &'static str, decision: &'static str) {
-        self.decisions.get_or_create(&[("feature", feature), ("decision", decision)]).inc();
+        self.decisions
+            .get_or_create(&[("feature", feature), ("decision", decision)])
+            .inc();
     }
 
     pub fn reply(&self, outcome: &'static str) {
@@ -130,7 +153,12 @@ impl Metrics {
     }
 
     pub fn lookup(&self, cache: &'static str, hit: bool) {
-        self.lookups.get_or_create(&[("cache", cache), ("result", if hit { "hit" } else { "miss" })]).inc();
+        self.lookups
+            .get_or_create(&[
+                ("cache", cache),
+                ("result", if hit { "hit" } else { "miss" }),
+            ])
+            .inc();
     }
 
     pub fn render(&self) -> String {
@@ -142,5 +170,7 @@ impl Metrics {
 }
 
 pub fn set(family: &Family<Labels<1>, Gauge>, kind: &'static str, value: impl TryInto<i64>) {
-    family.get_or_create(&[("kind", kind)]).set(value.try_into().unwrap_or(i64::MAX));
+    family
+        .get_or_create(&[("kind", kind)])
+        .set(value.try_into().unwrap_or(i64::MAX));
 }

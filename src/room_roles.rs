@@ -26,7 +26,13 @@ pub struct RoomRoles(ArcSwap<Vec<Arc<dyn KnowsRooms>>>);
 impl RoomRoles {
     /// Adds a feature that knows about rooms. It calls this when it is made.
     pub fn register(&self, source: Arc<dyn KnowsRooms>) {
-        self.0.rcu(|sources| sources.iter().cloned().chain([source.clone()]).collect::<Vec<_>>());
+        self.0.rcu(|sources| {
+            sources
+                .iter()
+                .cloned()
+                .chain([source.clone()])
+                .collect::<Vec<_>>()
+        });
     }
 
     /// Whether any feature knows the room as an official one.

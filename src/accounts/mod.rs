@@ -27,7 +27,9 @@ pub struct Accounts {
 #[async_trait]
 impl Feature for Accounts {
     fn new(context: &Arc<Context>) -> Arc<Self> {
-        Arc::new(Self { context: context.clone() })
+        Arc::new(Self {
+            context: context.clone(),
+        })
     }
 
     fn routes() -> &'static [Route] {
@@ -35,12 +37,18 @@ impl Feature for Accounts {
     }
 
     fn flags(&self) -> Vec<&'static str> {
-        vec![ACCOUNT_MODERATION_FLAG.unstable, ACCOUNT_MODERATION_FLAG.stable]
+        vec![
+            ACCOUNT_MODERATION_FLAG.unstable,
+            ACCOUNT_MODERATION_FLAG.stable,
+        ]
     }
 
     fn admin_capabilities(&self) -> Vec<(&'static str, &'static str)> {
         let both = r#"{"suspend":true,"lock":true}"#;
-        vec![(ACCOUNT_MODERATION.stable, both), (ACCOUNT_MODERATION.unstable, both)]
+        vec![
+            (ACCOUNT_MODERATION.stable, both),
+            (ACCOUNT_MODERATION.unstable, both),
+        ]
     }
 
     fn concern(&self, endpoint: &Endpoint, _: &Request) -> Concern {
@@ -49,11 +57,14 @@ impl Feature for Accounts {
 
     async fn answer<'a>(self: Arc<Self>, request: ClientRequest<'a>) -> Result<Outcome<'a>> {
         let endpoint = request.endpoint;
-        let (Some(restriction), Some(user)) = (Restriction::of(endpoint), endpoint.restricted_account())
+        let (Some(restriction), Some(user)) =
+            (Restriction::of(endpoint), endpoint.restricted_account())
         else {
             return Ok(Outcome::Continue(request));
         };
-        restrictions::answer(&self.context, restriction, user, request.call).await.map(Outcome::Answered)
+        restrictions::answer(&self.context, restriction, user, request.call)
+            .await
+            .map(Outcome::Answered)
     }
 
     fn start(self: Arc<Self>) {

@@ -18,8 +18,10 @@ pub enum Restriction {
     Locked,
 }
 
-const PREFIXES: &[&str] =
-    &["/_matrix/client/v1/admin/", "/_matrix/client/unstable/uk.timedout.msc4323/admin/"];
+const PREFIXES: &[&str] = &[
+    "/_matrix/client/v1/admin/",
+    "/_matrix/client/unstable/uk.timedout.msc4323/admin/",
+];
 const METHODS: &[Method] = &[Method::GET, Method::PUT];
 
 /// The routes that suspend and that lock.
@@ -33,14 +35,18 @@ impl Restriction {
     pub fn of(endpoint: &Endpoint) -> Option<Self> {
         let [suspend, lock] = &ROUTES;
         let restrictions = [(suspend, Self::Suspended), (lock, Self::Locked)];
-        restrictions.into_iter().find_map(|(route, restriction)| endpoint.is(route).then_some(restriction))
+        restrictions
+            .into_iter()
+            .find_map(|(route, restriction)| endpoint.is(route).then_some(restriction))
     }
 }
 
 /// An admin may look at their own account, and may neither change it nor touch another admin's.
 fn check_target(caller: &str, target: Option<Account>, is_change: bool) -> Result<Account> {
     match target.filter(|account| !account.deactivated) {
-        None => Err(Error::not_found("There is no such user, or the account is deactivated.")),
+        None => Err(Error::not_found(
+            "There is no such user, or the account is deactivated.",
+        )),
         Some(account) if account.name == caller && is_change => {
             Err(Error::forbidden("You cannot restrict your own account."))
         }
@@ -64,13 +70,21 @@ pub async fn answer(
         return Err(Error::invalid("The user must be one of this server's."));
     }
     let (actor, is_change) = (Actor::Caller(&credentials), call.method() == Method::PUT);
-    let account = check_target(caller.user(), homeserver.account(actor, user).await?, is_change)?;
+    let account = check_target(
+        caller.user(),
+        homeserver.account(actor, user).await?,
+        is_change,
+    )?;
     // Under Matrix Authentication Service its account shows no admin flag.
     if is_change && homeserver.service_account().await?.user() == user {
         return Err(Error::forbidden("That user is a server admin."));
     }
     let (key, current, actions) = match restriction {
-        Restriction::Suspended => ("suspended", account.suspended, ["account.unsuspend", "account.suspend"]),
+        Restriction::Suspended => (
+            "suspended",
+            account.suspended,
+            ["account.unsuspend", "account.suspend"],
+        ),
         Restriction::Locked => ("locked", account.locked, ["account.unlock", "account.lock"]),
     };
     if !is_change {

@@ -22,7 +22,10 @@ struct Gauges {
 pub fn start_upkeep(context: &Arc<Context>) {
     let context = context.clone();
     let gauges = Gauges {
-        up: context.metrics.add_gauge("service_account_up", "Whether Synapse lets the service account work"),
+        up: context.metrics.add_gauge(
+            "service_account_up",
+            "Whether Synapse lets the service account work",
+        ),
         may_lapse: context.metrics.add_gauge(
             "service_account_may_lapse",
             "Whether a setting of Synapse's could stop the service account",
@@ -32,7 +35,11 @@ pub fn start_upkeep(context: &Arc<Context>) {
     tokio::spawn(async move {
         let homeserver = context.homeserver.for_upkeep();
         // Only a token of Synapse's own can get a standby, which is what must not wait.
-        let mut pause = if homeserver.has_synapse_token() { Duration::ZERO } else { INTERVAL };
+        let mut pause = if homeserver.has_synapse_token() {
+            Duration::ZERO
+        } else {
+            INTERVAL
+        };
         loop {
             let _ = tokio::time::timeout(pause, context.homeserver.reconfigured()).await;
             pause = INTERVAL;
@@ -42,7 +49,10 @@ pub fn start_upkeep(context: &Arc<Context>) {
                     pause = INTERVAL_AFTER_FAILURE;
                 }
             }
-            if let Err(error) = homeserver.restore_lockouts(&context.store, ABANDONED_AFTER_MS).await {
+            if let Err(error) = homeserver
+                .restore_lockouts(&context.store, ABANDONED_AFTER_MS)
+                .await
+            {
                 tracing::warn!(%error, "cannot put back the lockouts that a command may have left lifted");
                 pause = INTERVAL_AFTER_FAILURE;
             }
@@ -66,6 +76,8 @@ async fn check_service_account(homeserver: &Homeserver, gauges: &Gauges) -> Resu
     }
     gauges.up.set(standing.restriction().is_none().into());
     let outcome = homeserver.prevent_lapse(&mut standing).await;
-    gauges.may_lapse.set((standing.may_lapse() || outcome.is_err()).into());
+    gauges
+        .may_lapse
+        .set((standing.may_lapse() || outcome.is_err()).into());
     outcome
 }

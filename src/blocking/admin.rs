@@ -12,8 +12,10 @@ use crate::{
     wire::{self, Response},
 };
 
-const PREFIXES: &[&str] =
-    &["/_matrix/client/v1/admin/", "/_matrix/client/unstable/uk.timedout.msc4390/admin/"];
+const PREFIXES: &[&str] = &[
+    "/_matrix/client/v1/admin/",
+    "/_matrix/client/unstable/uk.timedout.msc4390/admin/",
+];
 const LABEL: &str = "room_admin";
 
 /// The proposal gives both paths for the status.
@@ -22,7 +24,12 @@ pub static ROUTES: [Route; 5] = [
     Route::new(&[Method::DELETE], PREFIXES, "rooms/{room}", LABEL),
     Route::new(&[Method::PUT], PREFIXES, "rooms/{room}/blocked", LABEL),
     Route::new(&[Method::GET], PREFIXES, "rooms/{room}/status", LABEL),
-    Route::new(&[Method::GET], PREFIXES, "rooms/{room}/delete/status", LABEL),
+    Route::new(
+        &[Method::GET],
+        PREFIXES,
+        "rooms/{room}/delete/status",
+        LABEL,
+    ),
 ];
 
 /// What an admin asks for.
@@ -45,7 +52,9 @@ impl AdminCall {
             (status, Self::Status),
             (delete_status, Self::Status),
         ];
-        calls.into_iter().find_map(|(route, call)| endpoint.is(route).then_some(call))
+        calls
+            .into_iter()
+            .find_map(|(route, call)| endpoint.is(route).then_some(call))
     }
 }
 
@@ -67,7 +76,8 @@ impl Blocking {
                 json!({ "blocked": self.set_blocked(Actor::Caller(&credentials), admin.user(), room, blocked).await? })
             }
             AdminCall::Delete => {
-                self.delete(admin.user(), room, call.flag("block", Some(false)).await?).await?;
+                self.delete(admin.user(), room, call.flag("block", Some(false)).await?)
+                    .await?;
                 json!({ "room_id": room })
             }
             AdminCall::Status => json!(self.deletion_status(room).await?),

@@ -17,7 +17,13 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 impl Block {
     fn new(room: &RoomId, by: String) -> Self {
-        Self { by, seen_at: now_ms(), room_version: None, long_id: long_id(room), is_local: false }
+        Self {
+            by,
+            seen_at: now_ms(),
+            room_version: None,
+            long_id: long_id(room),
+            is_local: false,
+        }
     }
 }
 
@@ -70,16 +76,32 @@ impl Blocking {
     }
 
     async fn note_room_version(&self, room: &RoomId) -> Result<()> {
-        let Some(Some(version)) = optional(PATIENCE, self.context.homeserver.room_version(room)).await else {
+        let Some(Some(version)) =
+            optional(PATIENCE, self.context.homeserver.room_version(room)).await
+        else {
             return Ok(());
         };
-        let note = |block: Option<Block>| Some(Block { room_version: Some(version.to_string()), ..block? });
-        self.blocks.update(&key(room.as_str()), note).await.map(drop)
+        let note = |block: Option<Block>| {
+            Some(Block {
+                room_version: Some(version.to_string()),
+                ..block?
+            })
+        };
+        self.blocks
+            .update(&key(room.as_str()), note)
+            .await
+            .map(drop)
     }
 
     /// Sets a block in Synapse. Where Synapse has a room whose ID its admin API refuses, the sidecar
     /// holds the block alone.
-    async fn write_block(&self, actor: Actor<'_>, name: &str, room: &RoomId, blocked: bool) -> Result<()> {
+    async fn write_block(
+        &self,
+        actor: Actor<'_>,
+        name: &str,
+        room: &RoomId,
+        blocked: bool,
+    ) -> Result<()> {
         let (homeserver, key) = (&self.context.homeserver, key(room.as_str()));
         let Err(error) = homeserver.set_blocked(actor, room, blocked).await else {
             return Ok(());
@@ -88,7 +110,10 @@ impl Blocking {
         if !is_id_refused || !(self.blocks.contains(&key) || homeserver.knows_room(room).await?) {
             return Err(error);
         }
-        let block = blocked.then(|| Block { is_local: true, ..Block::new(room, name.to_owned()) });
+        let block = blocked.then(|| Block {
+            is_local: true,
+            ..Block::new(room, name.to_owned())
+        });
         self.blocks.update(&key, |_| block.clone()).await.map(drop)
     }
 
@@ -103,29 +128,51 @@ impl Blocking {
     ) -> Result<bool> {
         self.context
             .store
-            .audit(name, if blocked { "room.block" } else { "room.unblock" }, room.as_str())
+            .audit(
+                name,
+                if blocked {
+                    "room.block"
+                } else {
+                    "room.unblock"
+                },
+                room.as_str(),
+            )
             .await?;
         let is_being_deleted = self.set_block_after_deletion(room, blocked).await?;
         if blocked || !is_being_deleted {
             self.write_block(actor, name, room, blocked).await?;
         }
-        self.context.metrics.decision("blocking", if blocked { "blocked" } else { "unblocked" });
+        self.context
+            .metrics
+            .decision("blocking", if blocked { "blocked" } else { "unblocked" });
         Ok(self.reconcile(room).await? || is_being_deleted)
     }
 
     /// Forwards a block or a delete to Synapse's own admin API, and takes its effect on at once.
-    pub async fn watch_admin_call(&self, room: &RoomId, is_delete: bool, mut call: Call) -> Result<Response> {
+    pub async fn watch_admin_call(
+        &self,
+        room: &RoomId,
+        is_delete: bool,
+        mut call: Call,
+    ) -> Result<Response> {
         let homeserver = &self.context.homeserver;
         let credentials = call.credentials().await?;
         let admin = homeserver.require_admin(&credentials).await?;
-        let block = call.object().await?.get("block").and_then(serde_json::Value::as_bool);
+        let block = call
+            .object()
+            .await?
+            .get("block")
+            .and_then(serde_json::Value::as_bool);
         let action = match (is_delete, block) {
             (true, _) => "room.delete",
             (false, Some(true)) => "room.block",
             (false, Some(false)) => "room.unblock",
             (false, None) => return homeserver.forward(call.into_request()).await,
         };
-        self.context.store.audit(admin.user(), action, room.as_str()).await?;
+        self.context
+            .store
+            .audit(admin.user(), action, room.as_str())
+            .await?;
 
         // A v1 delete blocks at once, but answers only when the purge has finished.
         let early_look = async {
@@ -136,11 +183,15 @@ impl Blocking {
             true => tokio::join!(homeserver.forward(call.into_request()), early_look).0?,
             false => homeserver.forward(call.into_request()).await?,
         };
-        if let Some(block) = block.filter(|block| response.status().is_success() && (*block || !is_delete)) {
+        if let Some(block) =
+            block.filter(|block| response.status().is_success() && (*block || !is_delete))
+        {
             self.set_block_after_deletion(room, block).await?;
             if is_delete {
                 // A v2 delete can wait in a queue, and blocks nothing until it runs.
-                homeserver.set_blocked(Actor::Caller(&credentials), room, true).await?;
+                homeserver
+                    .set_blocked(Actor::Caller(&credentials), room, true)
+                    .await?;
             }
             self.reconcile(room).await?;
         }

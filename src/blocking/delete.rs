@@ -9,7 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Blocking, key, long_id, optional};
 use crate::{
-    matrix::{DAY_MS, Error, Result, StateEvent, is_manageable_room_id, names::MEMBER, now_ms, unique_id},
+    matrix::{
+        DAY_MS, Error, Result, StateEvent, is_manageable_room_id, names::MEMBER, now_ms, unique_id,
+    },
     store::Job,
 };
 
@@ -78,8 +80,15 @@ pub struct Status {
 impl Deletion {
     fn status(&self, now: i64) -> Status {
         let done = self.finished_at.is_some();
-        let (elapsed, progress) = ((now - self.started_at).max(0), i64::from(self.progress.max(BLOCKED)));
-        let eta = if done { 0 } else { 1 + elapsed * (100 - progress) / progress / 1000 };
+        let (elapsed, progress) = (
+            (now - self.started_at).max(0),
+            i64::from(self.progress.max(BLOCKED)),
+        );
+        let eta = if done {
+            0
+        } else {
+            1 + elapsed * (100 - progress) / progress / 1000
+        };
         Status {
             users: self.users.clone(),
             aliases: self.aliases.clone(),
@@ -102,7 +111,9 @@ impl Deletion {
 
 impl Blocking {
     pub(super) fn is_being_deleted(&self, room: &str) -> bool {
-        self.deletions.get(&key(room)).is_some_and(|deletion| deletion.finished_at.is_none())
+        self.deletions
+            .get(&key(room))
+            .is_some_and(|deletion| deletion.finished_at.is_none())
     }
 
     pub async fn deletion_status(&self, room: &RoomId) -> Result<Status> {
@@ -116,20 +127,30 @@ impl Blocking {
     async fn amend(&self, room: &RoomId, change: impl Fn(&mut Deletion)) -> Result<bool> {
         let mut is_running = false;
         let apply = |mut deletion: Option<Deletion>| {
-            is_running =
-                deletion.as_mut().filter(|deletion| deletion.finished_at.is_none()).map(&change).is_some();
+            is_running = deletion
+                .as_mut()
+                .filter(|deletion| deletion.finished_at.is_none())
+                .map(&change)
+                .is_some();
             deletion
         };
         self.deletions.update(&key(room.as_str()), apply).await?;
         Ok(is_running)
     }
 
-    pub(super) async fn set_block_after_deletion(&self, room: &RoomId, block: bool) -> Result<bool> {
-        self.amend(room, |deletion| deletion.keep_block = block).await
+    pub(super) async fn set_block_after_deletion(
+        &self,
+        room: &RoomId,
+        block: bool,
+    ) -> Result<bool> {
+        self.amend(room, |deletion| deletion.keep_block = block)
+            .await
     }
 
     async fn advance(&self, room: &RoomId, progress: u8) -> Result<()> {
-        self.amend(room, |deletion| deletion.finish_step(progress)).await.map(drop)
+        self.amend(room, |deletion| deletion.finish_step(progress))
+            .await
+            .map(drop)
     }
 
     /// The local users that the room has now. Invited ones show only in the state, which a partly
@@ -144,24 +165,36 @@ impl Blocking {
             }
             None => homeserver.known_members(room).await?,
         };
-        Ok(users.into_iter().filter(|user| service.shares_server_with(user)).collect())
+        Ok(users
+            .into_iter()
+            .filter(|user| service.shares_server_with(user))
+            .collect())
     }
 
     /// Records a deletion, which closes the room. One that is under way only takes on the block.
     pub async fn delete(&self, actor: &str, room: &RoomId, block: bool) -> Result<()> {
         let (homeserver, started_at) = (&self.context.homeserver, now_ms());
-        if !self.amend(room, |deletion| deletion.keep_block |= block).await? {
+        if !self
+            .amend(room, |deletion| deletion.keep_block |= block)
+            .await?
+        {
             let (is_known, blocked_by) =
                 tokio::try_join!(homeserver.knows_room(room), homeserver.blocked_by(room))?;
             if !is_known {
                 return Err(Error::not_found("This server does not know the room."));
             }
             if !is_manageable_room_id(room.as_str()) && !homeserver.accepts_room_id(room).await? {
-                return Err(Error::invalid("Synapse cannot delete a room with this ID. Block it instead."));
+                return Err(Error::invalid(
+                    "Synapse cannot delete a room with this ID. Block it instead.",
+                ));
             }
             // These are for the first status. The job looks again.
-            let (users, aliases) = tokio::join!(self.local_users(room), homeserver.local_aliases(room));
-            let (job, keep_block) = (format!("{KIND}-{}", unique_id()), block || blocked_by.is_some());
+            let (users, aliases) =
+                tokio::join!(self.local_users(room), homeserver.local_aliases(room));
+            let (job, keep_block) = (
+                format!("{KIND}-{}", unique_id()),
+                block || blocked_by.is_some(),
+            );
             let new = Deletion {
                 job,
                 keep_block,
@@ -178,18 +211,33 @@ impl Blocking {
                 error: None,
                 warning: None,
             };
-            self.context.store.audit(actor, "room.delete", room.as_str()).await?;
+            self.context
+                .store
+                .audit(actor, "room.delete", room.as_str())
+                .await?;
             let begin = |old: Option<Deletion>| match old {
                 // A parallel call came first. The block that was just seen may be its doing.
-                Some(old) if old.finished_at.is_none_or(|finished| finished >= started_at) => {
-                    Some(Deletion { keep_block: old.keep_block || block, ..old })
+                Some(old)
+                    if old
+                        .finished_at
+                        .is_none_or(|finished| finished >= started_at) =>
+                {
+                    Some(Deletion {
+                        keep_block: old.keep_block || block,
+                        ..old
+                    })
                 }
                 _ => Some(new.clone()),
             };
             self.deletions.update(&key(room.as_str()), begin).await?;
         }
         match self.deletions.get(&key(room.as_str())) {
-            Some(deletion) => self.context.store.enqueue(KIND, &deletion.job, &room).await.map(drop),
+            Some(deletion) => self
+                .context
+                .store
+                .enqueue(KIND, &deletion.job, &room)
+                .await
+                .map(drop),
             None => Ok(()),
         }
     }
@@ -199,10 +247,17 @@ impl Blocking {
         for (key, deletion) in self.deletions.entries() {
             let room = deletion.long_id.as_ref().unwrap_or(&key);
             match deletion.finished_at {
-                None => drop(self.context.store.enqueue(KIND, &deletion.job, room).await?),
-                Some(time) if time < now_ms() - KEPT_MS => {
-                    drop(self.deletions.update(&key, |it| it.filter(|it| it.job != deletion.job)).await?)
-                }
+                None => drop(
+                    self.context
+                        .store
+                        .enqueue(KIND, &deletion.job, room)
+                        .await?,
+                ),
+                Some(time) if time < now_ms() - KEPT_MS => drop(
+                    self.deletions
+                        .update(&key, |it| it.filter(|it| it.job != deletion.job))
+                        .await?,
+                ),
                 Some(_) => {}
             }
         }
@@ -211,18 +266,24 @@ impl Blocking {
 
     pub fn run_deletions(self: &Arc<Self>) {
         let blocking = self.clone();
-        self.context.store.work(KIND, 16, move |job: Job<OwnedRoomId>| {
-            let blocking = blocking.clone();
-            async move {
-                let is_this_job =
-                    |deletion: &Arc<Deletion>| deletion.job == job.id && deletion.finished_at.is_none();
-                while let Some(deletion) =
-                    blocking.deletions.refresh(&key(job.payload.as_str())).await?.filter(is_this_job)
-                {
-                    blocking.try_step(&job.payload, &deletion).await?;
+        self.context
+            .store
+            .work(KIND, 16, move |job: Job<OwnedRoomId>| {
+                let blocking = blocking.clone();
+                async move {
+                    let is_this_job = |deletion: &Arc<Deletion>| {
+                        deletion.job == job.id && deletion.finished_at.is_none()
+                    };
+                    while let Some(deletion) = blocking
+                        .deletions
+                        .refresh(&key(job.payload.as_str()))
+                        .await?
+                        .filter(is_this_job)
+                    {
+                        blocking.try_step(&job.payload, &deletion).await?;
+                    }
+                    Ok(())
                 }
-                Ok(())
-            }
-        });
+            });
     }
 }

@@ -41,7 +41,10 @@ impl Feature for Blocking {
     }
 
     fn admin_capabilities(&self) -> Vec<(&'static str, &'static str)> {
-        vec![(ROOM_MODERATION.written(self.settings().stable_names), r#"{"enabled":true}"#)]
+        vec![(
+            ROOM_MODERATION.written(self.settings().stable_names),
+            r#"{"enabled":true}"#,
+        )]
     }
 
     fn concern(&self, endpoint: &Endpoint, _: &Request) -> Concern {
@@ -66,7 +69,10 @@ impl Feature for Blocking {
 
     async fn guard(&self, request: &mut ClientRequest<'_>) -> Result<()> {
         match &request.room {
-            Some(room) => self.guard_room(&request.endpoint.action, room, &mut request.call).await,
+            Some(room) => {
+                self.guard_room(&request.endpoint.action, room, &mut request.call)
+                    .await
+            }
             None => Ok(()),
         }
     }
@@ -74,11 +80,18 @@ impl Feature for Blocking {
     async fn answer<'a>(self: Arc<Self>, mut request: ClientRequest<'a>) -> Result<Outcome<'a>> {
         let (endpoint, room) = (request.endpoint, request.room.as_deref());
         if let Some(wanted) = admin::AdminCall::of(endpoint) {
-            return self.answer_admin(wanted, room, request.call).await.map(Outcome::Answered);
+            return self
+                .answer_admin(wanted, room, request.call)
+                .await
+                .map(Outcome::Answered);
         }
         let response = match (&endpoint.action, room) {
-            (Action::SynapseBlock, Some(room)) => self.watch_admin_call(room, false, request.call).await?,
-            (Action::SynapseDelete, Some(room)) => self.watch_admin_call(room, true, request.call).await?,
+            (Action::SynapseBlock, Some(room)) => {
+                self.watch_admin_call(room, false, request.call).await?
+            }
+            (Action::SynapseDelete, Some(room)) => {
+                self.watch_admin_call(room, true, request.call).await?
+            }
             (Action::FederationEvent, _) => self.forward_event_request(request.call).await?,
             (Action::Transaction, _) => {
                 let body = request.call.body().await?;
@@ -99,7 +112,11 @@ impl Feature for Blocking {
         Ok(())
     }
 
-    async fn replace_failure(&self, inspection: &Inspection, status: StatusCode) -> Option<Response> {
+    async fn replace_failure(
+        &self,
+        inspection: &Inspection,
+        status: StatusCode,
+    ) -> Option<Response> {
         if inspection.shape != Shape::SlidingSync || status != StatusCode::NOT_FOUND {
             return None;
         }
@@ -115,17 +132,25 @@ impl Feature for Blocking {
     }
 
     fn search(&self, _: Shape) -> Search {
-        Search { room_ids: !self.blocks.is_empty() || !self.deletions.is_empty(), ..Search::default() }
+        Search {
+            room_ids: !self.blocks.is_empty() || !self.deletions.is_empty(),
+            ..Search::default()
+        }
     }
 
     fn is_wanted(&self, room: &str) -> bool {
         self.is_closed(room)
     }
 
-    async fn edit_reply(self: Arc<Self>, reply: &SearchedReply<'_>, edits: &mut Edits) -> Result<()> {
+    async fn edit_reply(
+        self: Arc<Self>,
+        reply: &SearchedReply<'_>,
+        edits: &mut Edits,
+    ) -> Result<()> {
         let Inspection { shape, viewer, .. } = reply.inspection;
         let allowed = reply.inspection.room().map(|room| room.as_str());
-        self.edit(&reply.found, reply.body, *shape, allowed, viewer, edits).await
+        self.edit(&reply.found, reply.body, *shape, allowed, viewer, edits)
+            .await
     }
 
     fn start(self: Arc<Self>) {

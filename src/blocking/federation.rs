@@ -38,26 +38,41 @@ impl Blocking {
         self: &Arc<Self>,
         transaction: &Transaction<'_>,
     ) -> Result<Option<Response>> {
-        let mut rooms: Vec<&OwnedRoomId> =
-            transaction.pdus.iter().filter_map(|pdu| pdu.room.as_ref()).collect();
+        let mut rooms: Vec<&OwnedRoomId> = transaction
+            .pdus
+            .iter()
+            .filter_map(|pdu| pdu.room.as_ref())
+            .collect();
         rooms.sort_unstable();
         rooms.dedup();
-        let edus: Option<Vec<_>> =
-            transaction.edus.into_iter().flat_map(Json::items).map(rooms_of_edu).collect();
-        let mut unsettled: Vec<_> =
-            rooms.iter().copied().filter(|room| !self.compared.contains_key(*room)).collect();
+        let edus: Option<Vec<_>> = transaction
+            .edus
+            .into_iter()
+            .flat_map(Json::items)
+            .map(rooms_of_edu)
+            .collect();
+        let mut unsettled: Vec<_> = rooms
+            .iter()
+            .copied()
+            .filter(|room| !self.compared.contains_key(*room))
+            .collect();
         unsettled.truncate(MAX_COMPARISONS);
-        let mut comparisons: FuturesUnordered<_> =
-            unsettled.iter().map(|room| self.start_comparison(room)).collect();
+        let mut comparisons: FuturesUnordered<_> = unsettled
+            .iter()
+            .map(|room| self.start_comparison(room))
+            .collect();
         let Some(edus) = edus.filter(|edus| !edus.is_empty() || !rooms.is_empty()) else {
             return Ok(None);
         };
 
         // One open room settles that the transaction passes, so it waits for no other comparison.
         loop {
-            let named =
-                rooms.iter().map(|room| room.as_str()).chain(edus.iter().flatten().map(AsRef::as_ref));
-            let mut settled = named.filter(|room| unsettled.iter().all(|other| other.as_str() != *room));
+            let named = rooms
+                .iter()
+                .map(|room| room.as_str())
+                .chain(edus.iter().flatten().map(AsRef::as_ref));
+            let mut settled =
+                named.filter(|room| unsettled.iter().all(|other| other.as_str() != *room));
             if settled.any(|room| !self.is_closed(room)) {
                 return Ok(None);
             }
@@ -75,7 +90,9 @@ impl Blocking {
         let mut errors = Map::new();
         let message = self.refusal().into_public().body["error"].take();
         for pdu in &transaction.pdus {
-            let Some(version) = pdu.room.as_ref().and_then(|room| versions.get(room)) else { continue };
+            let Some(version) = pdu.room.as_ref().and_then(|room| versions.get(room)) else {
+                continue;
+            };
             let id = pdu.event_id(version.as_deref().unwrap_or(pdu.guess_room_version()));
             errors.extend(id.map(|id| (id, json!({ "error": message }))));
         }
@@ -93,7 +110,11 @@ impl Blocking {
     }
 
     async fn version_of_closed_room(&self, room: &RoomId) -> Option<Arc<str>> {
-        match self.blocks.get(&key(room.as_str())).and_then(|block| block.room_version.clone()) {
+        match self
+            .blocks
+            .get(&key(room.as_str()))
+            .and_then(|block| block.room_version.clone())
+        {
             Some(version) => Some(version.into()),
             None => optional(VERSION_PATIENCE, self.context.homeserver.room_version(room)).await?,
         }
@@ -115,7 +136,9 @@ impl Blocking {
         if reply.status().is_success() && !reply.body().is_empty() {
             let pdus = reply.json()?.get("pdus").into_iter().flat_map(Json::items);
             let rooms: Vec<_> = pdus
-                .filter_map(|pdu| RoomId::parse(pdu.text("room_id").as_deref().unwrap_or(&namesake)).ok())
+                .filter_map(|pdu| {
+                    RoomId::parse(pdu.text("room_id").as_deref().unwrap_or(&namesake)).ok()
+                })
                 .collect();
             for room in rooms {
                 if self.is_closed_now(&room).await {

@@ -16,7 +16,10 @@ pub async fn guard_invited_room_id(call: &mut Call) -> Result<()> {
     let body = Json::parse(&body).map_err(|_| Error::not_json())?;
     // The first version of the endpoint takes the bare event.
     for event in [Some(body), body.get("event")].into_iter().flatten() {
-        if event.text("room_id").is_some_and(|id| !is_manageable_room_id(&id)) {
+        if event
+            .text("room_id")
+            .is_some_and(|id| !is_manageable_room_id(&id))
+        {
             return Err(Error::unusable_room());
         }
     }
@@ -28,17 +31,31 @@ async fn is_private_marker(call: &mut Call) -> bool {
     let Ok(body) = call.body().await else {
         return false;
     };
-    Json::parse(&body).is_ok_and(|body| body.get("m.read").is_none_or(|event| event.bytes() == b"null"))
+    Json::parse(&body).is_ok_and(|body| {
+        body.get("m.read")
+            .is_none_or(|event| event.bytes() == b"null")
+    })
 }
 
 impl Blocking {
     /// Refuses a request about `room` if that is closed, and the request is not one that may pass.
-    pub(super) async fn guard_room(&self, action: &Action, room: &RoomId, call: &mut Call) -> Result<()> {
+    pub(super) async fn guard_room(
+        &self,
+        action: &Action,
+        room: &RoomId,
+        call: &mut Call,
+    ) -> Result<()> {
         use Action::*;
 
         let is_exempt = matches!(
             action,
-            Leave | FederationLeave | Personal | Report(_) | Added(_) | SynapseBlock | SynapseDelete
+            Leave
+                | FederationLeave
+                | Personal
+                | Report(_)
+                | Added(_)
+                | SynapseBlock
+                | SynapseDelete
         );
         if is_exempt || !self.is_closed_now(room).await {
             return Ok(());
@@ -57,7 +74,9 @@ impl Blocking {
         }
         let caller = homeserver.identify(&credentials).await?;
         if matches!(action, Expel | SetState { .. }) {
-            let membership = own_membership(action, caller.user(), call).await.unwrap_or_default();
+            let membership = own_membership(action, caller.user(), call)
+                .await
+                .unwrap_or_default();
             if matches!(membership.as_deref(), Some("leave" | "kick")) {
                 return Ok(());
             }

@@ -26,7 +26,11 @@ const DESCRIBED: [&str; 8] = [
 ];
 
 /// Every field that comes from the state. Unknown ones are left out.
-fn describe(state: &[StateEvent], local_aliases: Vec<String>, is_local: impl Fn(&str) -> bool) -> Value {
+fn describe(
+    state: &[StateEvent],
+    local_aliases: Vec<String>,
+    is_local: impl Fn(&str) -> bool,
+) -> Value {
     let content = |kind| StateEvent::find(state, kind).map_or(&Value::Null, |event| &event.content);
     let text = |kind, key| content(kind)[key].as_str();
     let count = |membership, local_only: bool| {
@@ -35,9 +39,15 @@ fn describe(state: &[StateEvent], local_aliases: Vec<String>, is_local: impl Fn(
             .count()
     };
     let canonical = text("m.room.canonical_alias", "alias");
-    let published = content("m.room.canonical_alias")["alt_aliases"].as_array().into_iter().flatten();
-    let mut aliases: Vec<_> =
-        published.filter_map(Value::as_str).map(str::to_owned).chain(local_aliases).collect();
+    let published = content("m.room.canonical_alias")["alt_aliases"]
+        .as_array()
+        .into_iter()
+        .flatten();
+    let mut aliases: Vec<_> = published
+        .filter_map(Value::as_str)
+        .map(str::to_owned)
+        .chain(local_aliases)
+        .collect();
     let mut seen = std::collections::HashSet::new();
     aliases.retain(|alias| Some(alias.as_str()) != canonical && seen.insert(alias.clone()));
 
@@ -73,12 +83,16 @@ fn count_joined_only(info: &mut Value, members: &[String], is_local: impl Fn(&st
 
 impl Blocking {
     pub async fn info(&self, actor: &str, room: &RoomId) -> Result<Value> {
-        self.context.store.audit(actor, "room.info", room.as_str()).await?;
+        self.context
+            .store
+            .audit(actor, "room.info", room.as_str())
+            .await?;
         let homeserver = &self.context.homeserver;
-        let create_event = match tokio::time::timeout(PATIENCE, homeserver.whole_create_event(room)).await {
-            Ok(event) => event?,
-            Err(_) => homeserver.latest_events(room, &[CREATE], 1).await?.pop(),
-        };
+        let create_event =
+            match tokio::time::timeout(PATIENCE, homeserver.whole_create_event(room)).await {
+                Ok(event) => event?,
+                Err(_) => homeserver.latest_events(room, &[CREATE], 1).await?.pop(),
+            };
         let create_event =
             create_event.ok_or_else(|| Error::not_found("This server does not know the room."))?;
         let (aliases, blocked, service) = tokio::try_join!(

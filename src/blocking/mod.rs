@@ -33,7 +33,11 @@ const MAX_KEY_BYTES: usize = 1000;
 
 /// The key of a room's records: its ID, or a digest of one that is too long.
 fn key(room: &str) -> Cow<'_, str> {
-    if room.len() <= MAX_KEY_BYTES { room.into() } else { digest([room]).into() }
+    if room.len() <= MAX_KEY_BYTES {
+        room.into()
+    } else {
+        digest([room]).into()
+    }
 }
 
 /// The ID that a record has to hold itself, because its key is a digest.
@@ -96,7 +100,9 @@ impl Blocking {
     /// The blocks that the sidecar has seen, each with its room's ID.
     pub fn known_blocks(&self) -> Vec<(String, Arc<Block>)> {
         let entries = self.blocks.entries().into_iter();
-        entries.map(|(key, block)| (block.long_id.clone().unwrap_or(key), block)).collect()
+        entries
+            .map(|(key, block)| (block.long_id.clone().unwrap_or(key), block))
+            .collect()
     }
 
     /// The answer to a request in a closed room.

@@ -16,7 +16,11 @@ pub struct Options {
 }
 
 pub async fn run(app: &Pipeline, options: Options, output: Output) -> Result<()> {
-    let entries = app.context.store.audit_entries(options.about.as_deref(), options.limit.into()).await?;
+    let entries = app
+        .context
+        .store
+        .audit_entries(options.about.as_deref(), options.limit.into())
+        .await?;
     output.table(
         entries.iter().map(|entry| json!(entry)).collect(),
         &["at", "actor", "action", "subject"],

@@ -13,8 +13,9 @@ pub fn run(file: &Path, output: Output) -> Result<()> {
     let notices = config.features.get::<notices::Settings>();
     let suppression = config.features.get::<suppression::Settings>();
     let reports = config.features.get::<reports::Settings>();
-    let names =
-        |users: &[ruma_common::OwnedUserId]| users.iter().map(ToString::to_string).collect::<Vec<_>>();
+    let names = |users: &[ruma_common::OwnedUserId]| {
+        users.iter().map(ToString::to_string).collect::<Vec<_>>()
+    };
     let summary = json!({
         "homeserver": config.homeserver.url.to_string(),
         "admin_api": config.homeserver.admin_url.to_string(),

@@ -92,23 +92,37 @@ pub fn run() -> ExitCode {
         1 => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
-    let outcome =
-        builder.max_blocking_threads(32).enable_all().build().map_err(Into::into).and_then(|runtime| {
+    let outcome = builder
+        .max_blocking_threads(32)
+        .enable_all()
+        .build()
+        .map_err(Into::into)
+        .and_then(|runtime| {
             let outcome = runtime.block_on(dispatch(arguments));
             runtime.shutdown_background();
             outcome
         });
     outcome.unwrap_or_else(|error| {
-        format!("{error:#}").lines().for_each(|line| output::note(&format!("error: {line}")));
+        format!("{error:#}")
+            .lines()
+            .for_each(|line| output::note(&format!("error: {line}")));
         ExitCode::FAILURE
     })
 }
 
-async fn dispatch(Arguments { config: file, json, command }: Arguments) -> Result<ExitCode> {
+async fn dispatch(
+    Arguments {
+        config: file,
+        json,
+        command,
+    }: Arguments,
+) -> Result<ExitCode> {
     let Some(command) = command else {
         let config = app::load_config(&file)?;
         server::logging::init(config.log.level, config.log.json);
-        return server::serve(&file, config).await.map(|()| ExitCode::SUCCESS);
+        return server::serve(&file, config)
+            .await
+            .map(|()| ExitCode::SUCCESS);
     };
     server::logging::init(tracing::Level::WARN, false);
     let output = Output { json };
@@ -120,29 +134,41 @@ async fn dispatch(Arguments { config: file, json, command }: Arguments) -> Resul
             with_app(&file, async |app| notice::run(app, command, output).await).await
         }
         Command::Room(command) => {
-            with_app(&file, async |app| room::run(app, command, output).await).await.map(|()| true)
+            with_app(&file, async |app| room::run(app, command, output).await)
+                .await
+                .map(|()| true)
         }
         Command::Report(command) => {
-            with_app(&file, async |app| report::run(app, command, output).await).await.map(|()| true)
+            with_app(&file, async |app| report::run(app, command, output).await)
+                .await
+                .map(|()| true)
         }
         Command::Pushers(command) => {
             with_app(&file, async |app| pushers::run(app, command, output).await).await
         }
         Command::Audit(options) => {
-            with_app(&file, async |app| audit::run(app, options, output).await).await.map(|()| true)
+            with_app(&file, async |app| audit::run(app, options, output).await)
+                .await
+                .map(|()| true)
         }
-        Command::Store(command) => {
-            store::run(&app::load_config(&file)?, command, output).await.map(|()| true)
-        }
+        Command::Store(command) => store::run(&app::load_config(&file)?, command, output)
+            .await
+            .map(|()| true),
         Command::Classify => classify::run().map(|()| true),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "astrocyte", &mut script);
-            String::from_utf8_lossy(&script).lines().for_each(output::raw_line);
+            String::from_utf8_lossy(&script)
+                .lines()
+                .for_each(output::raw_line);
             Ok(true)
         }
     };
-    Ok(if succeeded.map_err(with_fix)? { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if succeeded.map_err(with_fix)? {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
 }
 
 fn with_fix(error: anyhow::Error) -> anyhow::Error {
@@ -155,10 +181,18 @@ fn with_fix(error: anyhow::Error) -> anyhow::Error {
 }
 
 /// Runs a command on the store, and closes the store however the command ends.
-async fn with_app<T>(file: &Path, command: impl AsyncFnOnce(&Arc<Pipeline>) -> Result<T>) -> Result<T> {
+async fn with_app<T>(
+    file: &Path,
+    command: impl AsyncFnOnce(&Arc<Pipeline>) -> Result<T>,
+) -> Result<T> {
     let app = app::for_command(app::load_config(file)?)
         .await
-        .with_context(|| format!("cannot open the store; check `store.url` in {}", file.display()))?;
+        .with_context(|| {
+            format!(
+                "cannot open the store; check `store.url` in {}",
+                file.display()
+            )
+        })?;
     let outcome = command(&app).await;
     app.context.store.close().await;
     outcome
@@ -166,7 +200,14 @@ async fn with_app<T>(file: &Path, command: impl AsyncFnOnce(&Arc<Pipeline>) -> R
 
 /// Who is running this command, for the audit log.
 fn operator() -> String {
-    let name = ["SUDO_USER", "USER", "LOGNAME"].into_iter().find_map(|variable| std::env::var(variable).ok());
-    let uid = || Some(format!("uid {}", std::fs::metadata("/proc/self").ok()?.uid()));
+    let name = ["SUDO_USER", "USER", "LOGNAME"]
+        .into_iter()
+        .find_map(|variable| std::env::var(variable).ok());
+    let uid = || {
+        Some(format!(
+            "uid {}",
+            std::fs::metadata("/proc/self").ok()?.uid()
+        ))
+    };
     format!("cli:{}", name.or_else(uid).as_deref().unwrap_or("unknown"))
 }

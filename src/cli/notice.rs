@@ -60,14 +60,24 @@ pub async fn run(app: &Arc<Pipeline>, command: Command, output: Output) -> Resul
                 .await?;
             output.table(
                 rows,
-                &["created_at", "sender", "recipient", "membership", "released", "room_id"],
+                &[
+                    "created_at",
+                    "sender",
+                    "recipient",
+                    "membership",
+                    "released",
+                    "room_id",
+                ],
                 "There are no notices.",
             );
         }
         Command::Show(room) => show(app, &notice_room(app, &room).await?, output).await?,
         Command::Release(room) => {
             let room = notice_room(app, &room).await?;
-            app.features.get::<Notices>().release(&room, &operator()).await?;
+            app.features
+                .get::<Notices>()
+                .release(&room, &operator())
+                .await?;
             output.either(&json!({ "room_id": room, "released": true }), || {
                 output::line(&format!("{room} can now be left."))
             });
@@ -105,8 +115,11 @@ async fn describe(app: &Pipeline, room: &RoomId) -> Result<Value> {
 
 async fn show(app: &Pipeline, room: &RoomId, output: Output) -> Result<()> {
     let notice = describe(app, room).await?;
-    let events =
-        app.context.homeserver.latest_events(room, &[MESSAGE, "m.room.encrypted"], MAX_MESSAGES).await?;
+    let events = app
+        .context
+        .homeserver
+        .latest_events(room, &[MESSAGE, "m.room.encrypted"], MAX_MESSAGES)
+        .await?;
     let message = |event: &Value| json!({ "at": event["origin_server_ts"], "sender": event["sender"], "body": event["content"]["body"].as_str(), "encrypted": event["type"] != MESSAGE });
     let messages: Vec<_> = events.iter().map(message).collect();
     let mut whole = notice.clone();
@@ -120,7 +133,11 @@ async fn show(app: &Pipeline, room: &RoomId, output: Output) -> Result<()> {
                 output::time(message["at"].as_i64().unwrap_or_default()),
                 message["sender"].as_str().unwrap_or_default()
             ));
-            let absent = if message["encrypted"] == true { "(encrypted)" } else { "(removed)" };
+            let absent = if message["encrypted"] == true {
+                "(encrypted)"
+            } else {
+                "(removed)"
+            };
             // The bar keeps a reply from posing as another message.
             message["body"]
                 .as_str()

@@ -65,14 +65,15 @@ pub struct Options {
 
 fn content(markdown: &str) -> Result<Value> {
     // Text in angle brackets is far more often a placeholder or an address than markup.
-    let events =
-        Parser::new_ext(markdown, Markdown::ENABLE_STRIKETHROUGH | Markdown::ENABLE_TABLES).map(|event| {
-            match event {
-                Event::Html(text) | Event::InlineHtml(text) => Event::Text(text),
-                Event::SoftBreak => Event::HardBreak,
-                event => event,
-            }
-        });
+    let events = Parser::new_ext(
+        markdown,
+        Markdown::ENABLE_STRIKETHROUGH | Markdown::ENABLE_TABLES,
+    )
+    .map(|event| match event {
+        Event::Html(text) | Event::InlineHtml(text) => Event::Text(text),
+        Event::SoftBreak => Event::HardBreak,
+        event => event,
+    });
     let mut html = String::new();
     pulldown_cmark::html::push_html(&mut html, events);
     let content = json!({ "msgtype": "m.text", "body": markdown, "format": "org.matrix.custom.html", "formatted_body": html.trim_end(), "m.mentions": {} });
@@ -89,7 +90,11 @@ async fn recipients(app: &Pipeline, options: &Options) -> Result<Vec<String>> {
     let homeserver = &app.context.homeserver;
     let service = homeserver.service_account().await?;
     if options.all {
-        let accounts = homeserver.people().await?.into_iter().filter(|user| user != service.user());
+        let accounts = homeserver
+            .people()
+            .await?
+            .into_iter()
+            .filter(|user| user != service.user());
         return Ok(accounts.collect::<BTreeSet<_>>().into_iter().collect());
     }
     let accounts = homeserver
@@ -98,15 +103,20 @@ async fn recipients(app: &Pipeline, options: &Options) -> Result<Vec<String>> {
         .into_iter()
         .map(|account| account.name)
         .filter(|user| user != service.user());
-    let directory =
-        Directory { server: service.user_id.server_name().to_string(), active: accounts.collect() };
+    let directory = Directory {
+        server: service.user_id.server_name().to_string(),
+        active: accounts.collect(),
+    };
     let users = match &options.to_file {
         Some(file) => {
             let text = text::read(file).map_err(|problem| anyhow!(problem))?;
             let listed = recipients::parse(&text, options.column.as_ref(), &directory);
             let describe = |(line, problem)| format!("{}:{line}: {problem}\n", file.display());
             listed.map_err(|problems| {
-                anyhow!("{}nothing was sent", problems.into_iter().map(describe).collect::<String>())
+                anyhow!(
+                    "{}nothing was sent",
+                    problems.into_iter().map(describe).collect::<String>()
+                )
             })?
         }
         None => options
@@ -127,7 +137,11 @@ pub async fn run(app: &Arc<Pipeline>, options: Options, output: Output) -> Resul
         bail!("--name is longer than 255 bytes; shorten it");
     }
     let content = content(markdown.trim())?;
-    let preset = if options.replyable { Preset::Replyable } else { Preset::ReadOnly };
+    let preset = if options.replyable {
+        Preset::Replyable
+    } else {
+        Preset::ReadOnly
+    };
     let broadcast = Broadcast {
         name: options.name.clone(),
         content,
@@ -153,7 +167,10 @@ pub async fn run(app: &Arc<Pipeline>, options: Options, output: Output) -> Resul
 
     let id = resume_or_enqueue(app, &broadcast, &options).await?;
     // Caught so that the store is still closed.
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let (mut interrupt, mut terminate) = (
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::terminate())?,
+    );
     tokio::select! {
         outcome = follow(app, &id, output) => return outcome,
         _ = interrupt.recv() => {}
@@ -163,22 +180,41 @@ pub async fn run(app: &Arc<Pipeline>, options: Options, output: Output) -> Resul
 }
 
 /// The ID of the job that this command stands for. Each run of one command has the next number.
-async fn resume_or_enqueue(app: &Pipeline, broadcast: &Broadcast, options: &Options) -> Result<String> {
+async fn resume_or_enqueue(
+    app: &Pipeline,
+    broadcast: &Broadcast,
+    options: &Options,
+) -> Result<String> {
     // `--all` is the same command, whoever has registered since it was first run.
-    let audience = if options.all { &[][..] } else { &broadcast.recipients };
-    let command = json!([broadcast.name, broadcast.content, broadcast.preset, broadcast.leavable, audience]);
+    let audience = if options.all {
+        &[][..]
+    } else {
+        &broadcast.recipients
+    };
+    let command = json!([
+        broadcast.name,
+        broadcast.content,
+        broadcast.preset,
+        broadcast.leavable,
+        audience
+    ]);
     let prefix = format!("broadcast-{}-", digest([command.to_string()]));
     let runs = app.context.store.jobs_named(&prefix).await?.into_iter();
-    let last =
-        runs.filter_map(|(id, finished)| Some((id.strip_prefix(&prefix)?.parse::<u64>().ok()?, finished)));
+    let last = runs.filter_map(|(id, finished)| {
+        Some((id.strip_prefix(&prefix)?.parse::<u64>().ok()?, finished))
+    });
     let (run, remark) = match last.max() {
         Some((run, false)) => (run, "Resuming."),
-        Some((run, true)) if !options.again => {
-            (run, "This notice has been sent already. Pass --again to send it once more.")
-        }
+        Some((run, true)) if !options.again => (
+            run,
+            "This notice has been sent already. Pass --again to send it once more.",
+        ),
         last => {
             let id = format!("{prefix}{}", last.map_or(0, |(run, _)| run + 1));
-            app.features.get::<Notices>().enqueue_broadcast(&id, broadcast, &operator()).await?;
+            app.features
+                .get::<Notices>()
+                .enqueue_broadcast(&id, broadcast, &operator())
+                .await?;
             return Ok(id);
         }
     };
@@ -188,14 +224,21 @@ async fn resume_or_enqueue(app: &Pipeline, broadcast: &Broadcast, options: &Opti
 
 async fn follow(app: &Arc<Pipeline>, id: &str, output: Output) -> Result<bool> {
     let store = &app.context.store;
-    let (job, _) = store.job::<Broadcast>(id).await?.context("the broadcast is no longer on record")?;
+    let (job, _) = store
+        .job::<Broadcast>(id)
+        .await?
+        .context("the broadcast is no longer on record")?;
     // Whichever process claims the job first runs it, so this works with the server down as well.
     app.features.get::<Notices>().run_broadcasts();
     let total = job.payload.recipients.len();
     let bar = output::progress(total);
     loop {
         tokio::time::sleep(Duration::from_millis(200 + total as u64 / 10)).await;
-        if store.job::<Broadcast>(id).await?.is_none_or(|(_, finished)| finished) {
+        if store
+            .job::<Broadcast>(id)
+            .await?
+            .is_none_or(|(_, finished)| finished)
+        {
             break;
         }
         bar.set_position(app.features.get::<Notices>().outcomes(&job).await?.len() as u64);
@@ -204,13 +247,20 @@ async fn follow(app: &Arc<Pipeline>, id: &str, output: Output) -> Result<bool> {
     store.let_servers_catch_up().await;
 
     let outcomes = app.features.get::<Notices>().outcomes(&job).await?;
-    let sent = outcomes.iter().filter(|(_, outcome)| matches!(outcome, Outcome::Sent { .. })).count();
+    let sent = outcomes
+        .iter()
+        .filter(|(_, outcome)| matches!(outcome, Outcome::Sent { .. }))
+        .count();
     let row = |(user, outcome): &(String, Outcome)| {
         let mut row = json!(outcome);
         row["user_id"] = user.as_str().into();
         row
     };
-    output.table(outcomes.iter().map(row).collect(), &["user_id", "result", "room_id", "error"], "");
+    output.table(
+        outcomes.iter().map(row).collect(),
+        &["user_id", "result", "room_id", "error"],
+        "",
+    );
     output::note(&format!("Sent to {sent} of {total}."));
     Ok(sent == total)
 }

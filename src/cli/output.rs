@@ -21,7 +21,15 @@ fn steers(character: char) -> bool {
 }
 
 fn inert(text: &str) -> String {
-    text.chars().map(|it| if steers(it) { it.escape_default().to_string() } else { it.into() }).collect()
+    text.chars()
+        .map(|it| {
+            if steers(it) {
+                it.escape_default().to_string()
+            } else {
+                it.into()
+            }
+        })
+        .collect()
 }
 
 /// A closed pipe, as after `| head`, is no error.
@@ -49,7 +57,8 @@ pub fn time(milliseconds: i64) -> String {
 /// Drawn on standard error, where that is a terminal.
 pub fn progress(length: usize) -> ProgressBar {
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len}, {eta} left");
-    ProgressBar::new(length as u64).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+    ProgressBar::new(length as u64)
+        .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
 /// Asks on standard error. `flag` is how to answer where there is nobody to ask.
@@ -80,7 +89,11 @@ fn cell(key: &str, value: &Value) -> String {
         }
         Value::String(text) => inert(text),
         Value::Array(items) if items.is_empty() => "-".into(),
-        Value::Array(items) => items.iter().map(|item| cell("", item)).collect::<Vec<_>>().join(", "),
+        Value::Array(items) => items
+            .iter()
+            .map(|item| cell("", item))
+            .collect::<Vec<_>>()
+            .join(", "),
         other => inert(&other.to_string()),
     }
 }
@@ -92,8 +105,13 @@ impl Output {
             return text();
         }
         // JSON escapes only the first 32 characters by itself.
-        let escape =
-            |it: char| if steers(it) && it != '\n' { format!("\\u{:04x}", u32::from(it)) } else { it.into() };
+        let escape = |it: char| {
+            if steers(it) && it != '\n' {
+                format!("\\u{:04x}", u32::from(it))
+            } else {
+                it.into()
+            }
+        };
         raw_line(&format!("{value:#}").chars().map(escape).collect::<String>());
     }
 
@@ -103,7 +121,11 @@ impl Output {
 
     pub fn table(self, rows: Vec<Value>, columns: &[&str], if_empty: &str) {
         self.either(&rows.clone().into(), || {
-            if rows.is_empty() { line(if_empty) } else { table(&rows, columns) }
+            if rows.is_empty() {
+                line(if_empty)
+            } else {
+                table(&rows, columns)
+            }
         });
     }
 }
@@ -116,10 +138,21 @@ pub fn fields(object: &Value) {
 
 pub fn table(rows: &[Value], columns: &[&str]) {
     let heading = columns.iter().map(|column| column.to_uppercase()).collect();
-    let rows = rows.iter().map(|row| columns.iter().map(|column| cell(column, &row[column])).collect());
+    let rows = rows.iter().map(|row| {
+        columns
+            .iter()
+            .map(|column| cell(column, &row[column]))
+            .collect()
+    });
     let rows: Vec<Vec<String>> = [heading].into_iter().chain(rows).collect();
     let widths: Vec<_> = (0..columns.len())
-        .map(|index| rows.iter().map(|row| row[index].chars().count()).max().unwrap_or(0).min(80))
+        .map(|index| {
+            rows.iter()
+                .map(|row| row[index].chars().count())
+                .max()
+                .unwrap_or(0)
+                .min(80)
+        })
         .collect();
     for row in rows {
         raw_line(

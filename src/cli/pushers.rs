@@ -39,15 +39,33 @@ pub async fn run(app: &Pipeline, command: Command, output: Output) -> Result<boo
     }
     let users = match options.user.clone() {
         Some(user) => vec![user],
-        None => app.context.homeserver.accounts().await?.into_iter().map(|account| account.name).collect(),
+        None => app
+            .context
+            .homeserver
+            .accounts()
+            .await?
+            .into_iter()
+            .map(|account| account.name)
+            .collect(),
     };
     if !options.dry_run {
-        let action = if onto_relay { "pushers.attach" } else { "pushers.detach" };
+        let action = if onto_relay {
+            "pushers.attach"
+        } else {
+            "pushers.detach"
+        };
         app.context
             .store
-            .audit(&super::operator(), action, options.user.as_deref().unwrap_or("all users"))
+            .audit(
+                &super::operator(),
+                action,
+                options.user.as_deref().unwrap_or("all users"),
+            )
             .await?;
-        app.context.homeserver.restore_lockouts(&app.context.store, 0).await?;
+        app.context
+            .homeserver
+            .restore_lockouts(&app.context.store, 0)
+            .await?;
     }
     let mut interruption = Interruption::watch()?;
     let (bar, mut moved, mut failures) = (output::progress(users.len()), 0, Vec::new());
@@ -72,14 +90,21 @@ pub async fn run(app: &Pipeline, command: Command, output: Output) -> Result<boo
         bar.inc(1);
     }
     bar.finish_and_clear();
-    output.either(&json!({ "moved": moved, "dry_run": options.dry_run, "failures": failures }), || {
-        output::line(&format!(
-            "Pushers {}: {moved}",
-            if options.dry_run { "that would move" } else { "moved" }
-        ));
-        if !failures.is_empty() {
-            output::table(&failures, &["user_id", "error"]);
-        }
-    });
+    output.either(
+        &json!({ "moved": moved, "dry_run": options.dry_run, "failures": failures }),
+        || {
+            output::line(&format!(
+                "Pushers {}: {moved}",
+                if options.dry_run {
+                    "that would move"
+                } else {
+                    "moved"
+                }
+            ));
+            if !failures.is_empty() {
+                output::table(&failures, &["user_id", "error"]);
+            }
+        },
+    );
     Ok(failures.is_empty())
 }

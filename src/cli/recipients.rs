@@ -12,7 +12,8 @@ use std::{collections::BTreeSet, str::FromStr};
 use headings::Heading;
 use rows::{Row, tidy};
 
-const NAME_THE_COLUMN: &str = "name the column of recipients with --column HEADING or --column NUMBER";
+const NAME_THE_COLUMN: &str =
+    "name the column of recipients with --column HEADING or --column NUMBER";
 
 /// A line's number, and what is wrong with it.
 type Problem = (usize, String);
@@ -47,9 +48,14 @@ impl Directory {
     pub fn find(&self, text: &str) -> Result<String, String> {
         let name = tidy(text);
         let localpart = name.strip_prefix('@').unwrap_or(name);
-        let (localpart, server) = localpart.split_once(':').unwrap_or((localpart, &self.server));
+        let (localpart, server) = localpart
+            .split_once(':')
+            .unwrap_or((localpart, &self.server));
         if localpart.is_empty() || localpart.contains(|it: char| it.is_whitespace() || it == '@') {
-            return Err(format!("{name:?} is not a user ID; write it as @name:{} or as name", self.server));
+            return Err(format!(
+                "{name:?} is not a user ID; write it as @name:{} or as name",
+                self.server
+            ));
         }
         if !server.eq_ignore_ascii_case(&self.server) {
             return Err(format!(
@@ -111,21 +117,29 @@ pub fn parse(
         match cell.and_then(|cell| directory.find(cell)) {
             Ok(user) => drop(users.insert(user)),
             Err(problem) if header.is_none() && row.line == rows[0].line && !row.has_id() => {
-                problems
-                    .push((row.line, format!("{problem} (if this is a header row, pass --column HEADING)")));
+                problems.push((
+                    row.line,
+                    format!("{problem} (if this is a header row, pass --column HEADING)"),
+                ));
             }
             Err(problem) => problems.push((row.line, problem)),
         }
     }
-    for remark in remarks.iter().filter(|remark| header.is_none_or(|header| remark.line > header.line)) {
+    for remark in remarks
+        .iter()
+        .filter(|remark| header.is_none_or(|header| remark.line > header.line))
+    {
         if index.is_some_and(|index| could_be_a_row(remark, index, directory)) {
-            let problem =
-                "this could be a comment or a row; remove the line, or put its first value in double quotes";
+            let problem = "this could be a comment or a row; remove the line, or put its first value in double quotes";
             problems.push((remark.line, problem.into()));
         }
     }
     problems.sort();
-    if problems.is_empty() { Ok(users) } else { Err(problems) }
+    if problems.is_empty() {
+        Ok(users)
+    } else {
+        Err(problems)
+    }
 }
 
 /// The header row if there is one, and the rows below it. Titles above a header are left out.
@@ -134,28 +148,42 @@ fn find_header<'a>(
     column: Option<&Column>,
     directory: &Directory,
 ) -> Result<(Option<&'a Row>, &'a [Row]), Problem> {
-    let titles = rows.iter().take_while(|row| row.is_title() && !is_header(row, column)).count();
+    let titles = rows
+        .iter()
+        .take_while(|row| row.is_title() && !is_header(row, column))
+        .count();
     let Some(row) = rows.get(titles).filter(|row| is_header(row, column)) else {
-        if let (Some(Column::Heading(name)), Some(first)) = (column, rows.get(titles).or(rows.first())) {
+        if let (Some(Column::Heading(name)), Some(first)) =
+            (column, rows.get(titles).or(rows.first()))
+        {
             return Err((
                 first.line,
-                format!("no column has the heading {name:?}; this line has {:?}", first.cells),
+                format!(
+                    "no column has the heading {name:?}; this line has {:?}",
+                    first.cells
+                ),
             ));
         }
         return Ok((None, rows));
     };
-    let is_surely_header =
-        row.filled().any(|(_, cell)| Heading::of(cell) == Some(Heading::UserId) && !directory.has(cell));
+    let is_surely_header = row
+        .filled()
+        .any(|(_, cell)| Heading::of(cell) == Some(Heading::UserId) && !directory.has(cell));
     let account = match column {
         Some(Column::Heading(_)) => None,
         Some(Column::Index(index)) => match row.cell(*index) {
-            cell if !directory.has(cell) && (is_surely_header || Heading::of(cell).is_some()) => None,
+            cell if !directory.has(cell) && (is_surely_header || Heading::of(cell).is_some()) => {
+                None
+            }
             // `alice,user` with `--column 1` is a user and their role.
             cell if !is_surely_header && Heading::of(cell).is_none() => return Ok((None, rows)),
             cell => Some(cell),
         },
         None if is_surely_header => None,
-        None => row.filled().map(|(_, cell)| cell).find(|cell| directory.has(cell)),
+        None => row
+            .filled()
+            .map(|(_, cell)| cell)
+            .find(|cell| directory.has(cell)),
     };
     match account {
         Some(cell) => Err((
@@ -174,16 +202,24 @@ fn is_header(row: &Row, column: Option<&Column>) -> bool {
         Some(Column::Heading(name)) => row.filled().any(|(_, cell)| headings::same(cell, name)),
         _ => {
             !row.has_id()
-                && row.filled().any(|(_, cell)| Heading::of(cell).is_some_and(|it| it != Heading::Other))
+                && row
+                    .filled()
+                    .any(|(_, cell)| Heading::of(cell).is_some_and(|it| it != Heading::Other))
         }
     }
 }
 
 fn named_column(header: &Row, name: &str) -> Result<usize, Problem> {
-    let named: Vec<_> = header.filled().filter(|(_, cell)| headings::same(cell, name)).collect();
+    let named: Vec<_> = header
+        .filled()
+        .filter(|(_, cell)| headings::same(cell, name))
+        .collect();
     match named[..] {
         [(index, _)] => Ok(index),
-        _ => Err((header.line, format!("several columns have the heading {name:?}; pass --column NUMBER"))),
+        _ => Err((
+            header.line,
+            format!("several columns have the heading {name:?}; pass --column NUMBER"),
+        )),
     }
 }
 
@@ -191,8 +227,9 @@ fn named_column(header: &Row, name: &str) -> Result<usize, Problem> {
 fn choose_column(header: &Row, rows: &[Row], directory: &Directory) -> Result<usize, Problem> {
     let refusal = |cause: String| (header.line, format!("{cause}; {NAME_THE_COLUMN}"));
     let headed = |kinds: &[Heading]| -> Vec<usize> {
-        let columns =
-            header.filled().filter(|(_, cell)| Heading::of(cell).is_some_and(|kind| kinds.contains(&kind)));
+        let columns = header
+            .filled()
+            .filter(|(_, cell)| Heading::of(cell).is_some_and(|kind| kinds.contains(&kind)));
         columns.map(|(index, _)| index).collect()
     };
     let mut candidates = headed(&[Heading::UserId, Heading::User]);
@@ -200,27 +237,45 @@ fn choose_column(header: &Row, rows: &[Row], directory: &Directory) -> Result<us
         // "Bob" under "name" need not be the account bob.
         candidates = headed(&[Heading::Vague]);
         let is_alone = header.filled().count() == 1;
-        candidates.retain(|index| is_alone || rows.iter().all(|row| row.cell(*index).starts_with('@')));
+        candidates
+            .retain(|index| is_alone || rows.iter().all(|row| row.cell(*index).starts_with('@')));
     }
     // A column in which no user stands is the choice only if there is no other.
     let has_users = |index: &usize| {
-        rows.iter().any(|row| row.cell(*index).starts_with('@') || directory.has(row.cell(*index)))
+        rows.iter()
+            .any(|row| row.cell(*index).starts_with('@') || directory.has(row.cell(*index)))
     };
-    let Some(chosen) = candidates.iter().copied().find(has_users).or(candidates.first().copied()) else {
-        return Err(refusal(format!("none of the headings {:?} is clearly that of the users", header.cells)));
+    let Some(chosen) = candidates
+        .iter()
+        .copied()
+        .find(has_users)
+        .or(candidates.first().copied())
+    else {
+        return Err(refusal(format!(
+            "none of the headings {:?} is clearly that of the users",
+            header.cells
+        )));
     };
     // A row such as `gone,user` may be no header at all, and then any column could be the one meant.
-    let is_surely_header = header.filled().take(2).all(|(_, cell)| Heading::of(cell).is_some())
+    let is_surely_header = header
+        .filled()
+        .take(2)
+        .all(|(_, cell)| Heading::of(cell).is_some())
         || Heading::of(header.cell(chosen)) == Some(Heading::UserId);
     if !is_surely_header {
         if chosen > 0 && !rows.iter().all(|row| row.cell(chosen).starts_with('@')) {
-            return Err(refusal(format!("{:?} could be a heading or a value", header.cell(chosen))));
+            return Err(refusal(format!(
+                "{:?} could be a heading or a value",
+                header.cell(chosen)
+            )));
         }
         candidates = header.filled().map(|(index, _)| index).collect();
     }
     let differs = |other: &usize| {
         *other != chosen
-            && rows.iter().any(|row| directory.is_someone_else(row.cell(chosen), row.cell(*other)))
+            && rows
+                .iter()
+                .any(|row| directory.is_someone_else(row.cell(chosen), row.cell(*other)))
     };
     match candidates.into_iter().find(differs) {
         Some(other) => Err(refusal(format!(
@@ -245,7 +300,10 @@ fn cell_in_column<'a>(row: &'a Row, index: usize, first: &Row) -> Result<&'a str
         ));
     }
     match row.cell(index) {
-        "" => Err(format!("column {} has no user; fill it in or remove the line", index + 1)),
+        "" => Err(format!(
+            "column {} has no user; fill it in or remove the line",
+            index + 1
+        )),
         cell => Ok(cell),
     }
 }
@@ -264,7 +322,11 @@ fn cell_without_header<'a>(
     };
     let (index, cell) = match filled[..] {
         [only] => only,
-        _ => filled.iter().copied().find(|(_, cell)| cell.starts_with('@')).ok_or_else(several)?,
+        _ => filled
+            .iter()
+            .copied()
+            .find(|(_, cell)| cell.starts_with('@'))
+            .ok_or_else(several)?,
     };
     for (position, other) in filled {
         // A lower-case word before the ID may be a misspelt or deactivated account.
@@ -288,6 +350,7 @@ fn cell_without_header<'a>(
 /// Whether a line that starts with `#` may be a row such as `#12,alice`.
 fn could_be_a_row(remark: &Row, column: usize, directory: &Directory) -> bool {
     let cell = remark.cell(column);
-    let reads_as_prose = remark.cell(0).starts_with("# ") && !cell.starts_with('@') && !directory.has(cell);
+    let reads_as_prose =
+        remark.cell(0).starts_with("# ") && !cell.starts_with('@') && !directory.has(cell);
     column > 0 && !cell.is_empty() && !reads_as_prose
 }

@@ -25,8 +25,10 @@ pub enum Command {
 
 pub async fn run(app: &Pipeline, Command::List { limit }: Command, output: Output) -> Result<()> {
     let homeserver = &app.context.homeserver;
-    let (reports, service) =
-        (app.features.get::<Reports>().all().await?, homeserver.service_account().await?);
+    let (reports, service) = (
+        app.features.get::<Reports>().all().await?,
+        homeserver.service_account().await?,
+    );
     let mut rows = Vec::new();
     for report in &reports[reports.len().saturating_sub(limit)..] {
         let room = report.creation.room();
@@ -35,7 +37,11 @@ pub async fn run(app: &Pipeline, Command::List { limit }: Command, output: Outpu
             None => Vec::new(),
         };
         let messages = match room.filter(|_| !members.is_empty()) {
-            Some(room) => homeserver.latest_events(room, &[MESSAGE, "m.room.encrypted"], 200).await?,
+            Some(room) => {
+                homeserver
+                    .latest_events(room, &[MESSAGE, "m.room.encrypted"], 200)
+                    .await?
+            }
             None => Vec::new(),
         };
         let is_moderator = |user: &str| user != report.reporter && user != service.user();
@@ -52,7 +58,15 @@ pub async fn run(app: &Pipeline, Command::List { limit }: Command, output: Outpu
     }
     output.table(
         rows,
-        &["created_at", "reporter", "kind", "entity", "joined", "answered", "room_id"],
+        &[
+            "created_at",
+            "reporter",
+            "kind",
+            "entity",
+            "joined",
+            "answered",
+            "room_id",
+        ],
         "There are no reports.",
     );
     Ok(())

@@ -52,7 +52,9 @@ impl Room {
     pub async fn resolve(&self, app: &Pipeline) -> Result<OwnedRoomId> {
         let name = self.room.trim();
         let parsed = RoomOrAliasId::parse(name).ok().with_context(|| {
-            format!("{name:?} is neither a room ID nor an alias; write '!id' or '#alias:example.org'")
+            format!(
+                "{name:?} is neither a room ID nor an alias; write '!id' or '#alias:example.org'"
+            )
         })?;
         app.context
             .homeserver
@@ -66,14 +68,24 @@ pub async fn run(app: &Arc<Pipeline>, command: Command, output: Output) -> Resul
     match &command {
         Command::Info(room) => {
             let room = room.resolve(app).await?;
-            output.fields(&app.features.get::<Blocking>().info(&operator(), &room).await?);
+            output.fields(
+                &app.features
+                    .get::<Blocking>()
+                    .info(&operator(), &room)
+                    .await?,
+            );
         }
         Command::Block(room) | Command::Unblock(room) => {
             let room = room.resolve(app).await?;
             let blocked = app
                 .features
                 .get::<Blocking>()
-                .set_blocked(Actor::Service, &operator(), &room, matches!(command, Command::Block(_)))
+                .set_blocked(
+                    Actor::Service,
+                    &operator(),
+                    &room,
+                    matches!(command, Command::Block(_)),
+                )
                 .await?;
             app.context.store.let_servers_catch_up().await;
             output.fields(&json!({ "room_id": room, "blocked": blocked }));
@@ -96,7 +108,10 @@ async fn delete(
     if !confirmed {
         confirm_deletion(app, room).await?;
     }
-    app.features.get::<Blocking>().delete(&operator(), room, block).await?;
+    app.features
+        .get::<Blocking>()
+        .delete(&operator(), room, block)
+        .await?;
     // Whichever process claims the job first runs it, so this works with the server down as well.
     app.features.get::<Blocking>().run_deletions();
     output::note("The deletion is on record. If this command is stopped, the server finishes it.");
@@ -129,10 +144,17 @@ async fn delete(
 async fn confirm_deletion(app: &Pipeline, room: &RoomId) -> Result<()> {
     let question = match app.features.get::<Blocking>().info(&operator(), room).await {
         Ok(info) => {
-            let name = info["name"].as_str().map_or_else(String::new, |name| format!(" ({name:?})"));
-            format!("Delete {room}{name} and remove its {} local members?", info["local_members"])
+            let name = info["name"]
+                .as_str()
+                .map_or_else(String::new, |name| format!(" ({name:?})"));
+            format!(
+                "Delete {room}{name} and remove its {} local members?",
+                info["local_members"]
+            )
         }
-        Err(error) if error.has_status(&[404]) && app.context.homeserver.knows_room(room).await? => {
+        Err(error)
+            if error.has_status(&[404]) && app.context.homeserver.knows_room(room).await? =>
+        {
             format!("Delete {room}, which this server knows only from invites?")
         }
         Err(error) => return Err(error.into()),
@@ -165,6 +187,10 @@ async fn list_blocked(app: &Pipeline, scan: bool, output: Output) -> Result<()> 
     let rows = blocks
         .iter()
         .map(|(room, block)| json!({ "room_id": room, "by": block.by, "seen_at": block.seen_at }));
-    output.table(rows.collect(), &["seen_at", "by", "room_id"], "No blocked room is known.");
+    output.table(
+        rows.collect(),
+        &["seen_at", "by", "room_id"],
+        "No blocked room is known.",
+    );
     Ok(())
 }

@@ -63,9 +63,15 @@ async fn back_up(location: &StoreLocation, file: &Path, output: Output) -> Resul
             "this store is PostgreSQL; back it up with `pg_dump --format=custom --file=FILE URL`, which is safe while servers run"
         );
     };
-    store::back_up(path, file).await.map_err(cause).context("no backup was made")?;
+    store::back_up(path, file)
+        .await
+        .map_err(cause)
+        .context("no backup was made")?;
     output.either(&json!({ "backup": file.to_string_lossy() }), || {
-        output::line(&format!("Copied {location} to {}, and checked the copy.", file.display()));
+        output::line(&format!(
+            "Copied {location} to {}, and checked the copy.",
+            file.display()
+        ));
     });
     Ok(())
 }
@@ -82,25 +88,37 @@ async fn restore(location: &StoreLocation, file: &Path, output: Output) -> Resul
         .map_err(cause)
         .context("nothing was restored")?;
     let kept = kept.map(|kept| kept.display().to_string());
-    output.either(&json!({ "restored": file.to_string_lossy(), "previous": kept }), || {
-        output::line(&format!("Restored {location} from {}.", file.display()));
-        if let Some(kept) = &kept {
-            output::line(&format!("The store that it replaced is kept as {kept}."));
-        }
-    });
+    output.either(
+        &json!({ "restored": file.to_string_lossy(), "previous": kept }),
+        || {
+            output::line(&format!("Restored {location} from {}.", file.display()));
+            if let Some(kept) = &kept {
+                output::line(&format!("The store that it replaced is kept as {kept}."));
+            }
+        },
+    );
     Ok(())
 }
 
-async fn migrate(config: &Config, to: Option<String>, from: Option<PathBuf>, output: Output) -> Result<()> {
+async fn migrate(
+    config: &Config,
+    to: Option<String>,
+    from: Option<PathBuf>,
+    output: Output,
+) -> Result<()> {
     let source = from.map_or_else(|| config.store.clone(), StoreLocation::Sqlite);
     let target = match to {
-        Some(url) => config::store(&url, Path::new("")).map_err(|problem| anyhow!("--to {problem}"))?,
+        Some(url) => {
+            config::store(&url, Path::new("")).map_err(|problem| anyhow!("--to {problem}"))?
+        }
         None => config.store.clone(),
     };
     if matches!(&source, StoreLocation::Sqlite(file) if !file.exists()) {
         bail!("there is no {source}; name the store that the server has been using");
     }
-    let old = Store::open_existing(&source).await.with_context(|| format!("cannot open {source}"))?;
+    let old = Store::open_existing(&source)
+        .await
+        .with_context(|| format!("cannot open {source}"))?;
     let rows = copy(&old, &source, &target).await;
     old.close().await;
     let rows = rows?;
@@ -109,10 +127,13 @@ async fn migrate(config: &Config, to: Option<String>, from: Option<PathBuf>, out
 }
 
 async fn copy(old: &Store, source: &StoreLocation, target: &StoreLocation) -> Result<usize> {
-    let new = Store::open(target).await.with_context(|| format!("cannot open {target}"))?;
+    let new = Store::open(target)
+        .await
+        .with_context(|| format!("cannot open {target}"))?;
     let copied = async {
         let rows = old.copy_into(&new).await?;
-        new.audit(&super::operator(), "store.migrate", &source.to_string()).await?;
+        new.audit(&super::operator(), "store.migrate", &source.to_string())
+            .await?;
         Ok(rows)
     };
     let rows = copied.await;

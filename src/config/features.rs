@@ -22,9 +22,15 @@ impl FeatureSettings {
 
     /// The settings of this type, which a feature's `read_settings` must have added.
     pub fn get<S: Any + Send + Sync>(&self) -> Arc<S> {
-        let found = self.0.iter().find(|settings| (&***settings as &dyn Any).is::<S>());
-        let found =
-            found.and_then(|settings| (settings.clone() as Arc<dyn Any + Send + Sync>).downcast().ok());
+        let found = self
+            .0
+            .iter()
+            .find(|settings| (&***settings as &dyn Any).is::<S>());
+        let found = found.and_then(|settings| {
+            (settings.clone() as Arc<dyn Any + Send + Sync>)
+                .downcast()
+                .ok()
+        });
         found.expect("the feature has read its settings")
     }
 }

@@ -16,7 +16,11 @@ pub fn load(file: &Path, features: &[SettingsReader]) -> anyhow::Result<Config> 
     let unreadable = |problem| {
         anyhow::anyhow!(
             "{problem}{}",
-            if file.exists() { "" } else { "; pass --config FILE, or run `astrocyte init`" }
+            if file.exists() {
+                ""
+            } else {
+                "; pass --config FILE, or run `astrocyte init`"
+            }
         )
     };
     parse(file, &text::read(file).map_err(unreadable)?, features)
@@ -41,19 +45,33 @@ pub(super) fn examine(
     let line = |offset| text::line_at(source.as_bytes(), offset);
     let syntax = errors.iter().map(|error| {
         let number = line(error.span().map_or(0, |span| span.start));
-        (number, syntax_problem(error.message(), source.lines().nth(number - 1).unwrap_or_default()))
+        (
+            number,
+            syntax_problem(
+                error.message(),
+                source.lines().nth(number - 1).unwrap_or_default(),
+            ),
+        )
     });
     let mut problems: Vec<_> = syntax.collect();
     problems.dedup_by_key(|(line, _)| *line);
     // What was salvaged from a broken line would only add noise.
     let broken: Vec<_> = problems.iter().map(|(line, _)| *line).collect();
-    let found = findings.problems.take().into_iter().map(|(offset, message)| (line(offset), message));
+    let found = findings
+        .problems
+        .take()
+        .into_iter()
+        .map(|(offset, message)| (line(offset), message));
     problems.extend(found.filter(|(line, _)| !broken.contains(line)));
     problems.sort_by_key(|(line, _)| *line);
 
-    let lines: Vec<_> =
-        problems.iter().map(|(line, message)| format!("{}:{line}: {message}", file.display())).collect();
-    config.filter(|_| lines.is_empty()).ok_or_else(|| lines.join("\n"))
+    let lines: Vec<_> = problems
+        .iter()
+        .map(|(line, message)| format!("{}:{line}: {message}", file.display()))
+        .collect();
+    config
+        .filter(|_| lines.is_empty())
+        .ok_or_else(|| lines.join("\n"))
 }
 
 fn syntax_problem(message: &str, line: &str) -> String {
@@ -72,11 +90,17 @@ fn syntax_problem(message: &str, line: &str) -> String {
 
 fn read(root: &Section, base: &Path, readers: &[SettingsReader]) -> Option<Config> {
     if !root.has("homeserver") {
-        root.problem("homeserver", "is missing; add [homeserver] with url and admin_token_file");
+        root.problem(
+            "homeserver",
+            "is missing; add [homeserver] with url and admin_token_file",
+        );
     }
     let homeserver = homeserver(&root.section("homeserver"), base);
-    let internal =
-        root.section("internal").required("address", "127.0.0.1:9090", |text| values::address(text, base));
+    let internal = root
+        .section("internal")
+        .required("address", "127.0.0.1:9090", |text| {
+            values::address(text, base)
+        });
 
     let taken = std::cell::RefCell::new(Vec::from_iter(internal.clone()));
     let listen = root.each("listen", |section| {
@@ -88,12 +112,18 @@ fn read(root: &Section, base: &Path, readers: &[SettingsReader]) -> Option<Confi
         Some(Arc::new(listen))
     });
     if listen.is_empty() && root.is_absent_or_empty("listen") {
-        root.problem("listen", "is missing; add [[listen]] with address = \"127.0.0.1:8080\"");
+        root.problem(
+            "listen",
+            "is missing; add [[listen]] with address = \"127.0.0.1:8080\"",
+        );
     }
 
-    let store = secret(&root.section("store"), ["url", "url_file", "url_env"], base, |text| {
-        values::store(text, base)
-    });
+    let store = secret(
+        &root.section("store"),
+        ["url", "url_file", "url_env"],
+        base,
+        |text| values::store(text, base),
+    );
     let log = log(&root.section("log"));
     let limits = limits(&root.section("limits"));
     let mut features = FeatureSettings::default();
@@ -101,7 +131,15 @@ fn read(root: &Section, base: &Path, readers: &[SettingsReader]) -> Option<Confi
         read_settings(root, &mut features);
     }
     let store = store.unwrap_or_else(|| StoreLocation::Sqlite(base.join("astrocyte.db")));
-    Some(Config { homeserver: homeserver?, listen, internal, store, log, limits, features })
+    Some(Config {
+        homeserver: homeserver?,
+        listen,
+        internal,
+        store,
+        log,
+        limits,
+        features,
+    })
 }
 
 /// A value that stands in the file, in another file or in an environment variable.
@@ -113,7 +151,10 @@ fn secret<T>(
 ) -> Option<T> {
     let [inline, file, variable] = keys;
     if let Some(second) = keys.into_iter().filter(|key| section.has(key)).nth(1) {
-        section.problem(second, &format!("keep only one of {inline}, {file} and {variable}"));
+        section.problem(
+            second,
+            &format!("keep only one of {inline}, {file} and {variable}"),
+        );
     }
     let from_variable = |name: &str| {
         let value = std::env::var(name)
@@ -121,11 +162,16 @@ fn secret<T>(
         parse(value.trim())
     };
     let from_file = section.text(file, |path| parse(text::read(&base.join(path))?.trim()));
-    section.text(inline, &parse).or(from_file).or(section.text(variable, from_variable))
+    section
+        .text(inline, &parse)
+        .or(from_file)
+        .or(section.text(variable, from_variable))
 }
 
 fn homeserver(section: &Section, base: &Path) -> Option<Homeserver> {
-    let url = section.required("url", "http://127.0.0.1:8008", |text| values::origin(text, base));
+    let url = section.required("url", "http://127.0.0.1:8008", |text| {
+        values::origin(text, base)
+    });
     let admin_url = section.text("admin_url", |text| values::origin(text, base));
     let keys = ["admin_token", "admin_token_file", "admin_token_env"];
     if section.is_present() && !keys.into_iter().any(|key| section.has(key)) {
@@ -135,7 +181,9 @@ fn homeserver(section: &Section, base: &Path) -> Option<Homeserver> {
         );
     }
     let admin_token = secret(section, keys, base, values::token);
-    let authorities = section.text("ca_file", |path| tls::certificates(&base.join(path))).unwrap_or_default();
+    let authorities = section
+        .text("ca_file", |path| tls::certificates(&base.join(path)))
+        .unwrap_or_default();
     let public_url = section.text("public_url", values::web_origin);
     Some(Homeserver {
         admin_url: admin_url.or(url.clone())?,
@@ -147,27 +195,45 @@ fn homeserver(section: &Section, base: &Path) -> Option<Homeserver> {
 }
 
 fn listen(section: &Section, base: &Path) -> Option<Listen> {
-    let address = section.required("address", "127.0.0.1:8080", |text| values::address(text, base));
+    let address = section.required("address", "127.0.0.1:8080", |text| {
+        values::address(text, base)
+    });
     let files = section.section("tls");
     let cert_file = files.required("cert_file", "cert.pem", |path| Ok(base.join(path)));
     let key_file = files.required("key_file", "key.pem", |path| Ok(base.join(path)));
     let tls = cert_file.zip(key_file).and_then(|(cert_file, key_file)| {
-        let server =
-            tls::server(&cert_file, &key_file).map_err(|error| section.problem("tls", &error)).ok()?;
+        let server = tls::server(&cert_file, &key_file)
+            .map_err(|error| section.problem("tls", &error))
+            .ok()?;
         Some(Tls { cert_file, server })
     });
     let trusted_proxies = match section.has("trusted_proxies") {
         true => section.list("trusted_proxies", values::network),
-        false => ["127.0.0.0/8", "::1"].into_iter().flat_map(values::network).collect(),
+        false => ["127.0.0.0/8", "::1"]
+            .into_iter()
+            .flat_map(values::network)
+            .collect(),
     };
     let synapse_admin = section.flag("synapse_admin", true);
-    let socket_mode = section.text("socket_mode", values::socket_mode).unwrap_or(0o660);
-    Some(Listen { address: address?, tls, trusted_proxies, synapse_admin, socket_mode })
+    let socket_mode = section
+        .text("socket_mode", values::socket_mode)
+        .unwrap_or(0o660);
+    Some(Listen {
+        address: address?,
+        tls,
+        trusted_proxies,
+        synapse_admin,
+        socket_mode,
+    })
 }
 
 fn log(section: &Section) -> Log {
-    let levels =
-        [("error", Level::ERROR), ("warn", Level::WARN), ("info", Level::INFO), ("debug", Level::DEBUG)];
+    let levels = [
+        ("error", Level::ERROR),
+        ("warn", Level::WARN),
+        ("info", Level::INFO),
+        ("debug", Level::DEBUG),
+    ];
     Log {
         json: section.choice("format", false, &[("text", false), ("json", true)]),
         level: section.choice("level", Level::INFO, &levels),
@@ -176,7 +242,11 @@ fn log(section: &Section) -> Log {
 }
 
 fn limits(section: &Section) -> Limits {
-    let mebibytes = |key, default| section.number(key, default, 1..=65_536).saturating_mul(1 << 20);
+    let mebibytes = |key, default| {
+        section
+            .number(key, default, 1..=65_536)
+            .saturating_mul(1 << 20)
+    };
     let seconds = |key, default| Duration::from_secs(section.number(key, default, 1..=3600) as u64);
     Limits {
         connections: section.number("connections", 100_000, 1..=10_000_000),

@@ -23,13 +23,19 @@ impl Findings {
         let last = |key: &str| key.rsplit('.').next().unwrap_or_default().to_lowercase();
         for (offset, key) in self.unknown.take() {
             let likeness = |other: &&String| {
-                2.0 * strsim::jaro(&last(&key), &last(other)) + strsim::normalized_levenshtein(&key, other)
+                2.0 * strsim::jaro(&last(&key), &last(other))
+                    + strsim::normalized_levenshtein(&key, other)
             };
-            let nearest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-            let fix = nearest.map_or_else(String::new, |nearest| format!("; did you mean `{nearest}`?"));
-            self.problems
-                .borrow_mut()
-                .push((offset, format!("`{}` is not a setting{fix}", key.escape_debug())));
+            let nearest = known
+                .iter()
+                .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+            let fix = nearest.map_or_else(String::new, |nearest| {
+                format!("; did you mean `{nearest}`?")
+            });
+            self.problems.borrow_mut().push((
+                offset,
+                format!("`{}` is not a setting{fix}", key.escape_debug()),
+            ));
         }
     }
 }
@@ -47,7 +53,13 @@ type Value<'a> = &'a Spanned<DeValue<'a>>;
 
 impl<'a> Section<'a> {
     pub fn root(findings: &'a Findings, table: &'a DeTable<'a>) -> Self {
-        Self { findings, prefix: String::new(), offset: 0, table: Some(table), read: RefCell::default() }
+        Self {
+            findings,
+            prefix: String::new(),
+            offset: 0,
+            table: Some(table),
+            read: RefCell::default(),
+        }
     }
 
     pub fn is_present(&self) -> bool {
@@ -59,12 +71,20 @@ impl<'a> Section<'a> {
     }
 
     pub fn is_absent_or_empty(&self, key: &'static str) -> bool {
-        self.value(key).is_none_or(|value| value.get_ref().as_array().is_some_and(|array| array.is_empty()))
+        self.value(key).is_none_or(|value| {
+            value
+                .get_ref()
+                .as_array()
+                .is_some_and(|array| array.is_empty())
+        })
     }
 
     fn value(&self, key: &'static str) -> Option<Value<'a>> {
         self.read.borrow_mut().push(key);
-        self.findings.known.borrow_mut().push(format!("{}{key}", self.prefix));
+        self.findings
+            .known
+            .borrow_mut()
+            .push(format!("{}{key}", self.prefix));
         self.table?.get(key)
     }
 
@@ -74,7 +94,10 @@ impl<'a> Section<'a> {
 
     fn problem_at(&self, value: Option<Value>, key: &str, message: &str) {
         let offset = value.map_or(self.offset, |value| value.span().start);
-        self.findings.problems.borrow_mut().push((offset, format!("`{}{key}`: {message}", self.prefix)));
+        self.findings
+            .problems
+            .borrow_mut()
+            .push((offset, format!("`{}{key}`: {message}", self.prefix)));
     }
 
     fn check<T>(
@@ -83,16 +106,29 @@ impl<'a> Section<'a> {
         value: Value<'a>,
         convert: impl FnOnce(&'a DeValue<'a>) -> Result<T, String>,
     ) -> Option<T> {
-        convert(value.get_ref()).map_err(|message| self.problem_at(Some(value), key, &message)).ok()
+        convert(value.get_ref())
+            .map_err(|message| self.problem_at(Some(value), key, &message))
+            .ok()
     }
 
     fn child(&self, key: &str, value: Option<Value<'a>>, form: &str) -> Self {
         let prefix = format!("{}{key}", self.prefix);
-        let wrong = || format!("must be a table; start it with {}", form.replace("{}", &prefix));
-        let table =
-            value.and_then(|value| self.check(key, value, |value| value.as_table().ok_or_else(wrong)));
+        let wrong = || {
+            format!(
+                "must be a table; start it with {}",
+                form.replace("{}", &prefix)
+            )
+        };
+        let table = value
+            .and_then(|value| self.check(key, value, |value| value.as_table().ok_or_else(wrong)));
         let offset = value.map_or(self.offset, |value| value.span().start);
-        Self { findings: self.findings, prefix: prefix + ".", offset, table, read: RefCell::default() }
+        Self {
+            findings: self.findings,
+            prefix: prefix + ".",
+            offset,
+            table,
+            read: RefCell::default(),
+        }
     }
 
     pub fn section(&self, key: &'static str) -> Self {
@@ -103,7 +139,12 @@ impl<'a> Section<'a> {
     pub fn each<T>(&self, key: &'static str, read: impl Fn(&Self) -> Option<T>) -> Vec<T> {
         // An absent table is read too, so that its keys are known.
         read(&self.child(key, None, ""));
-        let wrong = || format!("can be repeated, so start it with double brackets: [[{}{key}]]", self.prefix);
+        let wrong = || {
+            format!(
+                "can be repeated, so start it with double brackets: [[{}{key}]]",
+                self.prefix
+            )
+        };
         let array = self
             .value(key)
             .and_then(|value| self.check(key, value, |value| value.as_array().ok_or_else(wrong)));
@@ -121,11 +162,20 @@ impl<'a> Section<'a> {
         parse: impl FnOnce(&str) -> Result<T, String>,
     ) -> Option<T> {
         self.check(key, value, |value| {
-            parse(value.as_str().ok_or("must be text; put it in double quotes")?.trim())
+            parse(
+                value
+                    .as_str()
+                    .ok_or("must be text; put it in double quotes")?
+                    .trim(),
+            )
         })
     }
 
-    pub fn text<T>(&self, key: &'static str, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
+    pub fn text<T>(
+        &self,
+        key: &'static str,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Option<T> {
         self.parsed(key, self.value(key)?, parse)
     }
 
@@ -147,14 +197,22 @@ impl<'a> Section<'a> {
         let array = self
             .value(key)
             .and_then(|value| self.check(key, value, |value| value.as_array().ok_or_else(wrong)));
-        array.into_iter().flatten().filter_map(|value| self.parsed(key, value, &parse)).collect()
+        array
+            .into_iter()
+            .flatten()
+            .filter_map(|value| self.parsed(key, value, &parse))
+            .collect()
     }
 
     pub fn flag(&self, key: &'static str, default: bool) -> bool {
         let convert = |value: &DeValue| {
-            value.as_bool().ok_or_else(|| "must be true or false, without quotes".to_owned())
+            value
+                .as_bool()
+                .ok_or_else(|| "must be true or false, without quotes".to_owned())
         };
-        self.value(key).and_then(|value| self.check(key, value, convert)).unwrap_or(default)
+        self.value(key)
+            .and_then(|value| self.check(key, value, convert))
+            .unwrap_or(default)
     }
 
     pub fn number(&self, key: &'static str, default: usize, range: RangeInclusive<usize>) -> usize {
@@ -163,18 +221,33 @@ impl<'a> Section<'a> {
                 .as_integer()
                 .and_then(|number| usize::from_str_radix(number.as_str(), number.radix()).ok());
             let wrong = || {
-                format!("must be a whole number from {} to {}, without quotes", range.start(), range.end())
+                format!(
+                    "must be a whole number from {} to {}, without quotes",
+                    range.start(),
+                    range.end()
+                )
             };
-            number.filter(|number| range.contains(number)).ok_or_else(wrong)
+            number
+                .filter(|number| range.contains(number))
+                .ok_or_else(wrong)
         };
-        self.value(key).and_then(|value| self.check(key, value, convert)).unwrap_or(default)
+        self.value(key)
+            .and_then(|value| self.check(key, value, convert))
+            .unwrap_or(default)
     }
 
     pub fn choice<T: Copy>(&self, key: &'static str, default: T, options: &[(&str, T)]) -> T {
         let choose = |text: &str| {
-            let names: Vec<_> = options.iter().map(|(name, _)| format!("\"{name}\"")).collect();
-            let found = options.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
-            found.map(|(_, value)| *value).ok_or_else(|| format!("must be one of {}", names.join(", ")))
+            let names: Vec<_> = options
+                .iter()
+                .map(|(name, _)| format!("\"{name}\""))
+                .collect();
+            let found = options
+                .iter()
+                .find(|(name, _)| name.eq_ignore_ascii_case(text));
+            found
+                .map(|(_, value)| *value)
+                .ok_or_else(|| format!("must be one of {}", names.join(", ")))
         };
         self.text(key, choose).unwrap_or(default)
     }
@@ -184,10 +257,10 @@ impl Drop for Section<'_> {
     fn drop(&mut self) {
         for (key, _) in self.table.into_iter().flatten() {
             if !self.read.borrow().contains(&&**key.get_ref()) {
-                self.findings
-                    .unknown
-                    .borrow_mut()
-                    .push((key.span().start, format!("{}{}", self.prefix, key.get_ref())));
+                self.findings.unknown.borrow_mut().push((
+                    key.span().start,
+                    format!("{}{}", self.prefix, key.get_ref()),
+                ));
             }
         }
     }

@@ -8,7 +8,12 @@ use crate::app::settings_readers;
 pub const MINIMAL: &str = "[homeserver]\nurl = \"http://127.0.0.1:8008\"\nadmin_token = \"t\"\n[[listen]]\naddress = \"127.0.0.1:8080\"\n";
 
 pub fn parse(source: &str) -> Result<Config, String> {
-    load::examine(Path::new("a.toml"), source, &settings_readers(), &Findings::default())
+    load::examine(
+        Path::new("a.toml"),
+        source,
+        &settings_readers(),
+        &Findings::default(),
+    )
 }
 
 /// Every key that holds a value, as `table.key`.
@@ -16,12 +21,20 @@ fn settings() -> BTreeSet<String> {
     let findings = Findings::default();
     assert!(load::examine(Path::new("a.toml"), MINIMAL, &settings_readers(), &findings).is_ok());
     let known = findings.known.take();
-    let is_table = |key: &String| known.iter().any(|other| other.starts_with(&format!("{key}.")));
+    let is_table = |key: &String| {
+        known
+            .iter()
+            .any(|other| other.starts_with(&format!("{key}.")))
+    };
     known.iter().filter(|key| !is_table(key)).cloned().collect()
 }
 
 /// The keys under each table heading, however a file marks the two.
-fn keys_in(text: &str, heading: fn(&str) -> Option<&str>, key: fn(&str) -> Option<&str>) -> BTreeSet<String> {
+fn keys_in(
+    text: &str,
+    heading: fn(&str) -> Option<&str>,
+    key: fn(&str) -> Option<&str>,
+) -> BTreeSet<String> {
     let mut table = "";
     let keys = text.lines().filter_map(|line| {
         table = heading(line).map_or(table, |name| name.trim_matches(['[', ']', '`']));
@@ -33,8 +46,11 @@ fn keys_in(text: &str, heading: fn(&str) -> Option<&str>, key: fn(&str) -> Optio
 #[test]
 fn the_reference_lists_exactly_the_keys_that_are_read() {
     let text = include_str!("../../docs/configuration.md");
-    let listed =
-        keys_in(text, |line| line.strip_prefix("## `"), |line| line.strip_prefix("| `")?.split('`').next());
+    let listed = keys_in(
+        text,
+        |line| line.strip_prefix("## `"),
+        |line| line.strip_prefix("| `")?.split('`').next(),
+    );
     assert_eq!(listed, settings());
 }
 
@@ -58,11 +74,15 @@ fn the_reference_and_the_example_give_the_real_defaults() {
         .skip_while(|section| !section.starts_with("[log]"));
     for section in sections.filter(|section| !section.lines().next().unwrap().contains('.')) {
         source += &format!("{}\n", section.split('`').next().unwrap());
-        for cells in section.lines().map(|line| line.split('`').collect::<Vec<_>>()) {
+        for cells in section
+            .lines()
+            .map(|line| line.split('`').collect::<Vec<_>>())
+        {
             if let ["| ", key, " | ", default, ..] = cells[..] {
                 source += &format!("{key} = {default}\n");
                 assert!(
-                    include_str!("../../config.example.toml").contains(&format!("#{key} = {default}"))
+                    include_str!("../../config.example.toml")
+                        .contains(&format!("#{key} = {default}"))
                         || default == "[]",
                     "{key}"
                 );

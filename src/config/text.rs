@@ -7,13 +7,17 @@ const MAX_BYTES: u64 = 64 << 20;
 /// The file's text, without a byte-order mark and with `\n` line ends.
 pub fn read(path: &Path) -> Result<String, String> {
     let mut bytes = Vec::new();
-    let read = std::fs::File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
+    let read =
+        std::fs::File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
     read.map_err(|error| format!("cannot read {}: {error}", path.display()))?;
     if bytes.len() as u64 > MAX_BYTES {
         return Err(format!("{} is larger than 64 MiB", path.display()));
     }
     decode(&bytes).map_err(|line| {
-        format!("{}:{line}: this is neither UTF-8 nor UTF-16; save the file as UTF-8", path.display())
+        format!(
+            "{}:{line}: this is neither UTF-8 nor UTF-16; save the file as UTF-8",
+            path.display()
+        )
     })
 }
 
@@ -23,12 +27,17 @@ fn decode(bytes: &[u8]) -> Result<String, usize> {
         // Without a mark, UTF-16 shows by the zero half of its first character.
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => std::str::from_utf8(bytes).map_err(|error| line_at(bytes, error.valid_up_to()))?.to_owned(),
+        _ => std::str::from_utf8(bytes)
+            .map_err(|error| line_at(bytes, error.valid_up_to()))?
+            .to_owned(),
     };
     if let Some(offset) = text.find('\0') {
         return Err(line_at(text.as_bytes(), offset));
     }
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(text
+        .trim_start_matches('\u{feff}')
+        .replace("\r\n", "\n")
+        .replace('\r', "\n"))
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, usize> {
@@ -37,11 +46,19 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, usize> {
     for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
         text.push(character.map_err(|_| line_at(text.as_bytes(), text.len()))?);
     }
-    if odd.is_empty() { Ok(text) } else { Err(line_at(text.as_bytes(), text.len())) }
+    if odd.is_empty() {
+        Ok(text)
+    } else {
+        Err(line_at(text.as_bytes(), text.len()))
+    }
 }
 
 pub fn line_at(bytes: &[u8], offset: usize) -> usize {
-    1 + bytes.iter().take(offset).filter(|&&byte| byte == b'\n').count()
+    1 + bytes
+        .iter()
+        .take(offset)
+        .filter(|&&byte| byte == b'\n')
+        .count()
 }
 
 #[cfg(test)]

@@ -11,14 +11,17 @@ use super::{Address, StoreLocation};
 use crate::wire::Origin;
 
 pub fn web_url(text: &str) -> Result<Url, String> {
-    let url = Url::parse(text).ok().filter(|url| Origin::of(url).is_some());
+    let url = Url::parse(text)
+        .ok()
+        .filter(|url| Origin::of(url).is_some());
     url.ok_or_else(|| "must be a URL that starts with http:// or https://".into())
 }
 
 pub fn web_origin(text: &str) -> Result<Origin, String> {
     let url = web_url(text)?;
-    let is_bare =
-        url.path().trim_matches('/').is_empty() && url.query().is_none() && url.username().is_empty();
+    let is_bare = url.path().trim_matches('/').is_empty()
+        && url.query().is_none()
+        && url.username().is_empty();
     Origin::of(&url)
         .filter(|_| is_bare)
         .ok_or_else(|| "must end after the host and port; remove any path, query or login".into())
@@ -34,12 +37,19 @@ pub fn origin(text: &str, base: &Path) -> Result<Origin, String> {
 }
 
 fn socket_path(text: &str, base: &Path) -> Option<std::path::PathBuf> {
-    let path = text.strip_prefix("unix://").or_else(|| text.strip_prefix("unix:"))?;
+    let path = text
+        .strip_prefix("unix://")
+        .or_else(|| text.strip_prefix("unix:"))?;
     (!path.is_empty()).then(|| base.join(path))
 }
 
 pub fn address(text: &str, base: &Path) -> Result<Address, String> {
-    let tcp = || text.replacen("localhost:", "127.0.0.1:", 1).parse().ok().map(Address::Tcp);
+    let tcp = || {
+        text.replacen("localhost:", "127.0.0.1:", 1)
+            .parse()
+            .ok()
+            .map(Address::Tcp)
+    };
     let address = socket_path(text, base).map(Address::Unix).or_else(tcp);
     address.ok_or_else(|| {
         "must be an IP address and a port, as in \"127.0.0.1:8080\" or \"[::]:8448\", or \"unix:PATH\"".into()
@@ -48,13 +58,17 @@ pub fn address(text: &str, base: &Path) -> Result<Address, String> {
 
 pub fn store(text: &str, base: &Path) -> Result<StoreLocation, String> {
     match text.split_once(':') {
-        Some(("postgres" | "postgresql", _)) => match text.parse::<sqlx::postgres::PgConnectOptions>() {
-            Ok(_) => Ok(StoreLocation::Postgres(text.to_owned())),
-            Err(_) => Err("is not a valid URL; write \"postgres://USER:PASSWORD@HOST/DATABASE\"".into()),
-        },
-        Some(("sqlite", path)) if !path.is_empty() => {
-            Ok(StoreLocation::Sqlite(base.join(path.strip_prefix("//").unwrap_or(path))))
+        Some(("postgres" | "postgresql", _)) => {
+            match text.parse::<sqlx::postgres::PgConnectOptions>() {
+                Ok(_) => Ok(StoreLocation::Postgres(text.to_owned())),
+                Err(_) => Err(
+                    "is not a valid URL; write \"postgres://USER:PASSWORD@HOST/DATABASE\"".into(),
+                ),
+            }
         }
+        Some(("sqlite", path)) if !path.is_empty() => Ok(StoreLocation::Sqlite(
+            base.join(path.strip_prefix("//").unwrap_or(path)),
+        )),
         _ => Err("must be \"postgres://USER:PASSWORD@HOST/DATABASE\" or \"sqlite:PATH\"".into()),
     }
 }
@@ -67,7 +81,9 @@ pub fn token(text: &str) -> Result<String, String> {
 }
 
 pub fn user(text: &str) -> Result<OwnedUserId, String> {
-    let user = UserId::parse(text).ok().filter(|_| !text.contains(char::is_whitespace));
+    let user = UserId::parse(text)
+        .ok()
+        .filter(|_| !text.contains(char::is_whitespace));
     user.ok_or_else(|| format!("{text:?} is not a user ID; write it as \"@name:example.org\""))
 }
 
@@ -90,8 +106,12 @@ pub fn server_glob(text: &str) -> Result<WildMatch, String> {
 }
 
 pub fn network(text: &str) -> Result<IpNet, String> {
-    let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-    network.map_err(|_| format!("{text:?} is not a network; write it as \"10.0.0.0/8\" or as one address"))
+    let network = text
+        .parse()
+        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    network.map_err(|_| {
+        format!("{text:?} is not a network; write it as \"10.0.0.0/8\" or as one address")
+    })
 }
 
 pub fn socket_mode(text: &str) -> Result<u32, String> {

@@ -33,13 +33,21 @@ impl Client {
 
     /// Sends a request that a public listener of the sidecar's answers itself, whatever its route.
     pub async fn probe(&self, method: Method, path: &str) -> Result<Fetched> {
-        let request = http::Request::builder().method(method).uri(path).header(&route_probe::HEADER, "1");
+        let request = http::Request::builder()
+            .method(method)
+            .uri(path)
+            .header(&route_probe::HEADER, "1");
         let request = Box::new(request.body(Body::Empty)?);
         let exchange = async {
             let (head, body) = self.0.send(request).await?.into_parts();
             let body = Budget::new(MAX_REPLY, MAX_REPLY).collect(body).await?;
-            Ok(Fetched { status: head.status, body: serde_json::from_slice(&body).unwrap_or_default() })
+            Ok(Fetched {
+                status: head.status,
+                body: serde_json::from_slice(&body).unwrap_or_default(),
+            })
         };
-        tokio::time::timeout(TIMEOUT, exchange).await.context("no answer came in time")?
+        tokio::time::timeout(TIMEOUT, exchange)
+            .await
+            .context("no answer came in time")?
     }
 }

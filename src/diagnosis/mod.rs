@@ -30,7 +30,9 @@ impl Diagnosis {
 
     /// Whether any check has failed.
     pub fn has_failure(&self) -> bool {
-        self.0.iter().any(|(_, finding)| matches!(finding, Finding::Failure(..)))
+        self.0
+            .iter()
+            .any(|(_, finding)| matches!(finding, Finding::Failure(..)))
     }
 
     /// Adds a failure for each local user who is given rights by name and has no account.
@@ -42,9 +44,15 @@ impl Diagnosis {
     ) {
         for user in users {
             if matches!(homeserver.is_local(user.as_str()).await, Ok(true))
-                && matches!(homeserver.account(Actor::Service, user.as_str()).await, Ok(None))
+                && matches!(
+                    homeserver.account(Actor::Service, user.as_str()).await,
+                    Ok(None)
+                )
             {
-                self.add("accounts", Finding::Failure(format!("{user} has no account"), fix));
+                self.add(
+                    "accounts",
+                    Finding::Failure(format!("{user} has no account"), fix),
+                );
             }
         }
     }

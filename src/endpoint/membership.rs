@@ -10,11 +10,18 @@ use crate::{
 ///
 /// Synapse takes a state event's `membership` as the name of an action, so `kick` and `unban` can
 /// lead out as `leave` does. A delayed event is the same request with a parameter.
-pub async fn own_membership(action: &Action, caller: &str, call: &mut Call) -> Result<Option<String>> {
+pub async fn own_membership(
+    action: &Action,
+    caller: &str,
+    call: &mut Call,
+) -> Result<Option<String>> {
     Ok(match action {
         Action::Leave => Some("leave".into()),
         Action::Expel => {
-            let is_own = call.text("user_id").await?.is_some_and(|target| target == caller);
+            let is_own = call
+                .text("user_id")
+                .await?
+                .is_some_and(|target| target == caller);
             is_own.then(|| "leave".into())
         }
         Action::SetState { kind, state_key } if kind == MEMBER && state_key == caller => {

@@ -37,21 +37,38 @@ impl Route {
         path: &'static str,
         label: &'static str,
     ) -> Self {
-        Self { methods, prefixes, path, label, restricts_account: false }
+        Self {
+            methods,
+            prefixes,
+            path,
+            label,
+            restricts_account: false,
+        }
     }
 
     /// Marks it as a route by which an admin reads or changes whether `{user}` may act.
     pub const fn restricting_an_account(self) -> Self {
-        Self { restricts_account: true, ..self }
+        Self {
+            restricts_account: true,
+            ..self
+        }
     }
 
     pub(super) fn takes(&self, method: &Method) -> bool {
-        self.methods.contains(if method == Method::HEAD { &Method::GET } else { method })
+        self.methods.contains(if method == Method::HEAD {
+            &Method::GET
+        } else {
+            method
+        })
     }
 
     /// `None` if the raw path is not this route's.
     pub(super) fn capture(&self, path: &str) -> Option<Captures> {
-        let mut given = self.prefixes.iter().find_map(|prefix| path.strip_prefix(prefix))?.split('/');
+        let mut given = self
+            .prefixes
+            .iter()
+            .find_map(|prefix| path.strip_prefix(prefix))?
+            .split('/');
         let mut captures = Captures::default();
         for expected in self.path.split('/') {
             let part = given.next()?;

@@ -30,7 +30,12 @@ use Verb::{Delete, Get, Options, Post, Put};
 
 impl Action {
     fn alone(self) -> Endpoint {
-        Endpoint { action: self, room: None, user: None, shape: None }
+        Endpoint {
+            action: self,
+            room: None,
+            user: None,
+            shape: None,
+        }
     }
 
     fn in_room(self, raw: &str) -> Endpoint {
@@ -40,18 +45,30 @@ impl Action {
         // Whoever is in such a room can still get out, and Synapse's admin endpoints answer for themselves.
         let needs_no_guard = matches!(
             self,
-            Self::Leave | Self::FederationLeave | Self::Personal | Self::SynapseBlock | Self::SynapseDelete
+            Self::Leave
+                | Self::FederationLeave
+                | Self::Personal
+                | Self::SynapseBlock
+                | Self::SynapseDelete
         );
         if room.is_none() && may_be_accepted && !needs_no_guard {
             return Self::UnusableRoom.alone();
         }
-        Endpoint { action: self, room, user: None, shape: None }
+        Endpoint {
+            action: self,
+            room,
+            user: None,
+            shape: None,
+        }
     }
 }
 
 impl Endpoint {
     fn showing(self, shape: Shape) -> Self {
-        Self { shape: Some(shape), ..self }
+        Self {
+            shape: Some(shape),
+            ..self
+        }
     }
 }
 
@@ -72,25 +89,43 @@ fn with_usual_prefix(path: &str) -> Cow<'_, str> {
             .all(|(wanted, given)| wanted == given || wanted == b'.');
         (fits && start != *prefix).then(|| format!("{prefix}{rest}"))
     };
-    LOOSE_PREFIXES.iter().find_map(usual).map_or(path.into(), Cow::Owned)
+    LOOSE_PREFIXES
+        .iter()
+        .find_map(usual)
+        .map_or(path.into(), Cow::Owned)
 }
 
 /// Says what a request is. `added` are the routes that the sidecar has beside Synapse's.
 pub fn classify(method: &Method, path: &str, added: &[&'static Route]) -> Endpoint {
-    synapse_route(method, path).or_else(|| added_route(method, path, added)).unwrap_or(Action::Other.alone())
+    synapse_route(method, path)
+        .or_else(|| added_route(method, path, added))
+        .unwrap_or(Action::Other.alone())
 }
 
 fn added_route(method: &Method, path: &str, routes: &[&'static Route]) -> Option<Endpoint> {
     let mut is_known_path = false;
     for route in routes {
-        let Some(captures) = route.capture(path) else { continue };
+        let Some(captures) = route.capture(path) else {
+            continue;
+        };
         if route.takes(method) {
-            let room = captures.room.and_then(|room| RoomOrAliasId::parse(room).ok());
-            return Some(Endpoint { action: Action::Added(route), room, user: captures.user, shape: None });
+            let room = captures
+                .room
+                .and_then(|room| RoomOrAliasId::parse(room).ok());
+            return Some(Endpoint {
+                action: Action::Added(route),
+                room,
+                user: captures.user,
+                shape: None,
+            });
         }
         is_known_path = true;
     }
-    let action = if method == Method::OPTIONS { Action::Preflight } else { Action::WrongMethod };
+    let action = if method == Method::OPTIONS {
+        Action::Preflight
+    } else {
+        Action::WrongMethod
+    };
     is_known_path.then(|| action.alone())
 }
 
@@ -121,7 +156,9 @@ fn synapse_route(method: &Method, path: &str) -> Option<Endpoint> {
             unstable(verb, prefix, rest)
         }
         (_, ["", "_matrix", "client", _, rest @ ..]) => client(verb, rest),
-        (_, ["", "_matrix", "federation", "unstable", prefix, rest @ ..]) if prefix.contains('.') => {
+        (_, ["", "_matrix", "federation", "unstable", prefix, rest @ ..])
+            if prefix.contains('.') =>
+        {
             federation(verb, rest)
         }
         (_, ["", "_matrix", "federation", _, rest @ ..]) => federation(verb, rest),
@@ -149,14 +186,18 @@ fn client(verb: Verb, path: &[&str]) -> Option<Endpoint> {
         (Get, ["notifications"]) => Action::Read.alone().showing(Shape::Notifications),
         (Post, ["search"]) => Action::Read.alone().showing(Shape::Search),
         (Get | Post, ["publicRooms"]) => Action::Read.alone().showing(Shape::Summaries),
-        (Get, ["room_summary" | "summary", room]) => Action::Read.in_room(room).showing(Shape::Summary),
+        (Get, ["room_summary" | "summary", room]) => {
+            Action::Read.in_room(room).showing(Shape::Summary)
+        }
         (Put, ["directory", "room", _]) => Action::CreateAlias.alone(),
         (Delete, ["directory", "room", alias]) => Action::RemoveAlias.in_room(alias),
         (Get, ["directory", "list", .., room]) => Action::Read.in_room(room),
         (Put | Delete, ["directory", "list", .., room]) => Action::Write.in_room(room),
         (Post, ["users", user, "report"]) => Action::Report(Subject::User(text(user))).alone(),
         (_, ["pushrules", rest @ ..]) => Action::PushRules(text(&rest.join("/"))).alone(),
-        (Put | Delete, ["profile", user, "displayname"]) => Action::SetDisplayName(text(user)).alone(),
+        (Put | Delete, ["profile", user, "displayname"]) => {
+            Action::SetDisplayName(text(user)).alone()
+        }
         (Get, ["pushers"]) => Action::Pushers.alone(),
         (Post, ["pushers", "set"]) => Action::SetPusher.alone(),
         (_, ["user", _, "rooms", ..] | ["room_keys", ..]) => Action::Personal.alone(),
@@ -175,7 +216,10 @@ fn unstable(verb: Verb, prefix: &str, path: &[&str]) -> Option<Endpoint> {
 fn in_room(verb: Verb, room: &str, path: &[&str]) -> Endpoint {
     let read = |shape| Action::Read.in_room(room).showing(shape);
     let action = match (verb, path) {
-        (Get, ["messages" | "members" | "initialSync" | "threads"] | ["context" | "relations", ..]) => {
+        (
+            Get,
+            ["messages" | "members" | "initialSync" | "threads"] | ["context" | "relations", ..],
+        ) => {
             return read(Shape::Events);
         }
         (Get, ["event", _]) => return read(Shape::Event),
@@ -183,24 +227,41 @@ fn in_room(verb: Verb, room: &str, path: &[&str]) -> Endpoint {
         (Get, ["state", kind, ..]) if segment(kind) == CREATE => return read(Shape::CreateContent),
         (Get, ["hierarchy"]) => return read(Shape::Summaries),
         (Get, ["summary"]) => return read(Shape::Summary),
-        (Get, ["state", _, ..] | ["joined_members" | "aliases" | "timestamp_to_event" | "is_joined"]) => {
-            Action::Read
-        }
+        (
+            Get,
+            ["state", _, ..] | ["joined_members" | "aliases" | "timestamp_to_event" | "is_joined"],
+        ) => Action::Read,
 
         (Post | Put, ["send", kind, ..]) => Action::Send { kind: text(kind) },
-        (Post | Put, ["redact", ..]) => Action::Send { kind: "m.room.redaction".into() },
-        (Put, ["state", kind]) => Action::SetState { kind: text(kind), state_key: String::new() },
-        (Put, ["state", kind, key]) => Action::SetState { kind: text(kind), state_key: text(key) },
+        (Post | Put, ["redact", ..]) => Action::Send {
+            kind: "m.room.redaction".into(),
+        },
+        (Put, ["state", kind]) => Action::SetState {
+            kind: text(kind),
+            state_key: String::new(),
+        },
+        (Put, ["state", kind, key]) => Action::SetState {
+            kind: text(kind),
+            state_key: text(key),
+        },
         (Post | Put, ["join", ..]) => Action::Join,
         (Post | Put, ["leave" | "forget", ..]) => Action::Leave,
         (Post | Put, ["kick" | "ban" | "unban", ..]) => Action::Expel,
         (Post, ["report"]) => Action::Report(Subject::Room),
         (Post, ["report", event]) => Action::Report(Subject::Event(text(event))),
-        (Post, ["receipt", kind, _]) if matches!(&*segment(kind), "m.read.private" | "m.fully_read") => {
+        (Post, ["receipt", kind, _])
+            if matches!(&*segment(kind), "m.read.private" | "m.fully_read") =>
+        {
             Action::Personal
         }
         (Post, ["read_markers"]) => Action::ReadMarkers,
-        (Post | Put, ["invite" | "typing" | "receipt" | "read_markers" | "upgrade", ..]) => Action::Write,
+        (
+            Post | Put,
+            [
+                "invite" | "typing" | "receipt" | "read_markers" | "upgrade",
+                ..,
+            ],
+        ) => Action::Write,
         (_, ["thread", _, "subscription"]) => Action::Personal,
 
         (Get, _) => return Action::Unlisted.in_room(room).showing(Shape::Events),
@@ -242,19 +303,46 @@ mod tests {
 
     #[test]
     fn fixed_parts_match_raw_and_captured_parts_are_decoded_once() {
-        let member =
-            |state_key: &str| Action::SetState { kind: "m.room.member".into(), state_key: state_key.into() };
+        let member = |state_key: &str| Action::SetState {
+            kind: "m.room.member".into(),
+            state_key: state_key.into(),
+        };
         for (request, action) in [
-            ("POST /_matrix/client/api/v1/rooms/!r:x/leave", Action::Leave),
-            ("PUT /_matrix/client/unstable/rooms/%21r%3ax/leave/", Action::Leave),
-            ("POST /_matrix/client/v3/rooms/!r:x/%6ceave", Action::Unlisted),
-            ("PUT /_matrix/client/r0/rooms/!r:x/state/m%2Eroom.member/%40u%3Ax", member("@u:x")),
-            ("PUT /_matrix/client/r0/rooms/!r:x/state/m.room.member/%2540u", member("%40u")),
-            ("HEAD /_matrix/client/v3/rooms/!r:x/joined_members", Action::Read),
-            ("GET /_matrix/federation/v1/state_ids/%21r:x/", Action::Federation),
+            (
+                "POST /_matrix/client/api/v1/rooms/!r:x/leave",
+                Action::Leave,
+            ),
+            (
+                "PUT /_matrix/client/unstable/rooms/%21r%3ax/leave/",
+                Action::Leave,
+            ),
+            (
+                "POST /_matrix/client/v3/rooms/!r:x/%6ceave",
+                Action::Unlisted,
+            ),
+            (
+                "PUT /_matrix/client/r0/rooms/!r:x/state/m%2Eroom.member/%40u%3Ax",
+                member("@u:x"),
+            ),
+            (
+                "PUT /_matrix/client/r0/rooms/!r:x/state/m.room.member/%2540u",
+                member("%40u"),
+            ),
+            (
+                "HEAD /_matrix/client/v3/rooms/!r:x/joined_members",
+                Action::Read,
+            ),
+            (
+                "GET /_matrix/federation/v1/state_ids/%21r:x/",
+                Action::Federation,
+            ),
         ] {
             let (method, path) = request.split_once(' ').unwrap();
-            assert_eq!(classify(&method.parse().unwrap(), path, &[]), action.in_room("!r:x"), "{request}");
+            assert_eq!(
+                classify(&method.parse().unwrap(), path, &[]),
+                action.in_room("!r:x"),
+                "{request}"
+            );
         }
     }
 

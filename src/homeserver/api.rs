@@ -59,9 +59,13 @@ impl Homeserver {
         body: Option<&Value>,
     ) -> Result<Value> {
         let reply = self.request_bytes(actor, method, path, body).await?;
-        let parsed =
-            off_thread(4 * reply.len(), move || Json::parse(&reply).ok().map(Json::to_value)).await?;
-        parsed.ok_or_else(|| Error::Upstream("the homeserver's reply is not what Synapse sends".into()))
+        let parsed = off_thread(4 * reply.len(), move || {
+            Json::parse(&reply).ok().map(Json::to_value)
+        })
+        .await?;
+        parsed.ok_or_else(|| {
+            Error::Upstream("the homeserver's reply is not what Synapse sends".into())
+        })
     }
 
     pub(super) async fn request_bytes(
@@ -73,19 +77,37 @@ impl Homeserver {
     ) -> Result<Bytes> {
         match actor {
             Actor::Caller(credentials) => self.send(actor, credentials, method, path, body).await,
-            Actor::Nobody => self.send(actor, &Credentials::default(), method, path, body).await,
+            Actor::Nobody => {
+                self.send(actor, &Credentials::default(), method, path, body)
+                    .await
+            }
             Actor::Service => Box::pin(self.send_as_service(method, path, body)).await,
         }
     }
 
     /// Synapse does nothing for a token that it refuses, so the call is safe to repeat with another.
-    async fn send_as_service(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Bytes> {
+    async fn send_as_service(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<&Value>,
+    ) -> Result<Bytes> {
         let token = self.service_token();
-        let outcome =
-            self.send(Actor::Service, &Credentials::bearer(&token), method.clone(), path, body).await;
-        if outcome.as_ref().is_err_and(standby::could_help) && self.switch_to_standby(&token).await {
+        let outcome = self
+            .send(
+                Actor::Service,
+                &Credentials::bearer(&token),
+                method.clone(),
+                path,
+                body,
+            )
+            .await;
+        if outcome.as_ref().is_err_and(standby::could_help) && self.switch_to_standby(&token).await
+        {
             let standby = Credentials::bearer(&self.service_token());
-            return self.send(Actor::Service, &standby, method, path, body).await;
+            return self
+                .send(Actor::Service, &standby, method, path, body)
+                .await;
         }
         outcome
     }
@@ -98,42 +120,62 @@ impl Homeserver {
         path: &str,
         body: Option<&Value>,
     ) -> Result<Bytes> {
-        let uri = match (&*credentials.parameters, path.split_once('?').unwrap_or((path, ""))) {
+        let uri = match (
+            &*credentials.parameters,
+            path.split_once('?').unwrap_or((path, "")),
+        ) {
             ("", _) => path.to_owned(),
             (parameters, (path, query)) => format!("{path}?{parameters}{query}"),
         };
         let timeout = self.timeout_for(&method);
-        let mut request =
-            http::Request::builder().method(method).uri(uri).header(header::CONTENT_TYPE, "application/json");
+        let mut request = http::Request::builder()
+            .method(method)
+            .uri(uri)
+            .header(header::CONTENT_TYPE, "application/json");
         for (name, value) in credentials.headers() {
             request = request.header(name, value);
         }
         let body = body.map_or(Body::Empty, |body| body.to_string().into());
-        let request =
-            request.body(body).map_err(|_| Error::invalid("A parameter of the request is too long."))?;
+        let request = request
+            .body(body)
+            .map_err(|_| Error::invalid("A parameter of the request is too long."))?;
 
         self.metrics.synapse_calls.inc();
-        let pool = self.admin_pool.as_ref().filter(|_| path.starts_with(ADMIN)).unwrap_or(&self.pool);
+        let pool = self
+            .admin_pool
+            .as_ref()
+            .filter(|_| path.starts_with(ADMIN))
+            .unwrap_or(&self.pool);
         let exchange = async {
             let (head, body) = pool.send(Box::new(request)).await?.into_parts();
             let body = self.lookups.collect(body).await;
             Ok((
                 head.status,
-                body.map_err(|error| Error::Upstream(format!("Synapse's reply is unusable: {error}")))?,
+                body.map_err(|error| {
+                    Error::Upstream(format!("Synapse's reply is unusable: {error}"))
+                })?,
             ))
         };
         let timed_out = |_| Err(Error::Upstream("Synapse did not answer in time".into()));
-        let (status, body) =
-            tokio::time::timeout(timeout, Box::pin(exchange)).await.unwrap_or_else(timed_out)?;
+        let (status, body) = tokio::time::timeout(timeout, Box::pin(exchange))
+            .await
+            .unwrap_or_else(timed_out)?;
         if status.is_success() {
             return Ok(body);
         }
 
-        let body = serde_json::from_slice::<Value>(&body).ok().filter(|body| body["errcode"].is_string());
-        let refusal = Refusal { status, body: body.clone().unwrap_or_else(|| json!({})) };
+        let body = serde_json::from_slice::<Value>(&body)
+            .ok()
+            .filter(|body| body["errcode"].is_string());
+        let refusal = Refusal {
+            status,
+            body: body.clone().unwrap_or_else(|| json!({})),
+        };
         // A 404 from a router, or from a listener without this API, says nothing about a room.
         if !status.is_client_error() || body.is_none() || refusal.errcode() == "M_UNRECOGNIZED" {
-            return Err(Error::Upstream(format!("the homeserver answered {refusal}")));
+            return Err(Error::Upstream(format!(
+                "the homeserver answered {refusal}"
+            )));
         }
         Err(match actor {
             Actor::Caller(_) => Error::Refused(Box::new(refusal)),
@@ -149,11 +191,20 @@ pub(super) fn is_unknown_route(error: &Error) -> bool {
 
 /// The array under `key` in a reply.
 pub(super) fn list(mut reply: Value, key: &str) -> Vec<Value> {
-    reply.get_mut(key).and_then(Value::as_array_mut).map(std::mem::take).unwrap_or_default()
+    reply
+        .get_mut(key)
+        .and_then(Value::as_array_mut)
+        .map(std::mem::take)
+        .unwrap_or_default()
 }
 
 pub(super) fn strings(list: &Value) -> Vec<String> {
-    list.as_array().into_iter().flatten().filter_map(Value::as_str).map(str::to_owned).collect()
+    list.as_array()
+        .into_iter()
+        .flatten()
+        .filter_map(Value::as_str)
+        .map(str::to_owned)
+        .collect()
 }
 
 /// Turns the given refusals into `None`.
@@ -170,7 +221,8 @@ pub async fn patiently<T, F: Future<Output = Result<T>>>(mut call: impl FnMut() 
         let outcome = call().await;
         match outcome.as_ref().err().and_then(Error::retry_after) {
             Some(wait) => {
-                tokio::time::sleep(wait.clamp(Duration::from_millis(50), Duration::from_secs(60))).await
+                tokio::time::sleep(wait.clamp(Duration::from_millis(50), Duration::from_secs(60)))
+                    .await
             }
             None => return outcome,
         }

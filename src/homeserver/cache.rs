@@ -11,7 +11,12 @@ pub struct Cache<K, V> {
 }
 
 impl<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static> Cache<K, V> {
-    pub fn new(name: &'static str, capacity: u64, lifetime: Duration, metrics: &Arc<Metrics>) -> Self {
+    pub fn new(
+        name: &'static str,
+        capacity: u64,
+        lifetime: Duration,
+        metrics: &Arc<Metrics>,
+    ) -> Self {
         Self::weighed(name, capacity, lifetime, metrics, |_| 1)
     }
 
@@ -23,9 +28,17 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static> Cac
         metrics: &Arc<Metrics>,
         weight: fn(&V) -> usize,
     ) -> Self {
-        let builder = moka::future::Cache::builder().max_capacity(capacity).time_to_live(lifetime);
-        let entries = builder.weigher(move |_, value| weight(value).try_into().unwrap_or(u32::MAX)).build();
-        Self { name, entries, metrics: metrics.clone() }
+        let builder = moka::future::Cache::builder()
+            .max_capacity(capacity)
+            .time_to_live(lifetime);
+        let entries = builder
+            .weigher(move |_, value| weight(value).try_into().unwrap_or(u32::MAX))
+            .build();
+        Self {
+            name,
+            entries,
+            metrics: metrics.clone(),
+        }
     }
 
     pub async fn get_or<Q>(&self, key: &Q, lookup: impl Future<Output = Result<V>>) -> Result<V>
@@ -33,9 +46,18 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static> Cac
         K: Borrow<Q>,
         Q: ToOwned<Owned = K> + Hash + Eq + ?Sized,
     {
-        let entry = self.entries.entry_by_ref(key).or_try_insert_with(Box::pin(lookup)).await;
-        self.metrics.lookup(self.name, entry.as_ref().is_ok_and(|entry| !entry.is_fresh()));
-        entry.map(moka::Entry::into_value).map_err(Arc::unwrap_or_clone)
+        let entry = self
+            .entries
+            .entry_by_ref(key)
+            .or_try_insert_with(Box::pin(lookup))
+            .await;
+        self.metrics.lookup(
+            self.name,
+            entry.as_ref().is_ok_and(|entry| !entry.is_fresh()),
+        );
+        entry
+            .map(moka::Entry::into_value)
+            .map_err(Arc::unwrap_or_clone)
     }
 }
 

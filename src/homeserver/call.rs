@@ -26,7 +26,12 @@ pub struct Call {
 
 impl Call {
     pub(super) fn new(request: Box<Request>, budget: Arc<Budget>, body_timeout: Duration) -> Self {
-        Self { request, budget, body_timeout, unreadable: None }
+        Self {
+            request,
+            budget,
+            body_timeout,
+            unreadable: None,
+        }
     }
 
     pub fn method(&self) -> &Method {
@@ -47,7 +52,11 @@ impl Call {
 
     /// Puts a parameter first in the query, where Synapse prefers it to any other of its name.
     pub fn override_parameter(&mut self, pair: &str) {
-        let uri = format!("{}?{pair}&{}", self.uri().path(), self.uri().query().unwrap_or_default());
+        let uri = format!(
+            "{}?{pair}&{}",
+            self.uri().path(),
+            self.uri().query().unwrap_or_default()
+        );
         if let Ok(uri) = uri.parse() {
             *self.request.uri_mut() = uri;
         }
@@ -61,10 +70,12 @@ impl Call {
         if let Body::Whole(bytes) = self.request.body() {
             return Ok(bytes.clone());
         }
-        let reading = self
-            .budget
-            .collect_unless_stalled(std::mem::take(self.request.body_mut()), Some(self.body_timeout));
-        let error = match tokio::time::timeout(MAX_BODY_TIME.max(self.body_timeout), reading).await {
+        let reading = self.budget.collect_unless_stalled(
+            std::mem::take(self.request.body_mut()),
+            Some(self.body_timeout),
+        );
+        let error = match tokio::time::timeout(MAX_BODY_TIME.max(self.body_timeout), reading).await
+        {
             Ok(Ok(bytes)) => {
                 *self.request.body_mut() = bytes.clone().into();
                 return Ok(bytes);
@@ -77,12 +88,16 @@ impl Call {
             Ok(Err(Overflow::NoRoom)) => {
                 Error::Busy("The server is holding too many large requests. Try again.")
             }
-            Ok(Err(Overflow::Broken(_))) => {
-                Error::refused(StatusCode::BAD_REQUEST, "M_UNKNOWN", "The body was cut short.")
-            }
-            Ok(Err(Overflow::Stalled)) | Err(_) => {
-                Error::refused(StatusCode::REQUEST_TIMEOUT, "M_UNKNOWN", "The body took too long to arrive.")
-            }
+            Ok(Err(Overflow::Broken(_))) => Error::refused(
+                StatusCode::BAD_REQUEST,
+                "M_UNKNOWN",
+                "The body was cut short.",
+            ),
+            Ok(Err(Overflow::Stalled)) | Err(_) => Error::refused(
+                StatusCode::REQUEST_TIMEOUT,
+                "M_UNKNOWN",
+                "The body took too long to arrive.",
+            ),
         };
         Err(self.unreadable.insert(error).clone())
     }
@@ -99,14 +114,21 @@ impl Call {
 
     /// A true-or-false member of the body.
     pub async fn flag(&mut self, key: &str, default: Option<bool>) -> Result<bool> {
-        let value = self.object().await?.get(key).map_or(default, Value::as_bool);
+        let value = self
+            .object()
+            .await?
+            .get(key)
+            .map_or(default, Value::as_bool);
         value.ok_or_else(|| Error::bad_json(format!("`{key}` must be true or false.")))
     }
 
     /// A string member of the body, read as Synapse's parser would.
     pub async fn text(&mut self, key: &str) -> Result<Option<String>> {
         let body = self.body().await?;
-        let object = Json::parse(&body).ok().filter(|json| json.is_object()).ok_or_else(Error::not_json)?;
+        let object = Json::parse(&body)
+            .ok()
+            .filter(|json| json.is_object())
+            .ok_or_else(Error::not_json)?;
         Ok(object.text(key).map(Cow::into_owned))
     }
 

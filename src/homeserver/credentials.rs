@@ -14,9 +14,19 @@ use crate::{
 };
 
 /// The token, and the user and device that an appservice acts as.
-const PARAMETERS: [&str; 4] = ["access_token", "user_id", "device_id", "org.matrix.msc3202.device_id"];
+const PARAMETERS: [&str; 4] = [
+    "access_token",
+    "user_id",
+    "device_id",
+    "org.matrix.msc3202.device_id",
+];
 /// Synapse notes the last three on the device, so a lookup must not change them.
-static HEADERS: [HeaderName; 4] = [AUTHORIZATION, USER_AGENT, X_FORWARDED_FOR, X_FORWARDED_PROTO];
+static HEADERS: [HeaderName; 4] = [
+    AUTHORIZATION,
+    USER_AGENT,
+    X_FORWARDED_FOR,
+    X_FORWARDED_PROTO,
+];
 const FORM: &[u8] = b"application/x-www-form-urlencoded";
 
 #[derive(Clone, Default)]
@@ -47,7 +57,9 @@ fn body_kind(headers: &HeaderMap) -> BodyKind {
         .unwrap_or_default()
         .trim_ascii()
         .to_ascii_lowercase();
-    let is_plain = essence.iter().all(|byte| byte.is_ascii_alphanumeric() || b"/.+-_".contains(byte));
+    let is_plain = essence
+        .iter()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"/.+-_".contains(byte));
     match &*essence {
         FORM => BodyKind::Form,
         _ if is_plain && !essence.starts_with(b"multipart/") => BodyKind::Other,
@@ -57,22 +69,33 @@ fn body_kind(headers: &HeaderMap) -> BodyKind {
 
 impl Credentials {
     pub fn bearer(token: &str) -> Self {
-        Self { headers: format!("0Bearer {token}\n").into(), parameters: String::new() }
+        Self {
+            headers: format!("0Bearer {token}\n").into(),
+            parameters: String::new(),
+        }
     }
 
     /// The same credentials, as a proxy would pass them on for a client at `address`.
     pub(super) fn forwarded_for(mut self, address: &str) -> Self {
-        self.headers.extend_from_slice(format!("2{address}\n3https\n").as_bytes());
+        self.headers
+            .extend_from_slice(format!("2{address}\n3https\n").as_bytes());
         self
     }
 
     pub(super) fn headers(&self) -> impl Iterator<Item = (&HeaderName, &[u8])> {
-        let lines = self.headers.split(|&byte| byte == b'\n').filter_map(<[u8]>::split_first);
-        lines.filter_map(|(index, value)| Some((HEADERS.get(usize::from(index.wrapping_sub(b'0')))?, value)))
+        let lines = self
+            .headers
+            .split(|&byte| byte == b'\n')
+            .filter_map(<[u8]>::split_first);
+        lines.filter_map(|(index, value)| {
+            Some((HEADERS.get(usize::from(index.wrapping_sub(b'0')))?, value))
+        })
     }
 
     fn tokens(&self) -> impl Iterator<Item = &[u8]> {
-        self.headers().filter(|(name, _)| *name == AUTHORIZATION).map(|(_, value)| value)
+        self.headers()
+            .filter(|(name, _)| *name == AUTHORIZATION)
+            .map(|(_, value)| value)
     }
 
     pub(super) fn may_be_in_body(method: &Method, headers: &HeaderMap) -> bool {
@@ -87,13 +110,22 @@ impl Credentials {
         );
         if !form.is_empty() && body_kind(headers) == BodyKind::Unclear {
             let holds = |text: &str| memchr::memmem::find(form, text.as_bytes()).is_some();
-            if in_body.iter().any(Option::is_some) || holds("form-data") && PARAMETERS.into_iter().any(holds)
+            if in_body.iter().any(Option::is_some)
+                || holds("form-data") && PARAMETERS.into_iter().any(holds)
             {
-                let message = "The caller cannot be identified. Send the token in the Authorization header.";
-                return Err(Error::refused(StatusCode::UNAUTHORIZED, "M_MISSING_TOKEN", message));
+                let message =
+                    "The caller cannot be identified. Send the token in the Authorization header.";
+                return Err(Error::refused(
+                    StatusCode::UNAUTHORIZED,
+                    "M_MISSING_TOKEN",
+                    message,
+                ));
             }
         }
-        let mut credentials = Self { headers: Vec::with_capacity(256), parameters: String::new() };
+        let mut credentials = Self {
+            headers: Vec::with_capacity(256),
+            parameters: String::new(),
+        };
         for ((name, in_body), in_query) in PARAMETERS.iter().zip(&in_body).zip(&in_query) {
             if let Some(value) = in_body.as_ref().or(in_query.as_ref()) {
                 credentials.parameters += &format!("{name}={}&", query::escape(value));
@@ -127,8 +159,14 @@ mod tests {
     fn a_form_replaces_the_query_and_an_unclear_type_is_refused() {
         for (content_type, expected) in [
             ("application/json", Some("access_token=query&")),
-            ("text/plain; x=application/x-www-form-urlencoded", Some("access_token=query&")),
-            ("Application/X-WWW-Form-Urlencoded ; charset=utf-8", Some("access_token=body&")),
+            (
+                "text/plain; x=application/x-www-form-urlencoded",
+                Some("access_token=query&"),
+            ),
+            (
+                "Application/X-WWW-Form-Urlencoded ; charset=utf-8",
+                Some("access_token=body&"),
+            ),
             ("(comment)application/x-www-form-urlencoded", None),
         ] {
             let headers = HeaderMap::from_iter([(CONTENT_TYPE, content_type.parse().unwrap())]);
@@ -137,9 +175,16 @@ mod tests {
             } else {
                 ""
             };
-            let credentials =
-                Credentials::of(&headers, &Uri::from_static("/?access_token=query"), form.as_bytes());
-            assert_eq!(credentials.ok().map(|it| it.parameters).as_deref(), expected, "{content_type}");
+            let credentials = Credentials::of(
+                &headers,
+                &Uri::from_static("/?access_token=query"),
+                form.as_bytes(),
+            );
+            assert_eq!(
+                credentials.ok().map(|it| it.parameters).as_deref(),
+                expected,
+                "{content_type}"
+            );
         }
     }
 }

@@ -43,7 +43,11 @@ impl Homeserver {
     /// Asks Synapse now. This is the form for anything that the sidecar answers or does itself.
     pub async fn authenticate(&self, credentials: &Credentials) -> Result<Arc<Identity>> {
         if !credentials.has_token() {
-            return Err(Error::refused(StatusCode::UNAUTHORIZED, "M_MISSING_TOKEN", "Missing access token."));
+            return Err(Error::refused(
+                StatusCode::UNAUTHORIZED,
+                "M_MISSING_TOKEN",
+                "Missing access token.",
+            ));
         }
         self.whoami(Actor::Caller(credentials)).await
     }
@@ -51,7 +55,9 @@ impl Homeserver {
     /// Whose these credentials are. A token never changes hands, so the answer is kept. It may
     /// have been revoked since, so this form is only for requests that Synapse also checks.
     pub async fn identify(&self, credentials: &Credentials) -> Result<Arc<Identity>> {
-        self.identities.get_or(&credentials.fingerprint(), self.authenticate(credentials)).await
+        self.identities
+            .get_or(&credentials.fingerprint(), self.authenticate(credentials))
+            .await
     }
 
     /// As `identify`, without asking Synapse.
@@ -60,14 +66,22 @@ impl Homeserver {
     }
 
     /// As `identify`, with `None` for credentials that Synapse refuses.
-    pub async fn identify_if_valid(&self, credentials: &Credentials) -> Result<Option<Arc<Identity>>> {
+    pub async fn identify_if_valid(
+        &self,
+        credentials: &Credentials,
+    ) -> Result<Option<Arc<Identity>>> {
         unless(&[400, 401, 403], self.identify(credentials).await)
     }
 
     /// Whether Synapse lets the actor use its admin API, asked now. Under Matrix Authentication
     /// Service that is a property of the token, so the test is a harmless admin call.
     pub async fn is_admin(&self, actor: Actor<'_>) -> Result<bool> {
-        let probe = self.get(actor, &format!("{ADMIN}/v1/rooms/%21probe%3Aastrocyte.invalid/block")).await;
+        let probe = self
+            .get(
+                actor,
+                &format!("{ADMIN}/v1/rooms/%21probe%3Aastrocyte.invalid/block"),
+            )
+            .await;
         Ok(unless(&[403], probe)?.is_some())
     }
 
@@ -107,11 +121,18 @@ impl Homeserver {
     }
 
     pub async fn check_reachable(&self) -> Result<()> {
-        self.get(Actor::Nobody, "/_matrix/client/versions").await.map(drop)
+        self.get(Actor::Nobody, "/_matrix/client/versions")
+            .await
+            .map(drop)
     }
 
     pub async fn server_version(&self) -> Result<String> {
-        let reply: Value = self.get(Actor::Nobody, &format!("{ADMIN}/v1/server_version")).await?;
-        Ok(reply["server_version"].as_str().unwrap_or("unknown").to_owned())
+        let reply: Value = self
+            .get(Actor::Nobody, &format!("{ADMIN}/v1/server_version"))
+            .await?;
+        Ok(reply["server_version"]
+            .as_str()
+            .unwrap_or("unknown")
+            .to_owned())
     }
 }

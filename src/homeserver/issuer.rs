@@ -38,7 +38,12 @@ impl Account {
 impl Homeserver {
     /// Creates an account with no password and no rights, or finds the one that an earlier attempt
     /// made. Any other account of that name is refused.
-    pub async fn create_own_account(&self, admin: Actor<'_>, user: &str, name: &str) -> Result<Account> {
+    pub async fn create_own_account(
+        &self,
+        admin: Actor<'_>,
+        user: &str,
+        name: &str,
+    ) -> Result<Account> {
         if let Some(account) = self.account(admin, user).await? {
             if !account.is_made_as(name) {
                 return Err(Error::refused(
@@ -51,29 +56,39 @@ impl Homeserver {
         }
         // Neither `user_consent` nor the limit on monthly active users applies to this type.
         let account = json!({ "user_type": "support", "displayname": name });
-        Ok(Account::of(&self.request(admin, Method::PUT, &admin_user(2, user), Some(&account)).await?))
+        Ok(Account::of(
+            &self
+                .request(admin, Method::PUT, &admin_user(2, user), Some(&account))
+                .await?,
+        ))
     }
 
     /// Makes an existing account an admin.
     pub async fn promote(&self, admin: Actor<'_>, user: &str) -> Result<()> {
-        self.change_account(admin, user, &json!({ "admin": true })).await
+        self.change_account(admin, user, &json!({ "admin": true }))
+            .await
     }
 
     /// Takes an existing account's admin rights away.
     pub async fn demote(&self, admin: Actor<'_>, user: &str) -> Result<()> {
-        self.change_account(admin, user, &json!({ "admin": false })).await
+        self.change_account(admin, user, &json!({ "admin": false }))
+            .await
     }
 
     /// Gives an existing account the type that is exempt from consent and from the limit on users.
     pub async fn mark_as_support(&self, admin: Actor<'_>, user: &str) -> Result<()> {
-        self.change_account(admin, user, &json!({ "user_type": "support" })).await
+        self.change_account(admin, user, &json!({ "user_type": "support" }))
+            .await
     }
 
     /// Keeps `account_validity` from ending an account. Where that is off, nothing changes.
     pub async fn extend_validity(&self, admin: Actor<'_>, user: &str) -> Result<()> {
         let path = format!("{ADMIN}/v1/account_validity/validity");
         let body = json!({ "user_id": user, "expiration_ts": FAR_FUTURE_MS, "enable_renewal_emails": false });
-        match self.request_bytes(admin, Method::POST, &path, Some(&body)).await {
+        match self
+            .request_bytes(admin, Method::POST, &path, Some(&body))
+            .await
+        {
             // Matrix Authentication Service removes the route, and a module that takes it over may
             // refuse an account that it does not track.
             Err(error) if is_unknown_route(&error) || error.has_status(&[400, 404]) => Ok(()),
@@ -103,14 +118,22 @@ impl Homeserver {
         let issuer = issuer_of(service);
         let expiry = json!({ "valid_until_ms": now_ms() + 5 * MINUTE_MS });
         let path = format!("{}/login", admin_user(1, &issuer));
-        let login = self.request(admin, Method::POST, &path, Some(&expiry)).await?;
+        let login = self
+            .request(admin, Method::POST, &path, Some(&expiry))
+            .await?;
         let as_issuer = Credentials::bearer(&access_token(&login)?);
 
         let issue = async {
             self.promote(admin, &issuer).await?;
             let path = format!("{}/login", admin_user(1, service.as_str()));
-            let login =
-                self.request(Actor::Caller(&as_issuer), Method::POST, &path, Some(&json!({}))).await?;
+            let login = self
+                .request(
+                    Actor::Caller(&as_issuer),
+                    Method::POST,
+                    &path,
+                    Some(&json!({})),
+                )
+                .await?;
             access_token(&login)
         };
         let issued = issue.await;

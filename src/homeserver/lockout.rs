@@ -59,7 +59,10 @@ impl Homeserver {
         user: &str,
         mut call: impl FnMut() -> F,
     ) -> Result<T> {
-        let mut record = Lifted { lockouts: Vec::new(), at: now_ms() };
+        let mut record = Lifted {
+            lockouts: Vec::new(),
+            at: now_ms(),
+        };
         let attempts = async {
             for _ in 1..ATTEMPTS {
                 let outcome = call().await;
@@ -82,9 +85,13 @@ impl Homeserver {
         };
         let outcome = attempts.await;
         if !record.lockouts.is_empty() {
-            self.restore_lockout(store, user, &record).await.map_err(|error| {
-                Error::Upstream(format!("{user} can use their account until this is run again: {error}"))
-            })?;
+            self.restore_lockout(store, user, &record)
+                .await
+                .map_err(|error| {
+                    Error::Upstream(format!(
+                        "{user} can use their account until this is run again: {error}"
+                    ))
+                })?;
         }
         outcome
     }
@@ -115,6 +122,8 @@ impl Homeserver {
     async fn set_expiry(&self, user: &str, at: i64) -> Result<()> {
         let path = format!("{ADMIN}/v1/account_validity/validity");
         let body = json!({ "user_id": user, "expiration_ts": at, "enable_renewal_emails": true });
-        self.request_bytes(Actor::Service, Method::POST, &path, Some(&body)).await.map(drop)
+        self.request_bytes(Actor::Service, Method::POST, &path, Some(&body))
+            .await
+            .map(drop)
     }
 }

@@ -78,7 +78,10 @@ impl Homeserver {
             pool: pool(&settings.url),
             serves_clients: false.into(),
             admin_pool: (settings.admin_url != settings.url).then(|| pool(&settings.admin_url)),
-            requests: Arc::new(Budget::new(limits.request_bytes, limits.buffered_request_bytes)),
+            requests: Arc::new(Budget::new(
+                limits.request_bytes,
+                limits.buffered_request_bytes,
+            )),
             replies: Arc::new(Budget::new(limits.reply_bytes, limits.buffered_reply_bytes)),
             lookups: Budget::new(limits.reply_bytes, limits.buffered_reply_bytes),
             identities: Cache::new("identities", 200_000, day, &metrics),
@@ -100,7 +103,10 @@ impl Homeserver {
     /// Another client with the same settings and store, whose calls the metrics do not count. They
     /// then show only what requests and jobs cost Synapse.
     pub fn for_upkeep(&self) -> Self {
-        Self { store: self.store.clone(), ..Self::new(self.config.clone(), Arc::default()) }
+        Self {
+            store: self.store.clone(),
+            ..Self::new(self.config.clone(), Arc::default())
+        }
     }
 
     /// Passes a request on. Its reply is streamed.
@@ -115,6 +121,10 @@ impl Homeserver {
 
     /// Takes over a client's request, so that its body can be read before it is passed on.
     pub fn call(&self, request: Box<Request>) -> Call {
-        Call::new(request, self.requests.clone(), self.config.load().limits.body_timeout)
+        Call::new(
+            request,
+            self.requests.clone(),
+            self.config.load().limits.body_timeout,
+        )
     }
 }

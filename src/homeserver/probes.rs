@@ -47,18 +47,32 @@ impl Homeserver {
     /// message in a room that has no other member.
     pub async fn cause_push(&self) -> Result<()> {
         let service = self.service_account().await?;
-        let note = format!("{CLIENT}/user/{}/account_data/{TEST_ROOM}", escape(service.user()));
+        let note = format!(
+            "{CLIENT}/user/{}/account_data/{TEST_ROOM}",
+            escape(service.user())
+        );
         let noted = unless(&[404], self.get(Actor::Service, &note).await)?.unwrap_or_default();
         if let Some(room) = noted["room_id"].as_str()
             && unless(&[403, 404], self.send_and_read(room).await)?.is_some()
         {
             return Ok(());
         }
-        let request = json!({ "name": "Astrocyte's tests", "creation_content": { "m.federate": false } });
+        let request =
+            json!({ "name": "Astrocyte's tests", "creation_content": { "m.federate": false } });
         let path = format!("{CLIENT}/createRoom");
-        let made = self.request(Actor::Service, Method::POST, &path, Some(&request)).await?;
-        let room = made["room_id"].as_str().ok_or_else(|| Error::Upstream("Synapse named no room".into()))?;
-        self.request_bytes(Actor::Service, Method::PUT, &note, Some(&json!({ "room_id": room }))).await?;
+        let made = self
+            .request(Actor::Service, Method::POST, &path, Some(&request))
+            .await?;
+        let room = made["room_id"]
+            .as_str()
+            .ok_or_else(|| Error::Upstream("Synapse named no room".into()))?;
+        self.request_bytes(
+            Actor::Service,
+            Method::PUT,
+            &note,
+            Some(&json!({ "room_id": room })),
+        )
+        .await?;
         self.send_and_read(room).await
     }
 
@@ -66,8 +80,15 @@ impl Homeserver {
         let room = format!("{CLIENT}/rooms/{}", escape(room));
         let path = format!("{room}/send/{MESSAGE}/{}", unique_id());
         let content = json!({ "msgtype": "m.notice", "body": "A test of the push relay." });
-        let sent = self.request(Actor::Service, Method::PUT, &path, Some(&content)).await?;
-        let path = format!("{room}/receipt/m.read/{}", escape(sent["event_id"].as_str().unwrap_or_default()));
-        self.request_bytes(Actor::Service, Method::POST, &path, Some(&json!({}))).await.map(drop)
+        let sent = self
+            .request(Actor::Service, Method::PUT, &path, Some(&content))
+            .await?;
+        let path = format!(
+            "{room}/receipt/m.read/{}",
+            escape(sent["event_id"].as_str().unwrap_or_default())
+        );
+        self.request_bytes(Actor::Service, Method::POST, &path, Some(&json!({})))
+            .await
+            .map(drop)
     }
 }

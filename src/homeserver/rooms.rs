@@ -36,7 +36,11 @@ impl Homeserver {
     async fn raw_state(&self, room: &RoomId, kind: Option<&str>) -> Result<Option<Bytes>> {
         let filter = kind.map_or_else(String::new, |kind| format!("?type={}", escape(kind)));
         let path = format!("{}/state{filter}", admin_room(1, room));
-        unless(&[400, 404], self.request_bytes(Actor::Service, Method::GET, &path, None).await)
+        unless(
+            &[400, 404],
+            self.request_bytes(Actor::Service, Method::GET, &path, None)
+                .await,
+        )
     }
 
     /// The room's create event, whole and in the clients' format.
@@ -44,12 +48,17 @@ impl Homeserver {
         let Some(reply) = self.raw_state(room, Some(CREATE)).await? else {
             return Ok(None);
         };
-        let mut events = Json::parse(&reply)?.get("state").into_iter().flat_map(Json::items);
-        Ok(match events.find(|event| event.text("type").is_some_and(|kind| kind == CREATE)) {
-            Some(event) => Some(event.to_value()),
-            // Synapse drops the current state when its last user leaves, and keeps the events.
-            None => self.latest_events(room, &[CREATE], 1).await?.pop(),
-        })
+        let mut events = Json::parse(&reply)?
+            .get("state")
+            .into_iter()
+            .flat_map(Json::items);
+        Ok(
+            match events.find(|event| event.text("type").is_some_and(|kind| kind == CREATE)) {
+                Some(event) => Some(event.to_value()),
+                // Synapse drops the current state when its last user leaves, and keeps the events.
+                None => self.latest_events(room, &[CREATE], 1).await?.pop(),
+            },
+        )
     }
 
     /// The room's current state, or all of one type. Empty where Synapse holds none, as for a room
@@ -60,17 +69,24 @@ impl Homeserver {
         };
         let kind = kind.map(str::to_owned);
         let parse = move || {
-            let events = Json::parse(&reply)?.get("state").ok_or(crate::json::Malformed)?;
+            let events = Json::parse(&reply)?
+                .get("state")
+                .ok_or(crate::json::Malformed)?;
             // Older servers ignore `type`.
             let events = events.items().map(StateEvent::of);
-            Ok(events.filter(|event| kind.as_ref().is_none_or(|kind| *kind == event.kind)).collect())
+            Ok(events
+                .filter(|event| kind.as_ref().is_none_or(|kind| *kind == event.kind))
+                .collect())
         };
         off_thread(usize::MAX, parse).await?
     }
 
     /// The state of several types.
     pub async fn state_of(&self, room: &RoomId, kinds: &[&str]) -> Result<Vec<StateEvent>> {
-        let lookups = kinds.iter().map(|kind| self.state(room, Some(kind))).collect::<Vec<_>>();
+        let lookups = kinds
+            .iter()
+            .map(|kind| self.state(room, Some(kind)))
+            .collect::<Vec<_>>();
         Ok(futures_util::future::try_join_all(lookups).await?.concat())
     }
 
@@ -82,21 +98,33 @@ impl Homeserver {
     pub async fn room_version(&self, room: &RoomId) -> Result<Option<Arc<str>>> {
         let lookup = async {
             let details: Value = self.get(Actor::Service, &admin_room(1, room)).await?;
-            details["version"].as_str().map(Arc::from).ok_or_else(|| Error::not_found(""))
+            details["version"]
+                .as_str()
+                .map(Arc::from)
+                .ok_or_else(|| Error::not_found(""))
         };
-        unless(&[400, 404], self.room_versions.get_or(room.as_str(), lookup).await)
+        unless(
+            &[400, 404],
+            self.room_versions.get_or(room.as_str(), lookup).await,
+        )
     }
 
     /// The joined members that Synapse knows of. Unlike the state, this does not wait for a room
     /// that is only partly joined. It then has the local members, and may lack others.
     pub async fn known_members(&self, room: &RoomId) -> Result<Vec<String>> {
-        let reply = self.get(Actor::Service, &format!("{}/members", admin_room(1, room))).await;
+        let reply = self
+            .get(Actor::Service, &format!("{}/members", admin_room(1, room)))
+            .await;
         Ok(unless(&[404], reply)?.map_or_else(Vec::new, |reply| strings(&reply["members"])))
     }
 
     /// Whether Synapse has any trace of the room, if only an invite.
     pub async fn knows_room(&self, room: &RoomId) -> Result<bool> {
-        Ok(unless(&[400, 404], self.get(Actor::Service, &admin_room(1, room)).await)?.is_some())
+        Ok(unless(
+            &[400, 404],
+            self.get(Actor::Service, &admin_room(1, room)).await,
+        )?
+        .is_some())
     }
 
     /// Every room that Synapse lists.
@@ -104,10 +132,17 @@ impl Homeserver {
         let mut rooms = Vec::new();
         let mut from = Some(0);
         while let Some(offset) = from {
-            let page: Value =
-                self.get(Actor::Service, &format!("{ADMIN}/v1/rooms?limit=500&from={offset}")).await?;
-            let ids =
-                page["rooms"].as_array().into_iter().flatten().filter_map(|room| room["room_id"].as_str());
+            let page: Value = self
+                .get(
+                    Actor::Service,
+                    &format!("{ADMIN}/v1/rooms?limit=500&from={offset}"),
+                )
+                .await?;
+            let ids = page["rooms"]
+                .as_array()
+                .into_iter()
+                .flatten()
+                .filter_map(|room| room["room_id"].as_str());
             rooms.extend(ids.flat_map(RoomId::parse));
             from = page["next_batch"].as_u64();
         }
@@ -118,24 +153,39 @@ impl Homeserver {
         if let Ok(id) = <&RoomId>::try_from(room) {
             return Ok(Some(id.to_owned()));
         }
-        let reply = self.get(Actor::Nobody, &format!("{CLIENT}/directory/room/{}", escape(room))).await;
+        let reply = self
+            .get(
+                Actor::Nobody,
+                &format!("{CLIENT}/directory/room/{}", escape(room)),
+            )
+            .await;
         let Some(reply) = unless(&[400, 403, 404], reply)? else {
             return Ok(None);
         };
         // Synapse would go on with such an ID, and no guard could follow.
-        let unusable = |_| Error::invalid("The alias leads to a room ID that this server cannot use.");
-        reply["room_id"].as_str().map(RoomId::parse).transpose().map_err(unusable)
+        let unusable =
+            |_| Error::invalid("The alias leads to a room ID that this server cannot use.");
+        reply["room_id"]
+            .as_str()
+            .map(RoomId::parse)
+            .transpose()
+            .map_err(unusable)
     }
 
     pub async fn local_aliases(&self, room: &RoomId) -> Result<Vec<String>> {
-        let reply: Value = self.get(Actor::Service, &format!("{}/aliases", client_room(room))).await?;
+        let reply: Value = self
+            .get(Actor::Service, &format!("{}/aliases", client_room(room)))
+            .await?;
         Ok(strings(&reply["aliases"]))
     }
 
     /// Who blocked the room, if it is blocked.
     pub async fn blocked_by(&self, room: &RoomId) -> Result<Option<String>> {
-        let Some(reply) =
-            unless(&[400], self.get(Actor::Service, &format!("{}/block", admin_room(1, room))).await)?
+        let Some(reply) = unless(
+            &[400],
+            self.get(Actor::Service, &format!("{}/block", admin_room(1, room)))
+                .await,
+        )?
         else {
             return Ok(None);
         };
@@ -147,27 +197,53 @@ impl Homeserver {
 
     /// Whether Synapse's admin API takes this ID for a block or a delete.
     pub async fn accepts_room_id(&self, room: &RoomId) -> Result<bool> {
-        let reply = self.get(Actor::Service, &format!("{}/block", admin_room(1, room))).await;
+        let reply = self
+            .get(Actor::Service, &format!("{}/block", admin_room(1, room)))
+            .await;
         Ok(unless(&[400], reply)?.is_some())
     }
 
     pub async fn set_blocked(&self, actor: Actor<'_>, room: &RoomId, blocked: bool) -> Result<()> {
         let path = format!("{}/block", admin_room(1, room));
-        self.request_bytes(actor, Method::PUT, &path, Some(&json!({ "block": blocked }))).await.map(drop)
+        self.request_bytes(
+            actor,
+            Method::PUT,
+            &path,
+            Some(&json!({ "block": blocked })),
+        )
+        .await
+        .map(drop)
     }
 
     /// Up to `limit` of the room's newest events of these types, oldest first.
-    pub async fn latest_events(&self, room: &RoomId, kinds: &[&str], limit: usize) -> Result<Vec<Value>> {
+    pub async fn latest_events(
+        &self,
+        room: &RoomId,
+        kinds: &[&str],
+        limit: usize,
+    ) -> Result<Vec<Value>> {
         let filter = json!({ "types": kinds }).to_string();
-        let path = format!("{}/messages?dir=b&limit={limit}&filter={}", admin_room(1, room), escape(&filter));
-        Ok(list(self.get(Actor::Service, &path).await?, "chunk").into_iter().rev().collect())
+        let path = format!(
+            "{}/messages?dir=b&limit={limit}&filter={}",
+            admin_room(1, room),
+            escape(&filter)
+        );
+        Ok(list(self.get(Actor::Service, &path).await?, "chunk")
+            .into_iter()
+            .rev()
+            .collect())
     }
 
     /// The reply `{"event": ...}` for any event, whoever may see it.
     pub async fn any_event(&self, room: &RoomId, event: &str) -> Result<Bytes> {
         let filter = escape(r#"{"lazy_load_members":true}"#);
-        let path = format!("{}/context/{}?limit=0&filter={filter}", admin_room(1, room), escape(event));
-        self.request_bytes(Actor::Service, Method::GET, &path, None).await
+        let path = format!(
+            "{}/context/{}?limit=0&filter={filter}",
+            admin_room(1, room),
+            escape(event)
+        );
+        self.request_bytes(Actor::Service, Method::GET, &path, None)
+            .await
     }
 
     /// An event, if the caller can see it.
@@ -178,7 +254,11 @@ impl Homeserver {
         event: &str,
     ) -> Result<Option<Bytes>> {
         let path = format!("{}/event/{}", client_room(room), escape(event));
-        unless(&[400, 403, 404], self.request_bytes(Actor::Caller(caller), Method::GET, &path, None).await)
+        unless(
+            &[400, 403, 404],
+            self.request_bytes(Actor::Caller(caller), Method::GET, &path, None)
+                .await,
+        )
     }
 
     pub async fn set_state(
@@ -189,7 +269,14 @@ impl Homeserver {
         state_key: &str,
         content: &Value,
     ) -> Result<()> {
-        let path = format!("{}/state/{}/{}", client_room(room), escape(kind), escape(state_key));
-        self.request_bytes(actor, Method::PUT, &path, Some(content)).await.map(drop)
+        let path = format!(
+            "{}/state/{}/{}",
+            client_room(room),
+            escape(kind),
+            escape(state_key)
+        );
+        self.request_bytes(actor, Method::PUT, &path, Some(content))
+            .await
+            .map(drop)
     }
 }

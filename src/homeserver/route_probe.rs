@@ -14,7 +14,10 @@ const KEY: &str = "org.astrocyte.probe";
 
 /// The sidecar's reply to a probe, or `None` for any other request.
 pub fn answer(request: &Request) -> Option<Response> {
-    request.headers().contains_key(&HEADER).then(|| wire::ok(&json!({ KEY: true })))
+    request
+        .headers()
+        .contains_key(&HEADER)
+        .then(|| wire::ok(&json!({ KEY: true })))
 }
 
 /// Whether a reply's body is the one that `answer` gives.

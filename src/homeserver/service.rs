@@ -38,13 +38,19 @@ pub enum Creation {
 
 impl Creation {
     pub fn room(&self) -> Option<&RoomId> {
-        if let Self::Made(room) = self { Some(room) } else { None }
+        if let Self::Made(room) = self {
+            Some(room)
+        } else {
+            None
+        }
     }
 }
 
 impl Homeserver {
     pub async fn default_room_version(&self) -> Result<String> {
-        let reply: Value = self.get(Actor::Service, &format!("{CLIENT}/capabilities")).await?;
+        let reply: Value = self
+            .get(Actor::Service, &format!("{CLIENT}/capabilities"))
+            .await?;
         let version = reply["capabilities"]["m.room_versions"]["default"].as_str();
         version
             .map(str::to_owned)
@@ -71,10 +77,14 @@ impl Homeserver {
                 ))
                 .await;
                 let joined = self.joined_rooms(Actor::Service).await?;
-                for room in joined.into_iter().flat_map(RoomId::parse).filter(|room| !is_known(room)) {
+                for room in joined
+                    .into_iter()
+                    .flat_map(RoomId::parse)
+                    .filter(|room| !is_known(room))
+                {
                     let state = self.state(&room, None).await?;
-                    let is_marked =
-                        StateEvent::find(&state, CREATE).is_some_and(|create| create.content[MARK] == mark);
+                    let is_marked = StateEvent::find(&state, CREATE)
+                        .is_some_and(|create| create.content[MARK] == mark);
                     // Synapse writes everything after the creator's join in one batch.
                     if is_marked && StateEvent::find(&state, POWER_LEVELS).is_some() {
                         return Ok(room);
@@ -92,17 +102,29 @@ impl Homeserver {
 
     /// Sends the one message that a new room opens with. `may_exist` is for a repeated attempt,
     /// which can come after Synapse has forgotten the transaction ID.
-    pub async fn send_opening_message(&self, room: &RoomId, content: &Value, may_exist: bool) -> Result<()> {
+    pub async fn send_opening_message(
+        &self,
+        room: &RoomId,
+        content: &Value,
+        may_exist: bool,
+    ) -> Result<()> {
         if may_exist && !self.latest_events(room, &[MESSAGE], 1).await?.is_empty() {
             return Ok(());
         }
         let path = format!("{}/send/{MESSAGE}/opening", client_room(room));
-        patiently(|| self.request_bytes(Actor::Service, Method::PUT, &path, Some(content))).await.map(drop)
+        patiently(|| self.request_bytes(Actor::Service, Method::PUT, &path, Some(content)))
+            .await
+            .map(drop)
     }
 
     /// Invites a user who has never been in the room. One who has since left is left alone.
     pub async fn invite_once(&self, room: &RoomId, user: &str, is_direct: bool) -> Result<()> {
-        if self.state(room, Some(MEMBER)).await?.iter().any(|member| member.state_key == user) {
+        if self
+            .state(room, Some(MEMBER))
+            .await?
+            .iter()
+            .any(|member| member.state_key == user)
+        {
             return Ok(());
         }
         let content = if is_direct {
@@ -115,7 +137,12 @@ impl Homeserver {
 
     /// Invites a local user and accepts for them.
     pub async fn bring_in(&self, room: &RoomId, user: &str) -> Result<()> {
-        let (path, body) = (format!("{ADMIN}/v1/join/{}", escape(room)), json!({ "user_id": user }));
-        patiently(|| self.request_bytes(Actor::Service, Method::POST, &path, Some(&body))).await.map(drop)
+        let (path, body) = (
+            format!("{ADMIN}/v1/join/{}", escape(room)),
+            json!({ "user_id": user }),
+        );
+        patiently(|| self.request_bytes(Actor::Service, Method::POST, &path, Some(&body)))
+            .await
+            .map(drop)
     }
 }

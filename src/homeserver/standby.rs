@@ -34,7 +34,9 @@ fn record_key(configured: &str) -> String {
 
 fn cipher(configured: &str) -> Option<LessSafeKey> {
     let key = aws_lc_rs::digest::digest(&SHA256, format!("standby key {configured}").as_bytes());
-    UnboundKey::new(&AES_256_GCM_SIV, key.as_ref()).ok().map(LessSafeKey::new)
+    UnboundKey::new(&AES_256_GCM_SIV, key.as_ref())
+        .ok()
+        .map(LessSafeKey::new)
 }
 
 /// GCM-SIV is safe under one nonce.
@@ -44,20 +46,27 @@ fn nonce() -> Nonce {
 
 fn encrypt(configured: &str, token: &str) -> Option<String> {
     let mut bytes = token.as_bytes().to_vec();
-    cipher(configured)?.seal_in_place_append_tag(nonce(), Aad::empty(), &mut bytes).ok()?;
+    cipher(configured)?
+        .seal_in_place_append_tag(nonce(), Aad::empty(), &mut bytes)
+        .ok()?;
     Some(URL_SAFE_NO_PAD.encode(bytes))
 }
 
 fn decrypt(configured: &str, stored: &str) -> Option<String> {
     let mut bytes = URL_SAFE_NO_PAD.decode(stored).ok()?;
-    let token = cipher(configured)?.open_in_place(nonce(), Aad::empty(), &mut bytes).ok()?;
+    let token = cipher(configured)?
+        .open_in_place(nonce(), Aad::empty(), &mut bytes)
+        .ok()?;
     String::from_utf8(token.to_vec()).ok()
 }
 
 /// Whether a refusal is of a kind that the standby does not meet.
 pub(super) fn could_help(error: &Error) -> bool {
     let errcode = error.refusal().map(|refusal| refusal.errcode());
-    matches!(errcode, Some("M_UNKNOWN_TOKEN" | "M_RESOURCE_LIMIT_EXCEEDED"))
+    matches!(
+        errcode,
+        Some("M_UNKNOWN_TOKEN" | "M_RESOURCE_LIMIT_EXCEEDED")
+    )
 }
 
 impl Homeserver {
@@ -98,7 +107,8 @@ impl Homeserver {
             return false;
         };
         tracing::info!("Synapse refuses the configured token, so the standby token is used");
-        self.standby.store(Some(Arc::new(InUse { configured, token })));
+        self.standby
+            .store(Some(Arc::new(InUse { configured, token })));
         true
     }
 
@@ -111,12 +121,18 @@ impl Homeserver {
         let Some(token) = stored.and_then(|stored| decrypt(&configured, &stored)) else {
             return Ok(false);
         };
-        Ok(unless(&[401], self.authenticate(&Credentials::bearer(&token)).await)?.is_some())
+        Ok(unless(
+            &[401],
+            self.authenticate(&Credentials::bearer(&token)).await,
+        )?
+        .is_some())
     }
 
     /// Makes a standby and stores it. Of several processes that do so at once, the first counts.
     pub(super) async fn make_standby(&self, service: &UserId) -> Result<()> {
-        let records = self.standby_records().ok_or_else(|| Error::Store("it is not open".into()))?;
+        let records = self
+            .standby_records()
+            .ok_or_else(|| Error::Store("it is not open".into()))?;
         let configured = self.configured_token();
         let key = record_key(&configured);
         let earlier = records.get(&key).await?;
@@ -127,8 +143,19 @@ impl Homeserver {
         self.create_issuer(Actor::Service, service).await?;
         let token = self.issue_lasting_token(Actor::Service, service).await?;
         let ours = encrypt(&configured, &token);
-        let kept = records.update(&key, |stored| if stored == earlier { ours.clone() } else { stored }).await;
-        if kept.as_ref().is_ok_and(|kept| kept.is_some() && *kept == ours) {
+        let kept = records
+            .update(&key, |stored| {
+                if stored == earlier {
+                    ours.clone()
+                } else {
+                    stored
+                }
+            })
+            .await;
+        if kept
+            .as_ref()
+            .is_ok_and(|kept| kept.is_some() && *kept == ours)
+        {
             tracing::info!("made a standby token for the service account");
             return Ok(());
         }

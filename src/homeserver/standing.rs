@@ -16,10 +16,19 @@ pub struct Standing {
 impl Standing {
     /// What keeps the account's notices and reports from arriving, if anything does.
     pub fn restriction(&self) -> Option<&'static str> {
-        let Account { deactivated, suspended, shadow_banned, .. } = self.account;
-        [(deactivated, "deactivated"), (suspended, "suspended"), (shadow_banned, "shadow-banned")]
-            .into_iter()
-            .find_map(|(applies, name)| applies.then_some(name))
+        let Account {
+            deactivated,
+            suspended,
+            shadow_banned,
+            ..
+        } = self.account;
+        [
+            (deactivated, "deactivated"),
+            (suspended, "suspended"),
+            (shadow_banned, "shadow-banned"),
+        ]
+        .into_iter()
+        .find_map(|(applies, name)| applies.then_some(name))
     }
 
     /// Whether the account is a bot's or a support account. Any other could be a person's, and
@@ -39,12 +48,17 @@ impl Homeserver {
     pub async fn service_standing(&self) -> Result<Standing> {
         let service = self.whoami(Actor::Service).await?;
         let account = self.account(Actor::Service, service.user()).await?;
-        let account = account.ok_or_else(|| Error::Upstream("Synapse has no service account".into()))?;
+        let account =
+            account.ok_or_else(|| Error::Upstream("Synapse has no service account".into()))?;
         // A login always has a device. With none, an issuer shows where the token came from.
-        let is_issued =
-            service.device_id.is_empty() && self.has_issuer(Actor::Service, &service.user_id).await?;
+        let is_issued = service.device_id.is_empty()
+            && self.has_issuer(Actor::Service, &service.user_id).await?;
         let has_lasting_token = is_issued || self.has_standby().await?;
-        Ok(Standing { user: service.user_id.clone(), account, has_lasting_token })
+        Ok(Standing {
+            user: service.user_id.clone(),
+            account,
+            has_lasting_token,
+        })
     }
 
     /// Does what keeps the account from lapsing, and notes the outcome in `standing`.
@@ -53,7 +67,8 @@ impl Homeserver {
             return Ok(());
         }
         // Synapse gives every account an expiry on the day that `account_validity` is turned on.
-        self.extend_validity(Actor::Service, standing.user.as_str()).await?;
+        self.extend_validity(Actor::Service, standing.user.as_str())
+            .await?;
         if !standing.has_lasting_token && self.has_synapse_token() {
             self.make_standby(&standing.user).await?;
             standing.has_lasting_token = true;
@@ -64,6 +79,10 @@ impl Homeserver {
     /// Whether Synapse itself made the configured token. Where Matrix Authentication Service did,
     /// Synapse can make no other.
     pub fn has_synapse_token(&self) -> bool {
-        self.config.load().homeserver.admin_token.starts_with("syt_")
+        self.config
+            .load()
+            .homeserver
+            .admin_token
+            .starts_with("syt_")
     }
 }

@@ -62,7 +62,11 @@ pub(super) fn access_token(reply: &Value) -> Result<String> {
 
 impl Homeserver {
     pub async fn account(&self, actor: Actor<'_>, user: &str) -> Result<Option<Account>> {
-        Ok(unless(&[400, 404], self.get(actor, &admin_user(2, user)).await)?.as_ref().map(Account::of))
+        Ok(
+            unless(&[400, 404], self.get(actor, &admin_user(2, user)).await)?
+                .as_ref()
+                .map(Account::of),
+        )
     }
 
     /// Every account that is neither deactivated nor a guest.
@@ -84,8 +88,11 @@ impl Homeserver {
 
     /// The users who are people, and can log in. The list does not say which belong to an appservice.
     pub async fn people(&self) -> Result<Vec<String>> {
-        let listed =
-            self.accounts().await?.into_iter().filter(|account| account.is_person && !account.locked);
+        let listed = self
+            .accounts()
+            .await?
+            .into_iter()
+            .filter(|account| account.is_person && !account.locked);
         let details = stream::iter(listed)
             .map(|account| async move { self.account(Actor::Service, &account.name).await });
         let details: Vec<_> = details.buffered(8).try_collect().await?;
@@ -99,16 +106,31 @@ impl Homeserver {
 
     pub async fn set_suspended(&self, actor: Actor<'_>, user: &str, suspended: bool) -> Result<()> {
         let path = format!("{ADMIN}/v1/suspend/{}", escape(user));
-        self.request_bytes(actor, Method::PUT, &path, Some(&json!({ "suspend": suspended }))).await.map(drop)
+        self.request_bytes(
+            actor,
+            Method::PUT,
+            &path,
+            Some(&json!({ "suspend": suspended })),
+        )
+        .await
+        .map(drop)
     }
 
     /// The account must exist: this call would create it.
     pub async fn set_locked(&self, actor: Actor<'_>, user: &str, locked: bool) -> Result<()> {
-        self.change_account(actor, user, &json!({ "locked": locked })).await
+        self.change_account(actor, user, &json!({ "locked": locked }))
+            .await
     }
 
-    pub(super) async fn change_account(&self, actor: Actor<'_>, user: &str, change: &Value) -> Result<()> {
-        self.request_bytes(actor, Method::PUT, &admin_user(2, user), Some(change)).await.map(drop)
+    pub(super) async fn change_account(
+        &self,
+        actor: Actor<'_>,
+        user: &str,
+        change: &Value,
+    ) -> Result<()> {
+        self.request_bytes(actor, Method::PUT, &admin_user(2, user), Some(change))
+            .await
+            .map(drop)
     }
 
     pub async fn lift_rate_limit(&self, actor: Actor<'_>, user: &str) -> Result<()> {
@@ -116,12 +138,18 @@ impl Homeserver {
             format!("{}/override_ratelimit", admin_user(1, user)),
             json!({ "messages_per_second": 0, "burst_count": 0 }),
         );
-        self.request_bytes(actor, Method::POST, &path, Some(&none)).await.map(drop)
+        self.request_bytes(actor, Method::POST, &path, Some(&none))
+            .await
+            .map(drop)
     }
 
     pub async fn is_rate_limit_lifted(&self, user: &str) -> Result<bool> {
-        let reply: Value =
-            self.get(Actor::Service, &format!("{}/override_ratelimit", admin_user(1, user))).await?;
+        let reply: Value = self
+            .get(
+                Actor::Service,
+                &format!("{}/override_ratelimit", admin_user(1, user)),
+            )
+            .await?;
         Ok(reply["messages_per_second"] == 0)
     }
 
@@ -130,7 +158,14 @@ impl Homeserver {
         let identifier = json!({ "type": "m.id.user", "user": user });
         let login = json!({ "type": "m.login.password", "identifier": identifier, "password": password, "device_id": device, "initial_device_display_name": "Astrocyte" });
         access_token(
-            &self.request(Actor::Nobody, Method::POST, &format!("{CLIENT}/login"), Some(&login)).await?,
+            &self
+                .request(
+                    Actor::Nobody,
+                    Method::POST,
+                    &format!("{CLIENT}/login"),
+                    Some(&login),
+                )
+                .await?,
         )
     }
 
@@ -151,20 +186,39 @@ impl Homeserver {
         if self.service_account().await?.user() == user {
             return self.service_credentials().await;
         }
-        let (path, expiry) =
-            (format!("{}/login", admin_user(1, user)), json!({ "valid_until_ms": now_ms() + 5 * MINUTE_MS }));
+        let (path, expiry) = (
+            format!("{}/login", admin_user(1, user)),
+            json!({ "valid_until_ms": now_ms() + 5 * MINUTE_MS }),
+        );
         Ok(Credentials::bearer(&access_token(
-            &self.request(Actor::Service, Method::POST, &path, Some(&expiry)).await?,
+            &self
+                .request(Actor::Service, Method::POST, &path, Some(&expiry))
+                .await?,
         )?))
     }
 
     pub async fn joined_rooms(&self, actor: Actor<'_>) -> Result<Vec<String>> {
-        Ok(strings(&self.get(actor, &format!("{CLIENT}/joined_rooms")).await?["joined_rooms"]))
+        Ok(strings(
+            &self.get(actor, &format!("{CLIENT}/joined_rooms")).await?["joined_rooms"],
+        ))
     }
 
-    pub async fn tag_room(&self, caller: &Credentials, user: &str, room: &RoomId, tag: &str) -> Result<()> {
-        let path = format!("{CLIENT}/user/{}/rooms/{}/tags/{}", escape(user), escape(room), escape(tag));
-        self.request_bytes(Actor::Caller(caller), Method::PUT, &path, Some(&json!({}))).await.map(drop)
+    pub async fn tag_room(
+        &self,
+        caller: &Credentials,
+        user: &str,
+        room: &RoomId,
+        tag: &str,
+    ) -> Result<()> {
+        let path = format!(
+            "{CLIENT}/user/{}/rooms/{}/tags/{}",
+            escape(user),
+            escape(room),
+            escape(tag)
+        );
+        self.request_bytes(Actor::Caller(caller), Method::PUT, &path, Some(&json!({})))
+            .await
+            .map(drop)
     }
 
     /// Cancels all that the caller has scheduled, and returns how many there were.
@@ -174,9 +228,15 @@ impl Homeserver {
         if versions["unstable_features"]["org.matrix.msc4140"] != true {
             return Ok(0);
         }
-        let scheduled = list(self.get(Actor::Caller(caller), DELAYED_EVENTS).await?, "delayed_events");
+        let scheduled = list(
+            self.get(Actor::Caller(caller), DELAYED_EVENTS).await?,
+            "delayed_events",
+        );
         for event in &scheduled {
-            let path = format!("{DELAYED_EVENTS}/{}", escape(event["delay_id"].as_str().unwrap_or_default()));
+            let path = format!(
+                "{DELAYED_EVENTS}/{}",
+                escape(event["delay_id"].as_str().unwrap_or_default())
+            );
             unless(
                 &[404],
                 self.request_bytes(
@@ -192,16 +252,26 @@ impl Homeserver {
     }
 
     pub async fn filter(&self, caller: &Credentials, user: &str, id: &str) -> Result<Value> {
-        self.get(Actor::Caller(caller), &format!("{CLIENT}/user/{}/filter/{}", escape(user), escape(id)))
-            .await
+        self.get(
+            Actor::Caller(caller),
+            &format!("{CLIENT}/user/{}/filter/{}", escape(user), escape(id)),
+        )
+        .await
     }
 
     /// A `/sync` that returns at once and leaves the caller's presence alone.
-    pub async fn sync_now(&self, caller: &Credentials, parameters: &[(&str, String)]) -> Result<Bytes> {
-        let query: String =
-            parameters.iter().map(|(name, value)| format!("&{name}={}", escape(value))).collect();
+    pub async fn sync_now(
+        &self,
+        caller: &Credentials,
+        parameters: &[(&str, String)],
+    ) -> Result<Bytes> {
+        let query: String = parameters
+            .iter()
+            .map(|(name, value)| format!("&{name}={}", escape(value)))
+            .collect();
         let path = format!("{CLIENT}/sync?timeout=0&set_presence=offline{query}");
-        self.request_bytes(Actor::Caller(caller), Method::GET, &path, None).await
+        self.request_bytes(Actor::Caller(caller), Method::GET, &path, None)
+            .await
     }
 
     pub async fn notifications(
@@ -221,7 +291,11 @@ impl Homeserver {
     }
 
     pub async fn pushers(&self, user: &str) -> Result<Vec<Value>> {
-        Ok(list(self.get(Actor::Service, &format!("{}/pushers", admin_user(1, user))).await?, "pushers"))
+        Ok(list(
+            self.get(Actor::Service, &format!("{}/pushers", admin_user(1, user)))
+                .await?,
+            "pushers",
+        ))
     }
 
     pub async fn set_pusher(&self, caller: &Credentials, pusher: &Value) -> Result<()> {

@@ -40,7 +40,14 @@ impl<'a> Json<'a> {
         if skip_space(document, end) != document.len() {
             return Err(Malformed);
         }
-        Ok(Self::at(document, Place { entry: start, start, end }))
+        Ok(Self::at(
+            document,
+            Place {
+                entry: start,
+                start,
+                end,
+            },
+        ))
     }
 
     pub fn at(document: &'a [u8], place: Place) -> Self {
@@ -69,7 +76,8 @@ impl<'a> Json<'a> {
 
     /// An object's members in order. Any other value has none.
     pub fn members(self) -> impl Iterator<Item = (Cow<'a, str>, Json<'a>)> {
-        self.children(self.is_object()).map(|(key, value)| (unescape(key), value))
+        self.children(self.is_object())
+            .map(|(key, value)| (unescape(key), value))
     }
 
     /// An array's items in order. Any other value has none.
@@ -129,12 +137,15 @@ impl<'a> Json<'a> {
 
     fn tree(self, depth: usize) -> Value {
         match (self.bytes().first(), depth.checked_sub(1)) {
-            (Some(b'{'), Some(depth)) => {
-                self.members().map(|(key, value)| (key.into_owned(), value.tree(depth))).collect()
-            }
+            (Some(b'{'), Some(depth)) => self
+                .members()
+                .map(|(key, value)| (key.into_owned(), value.tree(depth)))
+                .collect(),
             (Some(b'['), Some(depth)) => self.items().map(|item| item.tree(depth)).collect(),
             (Some(b'{' | b'['), None) => Value::Null,
-            _ => self.as_str().map_or_else(|| self.decode().unwrap_or_default(), Value::from),
+            _ => self
+                .as_str()
+                .map_or_else(|| self.decode().unwrap_or_default(), Value::from),
         }
     }
 
@@ -147,8 +158,18 @@ impl<'a> Json<'a> {
 /// The first member with this key in a document's outermost object. Nothing after it is read.
 pub fn first_member<'a>(document: &'a [u8], key: &str) -> Option<Json<'a>> {
     let start = skip_space(document, 0);
-    let unmeasured = Json::at(document, Place { entry: start, start, end: document.len() });
-    unmeasured.members().find(|(name, _)| name == key).map(|(_, value)| value)
+    let unmeasured = Json::at(
+        document,
+        Place {
+            entry: start,
+            start,
+            end: document.len(),
+        },
+    );
+    unmeasured
+        .members()
+        .find(|(name, _)| name == key)
+        .map(|(_, value)| value)
 }
 
 /// Steps through an object or an array, leaving each value for the caller to cross.
@@ -168,7 +189,11 @@ pub struct Head<'a> {
 
 impl Head<'_> {
     pub fn ending_at(&self, end: usize) -> Place {
-        Place { entry: self.entry, start: self.start, end }
+        Place {
+            entry: self.entry,
+            start: self.start,
+            end,
+        }
     }
 }
 
@@ -179,7 +204,11 @@ impl Entries {
             b'[' => false,
             _ => return None,
         };
-        Some(Self { position: start + 1, keyed, first: true })
+        Some(Self {
+            position: start + 1,
+            keyed,
+            first: true,
+        })
     }
 
     #[inline]
@@ -195,7 +224,11 @@ impl Entries {
             _ => return Err(Malformed),
         }
         if !self.keyed {
-            return Ok(Some(Head { key: &[], entry, start: entry }));
+            return Ok(Some(Head {
+                key: &[],
+                entry,
+                start: entry,
+            }));
         }
         let key_end = string_end(document, entry)?;
         let colon = skip_space(document, key_end);
@@ -203,7 +236,11 @@ impl Entries {
             return Err(Malformed);
         }
         let key = &document[entry + 1..key_end - 1];
-        Ok(Some(Head { key, entry, start: skip_space(document, colon + 1) }))
+        Ok(Some(Head {
+            key,
+            entry,
+            start: skip_space(document, colon + 1),
+        }))
     }
 
     /// Carries on after a value that ended at `end`.
@@ -220,7 +257,8 @@ impl Entries {
 /// Whether the inside of a string literal means `text`, which has no backslash.
 #[inline]
 pub fn spells(raw: &[u8], text: &str) -> bool {
-    raw == text.as_bytes() || raw.len() > text.len() && raw.contains(&b'\\') && unescape(raw) == text
+    raw == text.as_bytes()
+        || raw.len() > text.len() && raw.contains(&b'\\') && unescape(raw) == text
 }
 
 /// The text inside a string literal. What is not Unicode becomes U+FFFD.
@@ -228,7 +266,8 @@ pub fn unescape(raw: &[u8]) -> Cow<'_, str> {
     use serde::Deserializer;
 
     if !raw.contains(&b'\\') {
-        return std::str::from_utf8(raw).map_or_else(|_| String::from_utf8_lossy(raw), Cow::Borrowed);
+        return std::str::from_utf8(raw)
+            .map_or_else(|_| String::from_utf8_lossy(raw), Cow::Borrowed);
     }
     // Read as bytes, because serde_json refuses a lone surrogate in a `String`.
     struct Lossy;

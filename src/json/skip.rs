@@ -76,7 +76,8 @@ impl Nesting {
         let lanes = block.as_chunks::<16>().0;
         let mask = |byte: u8, fold: u8| {
             lanes.iter().enumerate().fold(0, |mask, (index, lane)| {
-                let equal = (u8x16::from_array(*lane) | u8x16::splat(fold)).simd_eq(u8x16::splat(byte));
+                let equal =
+                    (u8x16::from_array(*lane) | u8x16::splat(fold)).simd_eq(u8x16::splat(byte));
                 mask | u64::from(equal.to_bitmask()) << (16 * index)
             })
         };

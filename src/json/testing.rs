@@ -50,9 +50,11 @@ struct Writer {
 
 impl Writer {
     fn token(&mut self, token: &str) {
-        self.text.push_str(["", "", "", " ", "\r\n\t"][self.random.usize(..5)]);
+        self.text
+            .push_str(["", "", "", " ", "\r\n\t"][self.random.usize(..5)]);
         self.text.push_str(token);
-        self.text.push_str(["", "", "", " "][self.random.usize(..4)]);
+        self.text
+            .push_str(["", "", "", " "][self.random.usize(..4)]);
     }
 
     fn string(&mut self, text: &str) {

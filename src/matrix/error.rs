@@ -42,8 +42,16 @@ impl Refusal {
 impl std::fmt::Display for Refusal {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
         // Other servers' words can be in here, so control characters are escaped.
-        let text = format!("{}: {}", self.errcode(), self.body["error"].as_str().unwrap_or_default());
-        let text: String = text.chars().take(300).map(|c| if c.is_control() { ' ' } else { c }).collect();
+        let text = format!(
+            "{}: {}",
+            self.errcode(),
+            self.body["error"].as_str().unwrap_or_default()
+        );
+        let text: String = text
+            .chars()
+            .take(300)
+            .map(|c| if c.is_control() { ' ' } else { c })
+            .collect();
         write!(formatter, "{} {text}", self.status.as_u16())
     }
 }
@@ -80,7 +88,11 @@ impl Error {
 
     /// The client stopped sending before the end of its request's body.
     pub fn body_cut_short() -> Self {
-        Self::refused(StatusCode::BAD_REQUEST, "M_UNKNOWN", "The body was cut short.")
+        Self::refused(
+            StatusCode::BAD_REQUEST,
+            "M_UNKNOWN",
+            "The body was cut short.",
+        )
     }
 
     /// For a room ID or an alias that Synapse may accept, and that no guard could follow.
@@ -94,7 +106,10 @@ impl Error {
 
     pub fn rate_limited(message: &str, wait: Duration) -> Self {
         let body = json!({ "errcode": "M_LIMIT_EXCEEDED", "error": message, "retry_after_ms": wait.as_millis() as u64 });
-        Self::Refused(Box::new(Refusal { status: StatusCode::TOO_MANY_REQUESTS, body }))
+        Self::Refused(Box::new(Refusal {
+            status: StatusCode::TOO_MANY_REQUESTS,
+            body,
+        }))
     }
 
     /// What was answered, if this is an answer and not a failure to get one.
@@ -106,7 +121,8 @@ impl Error {
     }
 
     pub fn has_status(&self, statuses: &[u16]) -> bool {
-        self.refusal().is_some_and(|refusal| statuses.contains(&refusal.status.as_u16()))
+        self.refusal()
+            .is_some_and(|refusal| statuses.contains(&refusal.status.as_u16()))
     }
 
     /// Whether asking again cannot help. A 401 can be mended by a new token, and a 429 by waiting.
@@ -115,23 +131,32 @@ impl Error {
     }
 
     pub fn retry_after(&self) -> Option<Duration> {
-        let refusal = self.refusal().filter(|refusal| refusal.status == StatusCode::TOO_MANY_REQUESTS)?;
-        Some(Duration::from_millis(refusal.body["retry_after_ms"].as_u64().unwrap_or(1000)))
+        let refusal = self
+            .refusal()
+            .filter(|refusal| refusal.status == StatusCode::TOO_MANY_REQUESTS)?;
+        Some(Duration::from_millis(
+            refusal.body["retry_after_ms"].as_u64().unwrap_or(1000),
+        ))
     }
 
     /// What the client is told. The details of a server's failure stay in the log.
     pub fn into_public(self) -> Refusal {
         let (status, message) = match self {
             Self::Refused(refusal) => return *refusal,
-            Self::ServiceRefused(_) | Self::Upstream(_) => {
-                (StatusCode::BAD_GATEWAY, "The homeserver gave no usable answer. Try again.")
-            }
-            Self::Store(_) => {
-                (StatusCode::SERVICE_UNAVAILABLE, "The server cannot record this now. Try again.")
-            }
+            Self::ServiceRefused(_) | Self::Upstream(_) => (
+                StatusCode::BAD_GATEWAY,
+                "The homeserver gave no usable answer. Try again.",
+            ),
+            Self::Store(_) => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                "The server cannot record this now. Try again.",
+            ),
             Self::Busy(message) => (StatusCode::SERVICE_UNAVAILABLE, message),
         };
-        Refusal { status, body: json!({ "errcode": "M_UNKNOWN", "error": message }) }
+        Refusal {
+            status,
+            body: json!({ "errcode": "M_UNKNOWN", "error": message }),
+        }
     }
 }
 

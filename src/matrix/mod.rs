@@ -17,7 +17,9 @@ pub use transaction::{Pdu, Transaction, signing_origin};
 
 /// Milliseconds since 1970, as Matrix counts time.
 pub fn now_ms() -> i64 {
-    let elapsed = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    let elapsed = SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default();
     i64::try_from(elapsed.as_millis()).unwrap_or(i64::MAX)
 }
 
@@ -44,5 +46,9 @@ pub fn digest<T: AsRef<[u8]>>(parts: impl IntoIterator<Item = T>) -> String {
 
 /// A name that no other process will pick. Not a secret.
 pub fn unique_id() -> String {
-    format!("{:012x}{:016x}", now_ms(), fastrand::u64(..) ^ u64::from(std::process::id()))
+    format!(
+        "{:012x}{:016x}",
+        now_ms(),
+        fastrand::u64(..) ^ u64::from(std::process::id())
+    )
 }

@@ -18,7 +18,11 @@ impl SyncPosition {
     pub fn of(token: &str) -> Self {
         let streams = token.rsplit('/').next().unwrap_or_default();
         let stream = |index| streams.split('_').nth(index).and_then(number).unwrap_or(0);
-        Self { account_data: stream(4), events: stream(0), receipts: stream(3) }
+        Self {
+            account_data: stream(4),
+            events: stream(0),
+            receipts: stream(3),
+        }
     }
 
     /// Whether anyone's account data was written between the two positions.
@@ -50,7 +54,10 @@ mod tests {
             "77/s11_0_0_2_10_1_1_1_0_1",
         ];
         for pair in tokens.windows(2) {
-            assert!(SyncPosition::of(pair[0]) < SyncPosition::of(pair[1]), "{pair:?}");
+            assert!(
+                SyncPosition::of(pair[0]) < SyncPosition::of(pair[1]),
+                "{pair:?}"
+            );
         }
     }
 }

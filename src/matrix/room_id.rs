@@ -15,7 +15,9 @@ pub fn is_manageable_room_id(id: &str) -> bool {
     }
     let Some((_, server)) = id.split_once(':') else {
         let hash = &id[1..];
-        let is_base64 = hash.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+        let is_base64 = hash
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
         return hash.len() == HASH_LENGTH && is_base64;
     };
     ServerName::parse(server).is_ok_and(|server| !server.host().split('.').any(str::is_empty))
@@ -27,12 +29,24 @@ mod tests {
 
     #[test]
     fn any_local_part_will_do_but_the_server_must_be_one() {
-        let (hash, long) = (format!("!{}", "a".repeat(43)), format!("!{}:x", "é".repeat(2000)));
-        for id in ["!a:x", "!:x", "!a/\u{1b} ?:x.test:8448", "!a:[::1]:80", &hash, &long] {
+        let (hash, long) = (
+            format!("!{}", "a".repeat(43)),
+            format!("!{}:x", "é".repeat(2000)),
+        );
+        for id in [
+            "!a:x",
+            "!:x",
+            "!a/\u{1b} ?:x.test:8448",
+            "!a:[::1]:80",
+            &hash,
+            &long,
+        ] {
             assert!(is_manageable_room_id(id), "{id}");
         }
         let endless = format!("!{}:x", "a".repeat(MAX_BYTES));
-        for id in ["", "!", "a:x", "!short", "!a\0:x", "!a:", "!a:x_y", "!a:x..y", "!a:é", &endless] {
+        for id in [
+            "", "!", "a:x", "!short", "!a\0:x", "!a:", "!a:x_y", "!a:x..y", "!a:é", &endless,
+        ] {
             assert!(!is_manageable_room_id(id), "{id}");
         }
     }

@@ -32,16 +32,27 @@ impl StateEvent {
 
     /// The event of this type whose state key is empty.
     pub fn find<'a>(state: &'a [Self], kind: &str) -> Option<&'a Self> {
-        state.iter().find(|event| event.kind == kind && event.state_key.is_empty())
+        state
+            .iter()
+            .find(|event| event.kind == kind && event.state_key.is_empty())
     }
 
     /// The member events with one of these memberships.
-    pub fn members<'a>(state: &'a [Self], memberships: &'a [&str]) -> impl Iterator<Item = &'a Self> {
-        state.iter().filter(|event| event.membership().is_some_and(|it| memberships.contains(&it)))
+    pub fn members<'a>(
+        state: &'a [Self],
+        memberships: &'a [&str],
+    ) -> impl Iterator<Item = &'a Self> {
+        state.iter().filter(|event| {
+            event
+                .membership()
+                .is_some_and(|it| memberships.contains(&it))
+        })
     }
 
     pub fn membership(&self) -> Option<&str> {
-        self.content["membership"].as_str().filter(|_| self.kind == MEMBER)
+        self.content["membership"]
+            .as_str()
+            .filter(|_| self.kind == MEMBER)
     }
 
     /// The version that a create event gives its room.
@@ -62,13 +73,26 @@ impl Power {
     pub fn of(state: &[StateEvent]) -> Self {
         let levels = StateEvent::find(state, POWER_LEVELS).map(|event| event.content.clone());
         let Some(create) = StateEvent::find(state, CREATE) else {
-            return Self { levels, ..Self::default() };
+            return Self {
+                levels,
+                ..Self::default()
+            };
         };
         let creators_unlimited = Self::creators_are_unlimited_in(create.room_version());
-        let others = create.content["additional_creators"].as_array().filter(|_| creators_unlimited);
-        let others = others.into_iter().flatten().filter_map(Value::as_str).map(str::to_owned);
+        let others = create.content["additional_creators"]
+            .as_array()
+            .filter(|_| creators_unlimited);
+        let others = others
+            .into_iter()
+            .flatten()
+            .filter_map(Value::as_str)
+            .map(str::to_owned);
         let creators = others.chain([create.sender.clone()]).collect();
-        Self { levels, creators, creators_unlimited }
+        Self {
+            levels,
+            creators,
+            creators_unlimited,
+        }
     }
 
     pub fn creators_are_unlimited_in(room_version: &str) -> bool {
@@ -79,9 +103,13 @@ impl Power {
     }
 
     fn number(&self, path: &[&str]) -> Option<i64> {
-        let value = path.iter().try_fold(self.levels.as_ref()?, |value, key| value.get(key))?;
+        let value = path
+            .iter()
+            .try_fold(self.levels.as_ref()?, |value, key| value.get(key))?;
         // Rooms before version 10 may hold levels as strings.
-        value.as_i64().or_else(|| value.as_str()?.trim().parse().ok())
+        value
+            .as_i64()
+            .or_else(|| value.as_str()?.trim().parse().ok())
     }
 
     pub fn level(&self, user: &str) -> i64 {
@@ -89,7 +117,10 @@ impl Power {
         match (is_creator, self.creators_unlimited, &self.levels) {
             (true, true, _) => i64::MAX,
             (true, false, None) => 100,
-            _ => self.number(&["users", user]).or(self.number(&["users_default"])).unwrap_or(0),
+            _ => self
+                .number(&["users", user])
+                .or(self.number(&["users_default"]))
+                .unwrap_or(0),
         }
     }
 
@@ -109,25 +140,44 @@ impl Power {
 
     /// The creators, and the users who have a level of their own.
     pub fn listed_users(&self) -> impl Iterator<Item = &str> {
-        let listed = self.levels.iter().filter_map(|levels| levels["users"].as_object()).flatten();
-        self.creators.iter().chain(listed.map(|(user, _)| user)).map(String::as_str)
+        let listed = self
+            .levels
+            .iter()
+            .filter_map(|levels| levels["users"].as_object())
+            .flatten();
+        self.creators
+            .iter()
+            .chain(listed.map(|(user, _)| user))
+            .map(String::as_str)
     }
 
     pub fn can_send(&self, user: &str, kind: &str) -> bool {
-        self.level(user) >= self.number(&["events", kind]).or(self.number(&["events_default"])).unwrap_or(0)
+        self.level(user)
+            >= self
+                .number(&["events", kind])
+                .or(self.number(&["events_default"]))
+                .unwrap_or(0)
     }
 
     pub fn can_set_state(&self, user: &str, kind: &str) -> bool {
-        self.level(user) >= self.number(&["events", kind]).unwrap_or(self.state_default())
+        self.level(user)
+            >= self
+                .number(&["events", kind])
+                .unwrap_or(self.state_default())
     }
 
     fn state_default(&self) -> i64 {
-        self.number(&["state_default"]).unwrap_or(if self.levels.is_some() { 50 } else { 0 })
+        self.number(&["state_default"])
+            .unwrap_or(if self.levels.is_some() { 50 } else { 0 })
     }
 
     /// Whether there is any event, state or invite that the user may send.
     pub fn can_do_anything(&self, user: &str) -> bool {
-        let listed = self.levels.iter().filter_map(|levels| levels["events"].as_object()).flatten();
+        let listed = self
+            .levels
+            .iter()
+            .filter_map(|levels| levels["events"].as_object())
+            .flatten();
         let needed = listed
             .filter_map(|(kind, _)| self.number(&["events", kind]))
             .chain(["events_default", "invite"].map(|key| self.number(&[key]).unwrap_or(0)))
@@ -170,7 +220,11 @@ mod tests {
                 StateEvent::example(CREATE, "", "@creator:a", create),
                 StateEvent::example(POWER_LEVELS, "", "@creator:a", levels),
             ];
-            assert_eq!(Power::of(&state).level(user), level, "{user} in version {version}");
+            assert_eq!(
+                Power::of(&state).level(user),
+                level,
+                "{user} in version {version}"
+            );
         }
     }
 }

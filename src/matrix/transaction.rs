@@ -22,11 +22,17 @@ pub struct Pdu<'a> {
 
 impl<'a> Transaction<'a> {
     pub fn parse(body: &'a [u8]) -> Result<Self> {
-        let root = Json::parse(body).ok().filter(|root| root.is_object()).ok_or_else(Error::not_json)?;
+        let root = Json::parse(body)
+            .ok()
+            .filter(|root| root.is_object())
+            .ok_or_else(Error::not_json)?;
         let [pdus, edus] = root.pick(["pdus", "edus"]);
         let pdus = pdus.into_iter().flat_map(Json::items).take(MAX_PDUS + 1);
         let pdus: Vec<_> = pdus
-            .map(|json| Pdu { json, room: json.text("room_id").and_then(|id| RoomId::parse(id).ok()) })
+            .map(|json| Pdu {
+                json,
+                room: json.text("room_id").and_then(|id| RoomId::parse(id).ok()),
+            })
             .collect();
         if pdus.len() > MAX_PDUS {
             return Err(Error::bad_json("The transaction holds too many PDUs."));
@@ -41,7 +47,10 @@ impl Pdu<'_> {
         if matches!(room_version, "1" | "2") {
             return self.json.text("event_id").map(Into::into);
         }
-        let rules = RoomVersionId::try_from(room_version).ok()?.rules().or(RoomVersionId::V12.rules())?;
+        let rules = RoomVersionId::try_from(room_version)
+            .ok()?
+            .rules()
+            .or(RoomVersionId::V12.rules())?;
         // Only a few types keep content in the hashed form. Leaving out the rest means that
         // content which serde_json refuses cannot keep an event from being named.
         let kind = self.json.text("type")?;
@@ -65,14 +74,22 @@ impl Pdu<'_> {
             };
             event.extend(value.map(|value| (key.into_owned(), value)));
         }
-        ruma_signatures::reference_hash(&event, &rules).ok().map(|hash| format!("${hash}"))
+        ruma_signatures::reference_hash(&event, &rules)
+            .ok()
+            .map(|hash| format!("${hash}"))
     }
 
     /// The likeliest version of a room that Synapse does not hold.
     pub fn guess_room_version(&self) -> &'static str {
         match self.json.pick(["event_id", "origin"]) {
             [Some(_), _] => "1",
-            _ if self.room.as_ref().is_some_and(|room| !room.as_str().contains(':')) => "12",
+            _ if self
+                .room
+                .as_ref()
+                .is_some_and(|room| !room.as_str().contains(':')) =>
+            {
+                "12"
+            }
             [None, Some(_)] => "10",
             [None, None] => "11",
         }
@@ -81,8 +98,10 @@ impl Pdu<'_> {
 
 /// The server whose signature Synapse will check: the last `origin` of the last `X-Matrix` header.
 pub fn signing_origin(headers: &HeaderMap) -> Option<String> {
-    let header =
-        headers.get_all(AUTHORIZATION).iter().rfind(|value| value.as_bytes().starts_with(b"X-Matrix"))?;
+    let header = headers
+        .get_all(AUTHORIZATION)
+        .iter()
+        .rfind(|value| value.as_bytes().starts_with(b"X-Matrix"))?;
     let header = String::from_utf8_lossy(header.as_bytes());
     let parameters = header.split_once(' ')?.1.split(',');
     let mut parameters =
@@ -102,14 +121,32 @@ mod tests {
     #[test]
     fn the_origin_is_the_one_that_synapse_verifies() {
         for (values, origin) in [
-            (&[r#"X-Matrix origin="a.test",key="k",sig="s""#][..], Some("a.test")),
-            (&["X-Matrix  key=k , Origin=a.test:8448"], Some("a.test:8448")),
-            (&["X-Matrix origin=victim.test,origin=a.test"], Some("a.test")),
-            (&["X-Matrix origin=victim.test", r#"X-Matrix origin="a\.test""#], Some("a.test")),
+            (
+                &[r#"X-Matrix origin="a.test",key="k",sig="s""#][..],
+                Some("a.test"),
+            ),
+            (
+                &["X-Matrix  key=k , Origin=a.test:8448"],
+                Some("a.test:8448"),
+            ),
+            (
+                &["X-Matrix origin=victim.test,origin=a.test"],
+                Some("a.test"),
+            ),
+            (
+                &[
+                    "X-Matrix origin=victim.test",
+                    r#"X-Matrix origin="a\.test""#,
+                ],
+                Some("a.test"),
+            ),
             (&["Bearer origin=a.test"], None),
             (&["X-Matrix origin=\""], None),
         ] {
-            let headers = values.iter().map(|value| (AUTHORIZATION, value.parse().unwrap())).collect();
+            let headers = values
+                .iter()
+                .map(|value| (AUTHORIZATION, value.parse().unwrap()))
+                .collect();
             assert_eq!(signing_origin(&headers).as_deref(), origin, "{values:?}");
         }
     }

@@ -31,7 +31,10 @@ impl Notices {
     /// A replica that freezes is not waited for, so a request that it had begun to forward could be
     /// completed during a lift. Only a large body from someone who cannot appeal is still streamed.
     async fn must_arrive_whole(&self, call: &mut Call) -> Result<bool> {
-        let length = call.headers().get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok());
+        let length = call
+            .headers()
+            .get(header::CONTENT_LENGTH)
+            .and_then(|length| length.to_str().ok());
         if length
             .and_then(|length| length.parse::<u64>().ok())
             .is_some_and(|length| length <= SMALL_BODY_BYTES)
@@ -39,10 +42,16 @@ impl Notices {
             return Ok(true);
         }
         let homeserver = &self.context.homeserver;
-        let Some(caller) = homeserver.identify_if_valid(&call.credentials().await?).await? else {
+        let Some(caller) = homeserver
+            .identify_if_valid(&call.credentials().await?)
+            .await?
+        else {
             return Ok(false);
         };
-        Ok(homeserver.account(Actor::Service, caller.user()).await?.is_some_and(|account| account.suspended))
+        Ok(homeserver
+            .account(Actor::Service, caller.user())
+            .await?
+            .is_some_and(|account| account.suspended))
     }
 
     /// The caller, if appeals are on and they are suspended.
@@ -53,7 +62,9 @@ impl Notices {
         let homeserver = &self.context.homeserver;
         let caller = homeserver.authenticate(&call.credentials().await?).await?;
         let account = homeserver.account(Actor::Service, caller.user()).await?;
-        Ok(account.filter(|account| account.suspended).map(|account| account.name))
+        Ok(account
+            .filter(|account| account.suspended)
+            .map(|account| account.name))
     }
 
     /// Synapse lets a suspended user schedule events, and one could fire during a lift.

@@ -49,9 +49,21 @@ fn key_prefix(job: &Job<Broadcast>) -> String {
 }
 
 impl Notices {
-    pub async fn enqueue_broadcast(&self, id: &str, broadcast: &Broadcast, actor: &str) -> Result<()> {
-        self.context.store.audit(actor, "notice.broadcast", id).await?;
-        self.context.store.enqueue(KIND, id, broadcast).await.map(drop)
+    pub async fn enqueue_broadcast(
+        &self,
+        id: &str,
+        broadcast: &Broadcast,
+        actor: &str,
+    ) -> Result<()> {
+        self.context
+            .store
+            .audit(actor, "notice.broadcast", id)
+            .await?;
+        self.context
+            .store
+            .enqueue(KIND, id, broadcast)
+            .await
+            .map(drop)
     }
 
     /// The recipients who have been dealt with so far.
@@ -59,13 +71,22 @@ impl Notices {
         let prefix = key_prefix(job);
         let deliveries = self.deliveries.list(&prefix).await?.into_iter();
         Ok(deliveries
-            .filter_map(|(key, delivery)| Some((key.strip_prefix(&prefix)?.to_owned(), delivery.outcome?)))
+            .filter_map(|(key, delivery)| {
+                Some((key.strip_prefix(&prefix)?.to_owned(), delivery.outcome?))
+            })
             .collect())
     }
 
     /// Drops the deliveries of jobs that have been forgotten, and never those of one that can resume.
     pub(super) async fn prune_deliveries(&self) -> Result<()> {
-        if self.context.store.unfinished_jobs().await?.iter().all(|(kind, ..)| kind != KIND) {
+        if self
+            .context
+            .store
+            .unfinished_jobs()
+            .await?
+            .iter()
+            .all(|(kind, ..)| kind != KIND)
+        {
             self.deliveries.prune(30 * DAY_MS, i64::MAX).await?;
         }
         Ok(())
@@ -73,14 +94,23 @@ impl Notices {
 
     pub fn run_broadcasts(self: &Arc<Self>) {
         let notices = self.clone();
-        self.context.store.work(KIND, 2, move |job: Job<Broadcast>| {
-            let notices = notices.clone();
-            async move {
-                let deliveries =
-                    job.payload.recipients.iter().map(|user| notices.deliver(&job, user)).collect::<Vec<_>>();
-                stream::iter(deliveries).buffer_unordered(RECIPIENTS_AT_ONCE).try_collect().await
-            }
-        });
+        self.context
+            .store
+            .work(KIND, 2, move |job: Job<Broadcast>| {
+                let notices = notices.clone();
+                async move {
+                    let deliveries = job
+                        .payload
+                        .recipients
+                        .iter()
+                        .map(|user| notices.deliver(&job, user))
+                        .collect::<Vec<_>>();
+                    stream::iter(deliveries)
+                        .buffer_unordered(RECIPIENTS_AT_ONCE)
+                        .try_collect()
+                        .await
+                }
+            });
     }
 
     async fn deliver(&self, job: &Job<Broadcast>, user: &str) -> Result<()> {
@@ -89,11 +119,18 @@ impl Notices {
         if delivery.outcome.is_some() {
             return Ok(());
         }
-        delivery.outcome = Some(match self.send_notice(&key, &job.payload, user, &mut delivery).await {
-            Ok(room_id) => Outcome::Sent { room_id },
-            Err(error) if error.is_final() => Outcome::Failed { error: error.to_string() },
-            Err(error) => return Err(error),
-        });
+        delivery.outcome = Some(
+            match self
+                .send_notice(&key, &job.payload, user, &mut delivery)
+                .await
+            {
+                Ok(room_id) => Outcome::Sent { room_id },
+                Err(error) if error.is_final() => Outcome::Failed {
+                    error: error.to_string(),
+                },
+                Err(error) => return Err(error),
+            },
+        );
         self.deliveries.put(&key, &delivery).await
     }
 
@@ -106,7 +143,12 @@ impl Notices {
     ) -> Result<String> {
         let homeserver = &self.context.homeserver;
         let stable_names = self.settings().stable_names;
-        let mut request = Map::from_iter(broadcast.name.iter().map(|name| ("name".to_owned(), json!(name))));
+        let mut request = Map::from_iter(
+            broadcast
+                .name
+                .iter()
+                .map(|name| ("name".to_owned(), json!(name))),
+        );
         if broadcast.leavable {
             let rule = json!({ "type": LEAVE_RULES.written(stable_names), "state_key": "", "content": { "leave_rule": "allow" } });
             request.insert("initial_state".into(), json!([rule]));
@@ -119,15 +161,24 @@ impl Notices {
             delivery.creation = Creation::TriedAt(now_ms());
             self.deliveries.put(key, delivery).await?;
         }
-        let is_accounted_for =
-            |room: &RoomId| self.rooms.get(room.as_str()).is_some_and(|record| record.recipient.is_some());
+        let is_accounted_for = |room: &RoomId| {
+            self.rooms
+                .get(room.as_str())
+                .is_some_and(|record| record.recipient.is_some())
+        };
         let room = homeserver
-            .create_room_once(&crate::matrix::digest([key]), request, &earlier, is_accounted_for)
+            .create_room_once(
+                &crate::matrix::digest([key]),
+                request,
+                &earlier,
+                is_accounted_for,
+            )
             .await?;
         delivery.creation = Creation::Made(room.clone());
         self.deliveries.put(key, delivery).await?;
 
-        self.fill_and_invite(&room, user, &broadcast.content, earlier.room().is_some()).await?;
+        self.fill_and_invite(&room, user, &broadcast.content, earlier.room().is_some())
+            .await?;
         Ok(room.into())
     }
 
@@ -139,8 +190,15 @@ impl Notices {
         is_repeat: bool,
     ) -> Result<()> {
         let homeserver = &self.context.homeserver;
-        self.record_genuine(room, homeserver.service_account().await?.user(), Some(user.to_owned())).await?;
-        homeserver.send_opening_message(room, content, is_repeat).await?;
+        self.record_genuine(
+            room,
+            homeserver.service_account().await?.user(),
+            Some(user.to_owned()),
+        )
+        .await?;
+        homeserver
+            .send_opening_message(room, content, is_repeat)
+            .await?;
         homeserver.invite_once(room, user, true).await
     }
 }

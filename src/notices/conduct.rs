@@ -26,7 +26,12 @@ pub struct Rate(moka::sync::Cache<String, Arc<Mutex<VecDeque<Instant>>>>);
 
 impl Default for Rate {
     fn default() -> Self {
-        Self(moka::sync::Cache::builder().max_capacity(100_000).time_to_idle(WINDOW).build())
+        Self(
+            moka::sync::Cache::builder()
+                .max_capacity(100_000)
+                .time_to_idle(WINDOW)
+                .build(),
+        )
     }
 }
 
@@ -50,24 +55,31 @@ fn refers_to_media(value: &Value) -> bool {
     match value {
         Value::String(text) => text.to_ascii_lowercase().contains("mxc://"),
         Value::Array(items) => items.iter().any(refers_to_media),
-        Value::Object(members) => {
-            members.iter().any(|(key, value)| key.starts_with("mxc://") || refers_to_media(value))
-        }
+        Value::Object(members) => members
+            .iter()
+            .any(|(key, value)| key.starts_with("mxc://") || refers_to_media(value)),
         _ => false,
     }
 }
 
 fn is_media(kind: &str, content: &Value) -> bool {
     let is_attachment = |content: &Value| {
-        matches!(content["msgtype"].as_str(), Some("m.image" | "m.video" | "m.audio" | "m.file"))
+        matches!(
+            content["msgtype"].as_str(),
+            Some("m.image" | "m.video" | "m.audio" | "m.file")
+        )
     };
     // An inline image's address can be hidden in HTML entities.
     let has_image = |content: &Value| {
-        content["formatted_body"].as_str().is_some_and(|html| html.to_ascii_lowercase().contains("<im"))
+        content["formatted_body"]
+            .as_str()
+            .is_some_and(|html| html.to_ascii_lowercase().contains("<im"))
     };
     kind == "m.sticker"
         || refers_to_media(content)
-        || [content, &content["m.new_content"]].into_iter().any(|it| is_attachment(it) || has_image(it))
+        || [content, &content["m.new_content"]]
+            .into_iter()
+            .any(|it| is_attachment(it) || has_image(it))
 }
 
 impl Notices {
@@ -75,8 +87,11 @@ impl Notices {
     pub async fn guard_send(&self, room: &RoomId, kind: &str, call: &mut Call) -> Result<()> {
         let homeserver = &self.context.homeserver;
         let sender = homeserver.identify(&call.credentials().await?).await?;
-        let lookup =
-            async { Ok(Arc::new(Power::of(&homeserver.state_of(room, &[CREATE, POWER_LEVELS]).await?))) };
+        let lookup = async {
+            Ok(Arc::new(Power::of(
+                &homeserver.state_of(room, &[CREATE, POWER_LEVELS]).await?,
+            )))
+        };
         if can_change_rule(&*self.powers.get_or(room, lookup).await?, sender.user()) {
             return Ok(());
         }
@@ -86,7 +101,11 @@ impl Notices {
             return Err(Error::forbidden("Only text can be sent in this room."));
         }
         self.rate
-            .take(format!("{room} {}", sender.user()), settings.messages_per_minute, Instant::now())
+            .take(
+                format!("{room} {}", sender.user()),
+                settings.messages_per_minute,
+                Instant::now(),
+            )
             .map_err(|wait| {
                 self.decided("rate_limited");
                 Error::rate_limited("Too many messages in this room.", wait)
@@ -97,12 +116,17 @@ impl Notices {
     pub(super) async fn tag(&self, room: &RoomId, credentials: &Credentials) -> Result<()> {
         let homeserver = &self.context.homeserver;
         let member = homeserver.identify(credentials).await?;
-        let is_sender = self.rooms.get(room.as_str()).is_some_and(|record| record.sender == member.user());
+        let is_sender = self
+            .rooms
+            .get(room.as_str())
+            .is_some_and(|record| record.sender == member.user());
         if is_sender || member.is_guest {
             return Ok(());
         }
         // The tag has the stable type's name, and had it long before the proposal.
-        homeserver.tag_room(credentials, member.user(), room, NOTICE_TYPE.stable).await
+        homeserver
+            .tag_room(credentials, member.user(), room, NOTICE_TYPE.stable)
+            .await
     }
 }
 
@@ -116,7 +140,13 @@ mod tests {
         let at = |seconds| rate.take("key".into(), 2, start + Duration::from_secs(seconds));
         assert_eq!(
             [at(0), at(10), at(20), at(60), at(61)],
-            [Ok(()), Ok(()), Err(Duration::from_secs(40)), Ok(()), Err(Duration::from_secs(9))]
+            [
+                Ok(()),
+                Ok(()),
+                Err(Duration::from_secs(40)),
+                Ok(()),
+                Err(Duration::from_secs(9))
+            ]
         );
     }
 }

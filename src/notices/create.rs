@@ -34,7 +34,9 @@ impl Preset {
 }
 
 pub fn is_notice_request(request: &Map<String, Value>) -> bool {
-    let room_type = request.get("creation_content").and_then(|content| content["type"].as_str());
+    let room_type = request
+        .get("creation_content")
+        .and_then(|content| content["type"].as_str());
     Preset::of(request).is_some() || room_type.is_some_and(|name| NOTICE_TYPE.is(name))
 }
 
@@ -64,17 +66,25 @@ fn fill<'a>(
 
 fn recipient(request: &Map<String, Value>, sender: &Identity) -> Result<Option<String>> {
     // A member event in the initial state is an invite by another name.
-    let hidden_invite = list(request, "initial_state")?.iter().any(|event| event["type"] == MEMBER);
+    let hidden_invite = list(request, "initial_state")?
+        .iter()
+        .any(|event| event["type"] == MEMBER);
     if hidden_invite || !list(request, "invite_3pid")?.is_empty() {
-        return Err(Error::invalid("Name a notice's recipient in `invite`, by user ID."));
+        return Err(Error::invalid(
+            "Name a notice's recipient in `invite`, by user ID.",
+        ));
     }
     match list(request, "invite")? {
         [] => Ok(None),
         [Value::String(user)] if UserId::parse(user).is_ok() && sender.shares_server_with(user) => {
             Ok(Some(user.clone()))
         }
-        [_] => Err(Error::invalid("A notice can only go to a user of this server.")),
-        _ => Err(Error::invalid("A notice is created for one recipient. Invite others afterwards.")),
+        [_] => Err(Error::invalid(
+            "A notice can only go to a user of this server.",
+        )),
+        _ => Err(Error::invalid(
+            "A notice is created for one recipient. Invite others afterwards.",
+        )),
     }
 }
 
@@ -89,10 +99,16 @@ pub(super) fn expand(
     request.insert("preset".into(), "private_chat".into());
     request.entry("is_direct").or_insert(true.into());
 
-    let creation = fill(&mut request, "creation_content", json!({ "m.federate": false }))?;
+    let creation = fill(
+        &mut request,
+        "creation_content",
+        json!({ "m.federate": false }),
+    )?;
     let other_type = creation.insert("type".into(), NOTICE_TYPE.written(stable_names).into());
     if other_type.is_some_and(|name| !name.as_str().is_some_and(|name| NOTICE_TYPE.is(name))) {
-        return Err(Error::invalid("A notice preset cannot be given another room type."));
+        return Err(Error::invalid(
+            "A notice preset cannot be given another room type.",
+        ));
     }
 
     // `users` is left to Synapse: it lists the creator at 100, except from version 12, which
@@ -135,21 +151,32 @@ impl Notices {
             return Err(Error::forbidden("You may not send server notices."));
         }
         let Some(preset) = Preset::of(&request) else {
-            let presets =
-                [NOTICE_PRESET, READONLY_PRESET].map(|preset| preset.written(settings.stable_names));
-            return Err(Error::invalid(format!("A notice room needs the preset {}.", presets.join(" or "))));
+            let presets = [NOTICE_PRESET, READONLY_PRESET]
+                .map(|preset| preset.written(settings.stable_names));
+            return Err(Error::invalid(format!(
+                "A notice room needs the preset {}.",
+                presets.join(" or ")
+            )));
         };
         let recipient = recipient(&request, &sender)?;
-        call.set_body(expand(request, preset, settings.encrypt, settings.stable_names)?.to_string());
+        call.set_body(
+            expand(request, preset, settings.encrypt, settings.stable_names)?.to_string(),
+        );
 
         // The room can reach a sync before Synapse names it here, and this process can die in between.
         let intent = format!("{} {}", sender.user(), unique_id());
         self.intents.put(&intent, &now_ms()).await?;
         let reply = homeserver.exchange(call).await?;
-        let room = reply.json().ok().and_then(|json| RoomId::parse(json.text("room_id")?).ok());
+        let room = reply
+            .json()
+            .ok()
+            .and_then(|json| RoomId::parse(json.text("room_id")?).ok());
         if let Some(room) = room.filter(|_| reply.status().is_success()) {
             self.record_genuine(&room, sender.user(), recipient).await?;
-            self.context.store.audit(sender.user(), "notice.create", room.as_str()).await?;
+            self.context
+                .store
+                .audit(sender.user(), "notice.create", room.as_str())
+                .await?;
         }
         self.intents.delete(&intent).await?;
         Ok(reply.unedited())
@@ -161,8 +188,15 @@ impl Notices {
         sender: &str,
         recipient: Option<String>,
     ) -> Result<()> {
-        let record = NoticeRoom { genuine: true, sender: sender.to_owned(), recipient, created_at: now_ms() };
-        self.rooms.update(room.as_str(), |_| Some(record.clone())).await?;
+        let record = NoticeRoom {
+            genuine: true,
+            sender: sender.to_owned(),
+            recipient,
+            created_at: now_ms(),
+        };
+        self.rooms
+            .update(room.as_str(), |_| Some(record.clone()))
+            .await?;
         self.decided("created");
         Ok(())
     }

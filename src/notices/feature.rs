@@ -60,7 +60,12 @@ impl Feature for Notices {
     }
 
     async fn admit(&self, request: &mut ClientRequest<'_>) -> Result<()> {
-        let ClientRequest { endpoint, call, attachments, .. } = request;
+        let ClientRequest {
+            endpoint,
+            call,
+            attachments,
+            ..
+        } = request;
         if endpoint.action == Action::FederationInvite {
             return self.guard_federated_invite(call).await;
         }
@@ -70,7 +75,10 @@ impl Feature for Notices {
         let target = endpoint.restricted_account();
         if target.is_some() {
             // Checked first, or anyone could hold up another user's appeal with a slow request.
-            self.context.homeserver.require_admin(&call.credentials().await?).await?;
+            self.context
+                .homeserver
+                .require_admin(&call.credentials().await?)
+                .await?;
         }
         attachments.attach(self.wait_at_gate(call, target).await?);
         Ok(())
@@ -84,14 +92,19 @@ impl Feature for Notices {
         let may_depart = matches!(action, Action::Leave | Action::Expel)
             || matches!(action, Action::SetState { kind, .. } if kind == MEMBER);
         if may_depart && self.guards_leaving(room).await? {
-            let caller = self.context.homeserver.authenticate(&call.credentials().await?).await?;
+            let caller = self
+                .context
+                .homeserver
+                .authenticate(&call.credentials().await?)
+                .await?;
             let membership = own_membership(action, caller.user(), call).await?;
             if membership.is_some_and(|membership| membership != "join") {
                 return self.guard_leave(room, caller.user()).await;
             }
         }
         // The body of a join becomes an event's content, also for one who has joined already.
-        if *action == Action::Join && self.is_known_notice(room) && !call.object().await?.is_empty() {
+        if *action == Action::Join && self.is_known_notice(room) && !call.object().await?.is_empty()
+        {
             self.guard_send(room, MEMBER, call).await?;
         }
         if let Action::Send { kind } | Action::SetState { kind, .. } = action {
@@ -105,7 +118,10 @@ impl Feature for Notices {
 
     async fn answer<'a>(self: Arc<Self>, mut request: ClientRequest<'a>) -> Result<Outcome<'a>> {
         let endpoint = request.endpoint;
-        let notice = request.room.as_deref().filter(|room| self.is_known_notice(room));
+        let notice = request
+            .room
+            .as_deref()
+            .filter(|room| self.is_known_notice(room));
         let response = match (&endpoint.action, notice) {
             (Action::CreateRoom, _) => {
                 let body = request.call.object().await?;
@@ -115,11 +131,21 @@ impl Feature for Notices {
                 self.create(request.call, body).await?
             }
             (Action::Join, Some(room)) => {
-                let is_by_id = endpoint.room.as_ref().is_some_and(|named| named.is_room_id());
-                self.join(room, is_by_id, request.call, request.attachments.detach::<Pass>()).await?
+                let is_by_id = endpoint
+                    .room
+                    .as_ref()
+                    .is_some_and(|named| named.is_room_id());
+                self.join(
+                    room,
+                    is_by_id,
+                    request.call,
+                    request.attachments.detach::<Pass>(),
+                )
+                .await?
             }
             (Action::Send { .. }, Some(_)) => {
-                self.send(request.call, request.attachments.detach::<Pass>()).await?
+                self.send(request.call, request.attachments.detach::<Pass>())
+                    .await?
             }
             _ => return Ok(Outcome::Continue(request)),
         };
@@ -131,7 +157,11 @@ impl Feature for Notices {
         &["_notice\""]
     }
 
-    async fn edit_reply(self: Arc<Self>, reply: &SearchedReply<'_>, edits: &mut Edits) -> Result<()> {
+    async fn edit_reply(
+        self: Arc<Self>,
+        reply: &SearchedReply<'_>,
+        edits: &mut Edits,
+    ) -> Result<()> {
         if reply.inspection.is_for_client {
             self.edit(&reply.found, edits).await?;
         }
@@ -158,6 +188,8 @@ impl Feature for Notices {
 
     async fn diagnose(&self, diagnosis: &mut Diagnosis) {
         let fix = "correct `notices.senders`: whoever registers that name gets its rights";
-        diagnosis.check_accounts_exist(&self.context.homeserver, &self.settings().senders, fix).await;
+        diagnosis
+            .check_accounts_exist(&self.context.homeserver, &self.settings().senders, fix)
+            .await;
     }
 }

@@ -20,24 +20,48 @@ fn names_the_type(value: &Json) -> bool {
 /// The notice type wherever a create event holds it. A filter can take `type` off an event, which
 /// then cannot be told from a create event and is treated as one.
 fn claims(event: Json<'_>) -> Vec<Json<'_>> {
-    let [kind, content, previous, unsigned] = event.pick(["type", "content", "prev_content", "unsigned"]);
+    let [kind, content, previous, unsigned] =
+        event.pick(["type", "content", "prev_content", "unsigned"]);
     if kind.is_some_and(|kind| kind.as_str().is_none_or(|kind| kind != CREATE)) {
         return Vec::new();
     }
-    let contents = [content, previous, unsigned.and_then(|unsigned| unsigned.get("prev_content"))];
-    contents.into_iter().flatten().filter_map(|content| content.get("type")).filter(names_the_type).collect()
+    let contents = [
+        content,
+        previous,
+        unsigned.and_then(|unsigned| unsigned.get("prev_content")),
+    ];
+    contents
+        .into_iter()
+        .flatten()
+        .filter_map(|content| content.get("type"))
+        .filter(names_the_type)
+        .collect()
 }
 
 impl Notices {
     pub async fn edit(&self, found: &Found<'_>, edits: &mut Edits) -> Result<()> {
-        let mut places: Vec<_> = found.events.iter().map(|event| (event, claims(event.json))).collect();
+        let mut places: Vec<_> = found
+            .events
+            .iter()
+            .map(|event| (event, claims(event.json)))
+            .collect();
         for summary in &found.summaries {
-            let types =
-                summary.json.members().filter(|(key, value)| key.ends_with("type") && names_the_type(value));
+            let types = summary
+                .json
+                .members()
+                .filter(|(key, value)| key.ends_with("type") && names_the_type(value));
             places.push((summary, types.map(|(_, value)| value).collect()));
         }
         if let Some(content) = &found.create_content {
-            places.push((content, content.json.get("type").filter(names_the_type).into_iter().collect()));
+            places.push((
+                content,
+                content
+                    .json
+                    .get("type")
+                    .filter(names_the_type)
+                    .into_iter()
+                    .collect(),
+            ));
         }
         for (place, claims) in places {
             if !claims.is_empty() && !self.may_show_type(place).await? {
@@ -51,7 +75,11 @@ impl Notices {
     async fn may_show_type(&self, place: &Event<Json<'_>>) -> Result<bool> {
         // Another server can send an invite under a genuine room's ID, with state of its own making.
         if let Some(sender) = place.brought_by
-            && !self.context.homeserver.is_local(&sender.as_str().unwrap_or_default()).await?
+            && !self
+                .context
+                .homeserver
+                .is_local(&sender.as_str().unwrap_or_default())
+                .await?
         {
             return Ok(false);
         }
@@ -67,16 +95,26 @@ impl Notices {
         let root = Json::parse(&body).map_err(|_| Error::not_json())?;
         // In v1 the body is the event. Synapse goes by the event's room, not by the path's.
         let events = [Some(root), root.get("event")].into_iter().flatten();
-        let mut rooms = events.clone().filter_map(|event| RoomId::parse(event.text("room_id")?).ok());
+        let mut rooms = events
+            .clone()
+            .filter_map(|event| RoomId::parse(event.text("room_id")?).ok());
         let lists = events.flat_map(|event| {
-            [event.get("invite_room_state"), event.path(&["unsigned", "invite_room_state"])]
+            [
+                event.get("invite_room_state"),
+                event.path(&["unsigned", "invite_room_state"]),
+            ]
         });
-        let claims_notice = lists.flatten().flat_map(Json::items).any(|event| !claims(event).is_empty());
+        let claims_notice = lists
+            .flatten()
+            .flat_map(Json::items)
+            .any(|event| !claims(event).is_empty());
         if rooms.any(|room| self.is_known_notice(&room))
             || claims_notice && self.settings().refuse_federated_invites
         {
             self.decided("invite_refused");
-            return Err(Error::forbidden("This server takes no server notices from other servers."));
+            return Err(Error::forbidden(
+                "This server takes no server notices from other servers.",
+            ));
         }
         Ok(())
     }

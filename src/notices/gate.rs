@@ -77,9 +77,12 @@ impl Gate {
     async fn user(&self, whose: &Whose) -> Result<Option<String>> {
         Ok(match whose {
             Whose::Target(user) => Some(user.clone()),
-            Whose::Caller(credentials) => {
-                self.context.homeserver.identify_if_valid(credentials).await?.map(|it| it.user().to_owned())
-            }
+            Whose::Caller(credentials) => self
+                .context
+                .homeserver
+                .identify_if_valid(credentials)
+                .await?
+                .map(|it| it.user().to_owned()),
         })
     }
 
@@ -88,7 +91,10 @@ impl Gate {
         if !self.has_lifts() {
             return Ok(None);
         }
-        Ok(self.user(whose).await?.filter(|user| self.lifts.contains(user)))
+        Ok(self
+            .user(whose)
+            .await?
+            .filter(|user| self.lifts.contains(user)))
     }
 
     pub async fn admit(self: &Arc<Self>, call: &mut Call, target: Option<&str>) -> Result<Pass> {
@@ -99,8 +105,13 @@ impl Gate {
         loop {
             self.context.store.catch_up().await?;
             let number = self.next.fetch_add(1, Relaxed);
-            let pass = Pass { gate: self.clone(), number };
-            self.writes.lock().insert(number, (whose.clone(), CancellationToken::new()));
+            let pass = Pass {
+                gate: self.clone(),
+                number,
+            };
+            self.writes
+                .lock()
+                .insert(number, (whose.clone(), CancellationToken::new()));
             let Some(user) = self.lifted_user(&whose).await? else {
                 return Ok(pass);
             };
@@ -111,26 +122,36 @@ impl Gate {
 
     pub(super) async fn wait_for_end_of_lift(&self, user: &str) -> Result<()> {
         let ended = tokio::time::timeout(MAX_HOLD, self.lifts.absence_of(user)).await;
-        ended.map_err(|_| Error::Busy("Another request of this account is still under way. Try again."))
+        ended.map_err(|_| {
+            Error::Busy("Another request of this account is still under way. Try again.")
+        })
     }
 
     /// Waits until no replica has a write of this user under way.
     pub(super) async fn drain_everywhere(&self, user: &str) -> Result<()> {
-        tokio::try_join!(self.drain(user), self.context.store.ask_replicas(TOPIC, user, MAX_DRAIN)).map(drop)
+        tokio::try_join!(
+            self.drain(user),
+            self.context.store.ask_replicas(TOPIC, user, MAX_DRAIN)
+        )
+        .map(drop)
     }
 
     async fn drain(&self, user: &str) -> Result<()> {
         let writes: Vec<_> = self.writes.lock().values().cloned().collect();
         let drained = async {
             for (whose, finished) in writes {
-                if !finished.is_cancelled() && self.user(&whose).await?.is_some_and(|owner| owner == user) {
+                if !finished.is_cancelled()
+                    && self.user(&whose).await?.is_some_and(|owner| owner == user)
+                {
                     finished.cancelled().await;
                 }
             }
             Ok(())
         };
         let late = Error::Busy("Another request of this account is still under way. Try again.");
-        tokio::time::timeout(MAX_DRAIN, drained).await.unwrap_or(Err(late))
+        tokio::time::timeout(MAX_DRAIN, drained)
+            .await
+            .unwrap_or(Err(late))
     }
 }
 

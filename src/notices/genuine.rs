@@ -23,7 +23,10 @@ impl Notices {
             return Ok(false);
         }
         let service = self.context.homeserver.service_account().await?;
-        if room.server_name().is_some_and(|server| server != service.user_id.server_name()) {
+        if room
+            .server_name()
+            .is_some_and(|server| server != service.user_id.server_name())
+        {
             return Ok(false);
         }
         // No state is no verdict: the room may be in the making.
@@ -31,7 +34,9 @@ impl Notices {
             return Ok(false);
         };
         if !service.shares_server_with(&create.sender)
-            || !create.content["type"].as_str().is_some_and(|name| NOTICE_TYPE.is(name))
+            || !create.content["type"]
+                .as_str()
+                .is_some_and(|name| NOTICE_TYPE.is(name))
         {
             self.ordinary.insert(room.to_owned(), ());
             return Ok(false);
@@ -53,19 +58,32 @@ impl Notices {
     async fn was_authorised(&self, create: &StateEvent, service: &str) -> Result<bool> {
         // An upgrade copies the type, so an admin who upgrades a forged room must not launder it.
         if let Some(predecessor) = create.content["predecessor"]["room_id"].as_str()
-            && !self.rooms.get(predecessor).is_some_and(|record| record.genuine)
+            && !self
+                .rooms
+                .get(predecessor)
+                .is_some_and(|record| record.genuine)
         {
             return Ok(false);
         }
-        let is_listed = self.settings().senders.iter().any(|sender| sender.as_str() == create.sender);
+        let is_listed = self
+            .settings()
+            .senders
+            .iter()
+            .any(|sender| sender.as_str() == create.sender);
         if is_listed || create.sender == service {
             return Ok(true);
         }
-        let account = self.context.homeserver.account(Actor::Service, &create.sender).await?;
+        let account = self
+            .context
+            .homeserver
+            .account(Actor::Service, &create.sender)
+            .await?;
         if account.is_some_and(|account| account.admin) {
             return Ok(true);
         }
         let intents = self.intents.list(&format!("{} ", create.sender)).await?;
-        Ok(intents.iter().any(|(_, began)| began.abs_diff(create.origin_server_ts) < INTENT_WINDOW_MS))
+        Ok(intents
+            .iter()
+            .any(|(_, began)| began.abs_diff(create.origin_server_ts) < INTENT_WINDOW_MS))
     }
 }

@@ -17,7 +17,9 @@ const RULE_TYPES: [&str; 2] = [LEAVE_RULES.stable, LEAVE_RULES.unstable];
 
 /// `Some(true)` for `allow` and `Some(false)` for `deny`. Of the two names, the later event wins.
 pub fn leave_rule(state: &[StateEvent]) -> Option<bool> {
-    let events = RULE_TYPES.into_iter().filter_map(|kind| StateEvent::find(state, kind));
+    let events = RULE_TYPES
+        .into_iter()
+        .filter_map(|kind| StateEvent::find(state, kind));
     match events.max_by_key(|event| event.origin_server_ts)?.content["leave_rule"].as_str()? {
         "allow" => Some(true),
         "deny" => Some(false),
@@ -26,19 +28,24 @@ pub fn leave_rule(state: &[StateEvent]) -> Option<bool> {
 }
 
 pub(super) fn can_change_rule(power: &Power, user: &str) -> bool {
-    RULE_TYPES.iter().any(|kind| power.can_set_state(user, kind))
+    RULE_TYPES
+        .iter()
+        .any(|kind| power.can_set_state(user, kind))
 }
 
 /// The joined members who could let others go.
 fn keepers(state: &[StateEvent]) -> Vec<&str> {
     let power = Power::of(state);
     let joined = StateEvent::members(state, &["join"]).map(|member| member.state_key.as_str());
-    joined.filter(|user| can_change_rule(&power, user)).collect()
+    joined
+        .filter(|user| can_change_rule(&power, user))
+        .collect()
 }
 
 fn may_leave(state: &[StateEvent], user: &str, is_notice: bool) -> bool {
     // One who is out already can only be forgetting the room.
-    let is_inside = StateEvent::members(state, &["join", "invite"]).any(|member| member.state_key == user);
+    let is_inside =
+        StateEvent::members(state, &["join", "invite"]).any(|member| member.state_key == user);
     leave_rule(state).unwrap_or(!is_notice)
         || !is_inside
         || can_change_rule(&Power::of(state), user)
@@ -53,7 +60,8 @@ impl Notices {
         }
         let everywhere = self.settings().leave_rules_everywhere;
         Ok(everywhere
-            && leave_rule(&self.context.homeserver.state_of(room, &RULE_TYPES).await?) == Some(false))
+            && leave_rule(&self.context.homeserver.state_of(room, &RULE_TYPES).await?)
+                == Some(false))
     }
 
     /// The state is read afresh each time, so a change of the rule holds from that instant.
@@ -64,25 +72,43 @@ impl Notices {
         }
         self.decided("leave_refused");
         let message = "You cannot leave this room until its sender allows it.";
-        Err(Error::refused(StatusCode::FORBIDDEN, "M_CANNOT_LEAVE_SERVER_NOTICE_ROOM", message))
+        Err(Error::refused(
+            StatusCode::FORBIDDEN,
+            "M_CANNOT_LEAVE_SERVER_NOTICE_ROOM",
+            message,
+        ))
     }
 
     /// Sets the rule to `allow`: as the service account where that can, else as a member who can.
     pub async fn release(&self, room: &RoomId, actor: &str) -> Result<()> {
         let homeserver = &self.context.homeserver;
-        let state =
-            homeserver.state_of(room, &[CREATE, POWER_LEVELS, MEMBER, RULE_TYPES[0], RULE_TYPES[1]]).await?;
+        let state = homeserver
+            .state_of(
+                room,
+                &[CREATE, POWER_LEVELS, MEMBER, RULE_TYPES[0], RULE_TYPES[1]],
+            )
+            .await?;
         let service = homeserver.service_account().await?;
-        let local = keepers(&state).into_iter().filter(|user| service.shares_server_with(user));
-        let Some(keeper) =
-            local.max_by_key(|user| *user == service.user()).filter(|_| leave_rule(&state) != Some(true))
+        let local = keepers(&state)
+            .into_iter()
+            .filter(|user| service.shares_server_with(user));
+        let Some(keeper) = local
+            .max_by_key(|user| *user == service.user())
+            .filter(|_| leave_rule(&state) != Some(true))
         else {
             return Ok(());
         };
-        self.context.store.audit(actor, "notice.release", room.as_str()).await?;
-        let (credentials, allow) = (homeserver.act_as(keeper).await?, json!({ "leave_rule": "allow" }));
+        self.context
+            .store
+            .audit(actor, "notice.release", room.as_str())
+            .await?;
+        let (credentials, allow) = (
+            homeserver.act_as(keeper).await?,
+            json!({ "leave_rule": "allow" }),
+        );
         let kind = LEAVE_RULES.written(self.settings().stable_names);
-        patiently(|| homeserver.set_state(Actor::Caller(&credentials), room, kind, "", &allow)).await
+        patiently(|| homeserver.set_state(Actor::Caller(&credentials), room, kind, "", &allow))
+            .await
     }
 }
 
@@ -112,9 +138,27 @@ mod tests {
         let [stable, unstable] = RULE_TYPES;
         for (case, state, user, is_notice, expected) in [
             ("no rule", room(&[], "join", "join"), "@user:a", true, false),
-            ("invited", room(&[], "join", "invite"), "@user:a", true, false),
-            ("allowed", room(&[(stable, "allow")], "join", "join"), "@user:a", true, true),
-            ("unknown rule", room(&[(stable, "maybe")], "join", "join"), "@user:a", true, false),
+            (
+                "invited",
+                room(&[], "join", "invite"),
+                "@user:a",
+                true,
+                false,
+            ),
+            (
+                "allowed",
+                room(&[(stable, "allow")], "join", "join"),
+                "@user:a",
+                true,
+                true,
+            ),
+            (
+                "unknown rule",
+                room(&[(stable, "maybe")], "join", "join"),
+                "@user:a",
+                true,
+                false,
+            ),
             (
                 "denied later",
                 room(&[(unstable, "allow"), (stable, "deny")], "join", "join"),
@@ -129,11 +173,35 @@ mod tests {
                 true,
                 true,
             ),
-            ("the sender", room(&[], "join", "join"), "@sender:a", true, true),
-            ("no keeper left", room(&[], "leave", "join"), "@user:a", true, true),
+            (
+                "the sender",
+                room(&[], "join", "join"),
+                "@sender:a",
+                true,
+                true,
+            ),
+            (
+                "no keeper left",
+                room(&[], "leave", "join"),
+                "@user:a",
+                true,
+                true,
+            ),
             ("kicked", room(&[], "join", "leave"), "@user:a", true, true),
-            ("ordinary", room(&[], "join", "join"), "@user:a", false, true),
-            ("ordinary, denied", room(&[(stable, "deny")], "join", "join"), "@user:a", false, false),
+            (
+                "ordinary",
+                room(&[], "join", "join"),
+                "@user:a",
+                false,
+                true,
+            ),
+            (
+                "ordinary, denied",
+                room(&[(stable, "deny")], "join", "join"),
+                "@user:a",
+                false,
+                false,
+            ),
         ] {
             assert_eq!(may_leave(&state, user, is_notice), expected, "{case}");
         }

@@ -52,7 +52,12 @@ impl Gate {
             }),
             false => old,
         };
-        if self.lifts.update(user, claim).await?.is_none_or(|lift| lift.owner != owner) {
+        if self
+            .lifts
+            .update(user, claim)
+            .await?
+            .is_none_or(|lift| lift.owner != owner)
+        {
             return Ok(None);
         }
         let (gate, renewed, renewer) = (self.clone(), user.to_owned(), owner.clone());
@@ -62,16 +67,27 @@ impl Gate {
                 let _ = gate.renew(&renewed, &renewer, false).await;
             }
         });
-        Ok(Some(Lease { user, owner, _renewal: AbortOnDropHandle::new(renewal) }))
+        Ok(Some(Lease {
+            user,
+            owner,
+            _renewal: AbortOnDropHandle::new(renewal),
+        }))
     }
 
     async fn renew(&self, user: &str, owner: &str, lifting: bool) -> Result<()> {
         let extend = |lift: Lift| match lift.owner == owner {
-            true => Lift { until: now_ms() + LEASE_MS, lifted: lift.lifted || lifting, ..lift },
+            true => Lift {
+                until: now_ms() + LEASE_MS,
+                lifted: lift.lifted || lifting,
+                ..lift
+            },
             false => lift,
         };
         let standing = self.lifts.update(user, |lift| lift.map(extend)).await?;
-        standing.filter(|lift| lift.owner == owner).map(drop).ok_or(TOO_LONG)
+        standing
+            .filter(|lift| lift.owner == owner)
+            .map(drop)
+            .ok_or(TOO_LONG)
     }
 
     /// Fails with `Error::Busy` if the lift is no longer this lease's, as after a freeze.
@@ -85,9 +101,17 @@ impl Gate {
     /// On an error the record stays, and `recover_lifts` tries again.
     async fn end(&self, lease: Lease<'_>, lifted: bool) -> Result<()> {
         if lifted {
-            self.context.homeserver.set_suspended(Actor::Service, lease.user, true).await?;
+            self.context
+                .homeserver
+                .set_suspended(Actor::Service, lease.user, true)
+                .await?;
         }
-        self.lifts.update(lease.user, |lift| lift.filter(|lift| lift.owner != lease.owner)).await.map(drop)
+        self.lifts
+            .update(lease.user, |lift| {
+                lift.filter(|lift| lift.owner != lease.owner)
+            })
+            .await
+            .map(drop)
     }
 
     pub async fn forward_lifted(self: &Arc<Self>, user: &str, mut call: Call) -> Result<Response> {
@@ -105,12 +129,18 @@ impl Gate {
         let outcome = async {
             self.drain_everywhere(user).await?;
             // An admin may have ended the suspension while this request waited.
-            if homeserver.account(Actor::Service, user).await?.is_some_and(|account| account.suspended) {
+            if homeserver
+                .account(Actor::Service, user)
+                .await?
+                .is_some_and(|account| account.suspended)
+            {
                 homeserver.cancel_delayed_events(&credentials).await?;
                 self.context.store.audit(user, "appeal.lift", user).await?;
                 self.renew(user, &lease.owner, true).await?;
                 lifted = true;
-                homeserver.set_suspended(Actor::Service, user, false).await?;
+                homeserver
+                    .set_suspended(Actor::Service, user, false)
+                    .await?;
                 self.check_owned(&lease).await?;
                 lifted_in_time = true;
             }
@@ -131,12 +161,22 @@ impl Gate {
     pub async fn recover_lifts(self: Arc<Self>) {
         let is_expired = |lift: &Lift| lift.until < now_ms();
         loop {
-            for (user, _) in self.lifts.entries().into_iter().filter(|(_, lift)| is_expired(lift)) {
-                let Ok(Some(lease)) = self.take(&user, |present| present.is_some_and(is_expired)).await
+            for (user, _) in self
+                .lifts
+                .entries()
+                .into_iter()
+                .filter(|(_, lift)| is_expired(lift))
+            {
+                let Ok(Some(lease)) = self
+                    .take(&user, |present| present.is_some_and(is_expired))
+                    .await
                 else {
                     continue;
                 };
-                match self.end(lease, self.lifts.get(&user).is_some_and(|lift| lift.lifted)).await {
+                match self
+                    .end(lease, self.lifts.get(&user).is_some_and(|lift| lift.lifted))
+                    .await
+                {
                     Ok(()) => tracing::warn!(user, "ended an appeal that was interrupted"),
                     Err(error) => tracing::error!(user, %error, "cannot put a suspension back yet"),
                 }

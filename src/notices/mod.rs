@@ -61,7 +61,12 @@ impl Notices {
             intents: store.records("notice_intent"),
             deliveries: store.records("notice_delivery"),
             ordinary: moka::sync::Cache::new(100_000),
-            powers: Cache::new("notice_powers", 10_000, Duration::from_secs(20), &context.metrics),
+            powers: Cache::new(
+                "notice_powers",
+                10_000,
+                Duration::from_secs(20),
+                &context.metrics,
+            ),
             rate: conduct::Rate::default(),
             gate: gate::Gate::new(context),
             context: context.clone(),
@@ -75,7 +80,9 @@ impl Notices {
 
     /// Whether the room is on record as a genuine notice. This asks nobody.
     pub fn is_known_notice(&self, room: &RoomId) -> bool {
-        self.rooms.get(room.as_str()).is_some_and(|record| record.genuine)
+        self.rooms
+            .get(room.as_str())
+            .is_some_and(|record| record.genuine)
     }
 
     pub fn known_notices(&self) -> Vec<(String, Arc<NoticeRoom>)> {

@@ -49,13 +49,20 @@ async fn prepare(
     request: ClientRequest<'_>,
     shape: Shape,
 ) -> Result<Next> {
-    let ClientRequest { endpoint, mut call, room, .. } = request;
+    let ClientRequest {
+        endpoint,
+        mut call,
+        room,
+        ..
+    } = request;
     let mut viewer = Viewer::of(&mut call).await?;
     if shape == Shape::SlidingSync {
         viewer.connection = Some(Box::pin(call.text("conn_id")).await?.unwrap_or_default());
     }
-    let is_whole_event =
-        shape == Shape::CreateContent && call.parameter("format").is_some_and(|format| format == "event");
+    let is_whole_event = shape == Shape::CreateContent
+        && call
+            .parameter("format")
+            .is_some_and(|format| format == "event");
     let inspection = Box::new(Inspection {
         shape: if is_whole_event { Shape::Event } else { shape },
         room,
@@ -105,7 +112,11 @@ async fn capabilities(pipeline: &Pipeline, mut call: Call) -> Result<Response> {
     let (context, credentials) = (pipeline.context.clone(), call.credentials().await?);
     let is_admin = AbortOnDropHandle::new(tokio::spawn(async move {
         credentials.has_token()
-            && context.homeserver.is_admin(Actor::Caller(&credentials)).await.unwrap_or(false)
+            && context
+                .homeserver
+                .is_admin(Actor::Caller(&credentials))
+                .await
+                .unwrap_or(false)
     }));
     let started = Instant::now();
     let reply = homeserver.exchange(call).await?;
@@ -114,7 +125,12 @@ async fn capabilities(pipeline: &Pipeline, mut call: Call) -> Result<Response> {
     let patience = ADMIN_LOOKUP_PATIENCE.max(started.elapsed());
     let mut members = Vec::new();
     if matches!(timeout(patience, is_admin).await, Ok(Ok(true))) {
-        members.extend(pipeline.features.iter().flat_map(|feature| feature.admin_capabilities()));
+        members.extend(
+            pipeline
+                .features
+                .iter()
+                .flat_map(|feature| feature.admin_capabilities()),
+        );
     }
     let edits = with_members(&reply, "capabilities", &members);
     reply.edited(edits, compress, &homeserver.replies).await

@@ -52,5 +52,7 @@ pub async fn finish_regardless(
             () = abandoned => {}
         }
     });
-    *receiver.await.map_err(|_| Error::Busy("The server is shutting down."))?
+    *receiver
+        .await
+        .map_err(|_| Error::Busy("The server is shutting down."))?
 }

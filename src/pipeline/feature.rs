@@ -85,7 +85,11 @@ pub trait Feature: Any + Send + Sync {
     }
 
     /// Gives a reply in place of one that Synapse has failed and that would have been inspected.
-    async fn replace_failure(&self, _inspection: &Inspection, _status: StatusCode) -> Option<Response> {
+    async fn replace_failure(
+        &self,
+        _inspection: &Inspection,
+        _status: StatusCode,
+    ) -> Option<Response> {
         None
     }
 
@@ -120,7 +124,11 @@ pub trait Feature: Any + Send + Sync {
     }
 
     /// Adds edits to a reply in which the search has found something, for this or any feature.
-    async fn edit_reply(self: Arc<Self>, _reply: &SearchedReply<'_>, _edits: &mut Edits) -> Result<()> {
+    async fn edit_reply(
+        self: Arc<Self>,
+        _reply: &SearchedReply<'_>,
+        _edits: &mut Edits,
+    ) -> Result<()> {
         Ok(())
     }
 
@@ -163,7 +171,11 @@ pub enum Concern {
 impl Concern {
     /// `TakesPart` if the condition holds, and else `None`.
     pub fn when(condition: bool) -> Self {
-        if condition { Self::TakesPart } else { Self::None }
+        if condition {
+            Self::TakesPart
+        } else {
+            Self::None
+        }
     }
 }
 
@@ -189,7 +201,11 @@ impl Attachments {
     /// Takes back the value of this type, if there is one.
     pub fn detach<T: Any>(&mut self) -> Option<T> {
         let index = self.0.iter().position(|value| value.is::<T>())?;
-        self.0.swap_remove(index).downcast().ok().map(|value| *value)
+        self.0
+            .swap_remove(index)
+            .downcast()
+            .ok()
+            .map(|value| *value)
     }
 }
 

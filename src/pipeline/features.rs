@@ -57,11 +57,22 @@ impl Participants {
 impl Features {
     /// Makes each feature.
     pub fn new(registrations: &[Registration], context: &Arc<Context>) -> Self {
-        assert!(registrations.len() <= u32::BITS as usize, "`Participants` has too few bits");
-        let strings = registrations.iter().flat_map(|feature| (feature.search_strings)());
+        assert!(
+            registrations.len() <= u32::BITS as usize,
+            "`Participants` has too few bits"
+        );
+        let strings = registrations
+            .iter()
+            .flat_map(|feature| (feature.search_strings)());
         Self {
-            all: registrations.iter().map(|feature| (feature.make)(context)).collect(),
-            routes: registrations.iter().flat_map(|feature| (feature.routes)()).collect(),
+            all: registrations
+                .iter()
+                .map(|feature| (feature.make)(context))
+                .collect(),
+            routes: registrations
+                .iter()
+                .flat_map(|feature| (feature.routes)())
+                .collect(),
             screen: Screen::new(strings.copied()),
         }
     }
@@ -73,8 +84,12 @@ impl Features {
 
     /// The feature of this type, for a command that calls its own functions.
     pub fn get<F: Feature>(&self) -> Arc<F> {
-        let mut any = self.all.iter().map(|feature| feature.clone() as Arc<dyn Any + Send + Sync>);
-        any.find_map(|feature| feature.downcast().ok()).expect("the feature is in the list")
+        let mut any = self
+            .all
+            .iter()
+            .map(|feature| feature.clone() as Arc<dyn Any + Send + Sync>);
+        any.find_map(|feature| feature.downcast().ok())
+            .expect("the feature is in the list")
     }
 
     pub(super) fn participants(&self, endpoint: &Endpoint, request: &Request) -> Participants {
@@ -87,8 +102,14 @@ impl Features {
         participants
     }
 
-    pub(super) fn among(&self, participants: Participants) -> impl Iterator<Item = &Arc<dyn Feature>> {
+    pub(super) fn among(
+        &self,
+        participants: Participants,
+    ) -> impl Iterator<Item = &Arc<dyn Feature>> {
         let takes_part = move |index: usize| participants.bits >> index & 1 == 1;
-        self.all.iter().enumerate().filter_map(move |(index, feature)| takes_part(index).then_some(feature))
+        self.all
+            .iter()
+            .enumerate()
+            .filter_map(move |(index, feature)| takes_part(index).then_some(feature))
     }
 }

@@ -21,8 +21,10 @@ pub async fn admit_and_guard(
     for feature in pipeline.features.among(participants) {
         feature.admit(request).await?;
     }
-    let names_alias_elsewhere =
-        matches!(request.endpoint.action, Action::CreateAlias | Action::FederationAlias);
+    let names_alias_elsewhere = matches!(
+        request.endpoint.action,
+        Action::CreateAlias | Action::FederationAlias
+    );
     if request.endpoint.room.is_some() || names_alias_elsewhere {
         request.room = Box::pin(find_room(&pipeline.context.homeserver, request)).await?;
     }
@@ -33,15 +35,24 @@ pub async fn admit_and_guard(
 }
 
 /// The room that Synapse will take the request to be about.
-async fn find_room(homeserver: &Homeserver, request: &mut ClientRequest<'_>) -> Result<Option<OwnedRoomId>> {
+async fn find_room(
+    homeserver: &Homeserver,
+    request: &mut ClientRequest<'_>,
+) -> Result<Option<OwnedRoomId>> {
     let ClientRequest { endpoint, call, .. } = request;
     let named = match &endpoint.action {
         Action::CreateAlias => {
-            return Ok(call.text("room_id").await?.and_then(|room| RoomId::parse(room).ok()));
+            return Ok(call
+                .text("room_id")
+                .await?
+                .and_then(|room| RoomId::parse(room).ok()));
         }
         // Synapse answers only for its own aliases, so no other server is asked on a stranger's word.
         Action::FederationAlias => {
-            match call.parameter("room_alias").and_then(|alias| RoomOrAliasId::parse(alias).ok()) {
+            match call
+                .parameter("room_alias")
+                .and_then(|alias| RoomOrAliasId::parse(alias).ok())
+            {
                 Some(alias) if homeserver.is_local(alias.as_str()).await? => Some(alias),
                 _ => None,
             }

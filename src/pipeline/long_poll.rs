@@ -54,13 +54,16 @@ impl LongPoll {
             _ => return None,
         };
         let parameters = request.uri().query().unwrap_or_default().as_bytes();
-        let [token, timeout, full_state] = query::first_of(parameters, [token_name, "timeout", "full_state"]);
+        let [token, timeout, full_state] =
+            query::first_of(parameters, [token_name, "timeout", "full_state"]);
         let may_wait = match (kind, timeout) {
             (_, Some(timeout)) if timeout == "0" => false,
             // Only this route waits by default, and without a token.
             (Self::Events, _) => true,
             (_, timeout) => {
-                timeout.is_some() && token.is_some() && full_state.is_none_or(|value| value != "true")
+                timeout.is_some()
+                    && token.is_some()
+                    && full_state.is_none_or(|value| value != "true")
             }
         };
         may_wait.then_some(kind)
@@ -90,7 +93,11 @@ pub fn forward(
     request: Box<Request>,
     long_poll: Option<LongPoll>,
 ) -> impl Future<Output = Result<Forwarded>> {
-    Forwarding { reply: pipeline.context.homeserver.forward(request), pipeline, long_poll }
+    Forwarding {
+        reply: pipeline.context.homeserver.forward(request),
+        pipeline,
+        long_poll,
+    }
 }
 
 pin_project_lite::pin_project! {

@@ -45,7 +45,11 @@ impl Pipeline {
     /// Makes the features, and starts none of their work.
     pub fn new(context: Arc<Context>, registrations: &[Registration]) -> Arc<Self> {
         let features = Features::new(registrations, &context);
-        Arc::new(Self { context, features, tasks: TaskTracker::new() })
+        Arc::new(Self {
+            context,
+            features,
+            tasks: TaskTracker::new(),
+        })
     }
 
     /// Takes a request through all the phases. The caller drops the body of a `HEAD`'s reply.
@@ -53,7 +57,11 @@ impl Pipeline {
         if let Some(reply) = route_probe::answer(&request) {
             return reply;
         }
-        let endpoint = classify(request.method(), request.uri().path(), &self.features.routes);
+        let endpoint = classify(
+            request.method(),
+            request.uri().path(),
+            &self.features.routes,
+        );
         let record = record::Record::begin(&self.context, &endpoint, &request);
         if request.method() == Method::HEAD && is_served_as_get(&endpoint.action) {
             *request.method_mut() = Method::GET;
@@ -65,7 +73,8 @@ impl Pipeline {
             self.context.homeserver.forward(request).await
         } else if participants.must_see_end || detach::has_consequences(&endpoint, &request) {
             let pipeline = self.clone();
-            let work = Box::pin(async move { pipeline.serve(&endpoint, participants, request).await });
+            let work =
+                Box::pin(async move { pipeline.serve(&endpoint, participants, request).await });
             detach::finish_regardless(&self, work).await
         } else {
             self.serve(&endpoint, participants, request).await
@@ -83,7 +92,12 @@ impl Pipeline {
         let mut attachments = Attachments::default();
         let guard_and_answer = async {
             let call = self.context.homeserver.call(request);
-            let mut request = ClientRequest { endpoint, call, room: None, attachments: &mut attachments };
+            let mut request = ClientRequest {
+                endpoint,
+                call,
+                room: None,
+                attachments: &mut attachments,
+            };
             guard::admit_and_guard(self, participants, &mut request).await?;
             answer::answer_or_prepare(self, participants, request).await
         };
@@ -94,7 +108,9 @@ impl Pipeline {
                 let long_poll = LongPoll::of(endpoint, &request);
                 let response = match long_poll::forward(self, request, long_poll).await? {
                     Forwarded::Replied(response) => response,
-                    Forwarded::Interrupted(long_poll) => return Ok(long_poll.empty_reply(&inspection.viewer)),
+                    Forwarded::Interrupted(long_poll) => {
+                        return Ok(long_poll.empty_reply(&inspection.viewer));
+                    }
                 };
                 Box::pin(rewrite::rewrite(self, inspection, response)).await
             }

@@ -25,7 +25,13 @@ struct Access {
 /// As much of a path as names its route. Later segments and the query can hold secrets.
 fn route_of(path: &str) -> String {
     let is_api = path.starts_with("/_matrix/") || path.starts_with("/_synapse/admin/");
-    path.split('/').take(if is_api { 5 } else { 4 }).collect::<Vec<_>>().join("/").chars().take(100).collect()
+    path.split('/')
+        .take(if is_api { 5 } else { 4 })
+        .collect::<Vec<_>>()
+        .join("/")
+        .chars()
+        .take(100)
+        .collect()
 }
 
 impl Record {
@@ -44,7 +50,11 @@ impl Record {
                 client: client.into(),
             })
         });
-        Self { started: Instant::now(), label: endpoint.action.label(), access }
+        Self {
+            started: Instant::now(),
+            label: endpoint.action.label(),
+            access,
+        }
     }
 
     pub fn end(self, context: &Context, outcome: Result<Response>) -> Response {
@@ -64,7 +74,13 @@ impl Record {
         });
         let elapsed = self.started.elapsed();
         metrics.request(endpoint, response.status(), elapsed);
-        if let Some(Access { method, path, room, client }) = self.access.map(|access| *access) {
+        if let Some(Access {
+            method,
+            path,
+            room,
+            client,
+        }) = self.access.map(|access| *access)
+        {
             let (status, ms) = (response.status().as_u16(), elapsed.as_millis() as u64);
             tracing::info!(target: "astrocyte::access", client, method = method.as_str(), path, endpoint, room, status, ms, "request");
         }

@@ -26,7 +26,9 @@ pub async fn rewrite(
     let (context, features, shape) = (&pipeline.context, &pipeline.features, inspection.shape);
     for feature in features.iter() {
         if response.status() != StatusCode::OK
-            && let Some(replacement) = feature.replace_failure(&inspection, response.status()).await
+            && let Some(replacement) = feature
+                .replace_failure(&inspection, response.status())
+                .await
         {
             response = replacement;
         }
@@ -41,13 +43,23 @@ pub async fn rewrite(
         }
     }
 
-    let (shared, body, room) = (pipeline.clone(), reply.body().clone(), inspection.room.clone());
-    let places =
-        off_thread(body.len(), move || search(&shared.features, &body, shape, room.as_deref())).await??;
+    let (shared, body, room) = (
+        pipeline.clone(),
+        reply.body().clone(),
+        inspection.room.clone(),
+    );
+    let places = off_thread(body.len(), move || {
+        search(&shared.features, &body, shape, room.as_deref())
+    })
+    .await??;
     let is_clean = places.is_none();
     let body = reply.body();
     let found = places.map_or_else(Found::default, |places| places.within(body));
-    let searched = SearchedReply { inspection: &inspection, body, found };
+    let searched = SearchedReply {
+        inspection: &inspection,
+        body,
+        found,
+    };
 
     let mut edits = Edits::default();
     for event in &searched.found.too_deep {
@@ -61,9 +73,17 @@ pub async fn rewrite(
     if is_clean {
         context.metrics.replies_clean.inc();
     } else {
-        context.metrics.reply(if edits.is_empty() { "walked" } else { "edited" });
+        context
+            .metrics
+            .reply(if edits.is_empty() { "walked" } else { "edited" });
     }
-    reply.edited(edits, inspection.viewer.accepts_gzip, &context.homeserver.replies).await
+    reply
+        .edited(
+            edits,
+            inspection.viewer.accepts_gzip,
+            &context.homeserver.replies,
+        )
+        .await
 }
 
 /// The features that want the IDs of one kind.
@@ -103,9 +123,21 @@ fn search(
         rooms.add_if(wanted.room_ids, &**feature);
         events.add_if(wanted.event_ids, &**feature);
         users.add_if(wanted.user_ids, &**feature);
-        mentions_over = [mentions_over, wanted.mentions_over].into_iter().flatten().min();
+        mentions_over = [mentions_over, wanted.mentions_over]
+            .into_iter()
+            .flatten()
+            .min();
     }
-    let interest = Interest { room: rooms.test(), event: events.test(), user: users.test(), mentions_over };
+    let interest = Interest {
+        room: rooms.test(),
+        event: events.test(),
+        user: users.test(),
+        mentions_over,
+    };
     let hits = features.screen.find(body, &interest);
-    if hits.is_empty() { Ok(None) } else { walk(body, shape, room, &hits).map(Some) }
+    if hits.is_empty() {
+        Ok(None)
+    } else {
+        walk(body, shape, room, &hits).map(Some)
+    }
 }

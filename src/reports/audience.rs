@@ -27,10 +27,13 @@ fn joined(state: &[StateEvent]) -> impl Iterator<Item = &str> {
 /// make a room and write any name there, and would otherwise pick whom the server invites.
 pub fn room_moderators(state: &[StateEvent]) -> Vec<String> {
     let power = Power::of(state);
-    let designated =
-        StateEvent::find(state, REPORT_MODERATORS).and_then(|event| event.content["reporters"].as_array());
+    let designated = StateEvent::find(state, REPORT_MODERATORS)
+        .and_then(|event| event.content["reporters"].as_array());
     let moderates = |user: &&str| {
-        designated.map_or_else(|| power.can_ban(user), |list| list.iter().any(|entry| entry == *user))
+        designated.map_or_else(
+            || power.can_ban(user),
+            |list| list.iter().any(|entry| entry == *user),
+        )
     };
     joined(state).filter(moderates).map(str::to_owned).collect()
 }
@@ -72,9 +75,12 @@ impl Reports {
         let server = server_of(user);
         let is_concerned = match mixin.kind {
             Kind::Server => mixin.entity == server,
-            Kind::Event | Kind::User => mixin.accused().is_some_and(|accused| server_of(accused) == server),
+            Kind::Event | Kind::User => mixin
+                .accused()
+                .is_some_and(|accused| server_of(accused) == server),
             Kind::Room => {
-                server_of(&mixin.entity) == server || joined(state).any(|member| server_of(member) == server)
+                server_of(&mixin.entity) == server
+                    || joined(state).any(|member| server_of(member) == server)
             }
         };
         if !is_concerned || self.context.homeserver.is_local(user).await? {
@@ -92,8 +98,14 @@ impl Reports {
         let networks = self.settings().allow_networks.clone();
         let mut url = Url::parse(&format!("https://{server}/.well-known/matrix/support")).ok();
         for _ in 0..=MAX_REDIRECTS {
-            let Some(current) = url.filter(|url| url.scheme() == "https") else { break };
-            let answer = self.context.outbound.fetch(&current, None, &networks).await?;
+            let Some(current) = url.filter(|url| url.scheme() == "https") else {
+                break;
+            };
+            let answer = self
+                .context
+                .outbound
+                .fetch(&current, None, &networks)
+                .await?;
             match answer.status().as_u16() {
                 200 => {
                     return Ok(contacts_with_role(
@@ -108,7 +120,11 @@ impl Reports {
                         .get(http::header::LOCATION)
                         .and_then(|target| current.join(target.to_str().ok()?).ok())
                 }
-                500.. => return Err(Error::Upstream(format!("the support file of {server} is unavailable"))),
+                500.. => {
+                    return Err(Error::Upstream(format!(
+                        "the support file of {server} is unavailable"
+                    )));
+                }
                 _ => break,
             }
         }
@@ -128,14 +144,22 @@ mod tests {
         let event = |kind, key, content| StateEvent::example(kind, key, "@creator:a", content);
         let mut state = vec![
             event(CREATE, "", json!({ "room_version": "12" })),
-            event(POWER_LEVELS, "", json!({ "users": { "@mod:a": 50, "@gone:a": 50 } })),
+            event(
+                POWER_LEVELS,
+                "",
+                json!({ "users": { "@mod:a": 50, "@gone:a": 50 } }),
+            ),
         ];
         state.extend(
             ["@creator:a", "@mod:a", "@user:a"]
                 .map(|user| event(MEMBER, user, json!({ "membership": "join" }))),
         );
         assert_eq!(room_moderators(&state), ["@creator:a", "@mod:a"]);
-        state.push(event(REPORT_MODERATORS, "", json!({ "reporters": ["@user:a", "@stranger:b"] })));
+        state.push(event(
+            REPORT_MODERATORS,
+            "",
+            json!({ "reporters": ["@user:a", "@stranger:b"] }),
+        ));
         assert_eq!(room_moderators(&state), ["@user:a"]);
     }
 }

@@ -42,7 +42,9 @@ pub struct Evidence<'a> {
 /// The room's creator, unless that names a user of its own server for whom it acts.
 fn reporter<'a>(create: &'a StateEvent, mixin: &Mixin) -> &'a str {
     let named = create.content[mixin.kind.key()]["reporter"].as_str();
-    named.filter(|user| server_of(user) == server_of(&create.sender)).unwrap_or(&create.sender)
+    named
+        .filter(|user| server_of(user) == server_of(&create.sender))
+        .unwrap_or(&create.sender)
 }
 
 pub fn check(evidence: &Evidence) -> Finding {
@@ -62,7 +64,9 @@ pub fn check(evidence: &Evidence) -> Finding {
         return Finding::Suspicious("The reporter has the power to send events.");
     }
     if mixin.sender.is_some()
-        && evidence.real_sender.is_some_and(|real| Some(real) != mixin.sender.as_deref())
+        && evidence
+            .real_sender
+            .is_some_and(|real| Some(real) != mixin.sender.as_deref())
     {
         return Finding::Suspicious("The reported event has another sender than the report says.");
     }
@@ -103,19 +107,74 @@ mod tests {
     fn each_check_fails_alone() {
         let (named, accused) = (Some("@reporter:b"), Some("@accused:b"));
         for (case, state, viewer_is_moderator, real_sender, expected) in [
-            ("sound", room("12", named, Some(("@creator:b", -1))), true, accused, "Sound"),
+            (
+                "sound",
+                room("12", named, Some(("@creator:b", -1))),
+                true,
+                accused,
+                "Sound",
+            ),
             ("an invite", room("11", None, None), true, accused, "Sound"),
-            ("answered", room("12", named, Some(("@mod:a", 0))), true, accused, "Sound"),
-            ("event unseen", room("12", named, None), true, None, "Unverified"),
-            ("reporter speaks", room("11", None, Some(("@creator:b", 0))), true, accused, "power"),
-            ("reporter is creator", room("12", None, None), true, accused, "power"),
-            ("reporter of another server", room("12", Some("@x:c"), None), true, accused, "power"),
-            ("wrong sender", room("12", named, None), true, Some("@other:b"), "another sender"),
-            ("not a moderator", room("12", named, None), false, accused, "not a report moderator"),
+            (
+                "answered",
+                room("12", named, Some(("@mod:a", 0))),
+                true,
+                accused,
+                "Sound",
+            ),
+            (
+                "event unseen",
+                room("12", named, None),
+                true,
+                None,
+                "Unverified",
+            ),
+            (
+                "reporter speaks",
+                room("11", None, Some(("@creator:b", 0))),
+                true,
+                accused,
+                "power",
+            ),
+            (
+                "reporter is creator",
+                room("12", None, None),
+                true,
+                accused,
+                "power",
+            ),
+            (
+                "reporter of another server",
+                room("12", Some("@x:c"), None),
+                true,
+                accused,
+                "power",
+            ),
+            (
+                "wrong sender",
+                room("12", named, None),
+                true,
+                Some("@other:b"),
+                "another sender",
+            ),
+            (
+                "not a moderator",
+                room("12", named, None),
+                false,
+                accused,
+                "not a report moderator",
+            ),
         ] {
-            let finding =
-                check(&Evidence { state: &state, viewer: "@mod:a", viewer_is_moderator, real_sender });
-            assert!(format!("{finding:?}").contains(expected), "{case}: {finding:?}");
+            let finding = check(&Evidence {
+                state: &state,
+                viewer: "@mod:a",
+                viewer_is_moderator,
+                real_sender,
+            });
+            assert!(
+                format!("{finding:?}").contains(expected),
+                "{case}: {finding:?}"
+            );
         }
     }
 }

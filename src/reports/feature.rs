@@ -42,7 +42,10 @@ impl Feature for Reports {
     async fn answer<'a>(self: Arc<Self>, mut request: ClientRequest<'a>) -> Result<Outcome<'a>> {
         let response = match &request.endpoint.action {
             Action::Support => self.support(request.call).await?,
-            Action::Report(subject) => self.report(subject, request.room.as_deref(), request.call).await?,
+            Action::Report(subject) => {
+                self.report(subject, request.room.as_deref(), request.call)
+                    .await?
+            }
             Action::CreateRoom => {
                 let body = request.call.object().await?;
                 if !is_report_request(&body) {
@@ -61,15 +64,27 @@ impl Feature for Reports {
     }
 
     fn search(&self, _: Shape) -> Search {
-        Search { room_ids: !self.hidden.is_empty() && self.settings().hide_suspicious, ..Search::default() }
+        Search {
+            room_ids: !self.hidden.is_empty() && self.settings().hide_suspicious,
+            ..Search::default()
+        }
     }
 
     fn is_wanted(&self, room: &str) -> bool {
         self.hidden.contains(room)
     }
 
-    async fn edit_reply(self: Arc<Self>, reply: &SearchedReply<'_>, edits: &mut Edits) -> Result<()> {
-        let Inspection { shape, viewer, is_for_client, .. } = reply.inspection;
+    async fn edit_reply(
+        self: Arc<Self>,
+        reply: &SearchedReply<'_>,
+        edits: &mut Edits,
+    ) -> Result<()> {
+        let Inspection {
+            shape,
+            viewer,
+            is_for_client,
+            ..
+        } = reply.inspection;
         if *is_for_client && self.is_on() {
             self.edit(&reply.found, *shape, viewer, edits).await?;
         }
@@ -96,6 +111,8 @@ impl Feature for Reports {
 
     async fn diagnose(&self, diagnosis: &mut Diagnosis) {
         let fix = "correct `reports.moderators`: whoever registers that name gets its rights";
-        diagnosis.check_accounts_exist(&self.context.homeserver, &self.settings().moderators, fix).await;
+        diagnosis
+            .check_accounts_exist(&self.context.homeserver, &self.settings().moderators, fix)
+            .await;
     }
 }

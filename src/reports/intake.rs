@@ -21,7 +21,12 @@ use crate::{
 impl Reports {
     /// Forwards a report and, if Synapse takes it, orders its room. The client learns nothing of
     /// that second part.
-    pub async fn report(&self, subject: &Subject, room: Option<&RoomId>, mut call: Call) -> Result<Response> {
+    pub async fn report(
+        &self,
+        subject: &Subject,
+        room: Option<&RoomId>,
+        mut call: Call,
+    ) -> Result<Response> {
         let homeserver = &self.context.homeserver;
         self.context.store.check_reachable()?;
         let credentials = call.credentials().await?;
@@ -34,7 +39,9 @@ impl Reports {
             let mut moderators = self.server_moderators();
             let include_rooms = self.settings().room_moderators;
             if include_rooms {
-                moderators.extend(room_moderators(&self.state_for(&mixin, reporter.user()).await?));
+                moderators.extend(room_moderators(
+                    &self.state_for(&mixin, reporter.user()).await?,
+                ));
             }
             match self.accept(reporter.user(), mixin, moderators).await {
                 Err(Error::Refused(refusal)) => {
@@ -68,11 +75,13 @@ impl Reports {
             (Subject::Room, Some(room)) => plain(Kind::Room, room.as_str()),
             (Subject::Event(event), Some(room)) => {
                 let sender = self.sender_of(reporter, room, event).await?;
-                plain(Kind::Event, event).filter(|_| sender.is_some()).map(|mixin| Mixin {
-                    room_id: Some(room.to_owned()),
-                    sender,
-                    ..mixin
-                })
+                plain(Kind::Event, event)
+                    .filter(|_| sender.is_some())
+                    .map(|mixin| Mixin {
+                        room_id: Some(room.to_owned()),
+                        sender,
+                        ..mixin
+                    })
             }
             (_, None) => None,
         })
@@ -85,7 +94,11 @@ impl Reports {
         room: &RoomId,
         event: &str,
     ) -> Result<Option<String>> {
-        let event = self.context.homeserver.visible_event(caller, room, event).await?;
+        let event = self
+            .context
+            .homeserver
+            .visible_event(caller, room, event)
+            .await?;
         Ok(event.and_then(|event| Json::parse(&event).ok()?.text("sender").map(Into::into)))
     }
 
@@ -97,12 +110,15 @@ impl Reports {
         mut moderators: Vec<String>,
     ) -> Result<String> {
         let service = self.context.homeserver.service_account().await?;
-        let mut seen = std::collections::HashSet::from([reporter, service.user()].map(str::to_owned));
+        let mut seen =
+            std::collections::HashSet::from([reporter, service.user()].map(str::to_owned));
         moderators.retain(|user| mixin.accused() != Some(user) && seen.insert(user.clone()));
         moderators.truncate(MAX_MODERATORS);
         if moderators.is_empty() {
             self.decided("no_moderator");
-            return Err(Error::forbidden("No moderator is left to receive this report."));
+            return Err(Error::forbidden(
+                "No moderator is left to receive this report.",
+            ));
         }
         moderators.sort();
 
@@ -124,16 +140,30 @@ impl Reports {
             }
             Some(recent)
         };
-        let recent = self.quotas.update(reporter, charge).await?.unwrap_or_default();
+        let recent = self
+            .quotas
+            .update(reporter, charge)
+            .await?
+            .unwrap_or_default();
         if recent.iter().all(|(_, other)| *other != id) {
             self.decided("over_limit");
-            let wait = recent.first().map_or(0, |(oldest, _)| oldest + HOUR_MS - now);
+            let wait = recent
+                .first()
+                .map_or(0, |(oldest, _)| oldest + HOUR_MS - now);
             return Err(Error::rate_limited(
                 "You have sent too many reports in the last hour.",
                 Duration::from_millis(wait.unsigned_abs()),
             ));
         }
-        self.order_room(&id, &Order { reporter: reporter.to_owned(), mixin, moderators }).await?;
+        self.order_room(
+            &id,
+            &Order {
+                reporter: reporter.to_owned(),
+                mixin,
+                moderators,
+            },
+        )
+        .await?;
         Ok(id)
     }
 }

@@ -61,7 +61,9 @@ pub fn shorten(reason: &str) -> String {
 impl Mixin {
     /// Reads the one mixin of a create event's content. The error says what is wrong with it.
     pub fn of(content: &Value) -> Result<Self, &'static str> {
-        let mut present = Kind::ALL.into_iter().filter_map(|kind| Some((kind, content.get(kind.key())?)));
+        let mut present = Kind::ALL
+            .into_iter()
+            .filter_map(|kind| Some((kind, content.get(kind.key())?)));
         let (Some((kind, mixin)), None) = (present.next(), present.next()) else {
             return Err(
                 "A report needs exactly one of m.report.event, m.report.room, m.report.user and m.report.server.",
@@ -71,7 +73,9 @@ impl Mixin {
             .as_str()
             .filter(|entity| kind.accepts(entity))
             .ok_or("The report's entity is not an ID of its kind.")?;
-        let reason = mixin["reason"].as_str().ok_or("The report's reason must be text.")?;
+        let reason = mixin["reason"]
+            .as_str()
+            .ok_or("The report's reason must be text.")?;
         let room_id = match &mixin["room_id"] {
             Value::Null if kind != Kind::Event => None,
             room => Some(
@@ -80,8 +84,9 @@ impl Mixin {
                     .ok_or("The report's room_id is not a room ID.")?,
             ),
         };
-        let sender =
-            mixin["sender"].as_str().filter(|sender| kind == Kind::Event && UserId::parse(sender).is_ok());
+        let sender = mixin["sender"]
+            .as_str()
+            .filter(|sender| kind == Kind::Event && UserId::parse(sender).is_ok());
         if kind == Kind::Event && sender.is_none() {
             return Err("The report's sender is not a user ID.");
         }
@@ -97,7 +102,8 @@ impl Mixin {
     /// The proposal takes the room's creator for the reporter. Here that is the service account,
     /// so the mixin names the reporter.
     pub fn to_json(&self, reporter: &str) -> Value {
-        let mut mixin = json!({ "entity": self.entity, "reason": self.reason, "reporter": reporter });
+        let mut mixin =
+            json!({ "entity": self.entity, "reason": self.reason, "reporter": reporter });
         if let Some(room) = &self.room_id {
             mixin["room_id"] = room.as_str().into();
         }
@@ -108,11 +114,19 @@ impl Mixin {
     }
 
     pub fn accused(&self) -> Option<&str> {
-        if self.kind == Kind::User { Some(&self.entity) } else { self.sender.as_deref() }
+        if self.kind == Kind::User {
+            Some(&self.entity)
+        } else {
+            self.sender.as_deref()
+        }
     }
 
     /// The room that is reported, or that the subject was seen in.
     pub fn room(&self) -> Option<OwnedRoomId> {
-        if self.kind == Kind::Room { RoomId::parse(&self.entity).ok() } else { self.room_id.clone() }
+        if self.kind == Kind::Room {
+            RoomId::parse(&self.entity).ok()
+        } else {
+            self.room_id.clone()
+        }
     }
 }

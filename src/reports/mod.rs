@@ -63,7 +63,12 @@ impl Reports {
             own_rooms: store.mirror("report_room"),
             hidden: store.mirror("hidden_report"),
             proofs: store.records("report_proof"),
-            published: Cache::new("support_files", 1000, Duration::from_secs(300), &context.metrics),
+            published: Cache::new(
+                "support_files",
+                1000,
+                Duration::from_secs(300),
+                &context.metrics,
+            ),
             context: context.clone(),
         }
     }
@@ -83,8 +88,13 @@ impl Reports {
 
     /// Oldest first.
     pub async fn all(&self) -> Result<Vec<Report>> {
-        let mut reports: Vec<_> =
-            self.reports.list("").await?.into_iter().map(|(_, report)| report).collect();
+        let mut reports: Vec<_> = self
+            .reports
+            .list("")
+            .await?
+            .into_iter()
+            .map(|(_, report)| report)
+            .collect();
         reports.sort_by_key(|report| report.created_at);
         Ok(reports)
     }

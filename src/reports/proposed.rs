@@ -25,7 +25,10 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(100);
 
 pub fn is_report_request(request: &Map<String, Value>) -> bool {
-    request.get("creation_content").and_then(|content| content["type"].as_str()).is_some_and(is_report_type)
+    request
+        .get("creation_content")
+        .and_then(|content| content["type"].as_str())
+        .is_some_and(is_report_type)
 }
 
 /// The invitees, once the request has been found to ask for no more than a report room has.
@@ -37,10 +40,14 @@ fn invitees(request: &Value, reporter: &str) -> Result<Vec<String>, &'static str
             .map(Vec::as_slice)
             .ok_or("`invite`, `invite_3pid` and `initial_state` must be lists."),
     };
-    let users = list("invite")?
-        .iter()
-        .map(|user| user.as_str().filter(|user| UserId::parse(user).is_ok()).map(str::to_owned));
-    let users: Vec<_> = users.collect::<Option<_>>().ok_or("`invite` must list user IDs.")?;
+    let users = list("invite")?.iter().map(|user| {
+        user.as_str()
+            .filter(|user| UserId::parse(user).is_ok())
+            .map(str::to_owned)
+    });
+    let users: Vec<_> = users
+        .collect::<Option<_>>()
+        .ok_or("`invite` must list user IDs.")?;
     if users.len() > MAX_MODERATORS || !list("invite_3pid")?.is_empty() {
         return Err("A report can invite up to 50 moderators, by user ID.");
     }
@@ -54,15 +61,22 @@ fn invitees(request: &Value, reporter: &str) -> Result<Vec<String>, &'static str
     {
         return Err("A report room is private, and takes no state but its power levels.");
     }
-    let given =
-        state.iter().map(|event| &event["content"]).chain(request.get("power_level_content_override"));
+    let given = state
+        .iter()
+        .map(|event| &event["content"])
+        .chain(request.get("power_level_content_override"));
     for levels in given {
         let expected = |user: &str| {
-            if user == reporter { Some(-1) } else { users.iter().any(|it| it == user).then_some(100) }
+            if user == reporter {
+                Some(-1)
+            } else {
+                users.iter().any(|it| it == user).then_some(100)
+            }
         };
         let listed = levels["users"].as_object().into_iter().flatten();
-        let is_wrong =
-            |(user, level): (&String, &Value)| level.as_i64().is_none() || level.as_i64() != expected(user);
+        let is_wrong = |(user, level): (&String, &Value)| {
+            level.as_i64().is_none() || level.as_i64() != expected(user)
+        };
         if levels["users"][reporter] != -1
             || listed.clone().any(is_wrong)
             || users.iter().any(|user| levels["users"][user].is_null())
@@ -83,7 +97,9 @@ impl Reports {
         let reporter = homeserver.authenticate(&credentials).await?;
         // The service account does for nobody what Synapse would refuse them.
         let account = homeserver.account(Actor::Service, reporter.user()).await?;
-        if reporter.is_guest || account.is_some_and(|account| account.suspended || account.shadow_banned) {
+        if reporter.is_guest
+            || account.is_some_and(|account| account.suspended || account.shadow_banned)
+        {
             return Err(Error::forbidden("This account cannot create rooms."));
         }
         let request = Value::from(request);
@@ -91,8 +107,9 @@ impl Reports {
         let mut moderators = invitees(&request, reporter.user()).map_err(Error::invalid)?;
         if let (Some(claimed), Some(room)) = (&mixin.sender, &mixin.room_id) {
             let sender = self.sender_of(&credentials, room, &mixin.entity).await?;
-            if sender.ok_or_else(|| Error::not_found("The event does not exist, or you cannot see it."))?
-                != *claimed
+            if sender.ok_or_else(|| {
+                Error::not_found("The event does not exist, or you cannot see it.")
+            })? != *claimed
             {
                 return Err(Error::invalid("The report's sender is not the event's."));
             }
@@ -103,7 +120,9 @@ impl Reports {
         for user in moderators.iter().filter(|user| !known.contains(user)) {
             if !self.moderates_for_subject(user, &mixin, &state).await? {
                 self.decided("invitee_refused");
-                return Err(Error::forbidden(format!("{user} is not a report moderator for this subject.")));
+                return Err(Error::forbidden(format!(
+                    "{user} is not a report moderator for this subject."
+                )));
             }
         }
         if moderators.is_empty() {

@@ -26,7 +26,11 @@ pub struct Order {
 }
 
 fn creation_request(order: &Order, service: &str, room_version: &str, room_type: &str) -> Value {
-    let mut users: Value = order.moderators.iter().map(|moderator| (moderator.clone(), json!(100))).collect();
+    let mut users: Value = order
+        .moderators
+        .iter()
+        .map(|moderator| (moderator.clone(), json!(100)))
+        .collect();
     users[&order.reporter] = json!(-1);
     if !Power::creators_are_unlimited_in(room_version) {
         users[service] = json!(100);
@@ -63,7 +67,11 @@ impl Reports {
     }
 
     async fn fulfil(&self, job: &Job<Order>) -> Result<()> {
-        let Order { reporter, mixin, moderators } = &job.payload;
+        let Order {
+            reporter,
+            mixin,
+            moderators,
+        } = &job.payload;
         let mut report = self.reports.get(&job.id).await?.unwrap_or_else(|| Report {
             reporter: reporter.clone(),
             kind: mixin.kind,
@@ -80,15 +88,22 @@ impl Reports {
             return Ok(());
         };
         // Side by side, so that a server which does not answer holds up nobody else's invite.
-        let invites: Vec<_> =
-            moderators.iter().map(|moderator| self.invite(room, moderator, job.created_at)).collect();
-        futures_util::future::join_all(invites).await.into_iter().collect()
+        let invites: Vec<_> = moderators
+            .iter()
+            .map(|moderator| self.invite(room, moderator, job.created_at))
+            .collect();
+        futures_util::future::join_all(invites)
+            .await
+            .into_iter()
+            .collect()
     }
 
     async fn open(&self, job: &Job<Order>, report: &mut Report) -> Result<()> {
         let (homeserver, order) = (&self.context.homeserver, &job.payload);
-        let (service, version) =
-            tokio::try_join!(homeserver.service_account(), homeserver.default_room_version())?;
+        let (service, version) = tokio::try_join!(
+            homeserver.service_account(),
+            homeserver.default_room_version()
+        )?;
         let room_type = REPORT_TYPE.written(self.settings().stable_names);
         let request = creation_request(order, service.user(), &version, room_type);
 
@@ -99,13 +114,19 @@ impl Reports {
         }
         // After a broadcast the service account is in a room for each user.
         let is_known = |room: &RoomId| self.context.room_roles.is_official(room);
-        let room = homeserver.create_room_once(&job.id, request, &earlier, is_known).await?;
+        let room = homeserver
+            .create_room_once(&job.id, request, &earlier, is_known)
+            .await?;
         report.creation = Creation::Made(room.clone());
         self.reports.put(&job.id, report).await?;
         self.own_rooms.settle(room.as_str(), job.id.clone()).await?;
 
         homeserver
-            .send_opening_message(&room, &summary(&order.mixin, &order.reporter), earlier.room().is_some())
+            .send_opening_message(
+                &room,
+                &summary(&order.mixin, &order.reporter),
+                earlier.room().is_some(),
+            )
             .await?;
         match homeserver.bring_in(&room, &order.reporter).await {
             // A suspended reporter cannot be joined, and keeps the invite.
@@ -114,13 +135,21 @@ impl Reports {
             }
             outcome => outcome?,
         }
-        self.context.store.audit(&order.reporter, "report.create", room.as_str()).await?;
+        self.context
+            .store
+            .audit(&order.reporter, "report.create", room.as_str())
+            .await?;
         report.is_open = true;
         self.reports.put(&job.id, report).await
     }
 
     async fn invite(&self, room: &RoomId, moderator: &str, ordered_at: i64) -> Result<()> {
-        match self.context.homeserver.invite_once(room, moderator, false).await {
+        match self
+            .context
+            .homeserver
+            .invite_once(room, moderator, false)
+            .await
+        {
             Err(error) if error.is_final() || now_ms() - ordered_at > INVITE_PATIENCE_MS => {
                 tracing::error!(room = room.as_str(), moderator, %error, "a moderator cannot be invited to a report");
                 self.decided("invite_failed");

@@ -50,7 +50,14 @@ fn contact(section: &Section) -> Option<Contact> {
     let matrix_id = section.text("matrix_id", values::user);
     let email_address = section.text("email_address", |text| Ok(text.to_owned()));
     if section.is_present() && !section.has("matrix_id") && !section.has("email_address") {
-        section.problem("matrix_id", "is missing; a contact needs matrix_id or email_address");
+        section.problem(
+            "matrix_id",
+            "is missing; a contact needs matrix_id or email_address",
+        );
     }
-    Some(Contact { role: role?, matrix_id, email_address })
+    Some(Contact {
+        role: role?,
+        matrix_id,
+        email_address,
+    })
 }

@@ -25,21 +25,41 @@ fn inert_html(text: &str) -> String {
 
 /// An ID on one line. Other servers choose these, so they are as untrusted as the reason.
 fn identifier(id: &str) -> (String, String) {
-    let plain: String =
-        id.chars().map(|it| if it.is_control() || it.is_whitespace() { '\u{fffd}' } else { it }).collect();
-    let html = format!("<code>{}</code>", inert_html(&plain).replace('\u{2060}', ""));
+    let plain: String = id
+        .chars()
+        .map(|it| {
+            if it.is_control() || it.is_whitespace() {
+                '\u{fffd}'
+            } else {
+                it
+            }
+        })
+        .collect();
+    let html = format!(
+        "<code>{}</code>",
+        inert_html(&plain).replace('\u{2060}', "")
+    );
     (plain, html)
 }
 
 pub fn summary(mixin: &Mixin, reporter: &str) -> Value {
     let facts = [
         ("Reported by".to_owned(), Some(reporter)),
-        (format!("Reported {}", mixin.kind.name()), Some(mixin.entity.as_str())),
+        (
+            format!("Reported {}", mixin.kind.name()),
+            Some(mixin.entity.as_str()),
+        ),
         ("Sent by".to_owned(), mixin.sender.as_deref()),
-        ("In room".to_owned(), mixin.room_id.as_ref().map(|room| room.as_str())),
+        (
+            "In room".to_owned(),
+            mixin.room_id.as_ref().map(|room| room.as_str()),
+        ),
     ];
     let (mut plain, mut html) = (String::new(), String::new());
-    for (label, (id, id_html)) in facts.iter().filter_map(|(label, id)| Some((label, identifier((*id)?)))) {
+    for (label, (id, id_html)) in facts
+        .iter()
+        .filter_map(|(label, id)| Some((label, identifier((*id)?))))
+    {
         plain += &format!("{label}: {id}\n");
         html += &format!("{label}: {id_html}<br>");
     }
@@ -49,7 +69,10 @@ pub fn summary(mixin: &Mixin, reporter: &str) -> Value {
         html += "No reason was given.";
     } else {
         plain += "Reason: [Spoiler]";
-        html += &format!("Reason: <span data-mx-spoiler>{}</span>", inert_html(&mixin.reason));
+        html += &format!(
+            "Reason: <span data-mx-spoiler>{}</span>",
+            inert_html(&mixin.reason)
+        );
     }
     json!({ "msgtype": "m.text", "body": plain, "format": "org.matrix.custom.html", "formatted_body": html, "m.mentions": {} })
 }

@@ -22,7 +22,9 @@ pub async fn off_thread<T: Send + 'static>(
     if size < LARGE {
         return Ok(work());
     }
-    tokio::task::spawn_blocking(work).await.map_err(|_| Error::Busy("The server is shutting down."))
+    tokio::task::spawn_blocking(work)
+        .await
+        .map_err(|_| Error::Busy("The server is shutting down."))
 }
 
 pub struct Reply {
@@ -43,16 +45,22 @@ impl Reply {
     pub async fn read(response: Response, budget: &Arc<Budget>) -> Result<Self> {
         let (head, body) = response.into_parts();
         let original = budget.collect(body).await.map_err(uninspectable)?;
-        let body = match head.headers.get(header::CONTENT_ENCODING).map(HeaderValue::as_bytes) {
+        let body = match head
+            .headers
+            .get(header::CONTENT_ENCODING)
+            .map(HeaderValue::as_bytes)
+        {
             None | Some(b"identity") => original.clone(),
             // The reply to a `HEAD` names the encoding that its body would have had.
             Some(_) if original.is_empty() => Bytes::new(),
             Some(b"gzip") => {
                 let (compressed, budget) = (original.clone(), budget.clone());
                 // JSON shrinks about tenfold.
-                off_thread(10 * compressed.len(), move || gzip::inflate(&compressed, &budget))
-                    .await?
-                    .map_err(uninspectable)?
+                off_thread(10 * compressed.len(), move || {
+                    gzip::inflate(&compressed, &budget)
+                })
+                .await?
+                .map_err(uninspectable)?
             }
             Some(_) => {
                 return Err(Error::Upstream(
@@ -60,7 +68,11 @@ impl Reply {
                 ));
             }
         };
-        Ok(Self { head, original: Some(original), body })
+        Ok(Self {
+            head,
+            original: Some(original),
+            body,
+        })
     }
 
     pub fn status(&self) -> http::StatusCode {
@@ -99,22 +111,37 @@ impl Reply {
         Response::from_parts(self.head, body.into())
     }
 
-    pub async fn edited(self, edits: Edits, compress: bool, budget: &Arc<Budget>) -> Result<Response> {
+    pub async fn edited(
+        self,
+        edits: Edits,
+        compress: bool,
+        budget: &Arc<Budget>,
+    ) -> Result<Response> {
         if edits.is_empty() && self.original.is_some() {
             return Ok(self.unedited());
         }
         let Self { mut head, body, .. } = self;
-        for stale in [header::CONTENT_LENGTH, header::CONTENT_ENCODING, header::ETAG] {
+        for stale in [
+            header::CONTENT_LENGTH,
+            header::CONTENT_ENCODING,
+            header::ETAG,
+        ] {
             head.headers.remove(stale);
         }
         let pieces = edits.splice(&body);
         if !compress {
             return Ok(Response::from_parts(head, Body::Pieces(pieces.into())));
         }
-        head.headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"));
-        head.headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
+        head.headers
+            .insert(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+        head.headers
+            .append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
         let budget = budget.clone();
-        let compressed = off_thread(4 * body.len(), move || gzip::deflate(&pieces, &budget)).await?;
-        Ok(Response::from_parts(head, compressed.map_err(uninspectable)?.into()))
+        let compressed =
+            off_thread(4 * body.len(), move || gzip::deflate(&pieces, &budget)).await?;
+        Ok(Response::from_parts(
+            head,
+            compressed.map_err(uninspectable)?.into(),
+        ))
     }
 }

@@ -46,9 +46,16 @@ pub struct Screen {
 impl Screen {
     /// A search for these strings, beside what an `Interest` asks for.
     pub fn new(strings: impl IntoIterator<Item = &'static str>) -> Self {
-        let needles: Vec<_> =
-            strings.into_iter().map(str::as_bytes).chain([MENTIONS]).chain(ESCAPES).collect();
-        Self { searcher: packed::Searcher::new(&needles), needles }
+        let needles: Vec<_> = strings
+            .into_iter()
+            .map(str::as_bytes)
+            .chain([MENTIONS])
+            .chain(ESCAPES)
+            .collect();
+        Self {
+            searcher: packed::Searcher::new(&needles),
+            needles,
+        }
     }
 
     /// The offsets of the hits, in order. Without a hit, the reply needs no edit.
@@ -61,7 +68,11 @@ impl Screen {
             _ => true,
         };
         let mut hits: Vec<_> = match &self.searcher {
-            Some(searcher) => searcher.find_iter(body).map(|found| found.start()).filter(matters).collect(),
+            Some(searcher) => searcher
+                .find_iter(body)
+                .map(|found| found.start())
+                .filter(matters)
+                .collect(),
             None => self
                 .needles
                 .iter()
@@ -69,10 +80,15 @@ impl Screen {
                 .filter(matters)
                 .collect(),
         };
-        for (opening, test) in [(b"\"!", interest.room), (b"\"$", interest.event), (b"\"@", interest.user)] {
+        for (opening, test) in [
+            (b"\"!", interest.room),
+            (b"\"$", interest.event),
+            (b"\"@", interest.user),
+        ] {
             if let Some(test) = test {
-                let is_wanted =
-                    |&start: &usize| identifier(body, start).is_some_and(|id| test.is_wanted(&unescape(id)));
+                let is_wanted = |&start: &usize| {
+                    identifier(body, start).is_some_and(|id| test.is_wanted(&unescape(id)))
+                };
                 hits.extend(memmem::find_iter(body, opening).filter(is_wanted));
             }
         }

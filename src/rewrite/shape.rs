@@ -72,7 +72,10 @@ const SYNC_ROOM: Node = Fields(&[
 ]);
 
 const SYNC: Node = Fields(&[
-    ("account_data", Fields(&[("events", Each(&Node::AccountData))])),
+    (
+        "account_data",
+        Fields(&[("events", Each(&Node::AccountData))]),
+    ),
     (
         "rooms",
         Fields(&[
@@ -91,11 +94,15 @@ const SLIDING_ROOM: Node = Fields(&[
     ("stripped_state", Stripped),
 ]);
 
-const SLIDING_EXTENSION: Node =
-    Fields(&[("global", Each(&Node::AccountData)), ("rooms", Rooms(Section::Other, &BATCH))]);
+const SLIDING_EXTENSION: Node = Fields(&[
+    ("global", Each(&Node::AccountData)),
+    ("rooms", Rooms(Section::Other, &BATCH)),
+]);
 
-const SLIDING_SYNC: Node =
-    Fields(&[("rooms", Rooms(Section::Sliding, &SLIDING_ROOM)), ("extensions", Values(&SLIDING_EXTENSION))]);
+const SLIDING_SYNC: Node = Fields(&[
+    ("rooms", Rooms(Section::Sliding, &SLIDING_ROOM)),
+    ("extensions", Values(&SLIDING_EXTENSION)),
+]);
 
 const EVENT_LISTS: Node = Fields(&[
     ("chunk", EVENTS),
@@ -108,22 +115,41 @@ const EVENT_LISTS: Node = Fields(&[
     ("invite", Event),
 ]);
 
-const INITIAL_SYNC: Node =
-    Fields(&[("rooms", Each(&InRoom(Section::Other, &EVENT_LISTS))), ("receipts", EVENTS)]);
-
-const SEARCH_RESULTS: Node = Fields(&[
-    ("results", Each(&Node::InRoom(Section::Other, &Fields(&[("result", Event), ("context", EVENT_LISTS)])))),
-    ("state", Rooms(Section::Other, &EVENTS)),
-    ("groups", Fields(&[("room_id", Rooms(Section::Other, &NOTHING))])),
+const INITIAL_SYNC: Node = Fields(&[
+    ("rooms", Each(&InRoom(Section::Other, &EVENT_LISTS))),
+    ("receipts", EVENTS),
 ]);
 
-const SEARCH: Node = Fields(&[("search_categories", Fields(&[("room_events", SEARCH_RESULTS)]))]);
+const SEARCH_RESULTS: Node = Fields(&[
+    (
+        "results",
+        Each(&Node::InRoom(
+            Section::Other,
+            &Fields(&[("result", Event), ("context", EVENT_LISTS)]),
+        )),
+    ),
+    ("state", Rooms(Section::Other, &EVENTS)),
+    (
+        "groups",
+        Fields(&[("room_id", Rooms(Section::Other, &NOTHING))]),
+    ),
+]);
 
-const NOTIFICATIONS: Node =
-    Fields(&[("notifications", Each(&InRoom(Section::Notification, &Fields(&[("event", Event)]))))]);
+const SEARCH: Node = Fields(&[(
+    "search_categories",
+    Fields(&[("room_events", SEARCH_RESULTS)]),
+)]);
 
-const SUMMARIES: Node =
-    Fields(&[("rooms", Each(&Summary)), ("chunk", Each(&Summary)), ("children", Each(&Summary))]);
+const NOTIFICATIONS: Node = Fields(&[(
+    "notifications",
+    Each(&InRoom(Section::Notification, &Fields(&[("event", Event)]))),
+)]);
+
+const SUMMARIES: Node = Fields(&[
+    ("rooms", Each(&Summary)),
+    ("chunk", Each(&Summary)),
+    ("children", Each(&Summary)),
+]);
 
 impl Shape {
     /// Whether it is the reply of either sync API.

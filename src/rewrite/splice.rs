@@ -38,7 +38,11 @@ impl Edits {
 
     /// Takes a member out of its object, or an item out of its array.
     pub fn remove(&mut self, value: Json) {
-        self.0.push(Edit { start: value.place().entry, end: value.place().end, change: Change::Remove });
+        self.0.push(Edit {
+            start: value.place().entry,
+            end: value.place().end,
+            change: Change::Remove,
+        });
     }
 
     /// Adds an item, or a whole `"key":value` member, at the end of a container.
@@ -51,11 +55,20 @@ impl Edits {
     }
 
     fn insert(&mut self, position: usize, entry: Bytes) {
-        self.0.push(Edit { start: position, end: position, change: Change::Insert(entry) });
+        self.0.push(Edit {
+            start: position,
+            end: position,
+            change: Change::Insert(entry),
+        });
     }
 
     /// Gives the object at `path` these members, making the path where it is missing.
-    pub fn merge(&mut self, value: Json, path: &[&str], members: &[(impl AsRef<str>, impl AsRef<[u8]>)]) {
+    pub fn merge(
+        &mut self,
+        value: Json,
+        path: &[&str],
+        members: &[(impl AsRef<str>, impl AsRef<[u8]>)],
+    ) {
         let joined = || {
             members
                 .iter()
@@ -63,8 +76,10 @@ impl Edits {
                 .collect::<Vec<_>>()
                 .join(&b',')
         };
-        let object =
-            |path: &[&str]| path.iter().rfold(braced(&joined()), |inner, key| braced(&member(key, &inner)));
+        let object = |path: &[&str]| {
+            path.iter()
+                .rfold(braced(&joined()), |inner, key| braced(&member(key, &inner)))
+        };
         match path {
             _ if members.is_empty() => {}
             _ if !value.is_object() => self.replace(value, object(path)),

@@ -18,10 +18,17 @@ fn screen(body: &[u8], interest: &Interest) -> Vec<usize> {
 
 fn any_event() -> impl Strategy<Value = Value> {
     let kind = prop::sample::select(vec!["m.room.create", "m.room.message"]);
-    let room_type =
-        prop::sample::select(vec!["m.space", "m.space", "m.space", NOTICE_TYPE.stable, NOTICE_TYPE.unstable]);
-    let mentioned =
-        prop::collection::vec(prop_oneof![9 => any_text().prop_map(Value::from), 1 => any_value()], 0..4);
+    let room_type = prop::sample::select(vec![
+        "m.space",
+        "m.space",
+        "m.space",
+        NOTICE_TYPE.stable,
+        NOTICE_TYPE.unstable,
+    ]);
+    let mentioned = prop::collection::vec(
+        prop_oneof![9 => any_text().prop_map(Value::from), 1 => any_value()],
+        0..4,
+    );
     let id = prop::sample::select(vec!["$a", "$b", "$c", "$d", "$known/é"]);
     let sender = prop::sample::select(vec!["@a:x", "@b:x", "@c:x", "@d:x", "@listed:x"]);
     (kind, room_type, mentioned, id, sender, any_value(), any::<bool>()).prop_map(|(kind, room_type, mentioned, id, sender, noise, unsigned)| {
@@ -43,17 +50,22 @@ fn any_sync() -> impl Strategy<Value = Value> {
         )
         .boxed();
     let id = prop::sample::select(vec!["!a:x", "!b:x", "!blocked:x", "!blocked2:x"]);
-    let rooms = || prop::collection::vec((id.clone(), room.clone()), 0..4).prop_map(Value::from_iter);
+    let rooms =
+        || prop::collection::vec((id.clone(), room.clone()), 0..4).prop_map(Value::from_iter);
     (rooms(), rooms(), any_value()).prop_map(|(join, leave, noise)| json!({ "presence": noise, "rooms": { "join": join, "leave": leave }, "to_device": {} }))
 }
 
 fn is_forged(event: &Value) -> bool {
     event["type"] == "m.room.create"
-        && event["content"]["type"].as_str().is_some_and(|name| NOTICE_TYPE.is(name))
+        && event["content"]["type"]
+            .as_str()
+            .is_some_and(|name| NOTICE_TYPE.is(name))
 }
 
 fn is_spam(event: &Value) -> bool {
-    let mentioned = event["content"]["m.mentions"]["user_ids"].as_array().unwrap();
+    let mentioned = event["content"]["m.mentions"]["user_ids"]
+        .as_array()
+        .unwrap();
     mentioned.iter().filter(|user| user.is_string()).count() > LIMIT
         || event["event_id"] == "$known/é"
         || event["sender"] == "@listed:x"
@@ -63,7 +75,9 @@ fn by_reference(mut sync: Value) -> Value {
     for rooms in sync["rooms"].as_object_mut().unwrap().values_mut() {
         let rooms = rooms.as_object_mut().unwrap();
         rooms.retain(|id, _| !id.starts_with("!blocked"));
-        let batches = rooms.values_mut().flat_map(|room| room.as_object_mut().unwrap().values_mut());
+        let batches = rooms
+            .values_mut()
+            .flat_map(|room| room.as_object_mut().unwrap().values_mut());
         for event in batches.flat_map(|batch| batch["events"].as_array_mut().unwrap()) {
             if is_forged(event) {
                 event["content"].as_object_mut().unwrap().remove("type");
@@ -83,7 +97,9 @@ fn by_fast_path(body: &Bytes) -> Vec<u8> {
         user: Some(&|id: &str| id == "@listed:x"),
         mentions_over: Some(LIMIT),
     };
-    let found = walk(body, Shape::Sync, None, &screen(body, &interest)).unwrap().within(body);
+    let found = walk(body, Shape::Sync, None, &screen(body, &interest))
+        .unwrap()
+        .within(body);
     let mut edits = Edits::default();
     for event in &found.events {
         let value = event.json.decode().unwrap();
@@ -94,7 +110,11 @@ fn by_fast_path(body: &Bytes) -> Vec<u8> {
             edits.merge(event.json, &["unsigned"], &[("marker", "false")]);
         }
     }
-    for room in found.rooms.iter().filter(|room| room.id.as_str().starts_with("!blocked")) {
+    for room in found
+        .rooms
+        .iter()
+        .filter(|room| room.id.as_str().starts_with("!blocked"))
+    {
         edits.remove(room.json);
     }
     edits.splice(body).concat()
@@ -123,7 +143,11 @@ fn edit_both(json: Json, tree: &mut Value, edits: &mut Edits, random: &mut fastr
                     items.push(2.into());
                 }
                 edit_both(child, &mut item, edits, random);
-                if random.u8(..3) == 0 { edits.remove(child) } else { items.push(item) }
+                if random.u8(..3) == 0 {
+                    edits.remove(child)
+                } else {
+                    items.push(item)
+                }
             }
             if random.bool() {
                 edits.append(json, "3");
@@ -174,5 +198,14 @@ fn bytes_beside_an_edit_stay_as_they_were() {
 #[test]
 fn ordinary_chat_has_no_hit() {
     let body = br#"{"content":{"body":"caf\u00e9 report","m.mentions":{"user_ids":["@a:x","@b:x"]},"msgtype":"m.notice"},"type":"m.room.create"}"#;
-    assert_eq!(screen(body, &Interest { mentions_over: Some(LIMIT), ..Interest::default() }), [0; 0]);
+    assert_eq!(
+        screen(
+            body,
+            &Interest {
+                mentions_over: Some(LIMIT),
+                ..Interest::default()
+            }
+        ),
+        [0; 0]
+    );
 }

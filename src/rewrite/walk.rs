@@ -68,7 +68,11 @@ impl Places {
             rooms: self
                 .rooms
                 .into_iter()
-                .map(|room| Room { id: room.id, section: room.section, json: json(room.json) })
+                .map(|room| Room {
+                    id: room.id,
+                    section: room.section,
+                    json: json(room.json),
+                })
                 .collect(),
             events: self.events.into_iter().map(event).collect(),
             summaries: self.summaries.into_iter().map(event).collect(),
@@ -80,11 +84,32 @@ impl Places {
 }
 
 /// `room` is the one that the request named, if any. `hits` come from `screen`.
-pub fn walk(body: &[u8], shape: Shape, room: Option<&RoomId>, hits: &[usize]) -> Result<Places, Malformed> {
-    let mut walker = Walker { body, hits, found: Places::default() };
+pub fn walk(
+    body: &[u8],
+    shape: Shape,
+    room: Option<&RoomId>,
+    hits: &[usize],
+) -> Result<Places, Malformed> {
+    let mut walker = Walker {
+        body,
+        hits,
+        found: Places::default(),
+    };
     let start = skip_space(body, 0);
-    let scope = Scope { room: room.map(RoomId::as_str), listed: false, at_root: true };
-    walker.visit(shape.root(), &Head { key: &[], entry: start, start }, scope)?;
+    let scope = Scope {
+        room: room.map(RoomId::as_str),
+        listed: false,
+        at_root: true,
+    };
+    walker.visit(
+        shape.root(),
+        &Head {
+            key: &[],
+            entry: start,
+            start,
+        },
+        scope,
+    )?;
     Ok(walker.found)
 }
 
@@ -127,18 +152,26 @@ impl Walker<'_> {
     }
 
     fn container(&mut self, node: &Node, start: usize, outer: Scope) -> Result<usize, Malformed> {
-        let scope = Scope { room: outer.room, listed: matches!(node, Node::Each(_)), at_root: false };
+        let scope = Scope {
+            room: outer.room,
+            listed: matches!(node, Node::Each(_)),
+            at_root: false,
+        };
         let mut entries = Entries::open(self.body, start).ok_or(Malformed)?;
         while let Some(head) = entries.next(self.body)? {
             if outer.at_root && self.hits.last().is_none_or(|&last| last < head.entry) {
                 break;
             }
             let end = match node {
-                Node::Fields(fields) => match fields.iter().find(|(name, _)| spells(head.key, name)) {
-                    Some((_, field)) => self.visit(field, &head, scope)?,
-                    None => value_end(self.body, head.start)?,
-                },
-                Node::Rooms(section, inner) => self.room(*section, &unescape(head.key), inner, &head)?,
+                Node::Fields(fields) => {
+                    match fields.iter().find(|(name, _)| spells(head.key, name)) {
+                        Some((_, field)) => self.visit(field, &head, scope)?,
+                        None => value_end(self.body, head.start)?,
+                    }
+                }
+                Node::Rooms(section, inner) => {
+                    self.room(*section, &unescape(head.key), inner, &head)?
+                }
                 Node::Each(inner) | Node::Values(inner) => self.visit(inner, &head, scope)?,
                 _ => return Err(Malformed),
             };
@@ -147,25 +180,56 @@ impl Walker<'_> {
         Ok(entries.end())
     }
 
-    fn room(&mut self, section: Section, id: &str, inner: &Node, head: &Head) -> Result<usize, Malformed> {
-        let end = self.visit(inner, head, Scope { room: Some(id), listed: false, at_root: false })?;
+    fn room(
+        &mut self,
+        section: Section,
+        id: &str,
+        inner: &Node,
+        head: &Head,
+    ) -> Result<usize, Malformed> {
+        let end = self.visit(
+            inner,
+            head,
+            Scope {
+                room: Some(id),
+                listed: false,
+                at_root: false,
+            },
+        )?;
         let json = head.ending_at(end);
         if self.is_hit(json) {
-            self.found.rooms.extend(RoomId::parse(id).map(|id| Room { id, section, json }));
+            self.found
+                .rooms
+                .extend(RoomId::parse(id).map(|id| Room { id, section, json }));
         }
         Ok(end)
     }
 
-    fn leaf(&mut self, node: &Node, head: &Head, json: Json, scope: Scope) -> Result<(), Malformed> {
+    fn leaf(
+        &mut self,
+        node: &Node,
+        head: &Head,
+        json: Json,
+        scope: Scope,
+    ) -> Result<(), Malformed> {
         let parse = |id: &str| RoomId::parse(id).ok();
         let own_room = || parse(&json.text("room_id")?);
         let filed_under = || scope.room.map_or_else(own_room, parse);
-        let plain = |room| Event { room, json: json.place(), brought_by: None, listed: scope.listed };
+        let plain = |room| Event {
+            room,
+            json: json.place(),
+            brought_by: None,
+            listed: scope.listed,
+        };
         match node {
             Node::Event => self.event(json, plain(filed_under()), 0),
-            Node::Stripped => self.stripped(json, &filed_under(), json.items().last().map(sender_of), 0),
+            Node::Stripped => {
+                self.stripped(json, &filed_under(), json.items().last().map(sender_of), 0)
+            }
             Node::InRoom(section, inner) => {
-                let id = json.text("room_id").or_else(|| json.get("result")?.text("room_id"));
+                let id = json
+                    .text("room_id")
+                    .or_else(|| json.get("result")?.text("room_id"));
                 self.room(*section, &id.unwrap_or_default(), inner, head)?;
             }
             Node::Summary => {
@@ -175,14 +239,22 @@ impl Walker<'_> {
                     self.stripped(children, &None, Some(json), 0);
                 }
             }
-            Node::CreateContent => self.found.create_content = Some(plain(scope.room.and_then(parse))),
+            Node::CreateContent => {
+                self.found.create_content = Some(plain(scope.room.and_then(parse)))
+            }
             Node::AccountData => self.found.account_data.push(json.place()),
             Node::Fields(_) | Node::Each(_) | Node::Values(_) | Node::Rooms(..) => {}
         }
         Ok(())
     }
 
-    fn stripped(&mut self, list: Json, room: &Option<OwnedRoomId>, brought_by: Option<Json>, depth: usize) {
+    fn stripped(
+        &mut self,
+        list: Json,
+        room: &Option<OwnedRoomId>,
+        brought_by: Option<Json>,
+        depth: usize,
+    ) {
         for json in list.items() {
             let event = Event {
                 room: room.clone(),
@@ -205,20 +277,34 @@ impl Walker<'_> {
         self.found.events.push(event);
         // The oldest event format repeats some of `unsigned` at the top level.
         for holder in [json.get("unsigned"), Some(json)].into_iter().flatten() {
-            let [invite, knock, redaction, relations] =
-                holder.pick(["invite_room_state", "knock_room_state", "redacted_because", "m.relations"]);
+            let [invite, knock, redaction, relations] = holder.pick([
+                "invite_room_state",
+                "knock_room_state",
+                "redacted_because",
+                "m.relations",
+            ]);
             for list in [invite, knock].into_iter().flatten() {
-                let bringer = brought_by.map_or_else(|| sender_of(json), |place| Json::at(self.body, place));
+                let bringer =
+                    brought_by.map_or_else(|| sender_of(json), |place| Json::at(self.body, place));
                 self.stripped(list, &room, Some(bringer), depth + 1);
             }
             let bundled = |path| relations.and_then(|relations| relations.path(path));
-            for inner in [redaction, bundled(&["m.thread", "latest_event"]), bundled(&["m.replace"])]
-                .into_iter()
-                .flatten()
+            for inner in [
+                redaction,
+                bundled(&["m.thread", "latest_event"]),
+                bundled(&["m.replace"]),
+            ]
+            .into_iter()
+            .flatten()
             {
                 self.event(
                     inner,
-                    Event { room: room.clone(), json: inner.place(), brought_by, listed: false },
+                    Event {
+                        room: room.clone(),
+                        json: inner.place(),
+                        brought_by,
+                        listed: false,
+                    },
                     depth + 1,
                 );
             }

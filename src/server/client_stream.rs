@@ -31,7 +31,15 @@ struct StallTimer {
 impl ClientStream {
     /// Without a `stall_timeout`, writes wait for as long as the kernel lets them.
     pub fn new(stream: Stream, stall_timeout: Option<Duration>) -> Self {
-        Self { stream, stall: stall_timeout.map(|timeout| Box::new(StallTimer { timeout, running: None })) }
+        Self {
+            stream,
+            stall: stall_timeout.map(|timeout| {
+                Box::new(StallTimer {
+                    timeout,
+                    running: None,
+                })
+            }),
+        }
     }
 
     fn unless_stalled<T>(
@@ -42,8 +50,13 @@ impl ClientStream {
         let (Poll::Pending, Some(stall)) = (&outcome, &mut self.stall) else {
             return outcome;
         };
-        let timer = stall.running.get_or_insert_with(|| Box::pin(sleep(stall.timeout)));
-        timer.as_mut().poll(context).map(|()| Err(io::ErrorKind::TimedOut.into()))
+        let timer = stall
+            .running
+            .get_or_insert_with(|| Box::pin(sleep(stall.timeout)));
+        timer
+            .as_mut()
+            .poll(context)
+            .map(|()| Err(io::ErrorKind::TimedOut.into()))
     }
 
     fn after_write(
@@ -69,7 +82,11 @@ impl AsyncRead for ClientStream {
 }
 
 impl AsyncWrite for ClientStream {
-    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context, data: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
         let outcome = Pin::new(&mut self.stream).poll_write(context, data);
         self.after_write(context, outcome)
     }

@@ -68,15 +68,21 @@ impl Acceptor {
         let limits = pipeline.context.config().limits.clone();
         let stall_timeout = 2 * limits.body_timeout;
         let mut http = auto::Builder::new(StreamExecutor::new(stopping.clone(), stall_timeout));
-        http.http1().header_read_timeout(None).max_buf_size(limits.header_bytes);
+        http.http1()
+            .header_read_timeout(None)
+            .max_buf_size(limits.header_bytes);
         http.http2()
             .timer(TokioTimer::new())
             .max_header_list_size(limits.header_bytes as u32)
             .max_concurrent_streams(MAX_STREAMS)
             .keep_alive_interval(limits.header_timeout);
         // Health checks and pushes must get through when the public side is full.
-        let max_connections =
-            limits.connections as i64 + if matches!(role, Role::Internal) { 1024 } else { 0 };
+        let max_connections = limits.connections as i64
+            + if matches!(role, Role::Internal) {
+                1024
+            } else {
+                0
+            };
         Arc::new(Self {
             pipeline,
             role,
@@ -109,16 +115,20 @@ impl Acceptor {
             return;
         }
         // Closing the socket would reset the connections that the kernel has already accepted.
-        for (stream, address) in std::iter::from_fn(|| listener.accept().now_or_never()?.ok()).take(4096) {
+        for (stream, address) in
+            std::iter::from_fn(|| listener.accept().now_or_never()?.ok()).take(4096)
+        {
             self.take(stream, address);
         }
     }
 
     fn take(self: &Arc<Self>, stream: Stream, address: Option<IpAddr>) {
         let tls = match &self.role {
-            Role::Public(policy) => {
-                policy.load().tls.as_ref().map(|tls| TlsAcceptor::from(tls.server.clone()))
-            }
+            Role::Public(policy) => policy
+                .load()
+                .tls
+                .as_ref()
+                .map(|tls| TlsAcceptor::from(tls.server.clone())),
             Role::Internal => None,
         };
         let metrics = &self.pipeline.context.metrics;
@@ -131,7 +141,12 @@ impl Acceptor {
         }
         metrics.connections.inc();
         let acceptor = self.clone();
-        let peer = Peer::new(self.pipeline.clone(), self.role.clone(), address, tls.is_some());
+        let peer = Peer::new(
+            self.pipeline.clone(),
+            self.role.clone(),
+            address,
+            tls.is_some(),
+        );
         let is_unix = address.is_none();
         self.pipeline.tasks.spawn(async move {
             let stream = match tls {
@@ -181,7 +196,9 @@ impl Acceptor {
             // Both keep this task's waker, so they are polled again only once they have fired.
             let is_first = !std::mem::replace(&mut is_watching, true);
             if (is_first || self.stopping.has_changed().unwrap_or(true))
-                && pin!(unconstrained(stopped.as_mut())).poll(context).is_ready()
+                && pin!(unconstrained(stopped.as_mut()))
+                    .poll(context)
+                    .is_ready()
             {
                 return Poll::Ready(End::Stopping);
             }
@@ -244,7 +261,11 @@ impl Acceptor {
 /// HTTP/1.1 can announce a close only in a reply, so at a stop a connection gets a moment to bring
 /// one more request. Otherwise a request that is already on its way would be lost.
 async fn closes_by_itself(connection: Pin<&mut impl Future>, requests: u64) -> bool {
-    let grace = if requests == 0 { FIRST_REQUEST_GRACE } else { NEXT_REQUEST_GRACE };
+    let grace = if requests == 0 {
+        FIRST_REQUEST_GRACE
+    } else {
+        NEXT_REQUEST_GRACE
+    };
     timeout(grace, connection).await.is_ok()
 }
 

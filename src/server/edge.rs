@@ -58,7 +58,8 @@ fn header_for(address: IpAddr) -> HeaderValue {
 /// `Connection` header cannot take away from Synapse what a guard has seen.
 pub fn service(
     peer: Arc<Peer>,
-) -> impl Service<http::Request<Incoming>, Response = Response, Error = Infallible, Future: Send> + Clone {
+) -> impl Service<http::Request<Incoming>, Response = Response, Error = Infallible, Future: Send> + Clone
+{
     ServiceBuilder::new()
         .map_request(|request: http::Request<Incoming>| Box::new(request.map(Body::FromClient)))
         .service_fn(move |mut request: Box<Request>| {
@@ -67,7 +68,10 @@ pub fn service(
             let http2_stream = (request.version() == Version::HTTP_2)
                 .then(|| peer.http2_streams.get_or_init(TaskTracker::new).token());
             let refusal = match &peer.role {
-                Role::Public(policy) => peer.settle_request(&policy.load(), &mut request).err().map(Box::new),
+                Role::Public(policy) => peer
+                    .settle_request(&policy.load(), &mut request)
+                    .err()
+                    .map(Box::new),
                 Role::Internal => None,
             };
             let peer = peer.clone();
@@ -85,7 +89,11 @@ pub fn service(
                         .await
                         .unwrap_or_else(wire::error_reply)
                 };
-                let response = if is_head { without_body(response) } else { response };
+                let response = if is_head {
+                    without_body(response)
+                } else {
+                    response
+                };
                 Ok(peer.settle_response(response, http2_stream))
             }
         })
@@ -95,13 +103,20 @@ pub fn service(
 fn without_body(mut response: Response) -> Response {
     let body = std::mem::take(response.body_mut());
     if let Some(length @ 1..) = body.size_hint().exact() {
-        response.headers_mut().insert(header::CONTENT_LENGTH, length.into());
+        response
+            .headers_mut()
+            .insert(header::CONTENT_LENGTH, length.into());
     }
     response
 }
 
 impl Peer {
-    pub fn new(pipeline: Arc<Pipeline>, role: Role, address: Option<IpAddr>, is_tls: bool) -> Arc<Self> {
+    pub fn new(
+        pipeline: Arc<Pipeline>,
+        role: Role,
+        address: Option<IpAddr>,
+        is_tls: bool,
+    ) -> Arc<Self> {
         let shown_as = header_for(address.unwrap_or(Ipv4Addr::LOCALHOST.into()));
         let scheme = HeaderValue::from_static(if is_tls { "https" } else { "http" });
         Arc::new(Self {
@@ -116,13 +131,19 @@ impl Peer {
     }
 
     /// Fits a reply to the connection that it goes out on.
-    fn settle_response(&self, mut response: Response, http2_stream: Option<TaskTrackerToken>) -> Response {
+    fn settle_response(
+        &self,
+        mut response: Response,
+        http2_stream: Option<TaskTrackerToken>,
+    ) -> Response {
         if let Some(under_way) = http2_stream {
             return response.map(|body| http2::watched(body, under_way));
         }
         // The client then sends its next request on a new connection, and not into a closing one.
         if self.pipeline.tasks.is_closed() {
-            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+            response
+                .headers_mut()
+                .insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         response
     }
@@ -133,11 +154,18 @@ impl Peer {
             return Err(Error::unrecognized(StatusCode::METHOD_NOT_ALLOWED));
         }
         if !listen.synapse_admin && may_reach_synapse_admin(request.uri().path()) {
-            return Err(Error::forbidden("Synapse's admin API is not served on this port."));
+            return Err(Error::forbidden(
+                "Synapse's admin API is not served on this port.",
+            ));
         }
         if let Some(authority) = request.uri().authority() {
-            let host = HeaderValue::try_from(authority.as_str().rsplit('@').next().unwrap_or_default());
-            let target = request.uri().path_and_query().cloned().map_or_else(Uri::default, Uri::from);
+            let host =
+                HeaderValue::try_from(authority.as_str().rsplit('@').next().unwrap_or_default());
+            let target = request
+                .uri()
+                .path_and_query()
+                .cloned()
+                .map_or_else(Uri::default, Uri::from);
             if let Ok(host) = host {
                 request.headers_mut().insert(header::HOST, host);
             }
@@ -160,22 +188,43 @@ impl Peer {
         }
         remove_hop_by_hop(headers);
 
-        let is_trusted = self.address.is_none_or(|address| is_among(&listen.trusted_proxies, address));
-        let client = if is_trusted { client_behind(&listen.trusted_proxies, headers) } else { None };
-        headers.insert(X_FORWARDED_FOR, client.map_or_else(|| self.shown_as.clone(), header_for));
-        let claimed = if is_trusted { list(headers, &X_FORWARDED_PROTO).next() } else { None };
+        let is_trusted = self
+            .address
+            .is_none_or(|address| is_among(&listen.trusted_proxies, address));
+        let client = if is_trusted {
+            client_behind(&listen.trusted_proxies, headers)
+        } else {
+            None
+        };
+        headers.insert(
+            X_FORWARDED_FOR,
+            client.map_or_else(|| self.shown_as.clone(), header_for),
+        );
+        let claimed = if is_trusted {
+            list(headers, &X_FORWARDED_PROTO).next()
+        } else {
+            None
+        };
         let claimed = claimed.and_then(|claimed| {
-            ["https", "http"].into_iter().find(|scheme| scheme.eq_ignore_ascii_case(claimed))
+            ["https", "http"]
+                .into_iter()
+                .find(|scheme| scheme.eq_ignore_ascii_case(claimed))
         });
-        headers
-            .insert(X_FORWARDED_PROTO, claimed.map_or_else(|| self.scheme.clone(), HeaderValue::from_static));
+        headers.insert(
+            X_FORWARDED_PROTO,
+            claimed.map_or_else(|| self.scheme.clone(), HeaderValue::from_static),
+        );
         Ok(())
     }
 }
 
 /// HTTP/2 may split a `Cookie` header, and HTTP/1.1 may not.
 fn join_cookies(headers: &mut HeaderMap) {
-    let cookies: Vec<_> = headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    let cookies: Vec<_> = headers
+        .get_all(header::COOKIE)
+        .iter()
+        .map(HeaderValue::as_bytes)
+        .collect();
     if cookies.len() > 1
         && let Ok(joined) = HeaderValue::from_bytes(&cookies.join(&b"; "[..]))
     {
@@ -189,11 +238,17 @@ fn is_among(networks: &[IpNet], address: IpAddr) -> bool {
 
 /// The last address that is not a trusted proxy's. What stands before it is the client's own claim.
 fn client_behind(trusted: &[IpNet], headers: &HeaderMap) -> Option<IpAddr> {
-    let parse =
-        |entry: &str| entry.parse::<IpAddr>().or_else(|_| entry.parse::<SocketAddr>().map(|it| it.ip())).ok();
+    let parse = |entry: &str| {
+        entry
+            .parse::<IpAddr>()
+            .or_else(|_| entry.parse::<SocketAddr>().map(|it| it.ip()))
+            .ok()
+    };
     let mut client = None;
-    for address in
-        list(headers, &X_FORWARDED_FOR).rev().map_while(parse).map(|address| address.to_canonical())
+    for address in list(headers, &X_FORWARDED_FOR)
+        .rev()
+        .map_while(parse)
+        .map(|address| address.to_canonical())
     {
         client = Some(address);
         if !is_among(trusted, address) {

@@ -45,13 +45,20 @@ struct Settings {
 impl StreamExecutor {
     /// Streams are woken when `stopping` is set, and reset after `stall_timeout` without progress.
     pub fn new(stopping: watch::Receiver<bool>, stall_timeout: Duration) -> Self {
-        Self(Arc::new(Settings { stopping, stall_timeout }))
+        Self(Arc::new(Settings {
+            stopping,
+            stall_timeout,
+        }))
     }
 }
 
 impl<F: Future + Send + 'static> hyper::rt::Executor<F> for StreamExecutor {
     fn execute(&self, stream: F) {
-        let running = run(Box::pin(stream), self.0.stopping.clone(), self.0.stall_timeout);
+        let running = run(
+            Box::pin(stream),
+            self.0.stopping.clone(),
+            self.0.stall_timeout,
+        );
         tokio::spawn(WAITING_SINCE.scope(Cell::new(None), running));
     }
 }
@@ -88,7 +95,12 @@ pub fn watched(body: Body, under_way: TaskTrackerToken) -> Body {
     if body.is_end_stream() {
         return body;
     }
-    Body::Streamed(Box::new(WatchedBody { body, rest: Bytes::new(), length: 0, under_way }))
+    Body::Streamed(Box::new(WatchedBody {
+        body,
+        rest: Bytes::new(),
+        length: 0,
+        under_way,
+    }))
 }
 
 struct WatchedBody {
@@ -123,7 +135,10 @@ impl WatchedBody {
             return self.rest.split_to(PIECE.min(self.rest.len() - 1));
         }
         let byte = [std::mem::take(&mut self.rest)[0]];
-        Bytes::from_owner(LastByte { byte, _under_way: self.under_way.clone() })
+        Bytes::from_owner(LastByte {
+            byte,
+            _under_way: self.under_way.clone(),
+        })
     }
 }
 
@@ -131,7 +146,10 @@ impl http_body::Body for WatchedBody {
     type Data = Bytes;
     type Error = io::Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         let _ = WAITING_SINCE.try_with(|since| since.set(None));
         while self.rest.is_empty() {
             let Some(frame) = ready!(Pin::new(&mut self.body).poll_frame(context)) else {

@@ -41,14 +41,20 @@ async fn readiness(pipeline: &Pipeline) -> Response {
         pipeline.context.store.takes_writes()
     );
     let homeserver = matches!(reachable, Ok(Ok(())));
-    let status = if homeserver { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
+    let status = if homeserver {
+        StatusCode::OK
+    } else {
+        StatusCode::SERVICE_UNAVAILABLE
+    };
     wire::reply(status, &json!({ "homeserver": homeserver, "store": store }))
 }
 
 async fn scrape(pipeline: &Pipeline) -> Response {
     let (context, gauges) = (&pipeline.context, &pipeline.context.metrics);
-    let (jobs, takes_writes) =
-        tokio::join!(timeout(PATIENCE, context.store.unfinished_jobs()), context.store.takes_writes());
+    let (jobs, takes_writes) = tokio::join!(
+        timeout(PATIENCE, context.store.unfinished_jobs()),
+        context.store.takes_writes()
+    );
     let jobs = jobs.ok().and_then(Result::ok);
     gauges.store_up.set((jobs.is_some() && takes_writes).into());
     for feature in pipeline.features.iter() {
@@ -57,16 +63,28 @@ async fn scrape(pipeline: &Pipeline) -> Response {
         }
         let Some(jobs) = &jobs else { continue };
         for kind in feature.job_kinds() {
-            let (count, starts) = jobs.iter().find(|row| row.0 == *kind).map_or((0, 0), |row| (row.1, row.2));
+            let (count, starts) = jobs
+                .iter()
+                .find(|row| row.0 == *kind)
+                .map_or((0, 0), |row| (row.1, row.2));
             metrics::set(&gauges.jobs, kind, count);
             metrics::set(&gauges.job_starts, kind, starts);
         }
     }
-    metrics::set(&gauges.buffered_bytes, "requests", context.homeserver.requests.used());
-    metrics::set(&gauges.buffered_bytes, "replies", context.homeserver.replies.used());
+    metrics::set(
+        &gauges.buffered_bytes,
+        "requests",
+        context.homeserver.requests.used(),
+    );
+    metrics::set(
+        &gauges.buffered_bytes,
+        "replies",
+        context.homeserver.replies.used(),
+    );
 
     let mut response = Response::new(gauges.render().into());
-    let format = HeaderValue::from_static("application/openmetrics-text; version=1.0.0; charset=utf-8");
+    let format =
+        HeaderValue::from_static("application/openmetrics-text; version=1.0.0; charset=utf-8");
     response.headers_mut().insert(header::CONTENT_TYPE, format);
     response
 }

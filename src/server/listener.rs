@@ -44,9 +44,15 @@ impl Listener {
 
     pub fn address(&self) -> Address {
         match self {
-            Self::Tcp(listener) => Address::Tcp(listener.local_addr().unwrap_or(([0; 4], 0).into())),
+            Self::Tcp(listener) => {
+                Address::Tcp(listener.local_addr().unwrap_or(([0; 4], 0).into()))
+            }
             Self::Unix(listener) => Address::Unix(
-                listener.local_addr().ok().and_then(|it| Some(it.as_pathname()?.into())).unwrap_or_default(),
+                listener
+                    .local_addr()
+                    .ok()
+                    .and_then(|it| Some(it.as_pathname()?.into()))
+                    .unwrap_or_default(),
             ),
         }
     }
@@ -55,7 +61,11 @@ impl Listener {
         listener.set_nonblocking(true)?;
         // Accepted sockets inherit these.
         let socket = SockRef::from(&listener);
-        socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(SILENCE / 2).with_interval(SILENCE / 8))?;
+        socket.set_tcp_keepalive(
+            &TcpKeepalive::new()
+                .with_time(SILENCE / 2)
+                .with_interval(SILENCE / 8),
+        )?;
         #[cfg(target_os = "linux")]
         socket.set_tcp_user_timeout(Some(SILENCE))?;
         TcpListener::from_std(listener).map(Self::Tcp)
@@ -82,8 +92,16 @@ impl Inherited {
     }
 
     /// Takes the inherited socket that has this address, or else binds a new one.
-    pub fn take_or_bind(&mut self, address: &Address, socket_mode: u32) -> io::Result<(Listener, Owner)> {
-        if let Some(index) = self.0.iter().position(|listener| listener.address() == *address) {
+    pub fn take_or_bind(
+        &mut self,
+        address: &Address,
+        socket_mode: u32,
+    ) -> io::Result<(Listener, Owner)> {
+        if let Some(index) = self
+            .0
+            .iter()
+            .position(|listener| listener.address() == *address)
+        {
             return Ok((self.0.swap_remove(index), Owner::Systemd));
         }
         let listener = match address {
@@ -111,7 +129,9 @@ fn bind_tcp(address: SocketAddr) -> io::Result<Listener> {
 
 fn bind_unix(path: &Path, mode: u32) -> io::Result<Listener> {
     // A socket that nobody answers on is left from an earlier run. Any other file stays.
-    let is_socket = path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket());
+    let is_socket = path
+        .symlink_metadata()
+        .is_ok_and(|file| file.file_type().is_socket());
     if is_socket
         && std::os::unix::net::UnixStream::connect(path)
             .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)

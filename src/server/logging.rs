@@ -7,7 +7,9 @@ use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::Sub
 
 pub fn init(level: Level, json: bool) {
     // Libraries log headers and statements, so only this crate is heard.
-    let ours = Targets::new().with_target("astrocyte", level).with_target("astrocyte::access", Level::INFO);
+    let ours = Targets::new()
+        .with_target("astrocyte", level)
+        .with_target("astrocyte::access", Level::INFO);
     let layer = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
         .with_target(false)
@@ -18,5 +20,8 @@ pub fn init(level: Level, json: bool) {
         layer.with_ansi(std::io::stderr().is_terminal()).boxed()
     };
     // As a filter on the layer it would lose the event after each one that sqlx asks about and drops.
-    let _ = tracing_subscriber::registry().with(layer).with(ours).try_init();
+    let _ = tracing_subscriber::registry()
+        .with(layer)
+        .with(ours)
+        .try_init();
 }

@@ -27,7 +27,10 @@ use reload::reload;
 
 pub async fn serve(file: &Path, config: Config) -> anyhow::Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (mut terminate, mut interrupt) = (
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+    );
     // Each waiting poll takes two descriptors.
     if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
         tracing::warn!(%error, "cannot raise the limit on open files");
@@ -40,21 +43,36 @@ pub async fn serve(file: &Path, config: Config) -> anyhow::Result<()> {
     pipeline.context.metrics.config_ok.set(1);
 
     let (stop, stopping) = watch::channel(false);
-    let policies: Vec<_> = first.listen.iter().map(|listen| Arc::new(ArcSwap::new(listen.clone()))).collect();
-    let public = first
+    let policies: Vec<_> = first
         .listen
         .iter()
-        .zip(&policies)
-        .map(|(listen, policy)| (&listen.address, listen.socket_mode, Role::Public(policy.clone())));
+        .map(|listen| Arc::new(ArcSwap::new(listen.clone())))
+        .collect();
+    let public = first.listen.iter().zip(&policies).map(|(listen, policy)| {
+        (
+            &listen.address,
+            listen.socket_mode,
+            Role::Public(policy.clone()),
+        )
+    });
     let mut inherited = Inherited::from_environment();
-    for (address, socket_mode, role) in
-        public.chain(first.internal.iter().map(|address| (address, 0o660, Role::Internal)))
-    {
+    for (address, socket_mode, role) in public.chain(
+        first
+            .internal
+            .iter()
+            .map(|address| (address, 0o660, Role::Internal)),
+    ) {
         let listener = inherited.take_or_bind(address, socket_mode);
-        let (listener, owner) = listener
-            .with_context(|| format!("cannot listen on {address}; change `address` in {}", file.display()))?;
+        let (listener, owner) = listener.with_context(|| {
+            format!(
+                "cannot listen on {address}; change `address` in {}",
+                file.display()
+            )
+        })?;
         tracing::info!(address = %listener.address(), internal = matches!(role, Role::Internal), "listening");
-        pipeline.tasks.spawn(Acceptor::new(pipeline.clone(), role, stopping.clone()).run(listener, owner));
+        pipeline
+            .tasks
+            .spawn(Acceptor::new(pipeline.clone(), role, stopping.clone()).run(listener, owner));
     }
     inherited.warn_of_unused();
     let _ = sd_notify::notify(&[NotifyState::Ready]);
@@ -73,8 +91,14 @@ pub async fn serve(file: &Path, config: Config) -> anyhow::Result<()> {
     pipeline.tasks.close();
     stop.send_replace(true);
     let bound = pipeline.context.config().limits.shutdown_timeout;
-    if tokio::time::timeout(bound, pipeline.tasks.wait()).await.is_err() {
-        tracing::info!(left = pipeline.tasks.len(), "closing the connections that are still open");
+    if tokio::time::timeout(bound, pipeline.tasks.wait())
+        .await
+        .is_err()
+    {
+        tracing::info!(
+            left = pipeline.tasks.len(),
+            "closing the connections that are still open"
+        );
     }
     pipeline.context.store.close().await;
     Ok(())

@@ -31,13 +31,18 @@ impl Draft {
     /// Fails if the draft is damaged. `source` is the file that it was copied from.
     async fn check(&self, source: &Path) -> Result<()> {
         match sqlite::find_damage(&self.0, Check::PagesAndIndexes).await? {
-            Some(damage) => Err(Error::Store(format!("{} is damaged ({damage})", source.display()))),
+            Some(damage) => Err(Error::Store(format!(
+                "{} is damaged ({damage})",
+                source.display()
+            ))),
             None => Ok(()),
         }
     }
 
     fn rename_to(self, path: &Path) -> Result<()> {
-        File::open(&self.0).and_then(|file| file.sync_all()).map_err(cannot("write", path))?;
+        File::open(&self.0)
+            .and_then(|file| file.sync_all())
+            .map_err(cannot("write", path))?;
         fs::rename(&self.0, path).map_err(cannot("write", path))?;
         // Not every file system can sync a folder.
         let _ = File::open(file::folder_of(path)).and_then(|folder| folder.sync_all());
@@ -55,13 +60,21 @@ impl Drop for Draft {
 
 /// Writes the store as it is at one instant to a new file. A running server is not held up.
 pub async fn back_up(store: &Path, target: &Path) -> Result<()> {
-    if let Some(taken) = [target.to_owned(), beside(target, LOG)].iter().find(|path| path.exists()) {
-        return Err(Error::Store(format!("{} exists; name a new file", taken.display())));
+    if let Some(taken) = [target.to_owned(), beside(target, LOG)]
+        .iter()
+        .find(|path| path.exists())
+    {
+        return Err(Error::Store(format!(
+            "{} exists; name a new file",
+            taken.display()
+        )));
     }
     let draft = Draft::beside(target)?;
     // An absolute path, since SQLite takes one that starts with `file:` for a URI.
     let name = std::path::absolute(&draft.0).map_err(cannot("write", target))?;
-    let name = name.to_str().ok_or_else(|| Error::Store("the backup's name is not UTF-8".into()))?;
+    let name = name
+        .to_str()
+        .ok_or_else(|| Error::Store("the backup's name is not UTF-8".into()))?;
     // The format stays as it is, so that the backup can serve to go back to an earlier release.
     let source = Store::connect_existing(&StoreLocation::Sqlite(store.to_owned())).await?;
     let copied = source.database.vacuum_into(name).await;
@@ -74,9 +87,13 @@ pub async fn back_up(store: &Path, target: &Path) -> Result<()> {
 /// Puts a backup in the store's place, unless the store is in use. Returns where the old store is
 /// kept, if there was one.
 pub async fn restore(store: &Path, backup: &Path, actor: &str) -> Result<Option<PathBuf>> {
-    if fs::canonicalize(backup).is_ok_and(|backup| fs::canonicalize(store).is_ok_and(|store| store == backup))
+    if fs::canonicalize(backup)
+        .is_ok_and(|backup| fs::canonicalize(store).is_ok_and(|store| store == backup))
     {
-        return Err(Error::Store(format!("{} is the store itself; name a backup", backup.display())));
+        return Err(Error::Store(format!(
+            "{} is the store itself; name a backup",
+            backup.display()
+        )));
     }
     let file = StoreFile::take_alone(store)?.ok_or_else(|| in_use(store))?;
     let outcome = replace(&file.path, backup, actor).await;
@@ -85,7 +102,10 @@ pub async fn restore(store: &Path, backup: &Path, actor: &str) -> Result<Option<
 }
 
 fn in_use(store: &Path) -> Error {
-    Error::Store(format!("{} is in use; stop the server and any other command first", store.display()))
+    Error::Store(format!(
+        "{} is in use; stop the server and any other command first",
+        store.display()
+    ))
 }
 
 async fn replace(store: &Path, backup: &Path, actor: &str) -> Result<Option<PathBuf>> {
@@ -120,13 +140,21 @@ async fn prepare(store: &Path, backup: &Path, actor: &str) -> Result<Draft> {
     drop(StoreFile::take_alone(&draft.0)?);
     draft.check(backup).await?;
     let Some(copied) = Store::connect_if_any(&StoreLocation::Sqlite(draft.0.clone())).await? else {
-        return Err(Error::Store(format!("{} holds no Astrocyte store", backup.display())));
+        return Err(Error::Store(format!(
+            "{} holds no Astrocyte store",
+            backup.display()
+        )));
     };
-    let recorded = copied.audit(actor, "store.restore", &backup.display().to_string()).await;
+    let recorded = copied
+        .audit(actor, "store.restore", &backup.display().to_string())
+        .await;
     copied.close().await;
     recorded?;
     if file::has_content(&beside(&draft.0, LOG)) {
-        return Err(Error::Store(format!("cannot write {}; is the disk full?", draft.0.display())));
+        return Err(Error::Store(format!(
+            "cannot write {}; is the disk full?",
+            draft.0.display()
+        )));
     }
     file::give_to_owner_of(store, &file::open_private(&draft.0)?);
     Ok(draft)
@@ -134,15 +162,21 @@ async fn prepare(store: &Path, backup: &Path, actor: &str) -> Result<Draft> {
 
 fn copy(source: &Path, target: &Path) -> Result<()> {
     let mut reader = File::open(source).map_err(cannot("read", source))?;
-    io::copy(&mut reader, &mut file::open_private(target)?).map(drop).map_err(cannot("copy", source))
+    io::copy(&mut reader, &mut file::open_private(target)?)
+        .map(drop)
+        .map_err(cannot("copy", source))
 }
 
 /// Asks SQLite, for programs that know nothing of the lock file: its shell, or an earlier release.
 async fn is_open_elsewhere(store: &Path) -> bool {
     let attempt = async {
-        let mut connection =
-            sqlite::options(store).locking_mode(SqliteLockingMode::Exclusive).connect().await?;
-        let locked = sqlx::raw_sql("BEGIN EXCLUSIVE; COMMIT").execute(&mut connection).await;
+        let mut connection = sqlite::options(store)
+            .locking_mode(SqliteLockingMode::Exclusive)
+            .connect()
+            .await?;
+        let locked = sqlx::raw_sql("BEGIN EXCLUSIVE; COMMIT")
+            .execute(&mut connection)
+            .await;
         connection.close().await?;
         locked
     };

@@ -67,13 +67,26 @@ impl Store {
         self.database.check_reachable()
     }
 
-    pub(super) fn message(&self, topic: &str, payload: &str, question: Option<String>) -> Result<String> {
-        encode(&Message { from: self.bus.id.clone(), topic: topic.into(), payload: payload.into(), question })
+    pub(super) fn message(
+        &self,
+        topic: &str,
+        payload: &str,
+        question: Option<String>,
+    ) -> Result<String> {
+        encode(&Message {
+            from: self.bus.id.clone(),
+            topic: topic.into(),
+            payload: payload.into(),
+            question,
+        })
     }
 
     pub(super) fn signal<'a>(&self, message: &'a str) -> Statement<'a> {
         match self.database.pool {
-            Pool::Postgres(_) => ("SELECT pg_notify($1, $2)", vec![Text(CHANNEL), Text(message)]),
+            Pool::Postgres(_) => (
+                "SELECT pg_notify($1, $2)",
+                vec![Text(CHANNEL), Text(message)],
+            ),
             Pool::Sqlite(_) => (
                 "INSERT INTO signals SELECT COALESCE(MAX(position), 0) + 1, NOW_MS, $1 FROM signals",
                 vec![Text(message)],
@@ -81,7 +94,12 @@ impl Store {
         }
     }
 
-    pub(super) async fn send(&self, topic: &str, payload: &str, question: Option<String>) -> Result<()> {
+    pub(super) async fn send(
+        &self,
+        topic: &str,
+        payload: &str,
+        question: Option<String>,
+    ) -> Result<()> {
         let message = self.message(topic, payload, question)?;
         let (sql, arguments) = self.signal(&message);
         self.database.execute(sql, &arguments).await.map(drop)
@@ -93,7 +111,11 @@ impl Store {
 
     /// Tells the other replicas, if there can be any. A payload must stay under 7,000 bytes.
     pub async fn tell_replicas(&self, topic: &str, payload: &str) -> Result<()> {
-        if self.has_replicas() { self.send(topic, payload, None).await } else { Ok(()) }
+        if self.has_replicas() {
+            self.send(topic, payload, None).await
+        } else {
+            Ok(())
+        }
     }
 
     /// For a command: waits until running servers have seen its changes.
@@ -110,13 +132,24 @@ impl Store {
     }
 
     pub(super) async fn receive(&self, text: &str) -> Result<()> {
-        let Some(Message { from, topic, payload, question }) =
-            decode::<Message>("signal", text).ok().filter(|it| it.from != self.bus.id)
+        let Some(Message {
+            from,
+            topic,
+            payload,
+            question,
+        }) = decode::<Message>("signal", text)
+            .ok()
+            .filter(|it| it.from != self.bus.id)
         else {
             return Ok(());
         };
         if topic == ANSWER {
-            let _ = self.bus.questions.lock().get(&payload).map(|asker| asker.try_send(from));
+            let _ = self
+                .bus
+                .questions
+                .lock()
+                .get(&payload)
+                .map(|asker| asker.try_send(from));
             return Ok(());
         }
         let Some(subscriber) = self.bus.subscribers.lock().get(&*topic).cloned() else {

@@ -58,10 +58,12 @@ macro_rules! on_either {
 
 macro_rules! bound {
     ($query:expr, $arguments:expr) => {
-        $arguments.iter().fold($query, |query, argument| match *argument {
-            Argument::Text(text) => query.bind(text),
-            Argument::Number(number) => query.bind(number),
-        })
+        $arguments
+            .iter()
+            .fold($query, |query, argument| match *argument {
+                Argument::Text(text) => query.bind(text),
+                Argument::Number(number) => query.bind(number),
+            })
     };
 }
 
@@ -71,18 +73,24 @@ impl Pool {
         let options = url.parse::<PgConnectOptions>()?.disable_statement_logging();
         // A pool only says that it timed out. One plain attempt names the cause.
         in_time(options.connect()).await?;
-        let pool = PgPoolOptions::new().max_connections(8).after_connect(|connection, _| {
-            // A replica that freezes inside a transaction would keep its rows locked for good.
-            let sql = "SET idle_in_transaction_session_timeout = '5s'";
-            Box::pin(async move { sqlx::query(sql).execute(connection).await.map(drop) })
-        });
+        let pool = PgPoolOptions::new()
+            .max_connections(8)
+            .after_connect(|connection, _| {
+                // A replica that freezes inside a transaction would keep its rows locked for good.
+                let sql = "SET idle_in_transaction_session_timeout = '5s'";
+                Box::pin(async move { sqlx::query(sql).execute(connection).await.map(drop) })
+            });
         Ok(Self::Postgres(pool.connect_lazy_with(options)))
     }
 }
 
 impl Database {
     pub fn new(pool: Pool) -> Self {
-        Self { pool, away: AtomicBool::new(false), health: Health::default() }
+        Self {
+            pool,
+            away: AtomicBool::new(false),
+            health: Health::default(),
+        }
     }
 
     pub async fn close(&self) {
@@ -107,7 +115,11 @@ impl Database {
 
     /// Copies a SQLite database into an empty file, however long that takes.
     pub async fn vacuum_into(&self, path: &str) -> Result<()> {
-        on_either!(self, |pool| sqlx::query("VACUUM INTO $1").bind(path).execute(pool).await.map(drop)?);
+        on_either!(self, |pool| sqlx::query("VACUUM INTO $1")
+            .bind(path)
+            .execute(pool)
+            .await
+            .map(drop)?);
         Ok(())
     }
 
@@ -133,7 +145,10 @@ impl Database {
 
     pub async fn fetch<R: Row>(&self, text: &str, arguments: &[Argument<'_>]) -> Result<Vec<R>> {
         let sql = self.sql(text)?;
-        on_either!(self, |pool| in_time(bound!(sqlx::query_as(sql), arguments).fetch_all(pool)).await)
+        on_either!(self, |pool| in_time(
+            bound!(sqlx::query_as(sql), arguments).fetch_all(pool)
+        )
+        .await)
     }
 
     /// Whether the statement changed any row.
@@ -161,7 +176,10 @@ impl Database {
                 let sql = self.sql(text)?;
                 let outcome = match arguments.is_empty() {
                     true => in_time(sqlx::raw_sql(sql).execute(&mut *transaction)).await?,
-                    false => in_time(bound!(sqlx::query(sql), arguments).execute(&mut *transaction)).await?,
+                    false => {
+                        in_time(bound!(sqlx::query(sql), arguments).execute(&mut *transaction))
+                            .await?
+                    }
                 };
                 changed = outcome.rows_affected() > 0;
             }

@@ -87,9 +87,13 @@ impl Feed {
         let feed = match &store.database.pool {
             Pool::Postgres(pool) => Self::listen(store, pool).await?,
             Pool::Sqlite(_) => {
-                let rows: Vec<(i64,)> =
-                    store.database.fetch("SELECT COALESCE(MAX(position), 0) FROM signals", &[]).await?;
-                Self::Table { position: rows.first().map_or(0, |row| row.0) }
+                let rows: Vec<(i64,)> = store
+                    .database
+                    .fetch("SELECT COALESCE(MAX(position), 0) FROM signals", &[])
+                    .await?;
+                Self::Table {
+                    position: rows.first().map_or(0, |row| row.0),
+                }
             }
         };
         store.database.away.store(false, Relaxed);
@@ -110,7 +114,10 @@ impl Feed {
             tracing::warn!(%error, "stopped listening to PostgreSQL");
             store.bus.lease.end();
         });
-        Ok(Self::Notify { messages, listener: AbortOnDropHandle::new(task) })
+        Ok(Self::Notify {
+            messages,
+            listener: AbortOnDropHandle::new(task),
+        })
     }
 
     /// Waits until the listener has ended, so that it cannot touch the lease of the next one.
@@ -139,8 +146,13 @@ impl Feed {
 }
 
 async fn read_signals(store: &Store, position: &mut i64) -> Result<()> {
-    let sql = "SELECT position, message FROM signals WHERE position > $1 ORDER BY position LIMIT 5000";
-    for (next, message) in store.database.fetch::<(i64, String)>(sql, &[Number(*position)]).await? {
+    let sql =
+        "SELECT position, message FROM signals WHERE position > $1 ORDER BY position LIMIT 5000";
+    for (next, message) in store
+        .database
+        .fetch::<(i64, String)>(sql, &[Number(*position)])
+        .await?
+    {
         if next != std::mem::replace(position, next) + 1 {
             store.load_mirrors().await?;
         }
@@ -154,9 +166,16 @@ async fn read_signals(store: &Store, position: &mut i64) -> Result<()> {
 }
 
 async fn connect_listener(pool: &PgPool, id: &str) -> sqlx::Result<PgListener> {
-    let options = (*pool.connect_options()).clone().application_name(&format!("{REPLICA}{id}"));
-    let own = PgPoolOptions::new().max_connections(1).max_lifetime(None).idle_timeout(None);
-    let own = own.acquire_timeout(CONNECT_TIMEOUT).connect_lazy_with(options);
+    let options = (*pool.connect_options())
+        .clone()
+        .application_name(&format!("{REPLICA}{id}"));
+    let own = PgPoolOptions::new()
+        .max_connections(1)
+        .max_lifetime(None)
+        .idle_timeout(None);
+    let own = own
+        .acquire_timeout(CONNECT_TIMEOUT)
+        .connect_lazy_with(options);
     let mut listener = PgListener::connect_with(&own).await?;
     listener.eager_reconnect(false);
     listener.listen(CHANNEL).await?;
@@ -177,7 +196,8 @@ async fn relay_messages(
         while tokio::time::Instant::now() < next_ping
             && let Ok(received) = tokio::time::timeout_at(next_ping, listener.try_recv()).await
         {
-            let notification = received?.ok_or_else(|| Error::Store("the connection was closed".into()))?;
+            let notification =
+                received?.ok_or_else(|| Error::Store("the connection was closed".into()))?;
             let queued = sender.try_send(notification.payload().to_owned());
             queued.map_err(|_| Error::Store("too many of its messages are waiting".into()))?;
         }

@@ -48,7 +48,10 @@ pub fn has_content(path: &Path) -> bool {
 
 /// Whether there is surely no database. A folder that this user may not read can hold one.
 pub fn is_missing_or_empty(path: &Path) -> bool {
-    fs::metadata(path).map_or_else(|error| error.kind() == io::ErrorKind::NotFound, |file| file.len() == 0)
+    fs::metadata(path).map_or_else(
+        |error| error.kind() == io::ErrorKind::NotFound,
+        |file| file.len() == 0,
+    )
 }
 
 /// Turns an I/O error into one that says what was tried, and on which file.
@@ -59,12 +62,20 @@ pub fn cannot(verb: &str, path: &Path) -> impl FnOnce(io::Error) -> Error + use<
 
 /// The folder that holds a file.
 pub fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    path.parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
 }
 
 /// Opens or makes a file that only its owner can read. A store holds reports and the relay's key.
 pub fn open_private(path: &Path) -> Result<File> {
-    let file = File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path);
+    let file = File::options()
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .mode(0o600)
+        .open(path);
     file.map_err(cannot("write", path))
 }
 
@@ -112,7 +123,10 @@ impl StoreFile {
             }
             tokio::time::sleep(LOCK_RETRY).await;
         }
-        Err(Error::Store(format!("{} is being restored; try again when that has ended", path.display())))
+        Err(Error::Store(format!(
+            "{} is being restored; try again when that has ended",
+            path.display()
+        )))
     }
 
     /// Takes the lock alone and sets a stale log aside. Gives nothing while the store is in use.
@@ -122,8 +136,10 @@ impl StoreFile {
             return Ok(None);
         }
         if file.has_log() && !file.owns_log()? {
-            let (log, aside) =
-                (beside(&file.path, LOG), beside(&file.path, &format!("{LOG}.stale-{}", now_ms())));
+            let (log, aside) = (
+                beside(&file.path, LOG),
+                beside(&file.path, &format!("{LOG}.stale-{}", now_ms())),
+            );
             fs::rename(&log, &aside).map_err(cannot("move", &log))?;
             let _ = fs::remove_file(beside(&file.path, LOG_INDEX));
             tracing::warn!(kept = %aside.display(), "the store's file was replaced, so the old write-ahead log is not replayed");
@@ -144,7 +160,12 @@ impl StoreFile {
         let mut header = [0; 64];
         match File::open(&self.path).and_then(|mut file| file.read_exact(&mut header)) {
             Ok(()) => {}
-            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof) => {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof
+                ) =>
+            {
                 return Ok(false);
             }
             Err(error) => return Err(cannot("read", &self.path)(error)),
@@ -152,8 +173,13 @@ impl StoreFile {
         // The offsets are those of SQLite's file format. A backup is not in write-ahead mode.
         let is_in_wal_mode = header[18] == 2;
         let (numbers, _) = header.as_chunks::<4>();
-        let (schema, user) = (i32::from_be_bytes(numbers[40 / 4]), i32::from_be_bytes(numbers[60 / 4]));
-        let is_older = self.noted_versions().is_some_and(|noted| user < noted.user || schema < noted.schema);
+        let (schema, user) = (
+            i32::from_be_bytes(numbers[40 / 4]),
+            i32::from_be_bytes(numbers[60 / 4]),
+        );
+        let is_older = self
+            .noted_versions()
+            .is_some_and(|noted| user < noted.user || schema < noted.schema);
         Ok(is_in_wal_mode && !is_older)
     }
 
@@ -168,11 +194,15 @@ impl StoreFile {
     /// Notes what the database's header holds. Call it only after a complete checkpoint.
     pub fn note_versions(&self, versions: Versions) -> Result<()> {
         let bytes = [versions.user, versions.schema].map(i32::to_be_bytes);
-        self.lock.write_all_at(bytes.as_flattened(), 0).map_err(cannot("write", &beside(&self.path, LOCK)))
+        self.lock
+            .write_all_at(bytes.as_flattened(), 0)
+            .map_err(cannot("write", &beside(&self.path, LOCK)))
     }
 
     fn forget_versions(&self) -> Result<()> {
-        self.lock.set_len(0).map_err(cannot("write", &beside(&self.path, LOCK)))
+        self.lock
+            .set_len(0)
+            .map_err(cannot("write", &beside(&self.path, LOCK)))
     }
 
     /// Gives up the lock. The last process removes the lock file, unless a log still needs it.

@@ -74,5 +74,7 @@ impl Store {
 
 /// Random, since PostgreSQL and some file systems would compress anything else away.
 fn unique_padding() -> String {
-    std::iter::repeat_with(fastrand::alphanumeric).take(LARGE_PROBE_BYTES).collect()
+    std::iter::repeat_with(fastrand::alphanumeric)
+        .take(LARGE_PROBE_BYTES)
+        .collect()
 }

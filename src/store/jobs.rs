@@ -43,7 +43,10 @@ fn back_off(starts: i64) -> Duration {
 
 /// Looks at the clock before each step of `work`. A process that wakes from a freeze must not take
 /// even one step of a job that has passed to another.
-async fn until_deadline<T>(deadline: &watch::Receiver<Instant>, work: impl Future<Output = T>) -> Option<T> {
+async fn until_deadline<T>(
+    deadline: &watch::Receiver<Instant>,
+    work: impl Future<Output = T>,
+) -> Option<T> {
     let mut work = pin!(work);
     poll_fn(|context| {
         if Instant::now() >= *deadline.borrow() {
@@ -57,8 +60,12 @@ async fn until_deadline<T>(deadline: &watch::Receiver<Instant>, work: impl Futur
 impl Store {
     /// Adds a job, unless one with this ID exists. Returns whether it is new.
     pub async fn enqueue(&self, kind: &str, id: &str, payload: &impl Serialize) -> Result<bool> {
-        let sql = "INSERT INTO jobs VALUES ($1, $2, $3, NOW_MS, 0, '', 0, 0) ON CONFLICT DO NOTHING";
-        let added = self.database.execute(sql, &[Text(id), Text(kind), Text(&encode(payload)?)]).await?;
+        let sql =
+            "INSERT INTO jobs VALUES ($1, $2, $3, NOW_MS, 0, '', 0, 0) ON CONFLICT DO NOTHING";
+        let added = self
+            .database
+            .execute(sql, &[Text(id), Text(kind), Text(&encode(payload)?)])
+            .await?;
         self.work.notify_waiters();
         Ok(added)
     }
@@ -66,25 +73,41 @@ impl Store {
     /// A job, and whether it has finished.
     pub async fn job<P: Value>(&self, id: &str) -> Result<Option<(Job<P>, bool)>> {
         let sql = "SELECT payload, created_at, finished_at FROM jobs WHERE id = $1";
-        let Some((payload, created_at, finished_at)) =
-            self.database.fetch::<(String, i64, i64)>(sql, &[Text(id)]).await?.pop()
+        let Some((payload, created_at, finished_at)) = self
+            .database
+            .fetch::<(String, i64, i64)>(sql, &[Text(id)])
+            .await?
+            .pop()
         else {
             return Ok(None);
         };
-        Ok(Some((Job { id: id.to_owned(), payload: decode("job", &payload)?, created_at }, finished_at > 0)))
+        Ok(Some((
+            Job {
+                id: id.to_owned(),
+                payload: decode("job", &payload)?,
+                created_at,
+            },
+            finished_at > 0,
+        )))
     }
 
     /// The jobs whose IDs start with `prefix`, and whether each has finished.
     pub async fn jobs_named(&self, prefix: &str) -> Result<Vec<(String, bool)>> {
         let sql = "SELECT id, finished_at FROM jobs WHERE substr(id, 1, length($1)) = $1";
         let rows: Vec<(String, i64)> = self.database.fetch(sql, &[Text(prefix)]).await?;
-        Ok(rows.into_iter().map(|(id, finished_at)| (id, finished_at > 0)).collect())
+        Ok(rows
+            .into_iter()
+            .map(|(id, finished_at)| (id, finished_at > 0))
+            .collect())
     }
 
     /// For each kind: how many jobs are unfinished, and the most starts that one of them has had.
     pub async fn unfinished_jobs(&self) -> Result<Vec<(String, i64, i64)>> {
         self.database
-            .fetch("SELECT kind, COUNT(*), MAX(starts) FROM jobs WHERE finished_at = 0 GROUP BY kind", &[])
+            .fetch(
+                "SELECT kind, COUNT(*), MAX(starts) FROM jobs WHERE finished_at = 0 GROUP BY kind",
+                &[],
+            )
             .await
     }
 
@@ -108,30 +131,45 @@ impl Store {
     ) where
         F: Future<Output = Result<()>> + Send,
     {
-        let (store, handler, slots) = (self.clone(), Arc::new(handler), Arc::new(Semaphore::new(at_once)));
+        let (store, handler, slots) = (
+            self.clone(),
+            Arc::new(handler),
+            Arc::new(Semaphore::new(at_once)),
+        );
         tokio::spawn(async move {
             while let Ok(slot) = slots.clone().acquire_owned().await {
                 let (woken, owner, asked) = (store.work.notified(), unique_id(), Instant::now());
-                let Ok(Some((id, payload, created_at, starts))) = store.claim(kind, &owner).await else {
+                let Ok(Some((id, payload, created_at, starts))) = store.claim(kind, &owner).await
+                else {
                     let _ = tokio::time::timeout(POLL, woken).await;
                     continue;
                 };
                 let (store, handler) = (store.clone(), handler.clone());
                 tokio::spawn(async move {
                     let run = async {
-                        handler(Job { id: id.clone(), payload: decode(kind, &payload)?, created_at }).await
+                        handler(Job {
+                            id: id.clone(),
+                            payload: decode(kind, &payload)?,
+                            created_at,
+                        })
+                        .await
                     };
                     // The lease is renewed from a task of its own: a handler that is paused while
                     // it holds SQLite's one connection must not stand in the renewal's way.
                     let (extend, deadline) = watch::channel(asked + LEASE - RENEWAL);
-                    let lease = tokio::spawn(store.clone().keep_lease(id.clone(), owner.clone(), extend));
+                    let lease =
+                        tokio::spawn(store.clone().keep_lease(id.clone(), owner.clone(), extend));
                     let outcome = tokio::select! {
                         outcome = until_deadline(&deadline, run) => outcome,
                         _ = tokio_util::task::AbortOnDropHandle::new(lease) => None,
                     };
                     match outcome {
                         Some(outcome) => store.release(kind, &id, &owner, starts, outcome).await,
-                        None => tracing::warn!(kind, job = id, "lost a job's lease; it will start again"),
+                        None => tracing::warn!(
+                            kind,
+                            job = id,
+                            "lost a job's lease; it will start again"
+                        ),
                     }
                     drop(slot);
                 });
@@ -146,7 +184,10 @@ impl Store {
         for (id,) in self.database.fetch::<(String,)>(due, &[Text(kind)]).await? {
             if let Some(claimed) = self
                 .database
-                .fetch(claim, &[Text(&id), Text(owner), Number(milliseconds(LEASE))])
+                .fetch(
+                    claim,
+                    &[Text(&id), Text(owner), Number(milliseconds(LEASE))],
+                )
                 .await?
                 .pop()
             {
@@ -165,7 +206,8 @@ impl Store {
             let asked = Instant::now();
             match timeout_at(
                 deadline,
-                self.database.execute(sql, &[Text(&id), Text(&owner), Number(milliseconds(LEASE))]),
+                self.database
+                    .execute(sql, &[Text(&id), Text(&owner), Number(milliseconds(LEASE))]),
             )
             .await
             {
@@ -185,13 +227,20 @@ impl Store {
                 Duration::ZERO,
             ),
             Err(error) => {
-                let wait =
-                    error.retry_after().map_or_else(|| back_off(starts), |wait| wait.min(MAX_BACK_OFF));
+                let wait = error
+                    .retry_after()
+                    .map_or_else(|| back_off(starts), |wait| wait.min(MAX_BACK_OFF));
                 tracing::warn!(kind, job = id, starts, %error, "a job failed, and will be tried again in {:.0} s", wait.as_secs_f64());
-                ("UPDATE jobs SET owner = '', due_at = NOW_MS + $3 WHERE id = $1 AND owner = $2", wait)
+                (
+                    "UPDATE jobs SET owner = '', due_at = NOW_MS + $3 WHERE id = $1 AND owner = $2",
+                    wait,
+                )
             }
         };
         // If this fails, the lease runs out and the job finds its steps done.
-        let _ = self.database.execute(sql, &[Text(id), Text(owner), Number(milliseconds(wait))]).await;
+        let _ = self
+            .database
+            .execute(sql, &[Text(id), Text(owner), Number(milliseconds(wait))])
+            .await;
     }
 }

@@ -60,7 +60,11 @@ impl<V: Value> Mirror<V> {
     }
 
     pub fn get(&self, key: &str) -> Option<Arc<V>> {
-        if self.is_empty() { None } else { self.memory.read().get(key).cloned() }
+        if self.is_empty() {
+            None
+        } else {
+            self.memory.read().get(key).cloned()
+        }
     }
 
     pub fn contains(&self, key: &str) -> bool {
@@ -68,7 +72,11 @@ impl<V: Value> Mirror<V> {
     }
 
     pub fn entries(&self) -> Vec<(String, Arc<V>)> {
-        self.memory.read().iter().map(|(key, value)| (key.to_string(), value.clone())).collect()
+        self.memory
+            .read()
+            .iter()
+            .map(|(key, value)| (key.to_string(), value.clone()))
+            .collect()
     }
 
     /// Waits until `key` has no record.
@@ -112,7 +120,9 @@ impl<V: Value> Mirror<V> {
     where
         V: Clone,
     {
-        let standing = self.update(key, |old| old.or_else(|| Some(value.clone()))).await?;
+        let standing = self
+            .update(key, |old| old.or_else(|| Some(value.clone())))
+            .await?;
         Ok(standing.unwrap_or_else(|| Arc::new(value)))
     }
 
@@ -125,7 +135,11 @@ impl<V: Value> Mirror<V> {
     /// As `Records::prune`. Nothing is announced, so replicas read again whichever of them pruned.
     pub async fn prune(&self, max_age_ms: i64, max_count: i64) -> Result<()> {
         let pruned = self.records.prune(max_age_ms, max_count).await?;
-        if pruned || self.records.store.has_replicas() { self.reread().await } else { Ok(()) }
+        if pruned || self.records.store.has_replicas() {
+            self.reread().await
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -138,9 +152,16 @@ impl<V: Value> Subscriber for Mirror<V> {
         Box::pin(async move {
             let _order = self.order.lock().await;
             let stored: HashMap<_, _> = self.records.list("").await?.into_iter().collect();
-            let gone: Vec<_> =
-                self.memory.read().keys().filter(|key| !stored.contains_key(&***key)).cloned().collect();
-            let changes = stored.into_iter().map(|(key, value)| (key.into(), Some(value)));
+            let gone: Vec<_> = self
+                .memory
+                .read()
+                .keys()
+                .filter(|key| !stored.contains_key(&***key))
+                .cloned()
+                .collect();
+            let changes = stored
+                .into_iter()
+                .map(|(key, value)| (key.into(), Some(value)));
             for (key, value) in changes.chain(gone.into_iter().map(|key| (key, None))) {
                 self.assume(&key, value);
                 tokio::task::consume_budget().await;

@@ -57,7 +57,11 @@ impl Store {
     }
 
     fn new(pool: Pool) -> Self {
-        Self { database: Arc::new(Database::new(pool)), bus: Arc::default(), work: Arc::default() }
+        Self {
+            database: Arc::new(Database::new(pool)),
+            bus: Arc::default(),
+            work: Arc::default(),
+        }
     }
 
     async fn migrated(self) -> Result<Self> {
@@ -79,7 +83,10 @@ impl Store {
         }
         let place = match location {
             StoreLocation::Sqlite(path) => {
-                format!("at {}", std::path::absolute(path).as_ref().unwrap_or(path).display())
+                format!(
+                    "at {}",
+                    std::path::absolute(path).as_ref().unwrap_or(path).display()
+                )
             }
             StoreLocation::Postgres(_) => "in that PostgreSQL database".into(),
         };

@@ -30,7 +30,12 @@ pub struct Records<V> {
 
 impl Store {
     pub fn records<V>(&self, kind: &'static str) -> Records<V> {
-        Records { store: self.clone(), kind, announced: false, value: PhantomData }
+        Records {
+            store: self.clone(),
+            kind,
+            announced: false,
+            value: PhantomData,
+        }
     }
 }
 
@@ -45,27 +50,47 @@ pub(super) fn decode<V: DeserializeOwned>(kind: &str, text: &str) -> Result<V> {
 
 impl<V: Value> Records<V> {
     pub(super) fn announced(self) -> Self {
-        Self { announced: true, ..self }
+        Self {
+            announced: true,
+            ..self
+        }
     }
 
     async fn text(&self, key: &str) -> Result<Option<String>> {
         let sql = "SELECT value FROM records WHERE kind = $1 AND key = $2";
-        let mut rows: Vec<(String,)> = self.store.database.fetch(sql, &[Text(self.kind), Text(key)]).await?;
+        let mut rows: Vec<(String,)> = self
+            .store
+            .database
+            .fetch(sql, &[Text(self.kind), Text(key)])
+            .await?;
         Ok(rows.pop().map(|(text,)| text))
     }
 
     /// A change and its announcement commit together, so a kill cannot part them.
     async fn write(&self, sql: &str, key: &str, values: &[&str]) -> Result<bool> {
-        let change: Statement = (sql, [self.kind, key].iter().chain(values).map(|text| Text(text)).collect());
+        let change: Statement = (
+            sql,
+            [self.kind, key]
+                .iter()
+                .chain(values)
+                .map(|text| Text(text))
+                .collect(),
+        );
         if !self.announced {
             return self.store.database.execute(sql, &change.1).await;
         }
         let message = self.store.message(self.kind, key, None)?;
-        self.store.database.transaction(&[self.store.signal(&message), change]).await
+        self.store
+            .database
+            .transaction(&[self.store.signal(&message), change])
+            .await
     }
 
     pub async fn get(&self, key: &str) -> Result<Option<V>> {
-        self.text(key).await?.map(|text| decode(self.kind, &text)).transpose()
+        self.text(key)
+            .await?
+            .map(|text| decode(self.kind, &text))
+            .transpose()
     }
 
     pub async fn put(&self, key: &str, value: &V) -> Result<()> {
@@ -74,7 +99,9 @@ impl<V: Value> Records<V> {
     }
 
     pub async fn delete(&self, key: &str) -> Result<()> {
-        self.write("DELETE FROM records WHERE kind = $1 AND key = $2", key, &[]).await.map(drop)
+        self.write("DELETE FROM records WHERE kind = $1 AND key = $2", key, &[])
+            .await
+            .map(drop)
     }
 
     /// Changes a record atomically, whoever else writes it, and returns what it now is. `None`
@@ -86,7 +113,12 @@ impl<V: Value> Records<V> {
     ) -> Result<Option<V>> {
         for _ in 0..MAX_CONFLICTS {
             let before = self.text(key).await?;
-            let value = change(before.as_deref().map(|text| decode(self.kind, text)).transpose()?);
+            let value = change(
+                before
+                    .as_deref()
+                    .map(|text| decode(self.kind, text))
+                    .transpose()?,
+            );
             let after = value.as_ref().map(encode).transpose()?;
             let written = match (&before, &after) {
                 (None, Some(new)) => {
@@ -98,8 +130,12 @@ impl<V: Value> Records<V> {
                     .await?
                 }
                 (Some(old), None) => {
-                    self.write("DELETE FROM records WHERE kind = $1 AND key = $2 AND value = $3", key, &[old])
-                        .await?
+                    self.write(
+                        "DELETE FROM records WHERE kind = $1 AND key = $2 AND value = $3",
+                        key,
+                        &[old],
+                    )
+                    .await?
                 }
                 (Some(old), Some(new)) if old != new => {
                     let sql = "UPDATE records SET value = $4, updated_at = NOW_MS WHERE kind = $1 AND key = $2 AND value = $3";
@@ -123,7 +159,10 @@ impl<V: Value> Records<V> {
             let page: Vec<(String, String)> = self
                 .store
                 .database
-                .fetch(sql, &[Text(self.kind), Text(after), Text(prefix), Number(PAGE)])
+                .fetch(
+                    sql,
+                    &[Text(self.kind), Text(after), Text(prefix), Number(PAGE)],
+                )
                 .await?;
             let is_last = page.len() < PAGE as usize;
             for (key, text) in page {
@@ -139,6 +178,12 @@ impl<V: Value> Records<V> {
     pub async fn prune(&self, max_age_ms: i64, max_count: i64) -> Result<bool> {
         let sql = "DELETE FROM records WHERE kind = $1 AND (updated_at < NOW_MS - $2 OR updated_at <= \
             (SELECT updated_at FROM records WHERE kind = $1 ORDER BY updated_at DESC LIMIT 1 OFFSET $3))";
-        self.store.database.execute(sql, &[Text(self.kind), Number(max_age_ms), Number(max_count)]).await
+        self.store
+            .database
+            .execute(
+                sql,
+                &[Text(self.kind), Number(max_age_ms), Number(max_count)],
+            )
+            .await
     }
 }

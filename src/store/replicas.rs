@@ -101,7 +101,9 @@ impl Store {
         let started = Instant::now();
         while self.bus.lease.standing() == Standing::Behind {
             if started.elapsed() > MAX_CATCH_UP {
-                return Err(Error::Busy("This replica is catching up with the others. Try again."));
+                return Err(Error::Busy(
+                    "This replica is catching up with the others. Try again.",
+                ));
             }
             tokio::time::sleep(CATCH_UP_POLL).await;
         }
@@ -147,8 +149,10 @@ impl Store {
         let sql = "SELECT application_name, CAST(pid AS BIGINT), COALESCE(state <> 'disabled' AND \
             COALESCE(query_start, backend_start) < clock_timestamp() - $2 * INTERVAL '1 millisecond', FALSE) \
             FROM pg_stat_activity WHERE datname = current_database() AND starts_with(application_name, $1)";
-        let connections: Vec<(String, i64, bool)> =
-            self.database.fetch(sql, &[Text(REPLICA), Number(DROP_AFTER_MS)]).await?;
+        let connections: Vec<(String, i64, bool)> = self
+            .database
+            .fetch(sql, &[Text(REPLICA), Number(DROP_AFTER_MS)])
+            .await?;
         let mut running = Vec::new();
         for (name, backend, is_frozen) in connections {
             let replica = name.trim_start_matches(REPLICA);
@@ -156,7 +160,10 @@ impl Store {
                 tracing::warn!(replica, "dropped a replica that has gone silent");
                 // PostgreSQL would keep every notification for it. Its lease is over in any case.
                 let sql = "SELECT pg_terminate_backend(CAST($1 AS INTEGER))";
-                let _ = self.database.fetch::<(bool,)>(sql, &[Number(backend)]).await;
+                let _ = self
+                    .database
+                    .fetch::<(bool,)>(sql, &[Number(backend)])
+                    .await;
             } else if replica != self.bus.id {
                 running.push(replica.to_owned());
             }

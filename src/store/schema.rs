@@ -7,11 +7,15 @@ use super::database::{
 use crate::matrix::{Error, Result};
 
 /// Format version n is what the first n scripts make. A released script is never edited.
-const MIGRATIONS: &[&str] =
-    &[include_str!("migrations/0001_initial.sql"), include_str!("migrations/0002_record_shapes.sql")];
+const MIGRATIONS: &[&str] = &[
+    include_str!("migrations/0001_initial.sql"),
+    include_str!("migrations/0002_record_shapes.sql"),
+];
 
 async fn version(database: &Database) -> Result<usize> {
-    let rows: Vec<(i64,)> = database.fetch("SELECT COUNT(*) FROM migrations", &[]).await?;
+    let rows: Vec<(i64,)> = database
+        .fetch("SELECT COUNT(*) FROM migrations", &[])
+        .await?;
     Ok(rows.first().map_or(0, |(count,)| *count as usize))
 }
 
@@ -42,13 +46,22 @@ fn refuse_newer(version: usize) -> Result<()> {
 }
 
 pub async fn migrate(database: &Database) -> Result<()> {
-    let created =
-        database.execute("CREATE TABLE IF NOT EXISTS migrations (version BIGINT PRIMARY KEY)", &[]).await;
-    let current = version(database).await.map_err(|error| created.err().unwrap_or(error))?;
+    let created = database
+        .execute(
+            "CREATE TABLE IF NOT EXISTS migrations (version BIGINT PRIMARY KEY)",
+            &[],
+        )
+        .await;
+    let current = version(database)
+        .await
+        .map_err(|error| created.err().unwrap_or(error))?;
     refuse_newer(current)?;
     for (index, script) in MIGRATIONS.iter().enumerate().skip(current) {
         // Of two processes that start together, the second fails at the insert and carries on.
-        let claim = ("INSERT INTO migrations VALUES ($1)", vec![Number(index as i64 + 1)]);
+        let claim = (
+            "INSERT INTO migrations VALUES ($1)",
+            vec![Number(index as i64 + 1)],
+        );
         if let Err(error) = database.transaction(&[claim, (script, vec![])]).await
             && version(database).await? <= index
         {
@@ -61,13 +74,21 @@ pub async fn migrate(database: &Database) -> Result<()> {
 pub async fn copy(source: &Database, target: &Database) -> Result<usize> {
     let used = "SELECT kind FROM records WHERE kind <> 'probe' UNION ALL SELECT id FROM jobs UNION ALL SELECT id FROM audit LIMIT 1";
     if !target.fetch::<(String,)>(used, &[]).await?.is_empty() {
-        return Err(Error::invalid("The target store is already in use. Name an empty database."));
+        return Err(Error::invalid(
+            "The target store is already in use. Name an empty database.",
+        ));
     }
-    let records: Vec<(String, String, String, i64)> =
-        source.fetch("SELECT * FROM records WHERE kind <> 'probe'", &[]).await?;
-    let jobs: Vec<(String, String, String, i64, i64, i64)> =
-        source.fetch("SELECT id, kind, payload, created_at, starts, finished_at FROM jobs", &[]).await?;
-    let audit: Vec<(String, i64, String, String, String)> = source.fetch("SELECT * FROM audit", &[]).await?;
+    let records: Vec<(String, String, String, i64)> = source
+        .fetch("SELECT * FROM records WHERE kind <> 'probe'", &[])
+        .await?;
+    let jobs: Vec<(String, String, String, i64, i64, i64)> = source
+        .fetch(
+            "SELECT id, kind, payload, created_at, starts, finished_at FROM jobs",
+            &[],
+        )
+        .await?;
+    let audit: Vec<(String, i64, String, String, String)> =
+        source.fetch("SELECT * FROM audit", &[]).await?;
 
     let mut statements: Vec<Statement> = Vec::new();
     for (kind, key, value, at) in &records {
@@ -77,14 +98,29 @@ pub async fn copy(source: &Database, target: &Database) -> Result<usize> {
         ));
     }
     for (id, kind, payload, created, starts, finished) in &jobs {
-        let arguments =
-            vec![Text(id), Text(kind), Text(payload), Number(*created), Number(*starts), Number(*finished)];
-        statements.push(("INSERT INTO jobs VALUES ($1, $2, $3, $4, 0, '', $5, $6)", arguments));
+        let arguments = vec![
+            Text(id),
+            Text(kind),
+            Text(payload),
+            Number(*created),
+            Number(*starts),
+            Number(*finished),
+        ];
+        statements.push((
+            "INSERT INTO jobs VALUES ($1, $2, $3, $4, 0, '', $5, $6)",
+            arguments,
+        ));
     }
     for (id, at, actor, action, subject) in &audit {
         statements.push((
             "INSERT INTO audit VALUES ($1, $2, $3, $4, $5)",
-            vec![Text(id), Number(*at), Text(actor), Text(action), Text(subject)],
+            vec![
+                Text(id),
+                Number(*at),
+                Text(actor),
+                Text(action),
+                Text(subject),
+            ],
         ));
     }
     target.transaction(&statements).await?;

@@ -34,7 +34,10 @@ pub enum Check {
 
 /// The options for a connection to a file that exists.
 pub fn options(path: &Path) -> SqliteConnectOptions {
-    SqliteConnectOptions::new().filename(path).busy_timeout(BUSY_TIMEOUT).disable_statement_logging()
+    SqliteConnectOptions::new()
+        .filename(path)
+        .busy_timeout(BUSY_TIMEOUT)
+        .disable_statement_logging()
 }
 
 /// Whether the error means that another process is using the file.
@@ -60,7 +63,9 @@ pub async fn find_damage(path: &Path, check: Check) -> Result<Option<String>> {
     };
     let finding = async {
         let mut connection = options(path).read_only(true).connect().await?;
-        let finding = sqlx::query_scalar::<_, String>(sql).fetch_one(&mut connection).await;
+        let finding = sqlx::query_scalar::<_, String>(sql)
+            .fetch_one(&mut connection)
+            .await;
         connection.close().await?;
         finding
     };
@@ -80,7 +85,11 @@ impl Sqlite {
             file::open_private(&file.path)?;
         }
         // A log is left only by a process that did not stop cleanly, or is still running.
-        let check = if file.has_log() { Check::PagesAndIndexes } else { Check::Pages };
+        let check = if file.has_log() {
+            Check::PagesAndIndexes
+        } else {
+            Check::Pages
+        };
         if file::has_content(&file.path)
             && let Some(damage) = find_damage(&file.path, check).await?
         {
@@ -99,9 +108,18 @@ impl Sqlite {
 
     async fn connect(file: StoreFile) -> Result<Self> {
         // One connection, kept for good: writes queue here, and none needs a new descriptor.
-        let pool = SqlitePoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None);
+        let pool = SqlitePoolOptions::new()
+            .max_connections(1)
+            .idle_timeout(None)
+            .max_lifetime(None);
         let options = options(&file.path).journal_mode(SqliteJournalMode::Wal);
-        Ok(Self { pool: pool.test_before_acquire(false).connect_with(options).await?, file })
+        Ok(Self {
+            pool: pool
+                .test_before_acquire(false)
+                .connect_with(options)
+                .await?,
+            file,
+        })
     }
 
     /// Folds the log into the file, unless another process is in the way. It waits for nobody.
@@ -110,29 +128,42 @@ impl Sqlite {
             return Ok(());
         }
         let mut connection = in_time(self.pool.acquire()).await?;
-        sqlx::raw_sql("PRAGMA busy_timeout = 0").execute(&mut *connection).await?;
+        sqlx::raw_sql("PRAGMA busy_timeout = 0")
+            .execute(&mut *connection)
+            .await?;
         let outcome = self.fold_log(&mut connection).await;
         let wait_again = format!("PRAGMA busy_timeout = {}", BUSY_TIMEOUT.as_millis());
-        sqlx::raw_sql(AssertSqlSafe(wait_again)).execute(&mut *connection).await?;
+        sqlx::raw_sql(AssertSqlSafe(wait_again))
+            .execute(&mut *connection)
+            .await?;
         outcome
     }
 
     /// Raises the header's number before the checkpoint, and notes it afterwards.
     async fn fold_log(&self, connection: &mut SqliteConnection) -> Result<()> {
-        let sql = "SELECT user_version, schema_version FROM pragma_user_version, pragma_schema_version";
-        let (mut user, schema): (i32, i32) = sqlx::query_as(sql).fetch_one(&mut *connection).await?;
-        let is_raised = self.file.noted_versions().is_some_and(|noted| user > noted.user);
+        let sql =
+            "SELECT user_version, schema_version FROM pragma_user_version, pragma_schema_version";
+        let (mut user, schema): (i32, i32) =
+            sqlx::query_as(sql).fetch_one(&mut *connection).await?;
+        let is_raised = self
+            .file
+            .noted_versions()
+            .is_some_and(|noted| user > noted.user);
         let mut raised = Ok(());
         if !is_raised {
             // It follows the clock, so that it is also above that of a copy from before a restore.
             let clock = i32::try_from(now_ms() / 1000 - EPOCH_SECONDS).unwrap_or_default();
             user = user.saturating_add(1).max(clock);
             let raise = AssertSqlSafe(format!("PRAGMA user_version = {user}"));
-            raised = sqlx::raw_sql(raise).execute(&mut *connection).await.map(drop);
+            raised = sqlx::raw_sql(raise)
+                .execute(&mut *connection)
+                .await
+                .map(drop);
         }
         // On a full disk the number cannot be raised, and the checkpoint may still free the log.
-        let (busy, ..): (i64, i64, i64) =
-            sqlx::query_as("PRAGMA wal_checkpoint(TRUNCATE)").fetch_one(connection).await?;
+        let (busy, ..): (i64, i64, i64) = sqlx::query_as("PRAGMA wal_checkpoint(TRUNCATE)")
+            .fetch_one(connection)
+            .await?;
         raised?;
         if busy != 0 {
             return Err(Error::Store("another process is using it".into()));

@@ -67,8 +67,11 @@ impl NewEvent {
         let pdu = self.pdu_json().map(|json| Pdu { json, room: None });
         // In the oldest versions an event names itself, and must not take another server's ID.
         let own_id = pdu.as_ref().and_then(|pdu| pdu.event_id("1"));
-        let own_id = own_id.filter(|id| id.starts_with('$') && server_of(id) == server_of(&self.sender));
-        let hashes = HASHING_VERSIONS.into_iter().filter_map(move |version| pdu.as_ref()?.event_id(version));
+        let own_id =
+            own_id.filter(|id| id.starts_with('$') && server_of(id) == server_of(&self.sender));
+        let hashes = HASHING_VERSIONS
+            .into_iter()
+            .filter_map(move |version| pdu.as_ref()?.event_id(version));
         own_id.into_iter().chain(hashes)
     }
 
@@ -78,7 +81,9 @@ impl NewEvent {
             return answer.text("event_id").map(Into::into);
         }
         let results = answer.get("pdus")?;
-        let (id, result) = self.possible_ids().find_map(|id| results.get(&id).map(|result| (id, result)))?;
+        let (id, result) = self
+            .possible_ids()
+            .find_map(|id| results.get(&id).map(|result| (id, result)))?;
         result.members().next().is_none().then_some(id)
     }
 }
@@ -127,18 +132,26 @@ impl Suppression {
         } else {
             self.members.known(&event.room)
         };
-        let mentioned = mentions::all(content, members.as_ref().map(|it| it.names.read()).as_deref());
+        let mentioned = mentions::all(
+            content,
+            members.as_ref().map(|it| it.names.read()).as_deref(),
+        );
         let summary = EventSummary {
             sender: event.sender.clone(),
             room: event.room.clone(),
-            counts_as_traffic: settings.max_room_events_per_minute.is_some() && self.may_speak(event),
+            counts_as_traffic: settings.max_room_events_per_minute.is_some()
+                && self.may_speak(event),
             fingerprint: content_fingerprint(&event.event_type, content),
             mentioned: hash_users(&mentioned),
         };
         let pending = self.windows.enter(summary, Instant::now());
 
-        let reason =
-            detect::detect(settings, &event.sender, mentioned.len(), pending.tally(Include::Pending));
+        let reason = detect::detect(
+            settings,
+            &event.sender,
+            mentioned.len(),
+            pending.tally(Include::Pending),
+        );
         let needs_members = could_name_too_many && members.is_none();
         let is_suspect = reason.is_some() || needs_members;
         if is_suspect {
@@ -190,7 +203,10 @@ impl Suppression {
         }
         let mut copies = pending.earlier(Include::Pending);
         copies.retain(|other| other.summary.fingerprint == own.fingerprint);
-        let in_this_room = 1 + copies.iter().filter(|copy| copy.summary.room == own.room).count();
+        let in_this_room = 1 + copies
+            .iter()
+            .filter(|copy| copy.summary.room == own.room)
+            .count();
         if !over(self.settings().max_repeats_per_minute, in_this_room) {
             for room in latest_rooms(copies.iter()).iter().chain([&own.room]) {
                 self.members.request(room);
@@ -200,8 +216,12 @@ impl Suppression {
 
     fn hold(&self, event: &NewEvent) -> Hold {
         match event.pdu {
-            Some(_) => self.holds.place(Vec::from_iter(event.possible_ids().collect::<BTreeSet<_>>())),
-            None => self.holds.place(vec![event.sender.clone(), event.room.to_string()]),
+            Some(_) => self.holds.place(Vec::from_iter(
+                event.possible_ids().collect::<BTreeSet<_>>(),
+            )),
+            None => self
+                .holds
+                .place(vec![event.sender.clone(), event.room.to_string()]),
         }
     }
 
@@ -226,7 +246,9 @@ impl Suppression {
         }
         // Now that a local event has an ID, its sender's and its room's other events are let go.
         let wide_hold = candidate.hold.take_if(|_| candidate.event.pdu.is_none());
-        let narrow_hold = wide_hold.is_some().then(|| self.holds.place(vec![id.clone()]));
+        let narrow_hold = wide_hold
+            .is_some()
+            .then(|| self.holds.place(vec![id.clone()]));
         let narrowing = async {
             if let Some(hold) = &narrow_hold {
                 hold.share().await;
@@ -235,23 +257,39 @@ impl Suppression {
         };
         let judging = async {
             let evidence = self.gather_evidence(&mut candidate).await;
-            tokio::join!(self.share_with_replicas(&id, &candidate.pending), self.judge(&id, &evidence));
+            tokio::join!(
+                self.share_with_replicas(&id, &candidate.pending),
+                self.judge(&id, &evidence)
+            );
             self.judged.insert(id.clone(), ());
         };
         tokio::join!(narrowing, judging);
     }
 
     async fn gather_evidence(&self, candidate: &mut Candidate<'_>) -> Evidence {
-        let Candidate { event, content, pending, mentioned, .. } = candidate;
+        let Candidate {
+            event,
+            content,
+            pending,
+            mentioned,
+            ..
+        } = candidate;
         if candidate.needs_members
-            && let Ok(Some(members)) = timeout(judge::PATIENCE, self.members.wait_for(&event.room)).await
+            && let Ok(Some(members)) =
+                timeout(judge::PATIENCE, self.members.wait_for(&event.room)).await
         {
             *mentioned = mentions::all(*content, Some(&members.names.read()));
             pending.set_mentioned(mentioned);
         }
         let settings = self.settings();
-        let reason =
-            |include| detect::detect(&settings, &event.sender, mentioned.len(), pending.tally(include));
+        let reason = |include| {
+            detect::detect(
+                &settings,
+                &event.sender,
+                mentioned.len(),
+                pending.tally(include),
+            )
+        };
         // Synapse takes one transaction at a time from a server, so any other under way is a
         // forgery or will be refused, and must not hold this one up.
         if event.pdu.is_none() && reason(Include::Accepted) != reason(Include::Pending) {
@@ -269,7 +307,11 @@ impl Suppression {
     async fn share_with_replicas(&self, id: &str, pending: &PendingEvent) {
         if self.context.store.has_replicas() {
             let message = serde_json::json!([hash(id), pending.summary]).to_string();
-            let _ = self.context.store.tell_replicas(windows::TOPIC, &message).await;
+            let _ = self
+                .context
+                .store
+                .tell_replicas(windows::TOPIC, &message)
+                .await;
         }
     }
 }

@@ -99,7 +99,14 @@ impl Suppression {
         let claim = |stored: Option<DeferredPush>| {
             let stored = stored.filter(|stored| now - stored.accepted_at < GIVE_UP_MS)?;
             is_claimed = stored.retry_at <= now;
-            Some(if is_claimed { DeferredPush { retry_at: now + RETRY_MS, ..stored } } else { stored })
+            Some(if is_claimed {
+                DeferredPush {
+                    retry_at: now + RETRY_MS,
+                    ..stored
+                }
+            } else {
+                stored
+            })
         };
         let stored = self.deferred_pushes.update(key, claim).await?;
         let seal = self.seal().await?;

@@ -44,7 +44,10 @@ pub fn over(limit: Option<usize>, count: usize) -> bool {
 }
 
 pub fn is_trusted(settings: &Settings, sender: &str) -> bool {
-    settings.trusted_senders.iter().any(|glob| glob.matches(sender))
+    settings
+        .trusted_senders
+        .iter()
+        .any(|glob| glob.matches(sender))
 }
 
 pub fn is_listed(settings: &Settings, sender: &str) -> bool {
@@ -54,9 +57,15 @@ pub fn is_listed(settings: &Settings, sender: &str) -> bool {
             .rsplit_once(':')
             .filter(|(_, port)| port.bytes().all(|byte| byte.is_ascii_digit()))
             .map_or(&*server, |(host, _)| host);
-        settings.listed_servers.iter().any(|glob| glob.matches(host) || glob.matches(&server))
+        settings
+            .listed_servers
+            .iter()
+            .any(|glob| glob.matches(host) || glob.matches(&server))
     };
-    settings.listed_senders.iter().any(|glob| glob.matches(sender))
+    settings
+        .listed_senders
+        .iter()
+        .any(|glob| glob.matches(sender))
         || !settings.listed_servers.is_empty() && server_is_listed()
 }
 
@@ -65,9 +74,18 @@ pub fn detect(settings: &Settings, sender: &str, mentions: usize, tally: Tally) 
     let detectors = [
         (Reason::Listed, is_listed(settings, sender)),
         (Reason::Mentions, over(settings.max_mentions, mentions)),
-        (Reason::SpreadMentions, over(settings.max_mentions_per_minute, tally.mentioned)),
-        (Reason::Repeats, over(settings.max_repeats_per_minute, tally.repeats)),
-        (Reason::Traffic, over(settings.max_room_events_per_minute, tally.traffic)),
+        (
+            Reason::SpreadMentions,
+            over(settings.max_mentions_per_minute, tally.mentioned),
+        ),
+        (
+            Reason::Repeats,
+            over(settings.max_repeats_per_minute, tally.repeats),
+        ),
+        (
+            Reason::Traffic,
+            over(settings.max_room_events_per_minute, tally.traffic),
+        ),
     ];
     detectors
         .into_iter()
@@ -84,7 +102,11 @@ mod tests {
     fn each_detector_fires_just_past_its_limit() {
         let extra = "[suppression]\nmax_room_events_per_minute = 300\nlisted_senders = ['@spam*:*']\nlisted_servers = ['*.Bad.test']\ntrusted_senders = ['@spam-filter:a']";
         let settings = Settings::example(extra);
-        let tally = |mentioned, repeats, traffic| Tally { mentioned, repeats, traffic };
+        let tally = |mentioned, repeats, traffic| Tally {
+            mentioned,
+            repeats,
+            traffic,
+        };
         for (sender, mentions, tally, expected) in [
             ("@a:a", 20, tally(60, 5, 300), None),
             ("@a:a", 21, tally(21, 1, 1), Some(Reason::Mentions)),
@@ -92,12 +114,24 @@ mod tests {
             ("@a:a", 0, tally(0, 6, 6), Some(Reason::Repeats)),
             ("@a:a", 0, tally(0, 1, 301), Some(Reason::Traffic)),
             ("@spammer:a", 0, Tally::default(), Some(Reason::Listed)),
-            ("@a:x.BAD.test:8448", 0, Tally::default(), Some(Reason::Listed)),
+            (
+                "@a:x.BAD.test:8448",
+                0,
+                Tally::default(),
+                Some(Reason::Listed),
+            ),
             ("@a:notbad.test", 0, Tally::default(), None),
             ("@spam-filter:a", 99, tally(99, 99, 999), None),
         ] {
-            assert_eq!(detect(&settings, sender, mentions, tally), expected, "{sender} {mentions} {tally:?}");
+            assert_eq!(
+                detect(&settings, sender, mentions, tally),
+                expected,
+                "{sender} {mentions} {tally:?}"
+            );
         }
-        assert_eq!(detect(&Settings::example(""), "@a:a", 0, tally(0, 1, 1_000_000)), None);
+        assert_eq!(
+            detect(&Settings::example(""), "@a:a", 0, tally(0, 1, 1_000_000)),
+            None
+        );
     }
 }

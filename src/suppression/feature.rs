@@ -71,18 +71,33 @@ impl Feature for Suppression {
     async fn answer<'a>(self: Arc<Self>, mut request: ClientRequest<'a>) -> Result<Outcome<'a>> {
         let (action, room) = (&request.endpoint.action, request.room.as_deref());
         if let Some(change) = room_change(action, room) {
-            return self.room_changes.forward(change, request.call).await.map(Outcome::Answered);
+            return self
+                .room_changes
+                .forward(change, request.call)
+                .await
+                .map(Outcome::Answered);
         }
         let response = match (action, room) {
             (Action::Send { kind } | Action::SetState { kind, .. }, Some(room)) => {
                 let is_state = matches!(action, Action::SetState { .. });
-                self.send(Sending { room, event_type: kind, is_state }, request.call).await?
+                self.send(
+                    Sending {
+                        room,
+                        event_type: kind,
+                        is_state,
+                    },
+                    request.call,
+                )
+                .await?
             }
             (Action::Transaction, _) => {
                 let body = request.call.body().await?;
-                self.transaction(&Transaction::parse(&body)?, request.call).await?
+                self.transaction(&Transaction::parse(&body)?, request.call)
+                    .await?
             }
-            (Action::PushRules(path), _) if let Some(route) = RuleRoute::of(request.call.method(), path) => {
+            (Action::PushRules(path), _)
+                if let Some(route) = RuleRoute::of(request.call.method(), path) =>
+            {
                 self.push_rules(&route, request.call).await?
             }
             (Action::Pushers, _) => self.list_pushers(request.call).await?,
@@ -108,7 +123,9 @@ impl Feature for Suppression {
         Search {
             room_ids: has_verdicts,
             event_ids: has_verdicts,
-            user_ids: has_holds || !settings.listed_senders.is_empty() || !settings.listed_servers.is_empty(),
+            user_ids: has_holds
+                || !settings.listed_senders.is_empty()
+                || !settings.listed_servers.is_empty(),
             mentions_over: settings.max_mentions,
             // A device's history has to follow its tokens through syncs that show nothing.
             edits_regardless: shape.is_sync() && self.history.is_in_use(),
@@ -126,10 +143,28 @@ impl Feature for Suppression {
         }
     }
 
-    async fn edit_reply(self: Arc<Self>, reply: &SearchedReply<'_>, edits: &mut Edits) -> Result<()> {
-        let Inspection { shape, viewer, is_for_client, .. } = reply.inspection;
+    async fn edit_reply(
+        self: Arc<Self>,
+        reply: &SearchedReply<'_>,
+        edits: &mut Edits,
+    ) -> Result<()> {
+        let Inspection {
+            shape,
+            viewer,
+            is_for_client,
+            ..
+        } = reply.inspection;
         if *is_for_client && self.is_enforcing() {
-            self.edit(Shown { shape: *shape, body: reply.body, found: &reply.found, viewer }, edits).await;
+            self.edit(
+                Shown {
+                    shape: *shape,
+                    body: reply.body,
+                    found: &reply.found,
+                    viewer,
+                },
+                edits,
+            )
+            .await;
         }
         Ok(())
     }

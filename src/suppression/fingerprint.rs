@@ -5,7 +5,10 @@ use crate::{json::Json, matrix::names::MESSAGE};
 /// A hash that is the same on every replica.
 pub fn hash(text: &str) -> u64 {
     let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes());
-    digest.as_ref().first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))
+    digest
+        .as_ref()
+        .first_chunk()
+        .map_or(0, |bytes| u64::from_le_bytes(*bytes))
 }
 
 /// Members of the content that clients show beside the text: a place, a poll, and the person for
@@ -22,7 +25,10 @@ const SHOWN_BESIDE_TEXT: [&str; 6] = [
 /// The same for two events that read alike, whatever their case and spacing. It is `None` for an
 /// event without text.
 pub fn content_fingerprint(event_type: &str, content: Json) -> Option<u64> {
-    let shown = content.get("m.new_content").filter(|new| new.get("body").is_some()).unwrap_or(content);
+    let shown = content
+        .get("m.new_content")
+        .filter(|new| new.get("body").is_some())
+        .unwrap_or(content);
     let body = normalise(&shown.text("body")?);
     if event_type != MESSAGE && event_type != "m.sticker" {
         // Nobody can say which parts of another type a client shows.
@@ -30,20 +36,43 @@ pub fn content_fingerprint(event_type: &str, content: Json) -> Option<u64> {
     }
 
     let has_html = body.is_empty() || shown.get("format").is_some();
-    let html = shown.text("formatted_body").filter(|_| has_html).unwrap_or_default();
-    let mut parts = vec![body, normalise(&html), file_address(shown), related_events(content)];
+    let html = shown
+        .text("formatted_body")
+        .filter(|_| has_html)
+        .unwrap_or_default();
+    let mut parts = vec![
+        body,
+        normalise(&html),
+        file_address(shown),
+        related_events(content),
+    ];
     for value in shown.pick(SHOWN_BESIDE_TEXT) {
-        parts.push(value.map(|value| value.to_value().to_string()).unwrap_or_default());
+        parts.push(
+            value
+                .map(|value| value.to_value().to_string())
+                .unwrap_or_default(),
+        );
     }
     Some(hash(&parts.join("\n")))
 }
 
 /// Addresses keep their case, since two links or images can differ in that alone.
 fn normalise(text: &str) -> String {
-    let is_invisible = |character| matches!(character, '\u{ad}' | '\u{200b}' | '\u{2060}' | '\u{feff}');
+    let is_invisible =
+        |character| matches!(character, '\u{ad}' | '\u{200b}' | '\u{2060}' | '\u{feff}');
     let visible = text.replace(is_invisible, "");
-    let fold = |word: &str| if word.contains("://") { word.to_owned() } else { word.to_lowercase() };
-    visible.split_whitespace().map(fold).collect::<Vec<_>>().join(" ")
+    let fold = |word: &str| {
+        if word.contains("://") {
+            word.to_owned()
+        } else {
+            word.to_lowercase()
+        }
+    };
+    visible
+        .split_whitespace()
+        .map(fold)
+        .collect::<Vec<_>>()
+        .join(" ")
 }
 
 /// Many different files are called `image.png`.
@@ -52,7 +81,11 @@ fn file_address(content: Json) -> String {
     if matches!(msgtype.as_deref(), Some("m.text" | "m.notice" | "m.emote")) {
         return String::new();
     }
-    content.text("url").or_else(|| content.get("file")?.text("url")).unwrap_or_default().into_owned()
+    content
+        .text("url")
+        .or_else(|| content.get("file")?.text("url"))
+        .unwrap_or_default()
+        .into_owned()
 }
 
 /// The thread that a message is in, or the event that it edits, and the event that it answers.
@@ -60,11 +93,18 @@ fn related_events(content: Json) -> String {
     let Some(relation) = content.get("m.relates_to") else {
         return String::new();
     };
-    let [parent, reply, is_falling_back] = relation.pick(["event_id", "m.in_reply_to", "is_falling_back"]);
+    let [parent, reply, is_falling_back] =
+        relation.pick(["event_id", "m.in_reply_to", "is_falling_back"]);
     // In a thread, each message names the one before it for older clients. That is not shown.
     let is_fallback = is_falling_back.and_then(Json::decode) == Some(true);
-    let answered = reply.filter(|_| !is_fallback).and_then(|reply| reply.text("event_id"));
-    format!("{} {}", parent.and_then(Json::as_str).unwrap_or_default(), answered.unwrap_or_default())
+    let answered = reply
+        .filter(|_| !is_fallback)
+        .and_then(|reply| reply.text("event_id"));
+    format!(
+        "{} {}",
+        parent.and_then(Json::as_str).unwrap_or_default(),
+        answered.unwrap_or_default()
+    )
 }
 
 #[cfg(test)]
@@ -75,8 +115,14 @@ mod tests {
 
     fn fingerprint(extra: &Value) -> Option<u64> {
         let mut content = json!({ "msgtype": "m.text", "body": "yes please" });
-        content.as_object_mut().unwrap().extend(extra.as_object().unwrap().clone());
-        content_fingerprint(MESSAGE, Json::parse(content.to_string().as_bytes()).unwrap())
+        content
+            .as_object_mut()
+            .unwrap()
+            .extend(extra.as_object().unwrap().clone());
+        content_fingerprint(
+            MESSAGE,
+            Json::parse(content.to_string().as_bytes()).unwrap(),
+        )
     }
 
     #[test]
@@ -111,7 +157,12 @@ mod tests {
             |it| json!({ "com.beeper.per_message_profile": { "id": it } }),
         ];
         for variant in variants {
-            assert_ne!(fingerprint(&variant("a")), fingerprint(&variant("b")), "{}", variant("a"));
+            assert_ne!(
+                fingerprint(&variant("a")),
+                fingerprint(&variant("b")),
+                "{}",
+                variant("a")
+            );
         }
     }
 }

@@ -54,8 +54,11 @@ pub struct Hold {
 
 impl Holds {
     pub fn new(store: &Store) -> Arc<Self> {
-        let holds =
-            Arc::new(Self { store: store.clone(), held: RwLock::default(), length: AtomicUsize::new(0) });
+        let holds = Arc::new(Self {
+            store: store.clone(),
+            held: RwLock::default(),
+            length: AtomicUsize::new(0),
+        });
         store.subscribe(TOPIC, holds.clone());
         holds
     }
@@ -72,7 +75,11 @@ impl Holds {
 
     /// Waits until the holds that are now on this ID have ended.
     pub async fn wait(&self, key: &str) {
-        let entries = if self.is_empty() { None } else { self.held.read().get(key).cloned() };
+        let entries = if self.is_empty() {
+            None
+        } else {
+            self.held.read().get(key).cloned()
+        };
         for entry in entries.into_iter().flatten() {
             let _ = tokio::time::timeout_at(entry.ends.into(), entry.released.cancelled()).await;
         }
@@ -82,7 +89,11 @@ impl Holds {
     pub fn place(self: &Arc<Self>, keys: Vec<String>) -> Hold {
         let id = unique_id();
         self.insert(&id, &keys);
-        Hold { holds: self.clone(), id, keys }
+        Hold {
+            holds: self.clone(),
+            id,
+            keys,
+        }
     }
 
     fn insert(&self, hold: &str, keys: &[String]) {
@@ -91,7 +102,11 @@ impl Holds {
             let entries = held.entry(key.clone()).or_default();
             entries.retain(|entry| !entry.released.is_cancelled());
             let (ends, released) = (Instant::now() + LIFETIME, CancellationToken::new());
-            entries.push(Entry { hold: hold.to_owned(), ends, released });
+            entries.push(Entry {
+                hold: hold.to_owned(),
+                ends,
+                released,
+            });
         }
         self.length.store(held.len(), Ordering::Release);
     }
@@ -99,7 +114,12 @@ impl Holds {
     fn release(&self, hold: &str, keys: &[String]) {
         let mut held = self.held.write();
         for key in keys {
-            for entry in held.get_mut(key).into_iter().flatten().filter(|entry| entry.hold == hold) {
+            for entry in held
+                .get_mut(key)
+                .into_iter()
+                .flatten()
+                .filter(|entry| entry.hold == hold)
+            {
                 entry.ends = Instant::now() + LISTED_AFTER_RELEASE;
                 entry.released.cancel();
             }

@@ -60,8 +60,17 @@ impl Suppression {
         };
         let context = self.context.clone();
         let events = async move {
-            event.sender = context.homeserver.identify(&credentials).await?.user().to_owned();
-            Ok(if event.content.len() <= MAX_EVENT { vec![event] } else { Vec::new() })
+            event.sender = context
+                .homeserver
+                .identify(&credentials)
+                .await?
+                .user()
+                .to_owned();
+            Ok(if event.content.len() <= MAX_EVENT {
+                vec![event]
+            } else {
+                Vec::new()
+            })
         };
         self.forward_and_judge(call, events).await
     }
@@ -74,8 +83,14 @@ impl Suppression {
     ) -> Result<Response> {
         let origin = signing_origin(call.headers()).unwrap_or_default();
         let body = call.body().await?;
-        let pdus = transaction.pdus.iter().take(MAX_PDUS).filter(|pdu| pdu.json.bytes().len() <= MAX_EVENT);
-        let mut events: Vec<_> = pdus.filter_map(|pdu| NewEvent::of_pdu(pdu, &body)).collect();
+        let pdus = transaction
+            .pdus
+            .iter()
+            .take(MAX_PDUS)
+            .filter(|pdu| pdu.json.bytes().len() <= MAX_EVENT);
+        let mut events: Vec<_> = pdus
+            .filter_map(|pdu| NewEvent::of_pdu(pdu, &body))
+            .collect();
         // A server answers for its own users only. It could replay or alter anyone else's events.
         events.retain(|event| server_of(&event.sender) == origin);
         if self.is_off() || events.is_empty() {
@@ -84,8 +99,13 @@ impl Suppression {
         let context = self.context.clone();
         let events = async move {
             // One that claims to be this server would make local users' events suspect.
-            let is_forged =
-                context.homeserver.service_account().await?.user_id.server_name() == origin.as_str();
+            let is_forged = context
+                .homeserver
+                .service_account()
+                .await?
+                .user_id
+                .server_name()
+                == origin.as_str();
             Ok(if is_forged { Vec::new() } else { events })
         };
         self.forward_and_judge(call, events).await
@@ -101,7 +121,10 @@ impl Suppression {
         let suppression = self.clone();
         let judging = tokio::spawn(async move {
             let events = events.await.ok()?;
-            let candidates: Vec<_> = events.iter().filter_map(|event| suppression.consider(event)).collect();
+            let candidates: Vec<_> = events
+                .iter()
+                .filter_map(|event| suppression.consider(event))
+                .collect();
             join_all(candidates.iter().map(Candidate::share_hold)).await;
             drop(holds_placed);
             let answer = answer.await.ok()?;
@@ -126,7 +149,9 @@ impl Suppression {
 
     async fn take_on_room_changes(&self, events: &[NewEvent], answer: Json<'_>) {
         for event in events.iter().filter(|event| event.is_state) {
-            let update = event.pdu_json().and_then(|pdu| Update::of_event(&event.room, pdu));
+            let update = event
+                .pdu_json()
+                .and_then(|pdu| Update::of_event(&event.room, pdu));
             if let Some(update) = update
                 && event.accepted_id(answer).is_some()
             {

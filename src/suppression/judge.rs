@@ -34,12 +34,16 @@ pub struct Evidence {
 
 impl Evidence {
     fn copies(&self) -> impl DoubleEndedIterator<Item = &EarlierEvent> {
-        self.earlier.iter().filter(|other| other.summary.fingerprint == self.summary.fingerprint)
+        self.earlier
+            .iter()
+            .filter(|other| other.summary.fingerprint == self.summary.fingerprint)
     }
 }
 
 /// The rooms of these events, from the newest.
-pub fn latest_rooms<'a>(events: impl DoubleEndedIterator<Item = &'a EarlierEvent>) -> Vec<OwnedRoomId> {
+pub fn latest_rooms<'a>(
+    events: impl DoubleEndedIterator<Item = &'a EarlierEvent>,
+) -> Vec<OwnedRoomId> {
     let mut rooms = Vec::new();
     for event in events.rev() {
         if rooms.len() < MAX_OTHER_ROOMS && !rooms.contains(&event.summary.room) {
@@ -62,18 +66,35 @@ impl Suppression {
         if let Some(reason) = verdict.reason {
             self.decided(reason.name());
             if settings.mode == Mode::Observe {
-                tracing::info!(room, event, sender, reason = reason.name(), "would suppress");
+                tracing::info!(
+                    room,
+                    event,
+                    sender,
+                    reason = reason.name(),
+                    "would suppress"
+                );
             } else if settings.allow_one_per_minute
-                && self.let_through.entry_by_ref(&verdict.room).or_insert(()).is_fresh()
+                && self
+                    .let_through
+                    .entry_by_ref(&verdict.room)
+                    .or_insert(())
+                    .is_fresh()
             {
                 self.decided("let_through");
                 verdict.reason = None;
             }
         }
         // Without a record, such an event would be judged again each time that it is shown.
-        let fires_by_itself = detect(settings, sender, evidence.mentioned.len(), Tally::default()).is_some();
+        let fires_by_itself =
+            detect(settings, sender, evidence.mentioned.len(), Tally::default()).is_some();
         if settings.mode == Mode::Enforce && (verdict.reason.is_some() || fires_by_itself) {
-            tracing::debug!(room, event, sender, reason = verdict.reason.map(Reason::name), "verdict");
+            tracing::debug!(
+                room,
+                event,
+                sender,
+                reason = verdict.reason.map(Reason::name),
+                "verdict"
+            );
             self.verdicts.record(event, verdict).await;
         }
     }
@@ -89,7 +110,10 @@ impl Suppression {
             only_for: None,
         };
         let too_slow = |_| Err(Error::Upstream("Synapse was too slow".into()));
-        match timeout(PATIENCE, self.find_spam(evidence)).await.unwrap_or_else(too_slow) {
+        match timeout(PATIENCE, self.find_spam(evidence))
+            .await
+            .unwrap_or_else(too_slow)
+        {
             Ok(None) => {}
             Ok(Some((reason, Audience::AllExcept(spared)))) => {
                 (verdict.reason, verdict.spared) = (Some(reason), spared);
@@ -125,7 +149,8 @@ impl Suppression {
             && let Some(limit) = settings.max_repeats_per_minute
         {
             let repeated_for = self.repeat_audience(evidence, limit).await?;
-            if repeated_for.is_nobody() || over(settings.max_room_events_per_minute, tally.traffic) {
+            if repeated_for.is_nobody() || over(settings.max_room_events_per_minute, tally.traffic)
+            {
                 tally.repeats = 0;
             } else {
                 audience = repeated_for;
@@ -135,7 +160,13 @@ impl Suppression {
             return Ok(None);
         };
 
-        audience.spare(settings.never_suppress_for.iter().map(ToString::to_string).collect());
+        audience.spare(
+            settings
+                .never_suppress_for
+                .iter()
+                .map(ToString::to_string)
+                .collect(),
+        );
         audience.spare(vec![sender.clone()]);
         if settings.spare_moderators {
             let homeserver = &self.context.homeserver;
@@ -159,14 +190,29 @@ impl Suppression {
 
     /// The users that the sender has mentioned in rooms where they are known to have a limit.
     async fn mentioned_without_permission(&self, evidence: &Evidence) -> usize {
-        let with_mentions = || evidence.earlier.iter().filter(|other| !other.summary.mentioned.is_empty());
+        let with_mentions = || {
+            evidence
+                .earlier
+                .iter()
+                .filter(|other| !other.summary.mentioned.is_empty())
+        };
         let rooms = latest_rooms(with_mentions());
-        let lookups = rooms.iter().map(|room| self.power_levels.get(room)).collect::<Vec<_>>();
+        let lookups = rooms
+            .iter()
+            .map(|room| self.power_levels.get(room))
+            .collect::<Vec<_>>();
         let _ = timeout(self.patience_with_other_rooms(), join_all(lookups)).await;
         let has_limit = |other: &&EventSummary| {
-            self.power_levels.known(&other.room).is_some_and(|power| !power.can_notify_room(&other.sender))
+            self.power_levels
+                .known(&other.room)
+                .is_some_and(|power| !power.can_notify_room(&other.sender))
         };
-        count_mentioned(&evidence.summary, with_mentions().map(|other| &*other.summary).filter(has_limit))
+        count_mentioned(
+            &evidence.summary,
+            with_mentions()
+                .map(|other| &*other.summary)
+                .filter(has_limit),
+        )
     }
 
     fn copies_in(&self, room: &RoomId, evidence: &Evidence) -> CopiesInRoom {
@@ -179,38 +225,73 @@ impl Suppression {
 
     /// The recipients who have been sent `limit` copies of this message already.
     async fn repeat_audience(&self, evidence: &Evidence, limit: usize) -> Result<Audience> {
-        let mut audience = match self.copies_in(&evidence.summary.room, evidence).audience(limit) {
+        let mut audience = match self
+            .copies_in(&evidence.summary.room, evidence)
+            .audience(limit)
+        {
             Some(audience) => audience,
             None => self.repeat_audience_over_rooms(evidence, limit).await?,
         };
         // A copy that mentions a user is new to them, whatever was addressed to others before.
         let is_newly_mentioned = |user: &&String| {
             let hash = hash_user(user);
-            evidence.copies().filter(|copy| copy.summary.mentioned.contains(&hash)).count() < limit
+            evidence
+                .copies()
+                .filter(|copy| copy.summary.mentioned.contains(&hash))
+                .count()
+                < limit
         };
-        audience.spare(evidence.mentioned.iter().filter(is_newly_mentioned).cloned().collect());
+        audience.spare(
+            evidence
+                .mentioned
+                .iter()
+                .filter(is_newly_mentioned)
+                .cloned()
+                .collect(),
+        );
         Ok(audience)
     }
 
-    async fn repeat_audience_over_rooms(&self, evidence: &Evidence, limit: usize) -> Result<Audience> {
+    async fn repeat_audience_over_rooms(
+        &self,
+        evidence: &Evidence,
+        limit: usize,
+    ) -> Result<Audience> {
         let service = self.context.homeserver.service_account().await?;
         let (room, earlier_rooms) = (&evidence.summary.room, latest_rooms(evidence.copies()));
-        let reads: Vec<_> =
-            earlier_rooms.iter().chain([room]).map(|room| self.members.wait_for(room)).collect();
+        let reads: Vec<_> = earlier_rooms
+            .iter()
+            .chain([room])
+            .map(|room| self.members.wait_for(room))
+            .collect();
         let _ = timeout(self.patience_with_other_rooms(), join_all(reads)).await;
 
         let mut recipients = Vec::new();
         if let Some(members) = self.members.known(room) {
             let names = members.names.read();
-            recipients
-                .extend(names.users().filter(|user| service.shares_server_with(user)).map(str::to_owned));
+            recipients.extend(
+                names
+                    .users()
+                    .filter(|user| service.shares_server_with(user))
+                    .map(str::to_owned),
+            );
         }
-        let copies: Vec<_> = earlier_rooms.iter().map(|room| self.copies_in(room, evidence)).collect();
+        let copies: Vec<_> = earlier_rooms
+            .iter()
+            .map(|room| self.copies_in(room, evidence))
+            .collect();
         let has_member = |room: &OwnedRoomId| {
             let members = self.members.known(room);
-            move |user: &str| members.as_ref().is_some_and(|members| members.names.read().contains(user))
+            move |user: &str| {
+                members
+                    .as_ref()
+                    .is_some_and(|members| members.names.read().contains(user))
+            }
         };
-        let rooms: Vec<_> = copies.iter().zip(earlier_rooms.iter().map(has_member)).collect();
+        let rooms: Vec<_> = copies
+            .iter()
+            .zip(earlier_rooms.iter().map(has_member))
+            .collect();
         Ok(audience_over_rooms(recipients, &rooms, limit))
     }
 }

@@ -56,35 +56,56 @@ struct Judged<'a> {
 
 /// The token that a sync was sent with, and the one that its reply gives.
 fn tokens(shape: Shape, viewer: &Viewer, body: &[u8]) -> (Option<String>, Option<String>) {
-    let (parameter, key) = if shape == Shape::Sync { ("since", "next_batch") } else { ("pos", "pos") };
+    let (parameter, key) = if shape == Shape::Sync {
+        ("since", "next_batch")
+    } else {
+        ("pos", "pos")
+    };
     let next = json::first_member(body, key).and_then(Json::as_str);
-    (viewer.parameter(parameter).map(Into::into), next.map(Into::into))
+    (
+        viewer.parameter(parameter).map(Into::into),
+        next.map(Into::into),
+    )
 }
 
 fn push_rule_events<'a>(found: &'a Found) -> impl Iterator<Item = Json<'a>> {
-    found
-        .account_data
-        .iter()
-        .copied()
-        .filter(|event| event.text("type").is_some_and(|kind| kind == "m.push_rules"))
+    found.account_data.iter().copied().filter(|event| {
+        event
+            .text("type")
+            .is_some_and(|kind| kind == "m.push_rules")
+    })
 }
 
 impl Suppression {
     /// Never fails: where a lookup does, the notification goes through.
     pub async fn edit(self: &Arc<Self>, shown: Shown<'_>, edits: &mut Edits) {
-        let Shown { shape, found, viewer, .. } = shown;
+        let Shown {
+            shape,
+            found,
+            viewer,
+            ..
+        } = shown;
         let deadline = Instant::now() + self.settings().max_delay;
         let judged = self.verdicts_in(found, deadline).await;
-        let has_counts =
-            shape == Shape::Sync && found.rooms.iter().any(|room| self.concerns_room(room.id.as_str()));
-        let has_own_rule = !self.rule_off_for.is_empty() && push_rule_events(found).next().is_some();
+        let has_counts = shape == Shape::Sync
+            && found
+                .rooms
+                .iter()
+                .any(|room| self.concerns_room(room.id.as_str()));
+        let has_own_rule =
+            !self.rule_off_for.is_empty() && push_rule_events(found).next().is_some();
         let caller = if has_counts || has_own_rule || !judged.events.is_empty() {
             self.identify_by(deadline, &viewer.credentials).await
         } else {
-            self.context.homeserver.identify_if_known(&viewer.credentials).await
+            self.context
+                .homeserver
+                .identify_if_known(&viewer.credentials)
+                .await
         };
 
-        let is_rule_on = caller.as_ref().is_none_or(|caller| self.is_on_for(caller.user()));
+        let is_rule_on = caller
+            .as_ref()
+            .is_none_or(|caller| self.is_on_for(caller.user()));
         for event in push_rule_events(found) {
             if let Some(overrides) = event.path(&["content", "global", "override"]) {
                 self.insert_rule(overrides, is_rule_on.into(), edits);
@@ -99,8 +120,10 @@ impl Suppression {
         }
 
         let key = device_key(&caller, viewer);
-        let Some(mut device) =
-            self.history.get(&key).or_else(|| (has_counts || has_marked).then(Default::default))
+        let Some(mut device) = self
+            .history
+            .get(&key)
+            .or_else(|| (has_counts || has_marked).then(Default::default))
         else {
             return;
         };
@@ -144,7 +167,8 @@ impl Suppression {
         state: &mut AtToken,
         edits: &mut Edits,
     ) {
-        let rules = (state.rule == RuleState::Due).then(|| self.start_reading_rules(shown, sync.filter));
+        let rules =
+            (state.rule == RuleState::Due).then(|| self.start_reading_rules(shown, sync.filter));
         // Synapse gives sliding sync no counts: its clients count for themselves.
         if shown.shape == Shape::Sync {
             self.correct_counts(sync, &mut state.baselines, edits).await;
@@ -160,11 +184,18 @@ impl Suppression {
         let stored = |event: Json| self.verdicts.get(&event.text("event_id")?);
         let (mut judged, mut lookups) = (Judged::default(), Vec::new());
         // Stripped state is another server's word, and notifies nobody.
-        for event in found.events.iter().filter(|event| event.brought_by.is_none()) {
+        for event in found
+            .events
+            .iter()
+            .filter(|event| event.brought_by.is_none())
+        {
             match (stored(event.json), &event.room) {
                 (Some(verdict), _) => judged.events.push((event.json, verdict)),
                 (None, Some(room)) => lookups.push(async move {
-                    (event.json, timeout_at(deadline, self.verdict_on(room, event.json)).await)
+                    (
+                        event.json,
+                        timeout_at(deadline, self.verdict_on(room, event.json)).await,
+                    )
                 }),
                 (None, None) => {}
             }
@@ -186,13 +217,25 @@ impl Suppression {
     fn mark(&self, found: &Found, judged: &Judged, user: &str, edits: &mut Edits) -> bool {
         let marker = MARKER.written(self.settings().stable_names);
         let mut marked = HashSet::default();
-        for (event, _) in judged.events.iter().filter(|(_, verdict)| verdict.silences(user)) {
+        for (event, _) in judged
+            .events
+            .iter()
+            .filter(|(_, verdict)| verdict.silences(user))
+        {
             edits.merge(*event, &["unsigned"], &[(marker, "false")]);
             marked.insert(event.place().start);
             self.decided("marked");
         }
-        for entry in found.rooms.iter().filter(|room| room.section == Section::Notification) {
-            if entry.json.get("event").is_some_and(|event| marked.contains(&event.place().start)) {
+        for entry in found
+            .rooms
+            .iter()
+            .filter(|room| room.section == Section::Notification)
+        {
+            if entry
+                .json
+                .get("event")
+                .is_some_and(|event| marked.contains(&event.place().start))
+            {
                 edits.remove(entry.json);
             }
         }
@@ -205,10 +248,15 @@ impl Suppression {
         viewer: &Viewer,
         caller: &Identity,
     ) -> Option<SyncFilter> {
-        let id = match viewer.parameter("filter").filter(|_| viewer.connection.is_none()) {
+        let id = match viewer
+            .parameter("filter")
+            .filter(|_| viewer.connection.is_none())
+        {
             None => return Some(SyncFilter::of(&serde_json::Value::Null)),
             Some(inline) if inline.starts_with('{') => {
-                return Some(SyncFilter::of(&Json::parse(inline.as_bytes()).ok()?.to_value()));
+                return Some(SyncFilter::of(
+                    &Json::parse(inline.as_bytes()).ok()?.to_value(),
+                ));
             }
             Some(id) => id.into_owned(),
         };
@@ -216,11 +264,18 @@ impl Suppression {
         if let Some(filter) = self.filters.get(&key).await {
             return Some(filter);
         }
-        let (suppression, credentials, user) =
-            (self.clone(), viewer.credentials.clone(), caller.user().to_owned());
+        let (suppression, credentials, user) = (
+            self.clone(),
+            viewer.credentials.clone(),
+            caller.user().to_owned(),
+        );
         let lookup = tokio::spawn(async move {
             let homeserver = &suppression.context.homeserver;
-            let read = async { Ok(SyncFilter::of(&homeserver.filter(&credentials, &user, &id).await?)) };
+            let read = async {
+                Ok(SyncFilter::of(
+                    &homeserver.filter(&credentials, &user, &id).await?,
+                ))
+            };
             suppression.filters.get_or(&key, read).await
         });
         timeout_at(deadline, lookup).await.ok()?.ok()?.ok()

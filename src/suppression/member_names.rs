@@ -32,8 +32,13 @@ pub struct Named<'a> {
 
 fn names_of(user: &str, display_name: Option<&str>) -> Vec<String> {
     let localpart = user.trim_start_matches('@').split(':').next();
-    let names = [Some(user), localpart, display_name.map(str::trim)].into_iter().flatten();
-    names.filter(|name| (MIN_NAME..=MAX_NAME).contains(&name.len())).map(str::to_lowercase).collect()
+    let names = [Some(user), localpart, display_name.map(str::trim)]
+        .into_iter()
+        .flatten();
+    names
+        .filter(|name| (MIN_NAME..=MAX_NAME).contains(&name.len()))
+        .map(str::to_lowercase)
+        .collect()
 }
 
 fn is_in_word(character: char) -> bool {
@@ -42,9 +47,13 @@ fn is_in_word(character: char) -> bool {
 
 /// The most members that a text can name, whoever is in the room.
 pub fn most_names_in(text: &str) -> usize {
-    let words = text.split(|character| !is_in_word(character)).filter(|word| !word.is_empty());
+    let words = text
+        .split(|character| !is_in_word(character))
+        .filter(|word| !word.is_empty());
     // A name can also be an emoji, or a few signs.
-    let signs = text.chars().filter(|character| !is_in_word(*character) && !character.is_whitespace());
+    let signs = text
+        .chars()
+        .filter(|character| !is_in_word(*character) && !character.is_whitespace());
     words.count() + signs.map(|sign| sign.len_utf8().min(2)).sum::<usize>() / 2
 }
 
@@ -71,7 +80,8 @@ impl MemberNames {
         for name in names_of(user, display_name) {
             self.owners.entry(name).or_default().insert(user.to_owned());
         }
-        self.display_names.insert(user.to_owned(), display_name.map(str::to_owned));
+        self.display_names
+            .insert(user.to_owned(), display_name.map(str::to_owned));
     }
 
     /// Removes a member, if they are one.
@@ -80,7 +90,9 @@ impl MemberNames {
             return;
         };
         for name in names_of(user, display_name.as_deref()) {
-            let Some(owners) = self.owners.get_mut(&name) else { continue };
+            let Some(owners) = self.owners.get_mut(&name) else {
+                continue;
+            };
             owners.remove(user);
             if owners.is_empty() {
                 self.owners.remove(&name);
@@ -105,7 +117,10 @@ impl MemberNames {
             }
             follows_word = is_in_word(character);
         }
-        Named { users, share: covered as f64 / letters(text).max(1) as f64 }
+        Named {
+            users,
+            share: covered as f64 / letters(text).max(1) as f64,
+        }
     }
 
     /// The name and its first owner. In sorted order, the name just before a text is either a prefix
@@ -116,7 +131,11 @@ impl MemberNames {
             let start = &text[..text.floor_char_boundary(length)];
             let up_to_start = (Bound::Unbounded, Bound::Included(start));
             let (name, owners) = self.owners.range::<str, _>(up_to_start).next_back()?;
-            let shared = name.bytes().zip(start.bytes()).take_while(|(a, b)| a == b).count();
+            let shared = name
+                .bytes()
+                .zip(start.bytes())
+                .take_while(|(a, b)| a == b)
+                .count();
             if shared == name.len() && !text[shared..].starts_with(is_in_word) {
                 return Some((name, owners.first()?));
             }
@@ -140,10 +159,18 @@ mod tests {
         let (mut users, mut end) = (BTreeSet::new(), 0);
         for (start, _) in text.char_indices() {
             let fits = |name: &&String| {
-                text[start..].strip_prefix(*name).is_some_and(|rest| !rest.starts_with(is_in_word))
+                text[start..]
+                    .strip_prefix(*name)
+                    .is_some_and(|rest| !rest.starts_with(is_in_word))
             };
-            let longest = names.owners.keys().filter(fits).max_by_key(|name| name.len());
-            if let Some(name) = longest.filter(|_| start >= end && !text[..start].ends_with(is_in_word)) {
+            let longest = names
+                .owners
+                .keys()
+                .filter(fits)
+                .max_by_key(|name| name.len());
+            if let Some(name) =
+                longest.filter(|_| start >= end && !text[..start].ends_with(is_in_word))
+            {
                 users.insert(names.owners[name].first().unwrap().clone());
                 end = start + name.len();
             }

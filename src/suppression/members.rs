@@ -89,8 +89,14 @@ impl Members {
             context: context.clone(),
             rooms: rooms.build(),
             reads: Mutex::default(),
-            lately_read: Cache::builder().max_capacity(100_000).time_to_live(PAUSE).build(),
-            recent_joins: Cache::builder().max_capacity(10_000).time_to_idle(2 * PAUSE).build(),
+            lately_read: Cache::builder()
+                .max_capacity(100_000)
+                .time_to_live(PAUSE)
+                .build(),
+            recent_joins: Cache::builder()
+                .max_capacity(10_000)
+                .time_to_idle(2 * PAUSE)
+                .build(),
         })
     }
 
@@ -103,7 +109,10 @@ impl Members {
     pub fn request(self: &Arc<Self>, room: &RoomId) -> Option<Arc<RoomMembers>> {
         let known = self.known(room);
         self.context.metrics.lookup("rosters", known.is_some());
-        if known.as_ref().is_none_or(|members| members.read_at.elapsed() > MAX_AGE) {
+        if known
+            .as_ref()
+            .is_none_or(|members| members.read_at.elapsed() > MAX_AGE)
+        {
             self.start_read(room);
         }
         known
@@ -114,7 +123,11 @@ impl Members {
         if let Some(members) = self.request(room) {
             return Some(members);
         }
-        let finished = self.reads.lock().get(room).map(|read| read.finished.clone());
+        let finished = self
+            .reads
+            .lock()
+            .get(room)
+            .map(|read| read.finished.clone());
         if let Some(finished) = finished {
             finished.cancelled().await;
         }
@@ -123,7 +136,9 @@ impl Members {
 
     fn start_read(self: &Arc<Self>, room: &RoomId) {
         let mut reads = self.reads.lock();
-        if reads.len() >= MAX_READS_AT_ONCE || reads.contains_key(room) || self.lately_read.contains_key(room)
+        if reads.len() >= MAX_READS_AT_ONCE
+            || reads.contains_key(room)
+            || self.lately_read.contains_key(room)
         {
             return;
         }
@@ -157,7 +172,10 @@ impl Members {
                 for change in &read.changes {
                     change.apply_to(&mut names);
                 }
-                let members = RoomMembers { names: RwLock::new(names), read_at: Instant::now() };
+                let members = RoomMembers {
+                    names: RwLock::new(names),
+                    read_at: Instant::now(),
+                };
                 self.rooms.insert(room.clone(), Arc::new(members));
                 self.lately_read.insert(room, ());
             }
@@ -213,6 +231,9 @@ impl Members {
 
     /// When each local user joined who has done so in the last minute or two.
     pub fn recent_joins(&self, room: &RoomId) -> HashMap<String, Instant> {
-        self.recent_joins.get(room).map(|joins| joins.lock().iter().cloned().collect()).unwrap_or_default()
+        self.recent_joins
+            .get(room)
+            .map(|joins| joins.lock().iter().cloned().collect())
+            .unwrap_or_default()
     }
 }

@@ -9,7 +9,12 @@ use crate::{json::Json, wire::query::segment};
 pub fn listed(content: Json<'_>) -> BTreeSet<Cow<'_, str>> {
     let lists = [Some(content), content.get("m.new_content")]
         .map(|content| content?.path(&["m.mentions", "user_ids"]));
-    lists.into_iter().flatten().flat_map(Json::items).filter_map(Json::as_str).collect()
+    lists
+        .into_iter()
+        .flatten()
+        .flat_map(Json::items)
+        .filter_map(Json::as_str)
+        .collect()
 }
 
 /// Whether the old rules apply, which look for names in the text.
@@ -44,7 +49,10 @@ pub fn all(content: Json, members: Option<&MemberNames>) -> BTreeSet<String> {
 /// The members that the text and the pills of an event name.
 fn named_in<'a>(content: Json, members: &'a MemberNames) -> BTreeSet<&'a str> {
     let mut found = BTreeSet::new();
-    for content in [Some(content), content.get("m.new_content")].into_iter().flatten() {
+    for content in [Some(content), content.get("m.new_content")]
+        .into_iter()
+        .flatten()
+    {
         let (prose, asides) = split(&content.text("body").unwrap_or_default().to_lowercase());
         found.extend(members.find(&prose).users);
         // Code and quotations name members by chance. One that is mostly names is no accident.
@@ -54,7 +62,11 @@ fn named_in<'a>(content: Json, members: &'a MemberNames) -> BTreeSet<&'a str> {
                 found.extend(named.users);
             }
         }
-        found.extend(members.find(&pills(&content.text("formatted_body").unwrap_or_default())).users);
+        found.extend(
+            members
+                .find(&pills(&content.text("formatted_body").unwrap_or_default()))
+                .users,
+        );
     }
     found
 }
@@ -64,7 +76,11 @@ fn named_in<'a>(content: Json, members: &'a MemberNames) -> BTreeSet<&'a str> {
 fn split(body: &str) -> (String, [String; 2]) {
     let (mut prose, mut code, mut quoted) = (String::new(), String::new(), String::new());
     let add = |target: &mut String, text: &str| {
-        target.extend(text.split(' ').filter(|word| !is_email(word)).flat_map(|word| [word, " "]));
+        target.extend(
+            text.split(' ')
+                .filter(|word| !is_email(word))
+                .flat_map(|word| [word, " "]),
+        );
         target.push('\n');
     };
     let mut in_fence = false;
@@ -87,7 +103,14 @@ fn split(body: &str) -> (String, [String; 2]) {
             add(&mut quoted, attributed.map_or(line, |(_, words)| words));
         } else {
             for (index, part) in line.split('`').enumerate() {
-                add(if index % 2 == 0 { &mut prose } else { &mut code }, part);
+                add(
+                    if index % 2 == 0 {
+                        &mut prose
+                    } else {
+                        &mut code
+                    },
+                    part,
+                );
             }
         }
     }
@@ -105,15 +128,24 @@ fn is_email(word: &str) -> bool {
 /// The user IDs that the HTML links to, outside a reply's quotation.
 fn pills(html: &str) -> String {
     let html = html.rsplit_once("</mx-reply>").map_or(html, |(_, own)| own);
-    let targets = [("matrix.to/#/", ""), ("matrix:u/", "@")].into_iter().flat_map(|(opening, sigil)| {
-        html.split(opening).skip(1).map(move |rest| {
-            format!(
-                "{sigil}{} ",
-                segment(rest.split(['"', '\'', '?', '/', '>', ' ']).next().unwrap_or_default())
-            )
-        })
-    });
-    targets.filter(|target| target.starts_with('@')).collect::<String>().to_lowercase()
+    let targets = [("matrix.to/#/", ""), ("matrix:u/", "@")]
+        .into_iter()
+        .flat_map(|(opening, sigil)| {
+            html.split(opening).skip(1).map(move |rest| {
+                format!(
+                    "{sigil}{} ",
+                    segment(
+                        rest.split(['"', '\'', '?', '/', '>', ' '])
+                            .next()
+                            .unwrap_or_default()
+                    )
+                )
+            })
+        });
+    targets
+        .filter(|target| target.starts_with('@'))
+        .collect::<String>()
+        .to_lowercase()
 }
 
 #[cfg(test)]
@@ -146,7 +178,10 @@ mod tests {
             ("@anna:x.org,@lee:x.org", 2),
             ("savanna sleep_lee", 0),
             ("anna@x.org, <lee@x.org>; index@x.org", 0),
-            ("```\nfor index in range(anna):\n    print(lee, 'something')\n```\nthanks, twin", 1),
+            (
+                "```\nfor index in range(anna):\n    print(lee, 'something')\n```\nthanks, twin",
+                1,
+            ),
             ("let index = anna + lee * other_value;", 0),
             ("try `lookup(index, fallback_value)`", 0),
             ("```\nanna, lee, index\n```", 3),
@@ -161,7 +196,10 @@ mod tests {
     fn pills_and_edits_count_and_a_quoted_pill_does_not() {
         let html = r#"<mx-reply><a href="https://matrix.to/#/@twin:x.org">t</a></mx-reply><a href="https://matrix.to/#/%40anna%3Ax.org">a</a><a href='matrix:u/lee:x.org?action=chat'>b</a>"#;
         assert_eq!(count(&json!({ "body": "a b", "formatted_body": html })), 2);
-        assert_eq!(count(&json!({ "body": "* fixed", "m.new_content": { "body": "anna, lee" } })), 2);
+        assert_eq!(
+            count(&json!({ "body": "* fixed", "m.new_content": { "body": "anna, lee" } })),
+            2
+        );
     }
 
     #[test]

@@ -97,8 +97,10 @@ pub struct Suppression {
 impl Suppression {
     fn with_empty_caches(context: &Arc<Context>) -> Self {
         let (store, metrics) = (&context.store, &context.metrics);
-        let (members, power_levels) =
-            (members::Members::new(context), power_levels::PowerLevels::new(context));
+        let (members, power_levels) = (
+            members::Members::new(context),
+            power_levels::PowerLevels::new(context),
+        );
         Self {
             verdicts: verdict::Verdicts::new(store),
             holds: holds::Holds::new(store),
@@ -110,8 +112,14 @@ impl Suppression {
                 .max_capacity(MAX_CACHED)
                 .eviction_policy(EvictionPolicy::lru())
                 .build(),
-            recent_words: moka::sync::Cache::builder().max_capacity(MAX_CACHED).time_to_live(MINUTE).build(),
-            let_through: moka::sync::Cache::builder().max_capacity(MAX_CACHED).time_to_live(MINUTE).build(),
+            recent_words: moka::sync::Cache::builder()
+                .max_capacity(MAX_CACHED)
+                .time_to_live(MINUTE)
+                .build(),
+            let_through: moka::sync::Cache::builder()
+                .max_capacity(MAX_CACHED)
+                .time_to_live(MINUTE)
+                .build(),
             late_verdicts_waiting: Arc::new(Semaphore::new(10_000)),
             late_verdicts_running: Semaphore::new(32),
             history: sync_history::SyncHistory::default(),
@@ -140,7 +148,11 @@ impl Suppression {
     }
 
     /// The caller, if Synapse names them in time. A slow lookup goes on, for their next request.
-    async fn identify_by(&self, deadline: Instant, credentials: &Credentials) -> Option<Arc<Identity>> {
+    async fn identify_by(
+        &self,
+        deadline: Instant,
+        credentials: &Credentials,
+    ) -> Option<Arc<Identity>> {
         if let Some(caller) = self.context.homeserver.identify_if_known(credentials).await {
             return Some(caller);
         }

@@ -19,7 +19,16 @@ use crate::json::Json;
 
 const WORDS: &str = "the a we will mark may main test build release is not on for with that this it works fails again \
     today tomorrow please review branch value index error thanks sure why how hope grace bill max page read";
-const SHORT: [&str; 8] = ["+1", "lol", "ok", "thanks", "👍", "yes", "same", "good morning"];
+const SHORT: [&str; 8] = [
+    "+1",
+    "lol",
+    "ok",
+    "thanks",
+    "👍",
+    "yes",
+    "same",
+    "good morning",
+];
 
 struct Room {
     /// Each member's ID and display name. Some are ordinary words.
@@ -29,11 +38,16 @@ struct Room {
 
 impl Room {
     fn new() -> Self {
-        let wordy =
-            ["will", "mark", "may", "hope", "grace", "bill", "max", "page"].map(str::to_owned).into_iter();
+        let wordy = [
+            "will", "mark", "may", "hope", "grace", "bill", "max", "page",
+        ]
+        .map(str::to_owned)
+        .into_iter();
         let names = wordy.chain((0..400).map(|index| format!("person{index}")));
         Self {
-            members: names.map(|name| (format!("@{name}:example.org"), name.to_uppercase())).collect(),
+            members: names
+                .map(|name| (format!("@{name}:example.org"), name.to_uppercase()))
+                .collect(),
             random: fastrand::Rng::with_seed(4184),
         }
     }
@@ -51,7 +65,9 @@ impl Room {
     }
 
     fn lines(&mut self, count: usize, line: impl Fn(&str, &str) -> String) -> String {
-        (0..count).map(|_| line(&self.someone().0, &self.sentence(8))).collect()
+        (0..count)
+            .map(|_| line(&self.someone().0, &self.sentence(8)))
+            .collect()
     }
 
     fn message(&mut self) -> Value {
@@ -60,12 +76,20 @@ impl Room {
         let body = match kind {
             0..20 => SHORT[self.random.usize(..SHORT.len())].to_owned(),
             20..40 => {
-                mentioned = (0..if kind == 20 { 12 } else { self.random.usize(1..4) })
+                mentioned = (0..if kind == 20 {
+                    12
+                } else {
+                    self.random.usize(1..4)
+                })
                     .map(|_| self.someone())
                     .collect();
                 format!(
                     "{}: {}",
-                    mentioned.iter().map(|(_, name)| &**name).collect::<Vec<_>>().join(", "),
+                    mentioned
+                        .iter()
+                        .map(|(_, name)| &**name)
+                        .collect::<Vec<_>>()
+                        .join(", "),
                     self.sentence(20)
                 )
             }
@@ -79,7 +103,9 @@ impl Room {
             41 => self.lines(40, |id, _| format!("{}@example.org, ", localpart(id))),
             42 => format!(
                 "{}\nagreed",
-                self.lines(30, |id, words| format!("> <{id}> {words} somewhere in there\n"))
+                self.lines(30, |id, words| format!(
+                    "> <{id}> {words} somewhere in there\n"
+                ))
             ),
             43 => self.sentence(300),
             _ => self.sentence(25),
@@ -96,7 +122,11 @@ impl Room {
 
 #[test]
 fn nothing_in_it_is_suppressed_at_the_defaults() {
-    let (settings, windows, mut room) = (Settings::example(""), Arc::<Windows>::default(), Room::new());
+    let (settings, windows, mut room) = (
+        Settings::example(""),
+        Arc::<Windows>::default(),
+        Room::new(),
+    );
     let mut names = MemberNames::default();
     for (id, name) in &room.members {
         names.insert(id, Some(name));
@@ -116,7 +146,12 @@ fn nothing_in_it_is_suppressed_at_the_defaults() {
         let event = windows.enter(summary, start + Duration::from_secs(second));
         judged += 1;
         assert!(event.accept(judged));
-        detect(&settings, sender, mentioned.len(), event.tally(Include::Accepted))
+        detect(
+            &settings,
+            sender,
+            mentioned.len(),
+            event.tally(Include::Accepted),
+        )
     };
 
     for second in (0..86_400).step_by(4) {
@@ -135,9 +170,16 @@ fn nothing_in_it_is_suppressed_at_the_defaults() {
             windows.sweep(start + Duration::from_secs(second));
         }
     }
-    let everyone: Vec<_> = room.members[50..80].iter().map(|(_, name)| &**name).collect();
+    let everyone: Vec<_> = room.members[50..80]
+        .iter()
+        .map(|(_, name)| &**name)
+        .collect();
     assert_eq!(
-        judge(86_400, "@spammer:example.org", &json!({ "body": everyone.join(" ") })),
+        judge(
+            86_400,
+            "@spammer:example.org",
+            &json!({ "body": everyone.join(" ") })
+        ),
         Some(Reason::Mentions)
     );
 }

@@ -34,7 +34,10 @@ impl PowerLevels {
     pub fn new(context: &Arc<Context>) -> Arc<Self> {
         Arc::new(Self {
             fresh: Cache::new("power_levels", MAX_ROOMS, FRESH, &context.metrics),
-            last_read: moka::sync::Cache::builder().max_capacity(MAX_ROOMS).time_to_live(USABLE).build(),
+            last_read: moka::sync::Cache::builder()
+                .max_capacity(MAX_ROOMS)
+                .time_to_live(USABLE)
+                .build(),
             context: context.clone(),
         })
     }
@@ -49,7 +52,11 @@ impl PowerLevels {
         let (levels, room) = (self.clone(), room.to_owned());
         tokio::spawn(async move {
             let read = async {
-                let state = levels.context.homeserver.state_of(&room, &[CREATE, POWER_LEVELS]).await?;
+                let state = levels
+                    .context
+                    .homeserver
+                    .state_of(&room, &[CREATE, POWER_LEVELS])
+                    .await?;
                 let power = Arc::new(Power::of(&state));
                 levels.last_read.insert(room.clone(), power.clone());
                 Ok(power)
@@ -62,7 +69,9 @@ impl PowerLevels {
     pub async fn get(self: &Arc<Self>, room: &RoomId) -> Result<Arc<Power>> {
         let read = self.request(room);
         let Some(older) = self.known(room) else {
-            return read.await.unwrap_or(Err(Error::Busy("The server is shutting down.")));
+            return read
+                .await
+                .unwrap_or(Err(Error::Busy("The server is shutting down.")));
         };
         let patience = self.context.settings::<super::Settings>().max_delay / 4;
         match tokio::time::timeout(patience, read).await {

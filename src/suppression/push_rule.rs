@@ -80,8 +80,10 @@ impl Suppression {
     /// Puts the rule just after the master rule.
     pub(super) fn insert_rule(&self, overrides: Json, switch: Switch, edits: &mut Edits) {
         let rules: Vec<_> = overrides.items().collect();
-        let master =
-            rules.iter().position(|rule| rule.text("rule_id").is_some_and(|id| id == ".m.rule.master"));
+        let master = rules.iter().position(|rule| {
+            rule.text("rule_id")
+                .is_some_and(|id| id == ".m.rule.master")
+        });
         let rule = self.rule(switch).to_string();
         match rules.get(master.map_or(0, |master| master + 1)) {
             Some(next) => edits.insert_before(*next, rule),
@@ -91,7 +93,11 @@ impl Suppression {
     }
 
     /// Serves a request under `/pushrules/` that can show or name the rule.
-    pub async fn push_rules(self: &Arc<Self>, route: &RuleRoute, mut call: Call) -> Result<Response> {
+    pub async fn push_rules(
+        self: &Arc<Self>,
+        route: &RuleRoute,
+        mut call: Call,
+    ) -> Result<Response> {
         let homeserver = &self.context.homeserver;
         if !self.is_enforcing() {
             return homeserver.forward(call.into_request()).await;
@@ -117,20 +123,31 @@ impl Suppression {
                 let body = call.body().await?;
                 let value = Json::parse(&body).map_err(|_| Error::not_json())?;
                 let is_on: Option<bool> = value.get("enabled").unwrap_or(value).decode();
-                let is_on = is_on.ok_or_else(|| Error::bad_json("`enabled` must be true or false."))?;
-                self.switch_rule(caller.user(), &credentials, is_on.into()).await?;
+                let is_on =
+                    is_on.ok_or_else(|| Error::bad_json("`enabled` must be true or false."))?;
+                self.switch_rule(caller.user(), &credentials, is_on.into())
+                    .await?;
             }
             // Clients write back what they have read, and that must not fail.
             RuleRoute::Actions if is_put && Value::from(call.object().await?) == shown => {}
             _ => {
-                return Err(Error::invalid("The server sets this rule. It can only be switched on and off."));
+                return Err(Error::invalid(
+                    "The server sets this rule. It can only be switched on and off.",
+                ));
             }
         }
         Ok(wire::ok(&json!({})))
     }
 
-    async fn switch_rule(&self, user: &str, credentials: &Credentials, switch: Switch) -> Result<()> {
-        self.rule_off_for.update(user, |_| (switch == Switch::Off).then_some(())).await?;
+    async fn switch_rule(
+        &self,
+        user: &str,
+        credentials: &Credentials,
+        switch: Switch,
+    ) -> Result<()> {
+        self.rule_off_for
+            .update(user, |_| (switch == Switch::Off).then_some(()))
+            .await?;
         self.context.homeserver.resend_push_rules(credentials).await
     }
 

@@ -23,7 +23,11 @@ pub struct Moved {
 }
 
 fn sealed_part(url: &str) -> Option<&str> {
-    url.split_once(NOTIFY_PATH)?.1.strip_prefix('?')?.strip_prefix(SEALED)?.strip_prefix('=')
+    url.split_once(NOTIFY_PATH)?
+        .1
+        .strip_prefix('?')?
+        .strip_prefix(SEALED)?
+        .strip_prefix('=')
 }
 
 impl Suppression {
@@ -32,33 +36,49 @@ impl Suppression {
         let Some(sealed) = sealed_part(url) else {
             return Ok(url.to_owned());
         };
-        Ok(self.seal().await?.open(sealed).map_or_else(|| url.to_owned(), |(_, gateway)| gateway))
+        Ok(self
+            .seal()
+            .await?
+            .open(sealed)
+            .map_or_else(|| url.to_owned(), |(_, gateway)| gateway))
     }
 
     /// The relay's URL for this user and gateway. `None` for a gateway that Synapse would refuse.
     async fn relayed(&self, relay: &Origin, user: &str, url: &str) -> Result<Option<String>> {
         let gateway = self.gateway(url).await?;
-        if !Url::parse(&gateway).is_ok_and(|url| url.path() == NOTIFY_PATH && Origin::of(&url).is_some()) {
+        if !Url::parse(&gateway)
+            .is_ok_and(|url| url.path() == NOTIFY_PATH && Origin::of(&url).is_some())
+        {
             return Ok(None);
         }
-        Ok(Some(format!("{relay}{NOTIFY_PATH}?{SEALED}={}", self.seal().await?.close(user, &gateway)?)))
+        Ok(Some(format!(
+            "{relay}{NOTIFY_PATH}?{SEALED}={}",
+            self.seal().await?.close(user, &gateway)?
+        )))
     }
 
     fn relay_origin(&self) -> Option<Origin> {
-        self.settings().push_relay.as_ref().map(|relay| relay.url.clone())
+        self.settings()
+            .push_relay
+            .as_ref()
+            .map(|relay| relay.url.clone())
     }
 
     /// `POST /pushers/set`
     pub async fn set_pusher(&self, mut call: Call) -> Result<Response> {
         let homeserver = &self.context.homeserver;
         if let Some(relay) = self.relay_origin() {
-            let (caller, body) = (homeserver.identify(&call.credentials().await?).await?, call.body().await?);
+            let (caller, body) = (
+                homeserver.identify(&call.credentials().await?).await?,
+                call.body().await?,
+            );
             let pusher = Json::parse(&body).map_err(|_| Error::not_json())?;
             if let Some(url) = pusher
                 .path(&["data", "url"])
                 .filter(|_| pusher.text("kind").is_some_and(|kind| kind == "http"))
-                && let Some(relayed) =
-                    self.relayed(&relay, caller.user(), &url.as_str().unwrap_or_default()).await?
+                && let Some(relayed) = self
+                    .relayed(&relay, caller.user(), &url.as_str().unwrap_or_default())
+                    .await?
             {
                 let mut edits = Edits::default();
                 edits.replace(url, Value::from(relayed).to_string());
@@ -79,7 +99,10 @@ impl Suppression {
             .into_iter()
             .flat_map(Json::items)
             .collect();
-        for url in pushers.into_iter().filter_map(|pusher| pusher.path(&["data", "url"])) {
+        for url in pushers
+            .into_iter()
+            .filter_map(|pusher| pusher.path(&["data", "url"]))
+        {
             if let Some(text) = url.as_str().filter(|text| sealed_part(text).is_some()) {
                 edits.replace(url, Value::from(self.gateway(&text).await?).to_string());
             }
@@ -96,7 +119,13 @@ impl Suppression {
         moved
     }
 
-    async fn move_each(&self, user: &str, onto_relay: bool, dry_run: bool, moved: &mut Moved) -> Result<()> {
+    async fn move_each(
+        &self,
+        user: &str,
+        onto_relay: bool,
+        dry_run: bool,
+        moved: &mut Moved,
+    ) -> Result<()> {
         let (homeserver, store) = (&self.context.homeserver, &self.context.store);
         let relay = self.relay_origin().filter(|_| onto_relay);
         let mut changed = Vec::new();
@@ -113,8 +142,10 @@ impl Suppression {
         let credentials = homeserver.act_as(user).await?;
         for pusher in &changed {
             // A lockout is put back before any wait for a rate limit.
-            let set =
-                || homeserver.despite_lockout(store, user, || homeserver.set_pusher(&credentials, pusher));
+            let set = || {
+                homeserver
+                    .despite_lockout(store, user, || homeserver.set_pusher(&credentials, pusher))
+            };
             match patiently(set).await {
                 Ok(()) => moved.count += 1,
                 Err(error) => moved.errors.push(error),
@@ -130,7 +161,10 @@ impl Suppression {
         user: &str,
         relay: Option<&Origin>,
     ) -> Result<Option<Value>> {
-        let Some(url) = pusher["data"]["url"].as_str().filter(|_| pusher["kind"] == "http") else {
+        let Some(url) = pusher["data"]["url"]
+            .as_str()
+            .filter(|_| pusher["kind"] == "http")
+        else {
             return Ok(None);
         };
         let wanted = match relay {
@@ -148,7 +182,8 @@ impl Suppression {
         pusher["data"]["url"] = wanted.into();
         // Without this, Synapse removes other accounts' pushers on the same phone.
         pusher["append"] = true.into();
-        pusher["org.matrix.msc3881.enabled"] = pusher.get("enabled").cloned().unwrap_or(true.into());
+        pusher["org.matrix.msc3881.enabled"] =
+            pusher.get("enabled").cloned().unwrap_or(true.into());
         Ok(Some(pusher))
     }
 }

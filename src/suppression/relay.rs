@@ -49,10 +49,15 @@ impl Suppression {
         }
         let sealed = call.parameter(SEALED).unwrap_or_default().into_owned();
         let destination = self.seal().await?.open(&sealed);
-        let destination = destination.and_then(|(user, gateway)| Some((user, Url::parse(&gateway).ok()?)));
-        let (user, gateway) =
-            destination.ok_or_else(|| Error::forbidden("This pusher was not set through this server."))?;
-        let push = Arc::new(Push { user, gateway, body: call.body().await? });
+        let destination =
+            destination.and_then(|(user, gateway)| Some((user, Url::parse(&gateway).ok()?)));
+        let (user, gateway) = destination
+            .ok_or_else(|| Error::forbidden("This pusher was not set through this server."))?;
+        let push = Arc::new(Push {
+            user,
+            gateway,
+            body: call.body().await?,
+        });
         push.notification().ok_or_else(Error::not_json)?;
 
         // Synapse sends a pusher's next push only when this one is answered. So a push whose
@@ -70,7 +75,11 @@ impl Suppression {
         let mut response = Response::new(body.into());
         *response.status_mut() = head.status;
         for name in [header::CONTENT_TYPE, header::RETRY_AFTER] {
-            response.headers_mut().extend(head.headers.get(&name).map(|value| (name.clone(), value.clone())));
+            response.headers_mut().extend(
+                head.headers
+                    .get(&name)
+                    .map(|value| (name.clone(), value.clone())),
+            );
         }
         Ok(response)
     }
@@ -78,14 +87,29 @@ impl Suppression {
     /// Sends a push to its gateway, and returns the answer.
     pub(super) async fn deliver(&self, push: &Push) -> Result<http::Response<Bytes>> {
         let settings = self.settings();
-        let networks = settings.push_relay.as_ref().map_or(&[][..], |relay| &relay.allow_networks);
-        let answer = self.context.outbound.fetch(&push.gateway, Some(push.body.clone()), networks).await;
-        self.decided(if answer.is_ok() { "push_relayed" } else { "push_failed" });
+        let networks = settings
+            .push_relay
+            .as_ref()
+            .map_or(&[][..], |relay| &relay.allow_networks);
+        let answer = self
+            .context
+            .outbound
+            .fetch(&push.gateway, Some(push.body.clone()), networks)
+            .await;
+        self.decided(if answer.is_ok() {
+            "push_relayed"
+        } else {
+            "push_failed"
+        });
         let answer = answer?;
         // Synapse would follow it, past the address policy.
         if answer.status().is_redirection() {
             let message = "The gateway answered with a redirect.";
-            return Err(Error::refused(StatusCode::BAD_GATEWAY, "M_UNKNOWN", message));
+            return Err(Error::refused(
+                StatusCode::BAD_GATEWAY,
+                "M_UNKNOWN",
+                message,
+            ));
         }
         Ok(answer)
     }
@@ -96,7 +120,10 @@ impl Suppression {
             return false;
         };
         // A badge update names no room.
-        let Some(room) = notification.text("room_id").and_then(|room| RoomId::parse(room).ok()) else {
+        let Some(room) = notification
+            .text("room_id")
+            .and_then(|room| RoomId::parse(room).ok())
+        else {
             return false;
         };
         let can_be_spam = self.is_enforcing() && self.is_on_for(&push.user);
@@ -109,24 +136,39 @@ impl Suppression {
     }
 
     /// `None` for a push that names no event, and where a lookup fails.
-    async fn is_spam(self: &Arc<Self>, room: &RoomId, notification: Json<'_>, user: &str) -> Option<bool> {
+    async fn is_spam(
+        self: &Arc<Self>,
+        room: &RoomId,
+        notification: Json<'_>,
+        user: &str,
+    ) -> Option<bool> {
         let id = notification.text("event_id")?;
         if !self.is_decided(&id) {
             let sender = notification.text("sender");
-            self.holds.wait(sender.as_deref().unwrap_or(room.as_str())).await;
+            self.holds
+                .wait(sender.as_deref().unwrap_or(room.as_str()))
+                .await;
             self.holds.wait(&id).await;
         }
         if self.is_decided(&id) {
             return Some(self.verdicts.get(&id)?.silences(user));
         }
-        let is_message = notification.get("content").is_some_and(|content| content.get("msgtype").is_some());
+        let is_message = notification
+            .get("content")
+            .is_some_and(|content| content.get("msgtype").is_some());
         if is_message && notification.get("sender").is_some() {
             return Some(self.verdict_on(room, notification).await?.silences(user));
         }
         // A push may carry nothing but the ID, so the event is read from Synapse.
-        let read = self.pushed_events.get_or(&*id, self.context.homeserver.any_event(room, &id));
+        let read = self
+            .pushed_events
+            .get_or(&*id, self.context.homeserver.any_event(room, &id));
         let patience = UNSEEN_PATIENCE.max(self.settings().max_delay);
         let reply = timeout(patience, read).await.ok()?.ok()?;
-        Some(self.verdict_on(room, Json::parse(&reply).ok()?.get("event")?).await?.silences(user))
+        Some(
+            self.verdict_on(room, Json::parse(&reply).ok()?.get("event")?)
+                .await?
+                .silences(user),
+        )
     }
 }

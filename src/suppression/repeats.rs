@@ -27,7 +27,10 @@ impl CopiesInRoom {
     /// How many of them a member of the room has been sent.
     pub fn sent_to(&self, member: &str) -> usize {
         let joined_at = self.recent_joins.get(member);
-        self.times.iter().filter(|time| joined_at.is_none_or(|joined_at| joined_at < *time)).count()
+        self.times
+            .iter()
+            .filter(|time| joined_at.is_none_or(|joined_at| joined_at < *time))
+            .count()
     }
 
     /// Who has had `limit` copies from this room alone. It is `None` if nobody can have.
@@ -35,7 +38,10 @@ impl CopiesInRoom {
         if self.times.len() < limit {
             return None;
         }
-        let newcomers = self.recent_joins.keys().filter(|user| self.sent_to(user) < limit);
+        let newcomers = self
+            .recent_joins
+            .keys()
+            .filter(|user| self.sent_to(user) < limit);
         Some(Audience::AllExcept(newcomers.cloned().collect()))
     }
 }
@@ -51,7 +57,9 @@ pub fn audience_over_rooms(
         let shared = rooms.iter().filter(|(_, has_member)| has_member(user));
         shared.map(|(copies, _)| copies.sent_to(user)).sum()
     };
-    let silenced = recipients.into_iter().filter(|user| copies_sent_to(user) >= limit);
+    let silenced = recipients
+        .into_iter()
+        .filter(|user| copies_sent_to(user) >= limit);
     Audience::Only(silenced.take(MAX_SILENCED).collect())
 }
 
@@ -79,24 +87,41 @@ mod tests {
         let at = |second: &u64| start + Duration::from_secs(*second);
         CopiesInRoom {
             times: seconds.iter().map(at).collect(),
-            recent_joins: joins.iter().map(|(user, second)| (user.to_string(), at(second))).collect(),
+            recent_joins: joins
+                .iter()
+                .map(|(user, second)| (user.to_string(), at(second)))
+                .collect(),
         }
     }
 
     #[test]
     fn a_newcomer_has_been_sent_only_what_came_after_their_join() {
         let room = copies(Instant::now(), &[2, 4, 6], &[("@early", 3), ("@late", 5)]);
-        assert_eq!(room.audience(2), Some(Audience::AllExcept(vec!["@late".into()])));
+        assert_eq!(
+            room.audience(2),
+            Some(Audience::AllExcept(vec!["@late".into()]))
+        );
         assert_eq!(room.audience(4), None);
     }
 
     #[test]
     fn copies_add_up_over_the_rooms_that_a_recipient_is_in() {
         let start = Instant::now();
-        let (one, two) = (copies(start, &[1], &[]), copies(start, &[2], &[("@late", 3)]));
+        let (one, two) = (
+            copies(start, &[1], &[]),
+            copies(start, &[2], &[("@late", 3)]),
+        );
         let members = |users: &'static [&str]| move |user: &str| users.contains(&user);
-        let rooms = [(&one, members(&["@both", "@one", "@late"])), (&two, members(&["@both", "@late"]))];
-        let recipients = ["@both", "@one", "@late", "@neither"].map(String::from).into();
-        assert_eq!(audience_over_rooms(recipients, &rooms, 2), Audience::Only(vec!["@both".into()]));
+        let rooms = [
+            (&one, members(&["@both", "@one", "@late"])),
+            (&two, members(&["@both", "@late"])),
+        ];
+        let recipients = ["@both", "@one", "@late", "@neither"]
+            .map(String::from)
+            .into();
+        assert_eq!(
+            audience_over_rooms(recipients, &rooms, 2),
+            Audience::Only(vec!["@both".into()])
+        );
     }
 }

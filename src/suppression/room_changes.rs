@@ -47,14 +47,23 @@ pub enum Change {
 /// What has changed, as the other replicas are told.
 #[derive(Serialize, Deserialize)]
 pub enum Update {
-    LocalJoin { room: OwnedRoomId, user: String },
+    LocalJoin {
+        room: OwnedRoomId,
+        user: String,
+    },
     Member(MemberChange),
-    DisplayName { user: String, display_name: Option<String> },
+    DisplayName {
+        user: String,
+        display_name: Option<String>,
+    },
     PowerLevels(OwnedRoomId),
 }
 
 fn display_name(content: Json) -> Option<String> {
-    content.text("displayname").filter(|name| name.len() <= MAX_NAME).map(Into::into)
+    content
+        .text("displayname")
+        .filter(|name| name.len() <= MAX_NAME)
+        .map(Into::into)
 }
 
 impl Update {
@@ -72,13 +81,20 @@ impl Update {
         Self::Member(MemberChange {
             room: room.to_owned(),
             user: user.to_owned(),
-            is_joined: content.text("membership").is_some_and(|membership| membership == "join"),
+            is_joined: content
+                .text("membership")
+                .is_some_and(|membership| membership == "join"),
             display_name: display_name(content),
         })
     }
 
     fn departure(room: OwnedRoomId, user: &str) -> Self {
-        Self::Member(MemberChange { room, user: user.to_owned(), is_joined: false, display_name: None })
+        Self::Member(MemberChange {
+            room,
+            user: user.to_owned(),
+            is_joined: false,
+            display_name: None,
+        })
     }
 }
 
@@ -90,7 +106,11 @@ pub struct RoomChanges {
 }
 
 impl RoomChanges {
-    pub fn new(context: &Arc<Context>, members: &Arc<Members>, power_levels: &Arc<PowerLevels>) -> Arc<Self> {
+    pub fn new(
+        context: &Arc<Context>,
+        members: &Arc<Members>,
+        power_levels: &Arc<PowerLevels>,
+    ) -> Arc<Self> {
         let changes = Arc::new(Self {
             context: context.clone(),
             members: members.clone(),
@@ -102,12 +122,16 @@ impl RoomChanges {
 
     /// Forwards a request, and takes on its change if Synapse accepts it.
     pub async fn forward(self: &Arc<Self>, change: Change, mut call: Call) -> Result<Response> {
-        let (body, credentials) = (call.body().await?, call.credentials().await.unwrap_or_default());
+        let (body, credentials) = (
+            call.body().await?,
+            call.credentials().await.unwrap_or_default(),
+        );
         let is_delayed = call.parameter("org.matrix.msc4140.delay").is_some();
         let response = self.context.homeserver.forward(call.into_request()).await?;
         if response.status().is_success() && !is_delayed {
             let changes = self.clone();
-            let task = tokio::spawn(async move { changes.take_on(change, &body, &credentials).await });
+            let task =
+                tokio::spawn(async move { changes.take_on(change, &body, &credentials).await });
             let patience = self.context.settings::<super::Settings>().max_delay;
             let _ = tokio::time::timeout(patience, task).await;
         }
@@ -119,13 +143,25 @@ impl RoomChanges {
         let body = Json::parse(body).ok();
         let update = match change {
             Change::Join(room) => {
-                let user = homeserver.identify(credentials).await.ok()?.user().to_owned();
-                self.publish(Update::LocalJoin { room: room.clone(), user: user.clone() }).await;
+                let user = homeserver
+                    .identify(credentials)
+                    .await
+                    .ok()?
+                    .user()
+                    .to_owned();
+                self.publish(Update::LocalJoin {
+                    room: room.clone(),
+                    user: user.clone(),
+                })
+                .await;
                 if !self.may_be_followed(&room) {
                     return None;
                 }
                 // Synapse has filled in the display name.
-                let content = homeserver.member_content(credentials, &room, &user).await.ok()?;
+                let content = homeserver
+                    .member_content(credentials, &room, &user)
+                    .await
+                    .ok()?;
                 Update::of_member(&room, &user, Json::parse(&content).ok()?)
             }
             Change::Leave(room) if !self.may_be_followed(&room) => return None,
@@ -136,9 +172,10 @@ impl RoomChanges {
             Change::SetMember(room, user) => Update::of_member(&room, &user, body?),
             Change::FederatedMember(room) => Update::of_event(&room, body?)?,
             Change::SetPowerLevels(room) => Update::PowerLevels(room),
-            Change::SetDisplayName(user) => {
-                Update::DisplayName { user, display_name: body.and_then(display_name) }
-            }
+            Change::SetDisplayName(user) => Update::DisplayName {
+                user,
+                display_name: body.and_then(display_name),
+            },
         };
         self.publish(update).await;
         Some(())
@@ -152,7 +189,11 @@ impl RoomChanges {
     pub async fn publish(&self, update: Update) {
         self.apply(&update).await;
         if self.context.store.has_replicas() {
-            let _ = self.context.store.tell_replicas(TOPIC, &serde_json::json!(update).to_string()).await;
+            let _ = self
+                .context
+                .store
+                .tell_replicas(TOPIC, &serde_json::json!(update).to_string())
+                .await;
         }
     }
 
@@ -160,7 +201,9 @@ impl RoomChanges {
         match update {
             Update::LocalJoin { room, user } => self.members.note_join(room, user),
             Update::Member(change) => self.members.change(change),
-            Update::DisplayName { user, display_name } => self.members.rename(user, display_name.as_deref()),
+            Update::DisplayName { user, display_name } => {
+                self.members.rename(user, display_name.as_deref())
+            }
             Update::PowerLevels(room) => self.power_levels.forget(room).await,
         }
     }

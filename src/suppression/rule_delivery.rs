@@ -41,7 +41,11 @@ fn destination<'a>(shown: &Shown<'a>, filter: SyncFilter) -> Option<Destination<
     }
     // Synapse writes this object, even empty, for a client that has the extension on.
     let path = &["extensions", "account_data"];
-    root.path(path).map(|_| Destination { root, path, key: "global" })
+    root.path(path).map(|_| Destination {
+        root,
+        path,
+        key: "global",
+    })
 }
 
 impl Suppression {
@@ -56,15 +60,25 @@ impl Suppression {
         };
         let (suppression, credentials) = (self.clone(), shown.viewer.credentials.clone());
         let read = tokio::spawn(async move {
-            let rules = suppression.context.homeserver.push_rules(&credentials).await?;
+            let rules = suppression
+                .context
+                .homeserver
+                .push_rules(&credentials)
+                .await?;
             let mut edits = Edits::default();
-            let overrides =
-                Json::parse(&rules)?.path(&["global", "override"]).ok_or(crate::json::Malformed)?;
+            let overrides = Json::parse(&rules)?
+                .path(&["global", "override"])
+                .ok_or(crate::json::Malformed)?;
             suppression.insert_rule(overrides, Switch::On, &mut edits);
             let content = edits.splice(&rules).concat();
-            Ok(format!(r#"{{"type":"m.push_rules","content":{}}}"#, String::from_utf8_lossy(&content)))
+            Ok(format!(
+                r#"{{"type":"m.push_rules","content":{}}}"#,
+                String::from_utf8_lossy(&content)
+            ))
         });
-        RuleDelivery { destination: Some((destination, read)) }
+        RuleDelivery {
+            destination: Some((destination, read)),
+        }
     }
 }
 

@@ -23,7 +23,9 @@ fn failure(_: aws_lc_rs::error::Unspecified) -> Error {
 
 impl Seal {
     fn new(key: &Key) -> Result<Self> {
-        Ok(Self(LessSafeKey::new(UnboundKey::new(&AES_256_GCM_SIV, key).map_err(failure)?)))
+        Ok(Self(LessSafeKey::new(
+            UnboundKey::new(&AES_256_GCM_SIV, key).map_err(failure)?,
+        )))
     }
 
     /// Seals a user and their gateway's URL.
@@ -33,7 +35,9 @@ impl Seal {
 
     /// Seals any bytes, as text that is safe in a URL.
     pub fn encrypt(&self, mut text: Vec<u8>) -> Result<String> {
-        self.0.seal_in_place_append_tag(nonce(), Aad::empty(), &mut text).map_err(failure)?;
+        self.0
+            .seal_in_place_append_tag(nonce(), Aad::empty(), &mut text)
+            .map_err(failure)?;
         Ok(URL_SAFE_NO_PAD.encode(text))
     }
 
@@ -45,7 +49,12 @@ impl Seal {
     /// The bytes that `encrypt` sealed with this key.
     pub fn decrypt(&self, sealed: &str) -> Option<Vec<u8>> {
         let mut bytes = URL_SAFE_NO_PAD.decode(sealed).ok()?;
-        Some(self.0.open_in_place(nonce(), Aad::empty(), &mut bytes).ok()?.to_vec())
+        Some(
+            self.0
+                .open_in_place(nonce(), Aad::empty(), &mut bytes)
+                .ok()?
+                .to_vec(),
+        )
     }
 }
 
@@ -56,7 +65,12 @@ impl Suppression {
             let mut fresh = Key::default();
             aws_lc_rs::rand::fill(&mut fresh).map_err(failure)?;
             let keys = self.context.store.records::<Key>("key");
-            Seal::new(&keys.update("push_relay", |stored| stored.or(Some(fresh))).await?.unwrap_or(fresh))
+            Seal::new(
+                &keys
+                    .update("push_relay", |stored| stored.or(Some(fresh)))
+                    .await?
+                    .unwrap_or(fresh),
+            )
         };
         self.seal.get_or_try_init(load).await
     }
@@ -70,11 +84,25 @@ mod tests {
     fn only_an_untouched_seal_of_the_same_key_opens() {
         let seal = Seal::new(&[1; 32]).unwrap();
         let sealed = seal.close("@a:x", "https://push.test/").unwrap();
-        assert_eq!(seal.open(&sealed), Some(("@a:x".into(), "https://push.test/".into())));
+        assert_eq!(
+            seal.open(&sealed),
+            Some(("@a:x".into(), "https://push.test/".into()))
+        );
         assert_eq!(Seal::new(&[2; 32]).unwrap().open(&sealed), None);
         for index in 0..sealed.len() {
-            let other = if &sealed[index..=index] == "A" { "B" } else { "A" };
-            assert_eq!(seal.open(&format!("{}{other}{}", &sealed[..index], &sealed[index + 1..])), None);
+            let other = if &sealed[index..=index] == "A" {
+                "B"
+            } else {
+                "A"
+            };
+            assert_eq!(
+                seal.open(&format!(
+                    "{}{other}{}",
+                    &sealed[..index],
+                    &sealed[index + 1..]
+                )),
+                None
+            );
         }
     }
 }

@@ -47,8 +47,9 @@ impl Settings {
     /// Reads the settings from the top of the file, where any problems are noted.
     pub fn read(file: &Section) -> Self {
         let section = file.section("suppression");
-        let limit =
-            |key, default, most| Some(section.number(key, default, 0..=most)).filter(|limit| *limit > 0);
+        let limit = |key, default, most| {
+            Some(section.number(key, default, 0..=most)).filter(|limit| *limit > 0)
+        };
         let relay = section.section("push_relay");
         let relay_url = relay.required("url", "http://127.0.0.1:9090", values::web_origin);
         let allow_networks = relay.list("allow_networks", values::network);
@@ -62,9 +63,15 @@ impl Settings {
             mode: section.choice(
                 "mode",
                 Mode::Enforce,
-                &[("enforce", Mode::Enforce), ("observe", Mode::Observe), ("off", Mode::Off)],
+                &[
+                    ("enforce", Mode::Enforce),
+                    ("observe", Mode::Observe),
+                    ("off", Mode::Off),
+                ],
             ),
-            max_delay: Duration::from_millis(section.number("max_delay_ms", 200, 10..=30_000) as u64),
+            max_delay: Duration::from_millis(
+                section.number("max_delay_ms", 200, 10..=30_000) as u64
+            ),
             max_mentions: limit("max_mentions", 20, 10_000),
             max_mentions_per_minute: limit("max_mentions_per_minute", 60, 500),
             max_repeats_per_minute: limit("max_repeats_per_minute", 5, 500),
@@ -76,7 +83,10 @@ impl Settings {
             spare_moderators: section.flag("spare_moderators", true),
             allow_one_per_minute: section.flag("allow_one_per_minute", false),
             stable_names: section.flag("stable_names", false),
-            push_relay: relay_url.map(|url| PushRelay { url, allow_networks }),
+            push_relay: relay_url.map(|url| PushRelay {
+                url,
+                allow_networks,
+            }),
         }
     }
 

@@ -19,8 +19,14 @@ use crate::{json::Json, matrix::now_ms};
 impl Suppression {
     /// The event's verdict, if it has or needs one. This waits for as long as the verdict takes, so
     /// a request must put a deadline on it. The judging then goes on without the request.
-    pub(super) async fn verdict_on(self: &Arc<Self>, room: &RoomId, event: Json<'_>) -> Option<Arc<Verdict>> {
-        let [id, sender] = event.pick(["event_id", "sender"]).map(|value| value.and_then(Json::as_str));
+    pub(super) async fn verdict_on(
+        self: &Arc<Self>,
+        room: &RoomId,
+        event: Json<'_>,
+    ) -> Option<Arc<Verdict>> {
+        let [id, sender] = event
+            .pick(["event_id", "sender"])
+            .map(|value| value.and_then(Json::as_str));
         let sender = sender.unwrap_or_default();
         let Some(id) = id else {
             // A filter has removed the ID, so nothing can be looked up or kept.
@@ -50,10 +56,13 @@ impl Suppression {
         let [content, state_key, unsigned] = event.pick(["content", "state_key", "unsigned"]);
         let mentioned = content.map(mentions::listed).unwrap_or_default();
         detect(&self.settings(), sender, mentioned.len(), Tally::default())?;
-        if self.context.room_roles.is_official(room) || state_key.is_some() && mentioned.is_empty() {
+        if self.context.room_roles.is_official(room) || state_key.is_some() && mentioned.is_empty()
+        {
             return None;
         }
-        let age: u32 = unsigned.and_then(|unsigned| unsigned.get("age")?.decode()).unwrap_or(0);
+        let age: u32 = unsigned
+            .and_then(|unsigned| unsigned.get("age")?.decode())
+            .unwrap_or(0);
         let summary = EventSummary {
             sender: sender.to_owned(),
             room: room.to_owned(),

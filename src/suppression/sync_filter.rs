@@ -23,7 +23,8 @@ pub struct SyncFilter {
 
 fn lets_everything_through(part: &Value) -> bool {
     let is_harmless = |(key, value): (&String, &Value)| {
-        let excludes_nothing = key.starts_with("not_") && value.as_array().is_some_and(Vec::is_empty);
+        let excludes_nothing =
+            key.starts_with("not_") && value.as_array().is_some_and(Vec::is_empty);
         HARMLESS.contains(&key.as_str()) || excludes_nothing
     };
     part.as_object().into_iter().flatten().all(is_harmless)
@@ -62,13 +63,26 @@ mod tests {
         for (filter, expected) in [
             (json!(null), [true, false, true]),
             (json!({ "room": element }), [true, true, true]),
-            (json!({ "room": { "timeline": { "types": [] } } }), [false, false, true]),
-            (json!({ "room": { "ephemeral": { "not_types": ["m.receipt"] } } }), [false, false, true]),
-            (json!({ "event_fields": ["content"], "account_data": { "not_types": ["m.*"] } }), [false; 3]),
+            (
+                json!({ "room": { "timeline": { "types": [] } } }),
+                [false, false, true],
+            ),
+            (
+                json!({ "room": { "ephemeral": { "not_types": ["m.receipt"] } } }),
+                [false, false, true],
+            ),
+            (
+                json!({ "event_fields": ["content"], "account_data": { "not_types": ["m.*"] } }),
+                [false; 3],
+            ),
         ] {
             let read = SyncFilter::of(&filter);
             assert_eq!(
-                [read.hides_nothing, read.splits_threads, read.wants_push_rules],
+                [
+                    read.hides_nothing,
+                    read.splits_threads,
+                    read.wants_push_rules
+                ],
                 expected,
                 "{filter}"
             );

@@ -49,19 +49,26 @@ pub struct Device {
 
 impl Default for Device {
     fn default() -> Self {
-        Self { tokens: Vec::new(), lookup_turn: Arc::new(Semaphore::new(1)) }
+        Self {
+            tokens: Vec::new(),
+            lookup_turn: Arc::new(Semaphore::new(1)),
+        }
     }
 }
 
 impl Device {
     pub fn at(&self, token: Option<&str>) -> Option<Arc<AtToken>> {
-        let (_, state) = self.tokens.iter().find(|(kept, _)| Some(kept.as_str()) == token)?;
+        let (_, state) = self
+            .tokens
+            .iter()
+            .find(|(kept, _)| Some(kept.as_str()) == token)?;
         Some(state.clone())
     }
 
     /// Notes what holds after a sync from `since` to `next`, and forgets all other tokens.
     pub fn advance(&mut self, since: Option<&str>, next: String, state: Arc<AtToken>) {
-        self.tokens.retain(|(kept, _)| Some(kept.as_str()) == since && *kept != next);
+        self.tokens
+            .retain(|(kept, _)| Some(kept.as_str()) == since && *kept != next);
         self.tokens.push((next, state));
     }
 }
@@ -69,7 +76,11 @@ impl Device {
 /// The key of a `Device`.
 pub fn device_key(caller: &Identity, viewer: &Viewer) -> String {
     let filter = viewer.parameter("filter").unwrap_or_default();
-    let connection = viewer.connection.as_ref().map(|id| format!("sliding {id}")).unwrap_or_default();
+    let connection = viewer
+        .connection
+        .as_ref()
+        .map(|id| format!("sliding {id}"))
+        .unwrap_or_default();
     crate::matrix::digest([caller.user(), &caller.device_id, &filter, &connection])
 }
 
@@ -82,7 +93,11 @@ pub struct SyncHistory {
 impl Default for SyncHistory {
     fn default() -> Self {
         let weight = |_: &String, device: &Device| {
-            let rooms: usize = device.tokens.iter().map(|(_, state)| state.baselines.len()).sum();
+            let rooms: usize = device
+                .tokens
+                .iter()
+                .map(|(_, state)| state.baselines.len())
+                .sum();
             (DEVICE_WEIGHT + rooms) as u32
         };
         let devices = Cache::builder()
@@ -90,7 +105,10 @@ impl Default for SyncHistory {
             .eviction_policy(EvictionPolicy::lru())
             .time_to_idle(Duration::from_secs(7 * 86_400))
             .weigher(weight);
-        Self { devices: devices.build(), is_in_use: AtomicBool::new(false) }
+        Self {
+            devices: devices.build(),
+            is_in_use: AtomicBool::new(false),
+        }
     }
 }
 

@@ -35,7 +35,9 @@ impl Verdict {
     /// Whether the event must not notify this user.
     pub fn silences(&self, user: &str) -> bool {
         let lists_user = |users: &Vec<String>| users.iter().any(|other| other == user);
-        self.reason.is_some() && !lists_user(&self.spared) && self.only_for.as_ref().is_none_or(lists_user)
+        self.reason.is_some()
+            && !lists_user(&self.spared)
+            && self.only_for.as_ref().is_none_or(lists_user)
     }
 }
 
@@ -50,13 +52,18 @@ pub struct RoomSpam {
 type ByRoom = HashMap<OwnedRoomId, RoomSpam>;
 
 fn add_to_index(index: &mut ByRoom, verdict: &Verdict) {
-    let spam = index.entry(verdict.room.clone()).or_insert(RoomSpam { events: 0, earliest: verdict.at });
+    let spam = index.entry(verdict.room.clone()).or_insert(RoomSpam {
+        events: 0,
+        earliest: verdict.at,
+    });
     spam.events += 1;
     spam.earliest = spam.earliest.min(verdict.at);
 }
 
 fn remove_from_index(index: &mut ByRoom, verdict: &Verdict) {
-    let Some(spam) = index.get_mut(&verdict.room) else { return };
+    let Some(spam) = index.get_mut(&verdict.room) else {
+        return;
+    };
     spam.events -= 1;
     if spam.events == 0 {
         index.remove(&verdict.room);
@@ -74,16 +81,21 @@ impl Verdicts {
     pub fn new(store: &Store) -> Self {
         let by_room = Arc::<RwLock<ByRoom>>::default();
         let index = by_room.clone();
-        let by_event = store.observed_mirror("verdict", move |_, old: Option<&Arc<Verdict>>, new| {
-            let mut index = index.write();
-            if let Some(new) = new.filter(|new| new.reason.is_some()) {
-                add_to_index(&mut index, new);
-            }
-            if let Some(old) = old.filter(|old| old.reason.is_some()) {
-                remove_from_index(&mut index, old);
-            }
-        });
-        Self { by_event, by_room, pruning: tokio::sync::Mutex::default() }
+        let by_event =
+            store.observed_mirror("verdict", move |_, old: Option<&Arc<Verdict>>, new| {
+                let mut index = index.write();
+                if let Some(new) = new.filter(|new| new.reason.is_some()) {
+                    add_to_index(&mut index, new);
+                }
+                if let Some(old) = old.filter(|old| old.reason.is_some()) {
+                    remove_from_index(&mut index, old);
+                }
+            });
+        Self {
+            by_event,
+            by_room,
+            pruning: tokio::sync::Mutex::default(),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -102,7 +114,11 @@ impl Verdicts {
     /// Drops old verdicts, and leaves a fifth of the room free.
     pub async fn prune(&self) -> Result<()> {
         match self.pruning.try_lock() {
-            Ok(_pruning) => self.by_event.prune(KEPT_MS, (MAX_VERDICTS / 5 * 4) as i64).await,
+            Ok(_pruning) => {
+                self.by_event
+                    .prune(KEPT_MS, (MAX_VERDICTS / 5 * 4) as i64)
+                    .await
+            }
             Err(_) => Ok(()),
         }
     }

@@ -49,7 +49,11 @@ pub fn hash_user(user: &str) -> u32 {
 
 /// The value of `EventSummary::mentioned` for these users.
 pub fn hash_users(users: &BTreeSet<String>) -> Vec<u32> {
-    users.iter().take(MAX_MENTIONED).map(|user| hash_user(user)).collect()
+    users
+        .iter()
+        .take(MAX_MENTIONED)
+        .map(|user| hash_user(user))
+        .collect()
 }
 
 /// One of a sender's events in the minute before another.
@@ -88,8 +92,10 @@ struct State {
 impl State {
     /// The entries of one event: in its sender's window, and in its room's if it is there.
     fn entries_of(&mut self, event: &PendingEvent) -> impl Iterator<Item = &mut Entry> {
-        let windows =
-            [self.senders.get_mut(&event.summary.sender), self.rooms.get_mut(event.summary.room.as_str())];
+        let windows = [
+            self.senders.get_mut(&event.summary.sender),
+            self.rooms.get_mut(event.summary.room.as_str()),
+        ];
         let number = event.number;
         windows
             .into_iter()
@@ -116,14 +122,21 @@ fn push(windows: &mut HashMap<String, Window>, key: &str, entry: Entry, limit: u
         let window = windows.entry(key.to_owned()).or_default();
         // What Synapse has not accepted must not push out what it has.
         if window.len() >= limit {
-            window.remove(window.iter().position(|entry| entry.event.is_none()).unwrap_or(0));
+            window.remove(
+                window
+                    .iter()
+                    .position(|entry| entry.event.is_none())
+                    .unwrap_or(0),
+            );
         }
         window.push_back(entry);
     }
 }
 
 fn withdraw(windows: &mut HashMap<String, Window>, key: &str, number: u64) {
-    let Some(window) = windows.get_mut(key) else { return };
+    let Some(window) = windows.get_mut(key) else {
+        return;
+    };
     window.retain(|entry| entry.number != number);
     if window.is_empty() {
         windows.remove(key);
@@ -168,9 +181,20 @@ impl Windows {
         };
         push(&mut state.senders, &summary.sender, entry(), MAX_PER_SENDER);
         if summary.counts_as_traffic {
-            push(&mut state.rooms, summary.room.as_str(), entry(), MAX_PER_ROOM);
+            push(
+                &mut state.rooms,
+                summary.room.as_str(),
+                entry(),
+                MAX_PER_ROOM,
+            );
         }
-        PendingEvent { windows: self.clone(), number, arrived_at, summary, answered }
+        PendingEvent {
+            windows: self.clone(),
+            number,
+            arrived_at,
+            summary,
+            answered,
+        }
     }
 
     /// Forgets old events. They are kept for twice the window, for verdicts that are slow to come.
@@ -186,7 +210,11 @@ impl Windows {
 }
 
 impl PendingEvent {
-    fn before<'a>(&self, window: Option<&'a Window>, include: Include) -> impl Iterator<Item = &'a Entry> {
+    fn before<'a>(
+        &self,
+        window: Option<&'a Window>,
+        include: Include,
+    ) -> impl Iterator<Item = &'a Entry> {
         window.into_iter().flatten().filter(move |entry| {
             entry.number < self.number
                 && self.arrived_at.saturating_duration_since(entry.arrived_at) < WINDOW
@@ -197,13 +225,24 @@ impl PendingEvent {
     /// Counts this event and those that arrived in the minute before it.
     pub fn tally(&self, include: Include) -> Tally {
         let (state, own) = (self.windows.0.lock(), &*self.summary);
-        let earlier = || self.before(state.senders.get(&own.sender), include).map(|entry| &*entry.summary);
-        let mut tally = Tally { mentioned: count_mentioned(own, earlier()), repeats: 0, traffic: 0 };
+        let earlier = || {
+            self.before(state.senders.get(&own.sender), include)
+                .map(|entry| &*entry.summary)
+        };
+        let mut tally = Tally {
+            mentioned: count_mentioned(own, earlier()),
+            repeats: 0,
+            traffic: 0,
+        };
         if own.fingerprint.is_some() {
-            tally.repeats = 1 + earlier().filter(|other| other.fingerprint == own.fingerprint).count();
+            tally.repeats = 1 + earlier()
+                .filter(|other| other.fingerprint == own.fingerprint)
+                .count();
         }
         if own.counts_as_traffic {
-            tally.traffic = 1 + self.before(state.rooms.get(own.room.as_str()), include).count();
+            tally.traffic = 1 + self
+                .before(state.rooms.get(own.room.as_str()), include)
+                .count();
         }
         tally
     }
@@ -213,7 +252,10 @@ impl PendingEvent {
         let state = self.windows.0.lock();
         let entries = self.before(state.senders.get(&self.summary.sender), include);
         entries
-            .map(|entry| EarlierEvent { arrived_at: entry.arrived_at, summary: entry.summary.clone() })
+            .map(|entry| EarlierEvent {
+                arrived_at: entry.arrived_at,
+                summary: entry.summary.clone(),
+            })
             .collect()
     }
 
@@ -222,7 +264,10 @@ impl PendingEvent {
         let answers: Vec<_> = {
             let state = self.windows.0.lock();
             let entries = self.before(state.senders.get(&self.summary.sender), Include::Pending);
-            entries.filter(|entry| entry.event.is_none()).map(|entry| entry.answered.clone()).collect()
+            entries
+                .filter(|entry| entry.event.is_none())
+                .map(|entry| entry.answered.clone())
+                .collect()
         };
         for answered in answers {
             answered.cancelled().await;
@@ -241,7 +286,11 @@ impl PendingEvent {
     /// after a retry.
     pub fn accept(&self, event: u64) -> bool {
         let mut state = self.windows.0.lock();
-        let mut by_sender = state.senders.get(&self.summary.sender).into_iter().flatten();
+        let mut by_sender = state
+            .senders
+            .get(&self.summary.sender)
+            .into_iter()
+            .flatten();
         if by_sender.any(|entry| entry.event == Some(event)) {
             return false;
         }
@@ -303,11 +352,29 @@ mod tests {
         let _pending = enter(34, summary("@a", 7, &[6]));
 
         let event = enter(61, summary("@a", 7, &[3, 9]));
-        assert_eq!(event.tally(Include::Accepted), Tally { mentioned: 3, repeats: 2, traffic: 3 });
-        assert_eq!(event.tally(Include::Pending), Tally { mentioned: 4, repeats: 3, traffic: 4 });
+        assert_eq!(
+            event.tally(Include::Accepted),
+            Tally {
+                mentioned: 3,
+                repeats: 2,
+                traffic: 3
+            }
+        );
+        assert_eq!(
+            event.tally(Include::Pending),
+            Tally {
+                mentioned: 4,
+                repeats: 3,
+                traffic: 4
+            }
+        );
         assert_eq!(
             enter(62, summary("@a", 8, &[])).tally(Include::Accepted),
-            Tally { mentioned: 0, repeats: 1, traffic: 3 }
+            Tally {
+                mentioned: 0,
+                repeats: 1,
+                traffic: 3
+            }
         );
 
         windows.sweep(start + Duration::from_secs(300));

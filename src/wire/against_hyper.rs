@@ -72,33 +72,56 @@ fn read_with_ours(method: &Method, pieces: &[&[u8]]) -> Outcome {
     let idle = IdleConnections::new(1);
     let exchange = async {
         let stream = Stream::Scripted(Box::new(server));
-        let response = upstream::send(stream, Outgoing::new(request(method)), Some(idle.clone())).await?;
+        let response =
+            upstream::send(stream, Outgoing::new(request(method)), Some(idle.clone())).await?;
         let (head, body) = response.into_parts();
         let body = body.collect().await?.to_bytes();
-        Ok(WholeReply { status: head.status, headers: head.headers, body })
+        Ok(WholeReply {
+            status: head.status,
+            headers: head.headers,
+            body,
+        })
     };
     let reply = drive(2 * MAX_INPUT + 10, exchange, |_| {});
     let is_open = Arc::strong_count(&delivered) > 1;
-    Outcome { reply, kept_after: is_open.then(|| delivered.load(Relaxed)) }
+    Outcome {
+        reply,
+        kept_after: is_open.then(|| delivered.load(Relaxed)),
+    }
 }
 
 fn read_with_hyper(method: &Method, bytes: &[u8], afterwards: Afterwards) -> Outcome {
     let server = TokioIo::new(ScriptedServer::new([bytes], afterwards));
     let handshake = hyper::client::conn::http1::handshake::<_, Body>(server).now_or_never();
-    let (mut sender, connection) =
-        handshake.expect("a handshake needs no I/O").expect("a handshake cannot fail");
+    let (mut sender, connection) = handshake
+        .expect("a handshake needs no I/O")
+        .expect("a handshake cannot fail");
     let mut connection = connection.fuse();
     let exchange = async {
-        let response = sender.send_request(request(method)).await.map_err(io::Error::other)?;
+        let response = sender
+            .send_request(request(method))
+            .await
+            .map_err(io::Error::other)?;
         let (mut head, body) = response.into_parts();
         let body = body.collect().await.map_err(io::Error::other)?.to_bytes();
         remove_hop_by_hop(&mut head.headers);
-        Ok(WholeReply { status: head.status, headers: head.headers, body })
+        Ok(WholeReply {
+            status: head.status,
+            headers: head.headers,
+            body,
+        })
     };
     let mut run_connection = |context: &mut Context| drop(connection.poll_unpin(context));
     let reply = drive(bytes.len() + 10, exchange, &mut run_connection);
-    let ready = drive(10, async { sender.ready().await.map_err(io::Error::other) }, run_connection);
-    Outcome { reply, kept_after: ready.is_ok().then_some(bytes.len()) }
+    let ready = drive(
+        10,
+        async { sender.ready().await.map_err(io::Error::other) },
+        run_connection,
+    );
+    Outcome {
+        reply,
+        kept_after: ready.is_ok().then_some(bytes.len()),
+    }
 }
 
 /// Has both clients read the reply that these pieces make up, and returns what this one made of it.
@@ -110,27 +133,45 @@ pub fn compare(method: &Method, pieces: &[&[u8]]) -> io::Result<WholeReply> {
     let bytes = pieces.concat();
     let ours = read_with_ours(method, pieces);
     let uncut = read_with_ours(method, &[&bytes]);
-    assert_eq!(ours.reply.as_ref().ok(), uncut.reply.as_ref().ok(), "the cuts changed the reply");
+    assert_eq!(
+        ours.reply.as_ref().ok(),
+        uncut.reply.as_ref().ok(),
+        "the cuts changed the reply"
+    );
 
     let hypers = read_with_hyper(method, &bytes, Afterwards::Close);
     match (&ours.reply, &hypers.reply) {
         (Ok(ours), Ok(hypers)) => assert_eq!(ours, hypers),
         (Ok(ours), Err(error)) => panic!("hyper refuses {ours:?}: {error:?}"),
         (Err(error), Ok(hypers)) => {
-            assert_eq!(error.kind(), io::ErrorKind::InvalidData, "hyper reads {hypers:?}")
+            assert_eq!(
+                error.kind(),
+                io::ErrorKind::InvalidData,
+                "hyper reads {hypers:?}"
+            )
         }
         (Err(error), Err(_)) => {
-            assert_ne!(error.kind(), io::ErrorKind::WouldBlock, "it waits after the close")
+            assert_ne!(
+                error.kind(),
+                io::ErrorKind::WouldBlock,
+                "it waits after the close"
+            )
         }
     }
 
     // A kept connection must have carried exactly one reply, and not a byte more or less.
     for length in [ours.kept_after, uncut.kept_after].into_iter().flatten() {
         let exact = read_with_hyper(method, &bytes[..length], Afterwards::StayOpen);
-        assert!(exact.reply.is_ok() && exact.kept_after.is_some(), "hyper would not keep the connection");
+        assert!(
+            exact.reply.is_ok() && exact.kept_after.is_some(),
+            "hyper would not keep the connection"
+        );
         assert_eq!(exact.reply.ok().as_ref(), ours.reply.as_ref().ok());
         let shorter = read_with_hyper(method, &bytes[..length - 1], Afterwards::StayOpen);
-        assert!(shorter.reply.is_err(), "the connection was kept after stray bytes");
+        assert!(
+            shorter.reply.is_err(),
+            "the connection was kept after stray bytes"
+        );
     }
     ours.reply
 }
@@ -147,23 +188,34 @@ mod tests {
     /// Headers that frame a body, and that body on the wire.
     fn framed_body() -> impl Strategy<Value = String> {
         let chunks = prop::collection::vec("[a0\r\n]{1,20}", 0..4);
-        let extras = (select(vec!["", ";a=b", " "]), select(vec!["", "x: y\r\n", "x:\r\ny: z\r\n"]));
+        let extras = (
+            select(vec!["", ";a=b", " "]),
+            select(vec!["", "x: y\r\n", "x:\r\ny: z\r\n"]),
+        );
         (chunks, extras, 0..4).prop_map(|(chunks, (extension, trailers), framing)| {
             let plain = chunks.concat();
-            let chunked: String =
-                chunks.iter().map(|chunk| format!("{:X}{extension}\r\n{chunk}\r\n", chunk.len())).collect();
+            let chunked: String = chunks
+                .iter()
+                .map(|chunk| format!("{:X}{extension}\r\n{chunk}\r\n", chunk.len()))
+                .collect();
             match framing {
                 0 => format!("Content-Length: {}\r\n\r\n{plain}", plain.len()),
                 1 => format!("Transfer-Encoding: chunked\r\n\r\n{chunked}0\r\n{trailers}\r\n"),
-                2 => format!("content-length: 1\r\ntransfer-encoding: Chunked\r\n\r\n{chunked}0\r\n\r\n"),
+                2 => format!(
+                    "content-length: 1\r\ntransfer-encoding: Chunked\r\n\r\n{chunked}0\r\n\r\n"
+                ),
                 _ => format!("\r\n{plain}"),
             }
         })
     }
 
     fn valid_reply() -> impl Strategy<Value = Vec<u8>> {
-        let interim =
-            select(vec!["", "", "HTTP/1.1 100 Continue\r\n\r\n", "HTTP/1.1 103 Hints\r\na: b\r\n\r\n"]);
+        let interim = select(vec![
+            "",
+            "",
+            "HTTP/1.1 100 Continue\r\n\r\n",
+            "HTTP/1.1 103 Hints\r\na: b\r\n\r\n",
+        ]);
         let status = select(vec![200, 200, 200, 204, 304, 404, 415, 502]);
         let header = select(vec![
             "",
@@ -218,10 +270,18 @@ mod tests {
     fn a_connection_is_kept_only_after_a_reply_that_surely_ends_tidily() {
         for (method, reply, is_kept) in [
             (Method::GET, "200 OK\r\ncontent-length: 1\r\n\r\na", true),
-            (Method::GET, "404 X\r\ntransfer-encoding: chunked\r\n\r\n0\r\n\r\n", true),
+            (
+                Method::GET,
+                "404 X\r\ntransfer-encoding: chunked\r\n\r\n0\r\n\r\n",
+                true,
+            ),
             (Method::OPTIONS, "204 X\r\ncontent-length: 0\r\n\r\n", true),
             (Method::GET, "304 X\r\n\r\n", true),
-            (Method::GET, "304 X\r\ncontent-encoding: gzip\r\n\r\n", false),
+            (
+                Method::GET,
+                "304 X\r\ncontent-encoding: gzip\r\n\r\n",
+                false,
+            ),
             (Method::GET, "204 X\r\ncontent-length: 2\r\n\r\n", false),
             (Method::HEAD, "200 OK\r\ncontent-length: 1\r\n\r\n", false),
             (Method::POST, "415 X\r\ncontent-length: 0\r\n\r\n", false),

@@ -30,7 +30,11 @@ pub enum Body {
 
 impl From<Bytes> for Body {
     fn from(bytes: Bytes) -> Self {
-        if bytes.is_empty() { Self::Empty } else { Self::Whole(bytes) }
+        if bytes.is_empty() {
+            Self::Empty
+        } else {
+            Self::Whole(bytes)
+        }
     }
 }
 
@@ -56,7 +60,9 @@ impl http_body::Body for Body {
                 Some(bytes)
             }
             Self::Pieces(pieces) => pieces.pop_front(),
-            Self::FromClient(body) => return Pin::new(body).poll_frame(context).map_err(io::Error::other),
+            Self::FromClient(body) => {
+                return Pin::new(body).poll_frame(context).map_err(io::Error::other);
+            }
             Self::Streamed(body) => return Pin::new(body).poll_frame(context),
         };
         Poll::Ready(data.map(|data| Ok(Frame::data(data))))
@@ -76,7 +82,9 @@ impl http_body::Body for Body {
         match self {
             Self::Empty => SizeHint::with_exact(0),
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Self::Pieces(pieces) => SizeHint::with_exact(pieces.iter().map(|piece| piece.len() as u64).sum()),
+            Self::Pieces(pieces) => {
+                SizeHint::with_exact(pieces.iter().map(|piece| piece.len() as u64).sum())
+            }
             Self::FromClient(body) => body.size_hint(),
             Self::Streamed(body) => body.size_hint(),
         }

@@ -45,7 +45,11 @@ pub struct Buffer {
 
 impl Budget {
     pub fn new(each: usize, total: usize) -> Self {
-        Self { each, total, used: Arc::default() }
+        Self {
+            each,
+            total,
+            used: Arc::default(),
+        }
     }
 
     pub fn used(&self) -> usize {
@@ -53,7 +57,11 @@ impl Budget {
     }
 
     pub fn buffer(&self) -> Buffer {
-        Buffer { bytes: Vec::new(), charged: 0, used: self.used.clone() }
+        Buffer {
+            bytes: Vec::new(),
+            charged: 0,
+            used: self.used.clone(),
+        }
     }
 
     pub fn append(&self, buffer: &mut Buffer, data: &[u8]) -> Result<(), Overflow> {
@@ -69,7 +77,9 @@ impl Budget {
         }
         // Growing is copying, so a large body grows in few steps. Unwritten pages cost next to nothing.
         if length > ALWAYS_FITS.max(buffer.bytes.capacity()) {
-            buffer.bytes.reserve_exact((8 * length).min(self.each) - buffer.bytes.len());
+            buffer
+                .bytes
+                .reserve_exact((8 * length).min(self.each) - buffer.bytes.len());
         }
         buffer.bytes.extend_from_slice(data);
         Ok(())
@@ -92,7 +102,11 @@ impl Budget {
         }
         // Most bodies are small and come in one piece, which needs no copy.
         let first = next_data(&mut body, max_pause).await?.unwrap_or_default();
-        let mut data = if body.is_end_stream() { None } else { next_data(&mut body, max_pause).await? };
+        let mut data = if body.is_end_stream() {
+            None
+        } else {
+            next_data(&mut body, max_pause).await?
+        };
         if data.is_none() && first.len() <= ALWAYS_FITS {
             return Ok(first);
         }
@@ -110,18 +124,24 @@ impl Budget {
     }
 }
 
-async fn next_data(body: &mut Body, max_pause: Option<Duration>) -> Result<Option<Bytes>, Overflow> {
+async fn next_data(
+    body: &mut Body,
+    max_pause: Option<Duration>,
+) -> Result<Option<Bytes>, Overflow> {
     match max_pause {
-        Some(pause) => {
-            tokio::time::timeout(pause, wait_for_data(body)).await.unwrap_or(Err(Overflow::Stalled))
-        }
+        Some(pause) => tokio::time::timeout(pause, wait_for_data(body))
+            .await
+            .unwrap_or(Err(Overflow::Stalled)),
         None => wait_for_data(body).await,
     }
 }
 
 async fn wait_for_data(body: &mut Body) -> Result<Option<Bytes>, Overflow> {
     while let Some(frame) = body.frame().await {
-        if let Ok(data) = frame.map_err(|error| Overflow::Broken(describe(&error)))?.into_data() {
+        if let Ok(data) = frame
+            .map_err(|error| Overflow::Broken(describe(&error)))?
+            .into_data()
+        {
             return Ok(Some(data));
         }
     }
@@ -164,8 +184,14 @@ mod tests {
     fn room_comes_back_when_a_body_is_dropped_or_refused() {
         let budget = Budget::new(300_000, 300_000);
         let held = collect(&budget, vec![vec![0; 200_000]]).unwrap();
-        assert!(matches!(collect(&budget, vec![vec![0; 200_000]]), Err(Overflow::NoRoom)));
-        assert!(matches!(collect(&budget, vec![vec![0; 300_001]]), Err(Overflow::TooLarge(_))));
+        assert!(matches!(
+            collect(&budget, vec![vec![0; 200_000]]),
+            Err(Overflow::NoRoom)
+        ));
+        assert!(matches!(
+            collect(&budget, vec![vec![0; 300_001]]),
+            Err(Overflow::TooLarge(_))
+        ));
         assert_eq!(budget.used(), 200_000);
         drop(held);
         assert_eq!(budget.used(), 0);

@@ -33,8 +33,13 @@ pub struct Connector {
 impl Connector {
     /// Trusts `authorities` beside the system's, if the server is reached by TLS.
     pub fn new(origin: Origin, authorities: &[CertificateDer<'static>]) -> Self {
-        let tls = matches!(origin, Origin::Tcp { tls: true, .. }).then(|| tls::connector(authorities));
-        Self { origin, tls, unix_queue: Mutex::new(()) }
+        let tls =
+            matches!(origin, Origin::Tcp { tls: true, .. }).then(|| tls::connector(authorities));
+        Self {
+            origin,
+            tls,
+            unix_queue: Mutex::new(()),
+        }
     }
 
     /// Connects, waiting up to a minute for a server that is running but does not accept.

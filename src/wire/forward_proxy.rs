@@ -26,9 +26,13 @@ impl ProxySettings {
     /// Reads each variable in lower case, or else in upper case, as Synapse does.
     pub fn from_environment() -> Self {
         let variable = |name: &str| {
-            std::env::var(name).or_else(|_| std::env::var(name.to_uppercase())).unwrap_or_default()
+            std::env::var(name)
+                .or_else(|_| std::env::var(name.to_uppercase()))
+                .unwrap_or_default()
         };
-        let builder = Matcher::builder().http(variable("http_proxy")).https(variable("https_proxy"));
+        let builder = Matcher::builder()
+            .http(variable("http_proxy"))
+            .https(variable("https_proxy"));
         Self(builder.no(variable("no_proxy")).build())
     }
 
@@ -38,17 +42,30 @@ impl ProxySettings {
         let Some(proxy) = self.0.intercept(&uri) else {
             return Ok(None);
         };
-        let Some(origin) = Url::parse(&proxy.uri().to_string()).ok().as_ref().and_then(Origin::of) else {
-            return Err(io::Error::other("http_proxy and https_proxy must be http:// or https:// URLs"));
+        let Some(origin) = Url::parse(&proxy.uri().to_string())
+            .ok()
+            .as_ref()
+            .and_then(Origin::of)
+        else {
+            return Err(io::Error::other(
+                "http_proxy and https_proxy must be http:// or https:// URLs",
+            ));
         };
-        Ok(Some(ForwardProxy { origin, authorization: proxy.basic_auth().cloned() }))
+        Ok(Some(ForwardProxy {
+            origin,
+            authorization: proxy.basic_auth().cloned(),
+        }))
     }
 }
 
 impl ForwardProxy {
     /// Asks the proxy at the other end of `stream` to turn it into a connection to this host.
     pub async fn open_tunnel(&self, stream: &mut Stream, host: &str, port: u16) -> io::Result<()> {
-        let target = if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") };
+        let target = if host.contains(':') {
+            format!("[{host}]:{port}")
+        } else {
+            format!("{host}:{port}")
+        };
         let mut request = format!("CONNECT {target} HTTP/1.1\r\nhost: {target}\r\n").into_bytes();
         if let Some(authorization) = &self.authorization {
             request.extend([b"proxy-authorization: ", authorization.as_bytes(), b"\r\n"].concat());
@@ -61,10 +78,17 @@ impl ForwardProxy {
         loop {
             // Like the reply to a `HEAD`, the one that opens a tunnel has no body.
             if let Some(head) = framing::read_head(&mut input, true, &mut HeaderMap::new())? {
-                return if head.status.is_success() { Ok(()) } else { Err(self.refusal(head.status)) };
+                return if head.status.is_success() {
+                    Ok(())
+                } else {
+                    Err(self.refusal(head.status))
+                };
             }
             if input.len() > MAX_HEAD || stream.read_buf(&mut input).await? == 0 {
-                return Err(io::Error::other(format!("the proxy {} gave no HTTP reply", self.origin)));
+                return Err(io::Error::other(format!(
+                    "the proxy {} gave no HTTP reply",
+                    self.origin
+                )));
             }
         }
     }

@@ -60,7 +60,9 @@ fn may_end_untidily(status: StatusCode, is_head: bool, headers: &HeaderMap) -> b
         204 | 304 => {
             headers.contains_key(header::CONTENT_ENCODING)
                 || headers.contains_key(header::TRANSFER_ENCODING)
-                || headers.get(header::CONTENT_LENGTH).is_some_and(|length| length != "0")
+                || headers
+                    .get(header::CONTENT_LENGTH)
+                    .is_some_and(|length| length != "0")
         }
         // These can refuse the HTTP message itself. Synapse then closes without `Connection: close`.
         400 | 408 | 411 | 413..=415 | 417 | 431 | 501 | 505 => true,
@@ -69,13 +71,19 @@ fn may_end_untidily(status: StatusCode, is_head: bool, headers: &HeaderMap) -> b
 }
 
 /// Takes a reply's head off `input` once it is whole, and puts its end-to-end headers in `headers`.
-pub fn read_head(input: &mut BytesMut, is_head: bool, headers: &mut HeaderMap) -> io::Result<Option<Head>> {
+pub fn read_head(
+    input: &mut BytesMut,
+    is_head: bool,
+    headers: &mut HeaderMap,
+) -> io::Result<Option<Head>> {
     loop {
         if input.is_empty() {
             return Ok(None);
         }
-        let (mut slots, mut reply) =
-            ([const { MaybeUninit::uninit() }; MAX_HEADERS], httparse::Response::new(&mut []));
+        let (mut slots, mut reply) = (
+            [const { MaybeUninit::uninit() }; MAX_HEADERS],
+            httparse::Response::new(&mut []),
+        );
         let parsed = httparse::ParserConfig::default()
             .parse_response_with_uninit_headers(&mut reply, input, &mut slots);
         let Status::Complete(length) = parsed.map_err(|_| invalid("no HTTP head"))? else {
@@ -96,13 +104,17 @@ pub fn read_head(input: &mut BytesMut, is_head: bool, headers: &mut HeaderMap) -
         let is_http_11 = reply.version == Some(1);
         let mut is_plain = true;
         for field in reply.headers.iter() {
-            let name = HeaderName::from_bytes(field.name.as_bytes()).map_err(|_| invalid("a bad header"))?;
+            let name = HeaderName::from_bytes(field.name.as_bytes())
+                .map_err(|_| invalid("a bad header"))?;
             if name == header::CONNECTION && field.value.eq_ignore_ascii_case(b"keep-alive") {
                 continue;
             }
             is_plain &= !super::headers::is_hop_by_hop(&name);
-            let start =
-                if field.value.is_empty() { 0 } else { field.value.as_ptr().addr() - input.as_ptr().addr() };
+            let start = if field.value.is_empty() {
+                0
+            } else {
+                field.value.as_ptr().addr() - input.as_ptr().addr()
+            };
             headers.append(
                 name,
                 HeaderValue::from_maybe_shared(copy.slice(start..start + field.value.len()))
@@ -111,8 +123,13 @@ pub fn read_head(input: &mut BytesMut, is_head: bool, headers: &mut HeaderMap) -
         }
         input.advance(length);
 
-        let has_no_body = is_head || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
-        let framing = if has_no_body { Framing::Length(0) } else { Framing::of(headers, is_plain)? };
+        let has_no_body =
+            is_head || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+        let framing = if has_no_body {
+            Framing::Length(0)
+        } else {
+            Framing::of(headers, is_plain)?
+        };
         let mut allows_reuse = is_http_11 && !may_end_untidily(status, is_head, headers);
         if !is_plain {
             if framing == Framing::ChunkSize && !is_http_11 {
@@ -120,12 +137,16 @@ pub fn read_head(input: &mut BytesMut, is_head: bool, headers: &mut HeaderMap) -
             }
             let has_two_framings =
                 framing == Framing::ChunkSize && headers.contains_key(header::CONTENT_LENGTH);
-            let closes =
-                list(headers, &header::CONNECTION).any(|option| option.eq_ignore_ascii_case("close"));
+            let closes = list(headers, &header::CONNECTION)
+                .any(|option| option.eq_ignore_ascii_case("close"));
             allows_reuse &= !has_two_framings && !closes;
             remove_hop_by_hop(headers);
         }
-        return Ok(Some(Head { status, framing, allows_reuse }));
+        return Ok(Some(Head {
+            status,
+            framing,
+            allows_reuse,
+        }));
     }
 }
 
@@ -157,15 +178,26 @@ impl Framing {
     fn of(headers: &HeaderMap, is_plain: bool) -> io::Result<Self> {
         if !is_plain && headers.contains_key(header::TRANSFER_ENCODING) {
             let mut codings = list(headers, &header::TRANSFER_ENCODING);
-            let is_chunked = codings.next().is_some_and(|coding| coding.eq_ignore_ascii_case("chunked"))
+            let is_chunked = codings
+                .next()
+                .is_some_and(|coding| coding.eq_ignore_ascii_case("chunked"))
                 && codings.next().is_none();
             return is_chunked
                 .then_some(Self::ChunkSize)
                 .ok_or_else(|| invalid("an unknown transfer coding"));
         }
-        let number =
-            |value: &HeaderValue| value.to_str().ok().filter(|text| !text.starts_with('+'))?.parse().ok();
-        let mut lengths = headers.get_all(header::CONTENT_LENGTH).into_iter().map(number);
+        let number = |value: &HeaderValue| {
+            value
+                .to_str()
+                .ok()
+                .filter(|text| !text.starts_with('+'))?
+                .parse()
+                .ok()
+        };
+        let mut lengths = headers
+            .get_all(header::CONTENT_LENGTH)
+            .into_iter()
+            .map(number);
         match (lengths.next(), lengths.next()) {
             (None, _) => Ok(Self::UntilClose),
             (Some(Some(length)), None) => Ok(Self::Length(length)),
@@ -222,10 +254,17 @@ mod tests {
 
     /// Reads a reply that arrives `step` bytes at a time: its header names, its body, and what is left over.
     fn read(reply: &[u8], step: usize) -> io::Result<(Vec<String>, Vec<u8>, Vec<u8>)> {
-        let (mut pieces, mut input, mut headers, mut body) =
-            (reply.chunks(step), BytesMut::new(), HeaderMap::new(), Vec::new());
+        let (mut pieces, mut input, mut headers, mut body) = (
+            reply.chunks(step),
+            BytesMut::new(),
+            HeaderMap::new(),
+            Vec::new(),
+        );
         let mut more = |input: &mut BytesMut| {
-            pieces.next().map(|piece| input.extend_from_slice(piece)).ok_or(io::ErrorKind::UnexpectedEof)
+            pieces
+                .next()
+                .map(|piece| input.extend_from_slice(piece))
+                .ok_or(io::ErrorKind::UnexpectedEof)
         };
         let mut framing = loop {
             match read_head(&mut input, false, &mut headers)? {
@@ -241,7 +280,11 @@ mod tests {
             }
         }
         while more(&mut input).is_ok() {}
-        Ok((headers.keys().map(ToString::to_string).collect(), body, input.to_vec()))
+        Ok((
+            headers.keys().map(ToString::to_string).collect(),
+            body,
+            input.to_vec(),
+        ))
     }
 
     proptest! {
@@ -269,7 +312,9 @@ mod tests {
             "transfer-encoding: chunked\r\n\r\nfffffffffffffffff\r\n",
         ] {
             assert_eq!(
-                read(format!("HTTP/1.1 200 OK\r\n{rest}").as_bytes(), 7).unwrap_err().kind(),
+                read(format!("HTTP/1.1 200 OK\r\n{rest}").as_bytes(), 7)
+                    .unwrap_err()
+                    .kind(),
                 io::ErrorKind::InvalidData,
                 "{rest:?}"
             );

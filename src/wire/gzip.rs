@@ -12,7 +12,9 @@ pub fn is_accepted(headers: &HeaderMap) -> bool {
     let mut by_wildcard = false;
     for item in super::headers::list(headers, &ACCEPT_ENCODING) {
         let (coding, parameter) = item.split_once(';').unwrap_or((item, ""));
-        let weight = parameter.split_once('=').and_then(|(_, weight)| weight.trim().parse::<f32>().ok());
+        let weight = parameter
+            .split_once('=')
+            .and_then(|(_, weight)| weight.trim().parse::<f32>().ok());
         let wanted = weight.is_none_or(|weight| weight > 0.0);
         if coding.trim().eq_ignore_ascii_case("gzip") {
             return wanted;
@@ -27,7 +29,10 @@ pub fn inflate(compressed: &[u8], budget: &Budget) -> Result<Bytes, Overflow> {
     let mut buffer = budget.buffer();
     let mut block = [0; 32 * 1024];
     loop {
-        match decoder.read(&mut block).map_err(|error| Overflow::Broken(error.to_string()))? {
+        match decoder
+            .read(&mut block)
+            .map_err(|error| Overflow::Broken(error.to_string()))?
+        {
             0 => return Ok(Bytes::from_owner(buffer)),
             length => budget.append(&mut buffer, &block[..length])?,
         }
@@ -37,8 +42,9 @@ pub fn inflate(compressed: &[u8], budget: &Budget) -> Result<Bytes, Overflow> {
 pub fn deflate(pieces: &[Bytes], budget: &Budget) -> Result<Bytes, Overflow> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::new(2));
     let written = pieces.iter().try_for_each(|piece| encoder.write_all(piece));
-    let compressed =
-        written.and_then(|()| encoder.finish()).map_err(|error| Overflow::Broken(error.to_string()))?;
+    let compressed = written
+        .and_then(|()| encoder.finish())
+        .map_err(|error| Overflow::Broken(error.to_string()))?;
     let mut buffer = budget.buffer();
     budget.append(&mut buffer, &compressed)?;
     Ok(Bytes::from_owner(buffer))

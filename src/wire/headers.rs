@@ -13,7 +13,10 @@ pub fn list<'a>(
     headers: &'a HeaderMap,
     name: &HeaderName,
 ) -> impl DoubleEndedIterator<Item = &'a str> + use<'a> {
-    let lines = headers.get_all(name).into_iter().map(|value| value.to_str().unwrap_or("?"));
+    let lines = headers
+        .get_all(name)
+        .into_iter()
+        .map(|value| value.to_str().unwrap_or("?"));
     lines.flat_map(|line| line.split(',')).map(str::trim)
 }
 
@@ -42,7 +45,10 @@ pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
     }
     let named = list(headers, &CONNECTION).filter(|name| !name.eq_ignore_ascii_case("keep-alive"));
     let named: Vec<HeaderName> = named.filter_map(|name| name.parse().ok()).collect();
-    for name in named.iter().filter(|name| ![HOST, CONTENT_LENGTH].contains(name)) {
+    for name in named
+        .iter()
+        .filter(|name| ![HOST, CONTENT_LENGTH].contains(name))
+    {
         headers.remove(name);
     }
     while let Some(name) = headers.keys().find(|name| is_hop_by_hop(name)).cloned() {

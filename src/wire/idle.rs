@@ -32,7 +32,10 @@ impl Idle {
     fn is_usable(&mut self) -> bool {
         // This costs no system call unless the reactor has seen the socket become readable.
         Pin::new(&mut self.stream)
-            .poll_read(&mut Context::from_waker(Waker::noop()), &mut ReadBuf::new(&mut [0]))
+            .poll_read(
+                &mut Context::from_waker(Waker::noop()),
+                &mut ReadBuf::new(&mut [0]),
+            )
             .is_pending()
     }
 }
@@ -49,7 +52,9 @@ impl IdleConnections {
         tokio::spawn(async move {
             loop {
                 tokio::time::sleep(SWEEP_INTERVAL).await;
-                let Some(connections) = weak.upgrade() else { break };
+                let Some(connections) = weak.upgrade() else {
+                    break;
+                };
                 connections.sweep();
             }
         });
@@ -65,7 +70,10 @@ impl IdleConnections {
     pub fn put(&self, stream: Stream) {
         let mut stack = self.0[self.own_index()].lock();
         if stack.len() < MAX_IDLE_PER_THREAD {
-            stack.push(Idle { stream, swept: false });
+            stack.push(Idle {
+                stream,
+                swept: false,
+            });
         }
     }
 
@@ -80,7 +88,9 @@ impl IdleConnections {
 
     fn sweep(&self) {
         for stack in &self.0 {
-            stack.lock().retain_mut(|idle| !std::mem::replace(&mut idle.swept, true) && idle.is_usable());
+            stack
+                .lock()
+                .retain_mut(|idle| !std::mem::replace(&mut idle.swept, true) && idle.is_usable());
         }
     }
 }

@@ -18,7 +18,11 @@ impl Origin {
             _ => return None,
         };
         let host = url.host_str()?.trim_matches(['[', ']']).to_owned();
-        Some(Self::Tcp { host, port: url.port_or_known_default()?, tls })
+        Some(Self::Tcp {
+            host,
+            port: url.port_or_known_default()?,
+            tls,
+        })
     }
 
     /// The value of a `Host` header that names this server.
@@ -26,8 +30,16 @@ impl Origin {
         let Self::Tcp { host, port, tls } = self else {
             return "localhost".into();
         };
-        let host = if host.contains(':') { format!("[{host}]") } else { host.clone() };
-        if *port == if *tls { 443 } else { 80 } { host } else { format!("{host}:{port}") }
+        let host = if host.contains(':') {
+            format!("[{host}]")
+        } else {
+            host.clone()
+        };
+        if *port == if *tls { 443 } else { 80 } {
+            host
+        } else {
+            format!("{host}:{port}")
+        }
     }
 }
 
@@ -35,7 +47,12 @@ impl std::fmt::Display for Origin {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
         match self {
             Self::Tcp { tls, .. } => {
-                write!(formatter, "http{}://{}", if *tls { "s" } else { "" }, self.authority())
+                write!(
+                    formatter,
+                    "http{}://{}",
+                    if *tls { "s" } else { "" },
+                    self.authority()
+                )
             }
             Self::Unix(path) => write!(formatter, "unix:{}", path.display()),
         }

@@ -69,10 +69,11 @@ impl Outbound {
             .in_flight
             .try_acquire()
             .map_err(|_| Error::Busy("Too many requests to other servers are under way."))?;
-        let origin =
-            Origin::of(url).ok_or_else(|| Error::invalid("Only http and https URLs can be reached."))?;
+        let origin = Origin::of(url)
+            .ok_or_else(|| Error::invalid("Only http and https URLs can be reached."))?;
         let failed = |reason: String| Error::Upstream(format!("no reply from {origin}: {reason}"));
-        let unreachable = |error: io::Error| Error::Upstream(format!("cannot connect to {origin}: {error}"));
+        let unreachable =
+            |error: io::Error| Error::Upstream(format!("cannot connect to {origin}: {error}"));
         let exchange = async {
             let proxy = self.proxies.proxy_for(&origin).map_err(unreachable)?;
             let connected = match &proxy {
@@ -86,7 +87,11 @@ impl Outbound {
             };
 
             let mut request = http::Request::builder()
-                .method(if json.is_some() { Method::POST } else { Method::GET })
+                .method(if json.is_some() {
+                    Method::POST
+                } else {
+                    Method::GET
+                })
                 .header(header::HOST, origin.authority())
                 .header(header::USER_AGENT, "Astrocyte")
                 .header(header::CONTENT_TYPE, "application/json");
@@ -101,11 +106,15 @@ impl Outbound {
             }
             let request = request.uri(target).body(json.unwrap_or_default().into());
             let request = request.map_err(|error| failed(error.to_string()))?;
-            let request =
-                if reading_proxy.is_some() { Outgoing::for_proxy(request) } else { Outgoing::new(request) };
+            let request = if reading_proxy.is_some() {
+                Outgoing::for_proxy(request)
+            } else {
+                Outgoing::new(request)
+            };
 
-            let response =
-                upstream::send(stream, request, None).await.map_err(|error| failed(describe(&error)))?;
+            let response = upstream::send(stream, request, None)
+                .await
+                .map_err(|error| failed(describe(&error)))?;
             if let Some(proxy) = &reading_proxy
                 && response.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED
             {
@@ -118,7 +127,9 @@ impl Outbound {
                 .map_err(|error| failed(error.to_string()))?;
             Ok(http::Response::from_parts(head, body))
         };
-        timeout(TIMEOUT, exchange).await.unwrap_or_else(|_| Err(failed("timed out".into())))
+        timeout(TIMEOUT, exchange)
+            .await
+            .unwrap_or_else(|_| Err(failed("timed out".into())))
     }
 
     /// Connects to the very addresses that are allowed, so a second lookup cannot differ.
@@ -132,8 +143,9 @@ impl Outbound {
             return Ok(None);
         };
         let resolved = lookup_host((host.as_str(), *port)).await?;
-        let addresses: Vec<SocketAddr> =
-            resolved.filter(|address| is_allowed(address.ip(), allow_networks)).collect();
+        let addresses: Vec<SocketAddr> = resolved
+            .filter(|address| is_allowed(address.ip(), allow_networks))
+            .collect();
         if addresses.is_empty() {
             return Ok(None);
         }
@@ -148,8 +160,14 @@ impl Outbound {
         origin: &Origin,
         allow_networks: &[IpNet],
     ) -> io::Result<Option<Stream>> {
-        let (Origin::Tcp { host, port, tls }, Origin::Tcp { host: proxy_host, port: proxy_port, .. }) =
-            (origin, &proxy.origin)
+        let (
+            Origin::Tcp { host, port, tls },
+            Origin::Tcp {
+                host: proxy_host,
+                port: proxy_port,
+                ..
+            },
+        ) = (origin, &proxy.origin)
         else {
             return Ok(None);
         };
@@ -157,9 +175,11 @@ impl Outbound {
             return Ok(None);
         }
         let stream = TcpStream::connect((proxy_host.as_str(), *proxy_port)).await;
-        let stream =
-            stream.map_err(|error| io::Error::other(format!("the proxy {}: {error}", proxy.origin)))?;
-        let mut stream = self.with_tls_if_needed(&proxy.origin, Stream::Tcp(stream)).await?;
+        let stream = stream
+            .map_err(|error| io::Error::other(format!("the proxy {}: {error}", proxy.origin)))?;
+        let mut stream = self
+            .with_tls_if_needed(&proxy.origin, Stream::Tcp(stream))
+            .await?;
         if *tls {
             proxy.open_tunnel(&mut stream, host, *port).await?;
         }
@@ -179,7 +199,10 @@ impl Outbound {
     }
 
     async fn with_tls_if_needed(&self, origin: &Origin, stream: Stream) -> io::Result<Stream> {
-        let Origin::Tcp { host, tls: true, .. } = origin else {
+        let Origin::Tcp {
+            host, tls: true, ..
+        } = origin
+        else {
             return Ok(stream);
         };
         tls::connect(self.tls.get_or_init(|| tls::connector(&[])), host, stream).await

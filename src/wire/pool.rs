@@ -27,14 +27,24 @@ impl Pool {
         let threads = std::thread::available_parallelism().map_or(1, usize::from);
         let idle = IdleConnections::new(threads);
         idle.start_sweeping();
-        Self { connector: Connector::new(origin, authorities), idle }
+        Self {
+            connector: Connector::new(origin, authorities),
+            idle,
+        }
     }
 
     fn failure(&self, error: &io::Error) -> Error {
-        if error.get_ref().is_some_and(|cause| cause.is::<UploadCutShort>()) {
+        if error
+            .get_ref()
+            .is_some_and(|cause| cause.is::<UploadCutShort>())
+        {
             return Error::body_cut_short();
         }
-        Error::Upstream(format!("no reply from {}: {}", self.connector.origin, describe(error)))
+        Error::Upstream(format!(
+            "no reply from {}: {}",
+            self.connector.origin,
+            describe(error)
+        ))
     }
 
     /// Sends a request and waits for the reply's head, however long that takes.
@@ -52,17 +62,24 @@ impl Pool {
             return self.send_afresh(request).await;
         };
         let copy = request.harmless_copy();
-        let again = Box::new(match upstream::send(stream, *request, Some(self.idle.clone())).await {
-            Ok(response) => return Ok(response),
-            Err(error) => Outgoing::from_copy(copy.ok_or_else(|| self.failure(&error))?),
-        });
+        let again = Box::new(
+            match upstream::send(stream, *request, Some(self.idle.clone())).await {
+                Ok(response) => return Ok(response),
+                Err(error) => Outgoing::from_copy(copy.ok_or_else(|| self.failure(&error))?),
+            },
+        );
         self.send_afresh(again).await
     }
 
     async fn send_afresh(&self, request: Box<Outgoing>) -> Result<Response> {
         let stream = Box::pin(self.connector.connect()).await.map_err(|error| {
-            Error::Upstream(format!("cannot connect to {}: {error}", self.connector.origin))
+            Error::Upstream(format!(
+                "cannot connect to {}: {error}",
+                self.connector.origin
+            ))
         })?;
-        upstream::send(stream, *request, Some(self.idle.clone())).await.map_err(|error| self.failure(&error))
+        upstream::send(stream, *request, Some(self.idle.clone()))
+            .await
+            .map_err(|error| self.failure(&error))
     }
 }

@@ -12,7 +12,10 @@ static NOT_PUBLIC: LazyLock<Vec<IpNet>> = LazyLock::new(|| {
     let ranges = "0.0.0.0/8 10.0.0.0/8 100.64.0.0/10 127.0.0.0/8 169.254.0.0/16 172.16.0.0/12 \
         192.0.0.0/24 192.0.2.0/24 192.88.99.0/24 192.168.0.0/16 198.18.0.0/15 198.51.100.0/24 \
         203.0.113.0/24 224.0.0.0/3 ::/3 4000::/2 8000::/1 2001::/23 2001:db8::/32 3fff::/20";
-    ranges.split_whitespace().filter_map(|range| range.parse().ok()).collect()
+    ranges
+        .split_whitespace()
+        .filter_map(|range| range.parse().ok())
+        .collect()
 });
 
 /// Whether a connection to this address may be made on a user's word.
@@ -22,7 +25,9 @@ pub fn is_allowed(address: IpAddr, allow_networks: &[IpNet]) -> bool {
         IpAddr::V6(v6) => match v6.segments() {
             [0, 0, 0, 0, 0, 0xffff, high, low]
             | [0x64, 0xff9b, 0, 0, 0, 0, high, low]
-            | [0x2002, high, low, ..] => Ipv4Addr::from(u32::from(high) << 16 | u32::from(low)).into(),
+            | [0x2002, high, low, ..] => {
+                Ipv4Addr::from(u32::from(high) << 16 | u32::from(low)).into()
+            }
             _ => address,
         },
         IpAddr::V4(_) => address,
@@ -33,8 +38,16 @@ pub fn is_allowed(address: IpAddr, allow_networks: &[IpNet]) -> bool {
 
 /// Whether a name can only mean a host on a private network, whatever it resolves to.
 pub fn is_private_name(host: &str) -> bool {
-    const PRIVATE: [&str; 8] =
-        ["arpa", "corp", "home", "internal", "lan", "local", "localdomain", "localhost"];
+    const PRIVATE: [&str; 8] = [
+        "arpa",
+        "corp",
+        "home",
+        "internal",
+        "lan",
+        "local",
+        "localdomain",
+        "localhost",
+    ];
     match host.trim_end_matches('.').rsplit_once('.') {
         Some((_, top_level)) => PRIVATE.contains(&top_level),
         None => true,
@@ -53,7 +66,13 @@ mod tests {
         for address in refused.split_whitespace() {
             assert!(!is_allowed(address.parse().unwrap(), &[]), "{address}");
         }
-        for address in ["1.1.1.1", "172.32.0.1", "2606:4700::1", "::ffff:1.1.1.1", "64:ff9b::101:101"] {
+        for address in [
+            "1.1.1.1",
+            "172.32.0.1",
+            "2606:4700::1",
+            "::ffff:1.1.1.1",
+            "64:ff9b::101:101",
+        ] {
             assert!(is_allowed(address.parse().unwrap(), &[]), "{address}");
         }
     }
@@ -61,21 +80,38 @@ mod tests {
     #[test]
     fn allow_networks_opens_its_ranges_and_no_others() {
         let allowed = ["127.0.0.0/8".parse().unwrap()];
-        for (address, expected) in
-            [("127.0.0.9", true), ("::ffff:127.0.0.9", true), ("::1", false), ("10.0.0.1", false)]
-        {
-            assert_eq!(is_allowed(address.parse().unwrap(), &allowed), expected, "{address}");
+        for (address, expected) in [
+            ("127.0.0.9", true),
+            ("::ffff:127.0.0.9", true),
+            ("::1", false),
+            ("10.0.0.1", false),
+        ] {
+            assert_eq!(
+                is_allowed(address.parse().unwrap(), &allowed),
+                expected,
+                "{address}"
+            );
         }
     }
 
     #[test]
     fn names_of_private_networks_are_told_from_public_ones() {
-        for name in
-            ["intranet", "intranet.", "a.localhost", "db.internal.", "a.svc.cluster.local", "a.home.arpa"]
-        {
+        for name in [
+            "intranet",
+            "intranet.",
+            "a.localhost",
+            "db.internal.",
+            "a.svc.cluster.local",
+            "a.home.arpa",
+        ] {
             assert!(is_private_name(name), "{name}");
         }
-        for name in ["push.example.org", "example.org.", "internal.example.org", "local.example"] {
+        for name in [
+            "push.example.org",
+            "example.org.",
+            "internal.example.org",
+            "local.example",
+        ] {
             assert!(!is_private_name(name), "{name}");
         }
     }

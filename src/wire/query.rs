@@ -2,7 +2,9 @@
 
 use std::{borrow::Cow, fmt::Display};
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, percent_decode_str, utf8_percent_encode};
+use percent_encoding::{
+    AsciiSet, NON_ALPHANUMERIC, percent_decode, percent_decode_str, utf8_percent_encode,
+};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 
@@ -21,13 +23,19 @@ pub fn segment(raw: &str) -> Cow<'_, str> {
 pub fn first_of<'a, const N: usize>(raw: &'a [u8], names: [&str; N]) -> [Option<Cow<'a, str>>; N] {
     let mut values = [const { None }; N];
     for part in raw.split(|&byte| byte == b'&' || byte == b';') {
-        let Some((key, value)) =
-            part.iter().position(|&byte| byte == b'=').map(|equals| part.split_at(equals))
+        let Some((key, value)) = part
+            .iter()
+            .position(|&byte| byte == b'=')
+            .map(|equals| part.split_at(equals))
         else {
             continue;
         };
         // No name has a space, so a plus sign cannot be part of one.
-        let key: Cow<[u8]> = if key.contains(&b'%') { percent_decode(key).into() } else { key.into() };
+        let key: Cow<[u8]> = if key.contains(&b'%') {
+            percent_decode(key).into()
+        } else {
+            key.into()
+        };
         if let Some(index) = names.iter().position(|name| name.as_bytes() == &*key) {
             values[index].get_or_insert_with(|| component(&value[1..]));
         }
@@ -39,8 +47,14 @@ fn component(raw: &[u8]) -> Cow<'_, str> {
     if !raw.contains(&b'+') {
         return percent_decode(raw).decode_utf8_lossy();
     }
-    let spaced: Vec<u8> = raw.iter().map(|&byte| if byte == b'+' { b' ' } else { byte }).collect();
-    percent_decode(&spaced).decode_utf8_lossy().into_owned().into()
+    let spaced: Vec<u8> = raw
+        .iter()
+        .map(|&byte| if byte == b'+' { b' ' } else { byte })
+        .collect();
+    percent_decode(&spaced)
+        .decode_utf8_lossy()
+        .into_owned()
+        .into()
 }
 
 pub fn parameter<'a>(raw: &'a (impl AsRef<[u8]> + ?Sized), name: &str) -> Option<Cow<'a, str>> {
@@ -67,7 +81,13 @@ mod tests {
 
     #[test]
     fn queries_are_split_as_twisted_splits_them() {
-        let values = first_of(b"a=1;%61ccess_token=x+y&flag&b=c=d&a=2", ["a", "access_token", "flag", "b"]);
-        assert_eq!(values.each_ref().map(Option::as_deref), [Some("1"), Some("x y"), None, Some("c=d")]);
+        let values = first_of(
+            b"a=1;%61ccess_token=x+y&flag&b=c=d&a=2",
+            ["a", "access_token", "flag", "b"],
+        );
+        assert_eq!(
+            values.each_ref().map(Option::as_deref),
+            [Some("1"), Some("x y"), None, Some("c=d")]
+        );
     }
 }

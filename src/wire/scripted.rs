@@ -35,20 +35,37 @@ pub struct ScriptedServer {
 impl ScriptedServer {
     /// Empty pieces are left out, since an empty read means the end.
     pub fn new<'a>(pieces: impl IntoIterator<Item = &'a [u8]>, afterwards: Afterwards) -> Self {
-        let pieces =
-            pieces.into_iter().filter(|piece| !piece.is_empty()).map(Bytes::copy_from_slice).collect();
-        Self { pieces, afterwards, has_request: false, has_paused: false, delivered: Arc::default() }
+        let pieces = pieces
+            .into_iter()
+            .filter(|piece| !piece.is_empty())
+            .map(Bytes::copy_from_slice)
+            .collect();
+        Self {
+            pieces,
+            afterwards,
+            has_request: false,
+            has_paused: false,
+            delivered: Arc::default(),
+        }
     }
 }
 
 impl AsyncRead for ScriptedServer {
-    fn poll_read(mut self: Pin<&mut Self>, _: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        _: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
         if !self.has_request || !std::mem::replace(&mut self.has_paused, true) {
             return Poll::Pending;
         }
         self.has_paused = false;
         let Some(mut piece) = self.pieces.pop_front() else {
-            return if self.afterwards == Afterwards::Close { Poll::Ready(Ok(())) } else { Poll::Pending };
+            return if self.afterwards == Afterwards::Close {
+                Poll::Ready(Ok(()))
+            } else {
+                Poll::Pending
+            };
         };
         let length = piece.len().min(buffer.remaining());
         buffer.put_slice(&piece.split_to(length));
@@ -61,7 +78,11 @@ impl AsyncRead for ScriptedServer {
 }
 
 impl AsyncWrite for ScriptedServer {
-    fn poll_write(mut self: Pin<&mut Self>, _: &mut Context, data: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        _: &mut Context,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.has_request = true;
         Poll::Ready(Ok(data.len()))
     }

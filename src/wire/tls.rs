@@ -16,24 +16,35 @@ fn provider() -> Arc<CryptoProvider> {
 }
 
 pub fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    let chain = CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let chain =
+        CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>);
     match chain {
-        Ok(chain) if chain.is_empty() => Err(format!("{} holds no PEM certificate", file.display())),
+        Ok(chain) if chain.is_empty() => {
+            Err(format!("{} holds no PEM certificate", file.display()))
+        }
         chain => chain.map_err(|error| format!("cannot read {}: {error}", file.display())),
     }
 }
 
 pub fn server(cert_file: &Path, key_file: &Path) -> Result<Arc<ServerConfig>, String> {
     let chain = certificates(cert_file)?;
-    let key = PrivateKeyDer::from_pem_file(key_file)
-        .map_err(|error| format!("cannot read a PEM private key from {}: {error}", key_file.display()))?;
+    let key = PrivateKeyDer::from_pem_file(key_file).map_err(|error| {
+        format!(
+            "cannot read a PEM private key from {}: {error}",
+            key_file.display()
+        )
+    })?;
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .map_err(|error| error.to_string())?
         .with_no_client_auth()
         .with_single_cert(chain, key)
         .map_err(|error| {
-            format!("{} and {} are not a pair: {error}", cert_file.display(), key_file.display())
+            format!(
+                "{} and {} are not a pair: {error}",
+                cert_file.display(),
+                key_file.display()
+            )
         })?;
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     Ok(Arc::new(config))
@@ -44,7 +55,8 @@ pub fn connector(extra: &[CertificateDer<'static>]) -> TlsConnector {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
     roots.add_parsable_certificates(extra.iter().cloned());
-    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let builder =
+        ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     Arc::new(
         builder
             .expect("the provider supports the default versions")
@@ -56,5 +68,7 @@ pub fn connector(extra: &[CertificateDer<'static>]) -> TlsConnector {
 
 pub async fn connect(connector: &TlsConnector, host: &str, stream: Stream) -> io::Result<Stream> {
     let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-    Ok(Stream::Tls(Box::new(connector.connect(name, stream).await?.into())))
+    Ok(Stream::Tls(Box::new(
+        connector.connect(name, stream).await?.into(),
+    )))
 }

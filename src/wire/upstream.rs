@@ -29,7 +29,10 @@ const LATER_READ: usize = 128 * 1024;
 const MAX_HEAD: usize = 256 * 1024;
 
 fn closed_early() -> io::Error {
-    io::Error::new(io::ErrorKind::UnexpectedEof, "the connection was closed before the reply ended")
+    io::Error::new(
+        io::ErrorKind::UnexpectedEof,
+        "the connection was closed before the reply ended",
+    )
 }
 
 /// A request, ready to be written. It borrows nothing from the client's connection.
@@ -57,7 +60,8 @@ impl Outgoing {
 
     fn with_target(request: Request, target: Option<&str>) -> Self {
         let (mut parts, body) = request.into_parts();
-        let target = target.unwrap_or_else(|| parts.uri.path_and_query().map_or("/", |path| path.as_str()));
+        let target =
+            target.unwrap_or_else(|| parts.uri.path_and_query().map_or("/", |path| path.as_str()));
         let length = body.size_hint().exact();
         let head = framing::write_head(&parts, target, length);
         parts.headers.clear();
@@ -77,7 +81,13 @@ impl Outgoing {
 
     /// Makes a request again from what `harmless_copy` gave.
     pub fn from_copy(head: Bytes) -> Self {
-        Self { head, body: Body::Empty, is_chunked: false, is_safe: true, headers: HeaderMap::new() }
+        Self {
+            head,
+            body: Body::Empty,
+            is_chunked: false,
+            is_safe: true,
+            headers: HeaderMap::new(),
+        }
     }
 }
 
@@ -124,13 +134,19 @@ impl Upload {
                     context,
                     &mut self.pending
                 ));
-                written.ok().filter(|written| *written > 0).ok_or(Broken::Server)?;
+                written
+                    .ok()
+                    .filter(|written| *written > 0)
+                    .ok_or(Broken::Server)?;
             }
             ready!(Pin::new(&mut *stream).poll_flush(context)).map_err(|_| Broken::Server)?;
             let Some(body) = &mut self.body else {
                 return Poll::Ready(Ok(()));
             };
-            match ready!(Pin::new(body).poll_frame(context)).transpose().map_err(|_| Broken::Client)? {
+            match ready!(Pin::new(body).poll_frame(context))
+                .transpose()
+                .map_err(|_| Broken::Client)?
+            {
                 None => self.queue(None),
                 Some(frame) => frame
                     .into_data()
@@ -160,14 +176,28 @@ pub fn send(
     request: Outgoing,
     idle: Option<Arc<IdleConnections>>,
 ) -> impl Future<Output = io::Result<Response>> {
-    let Outgoing { head, body, is_chunked, mut headers, .. } = request;
+    let Outgoing {
+        head,
+        body,
+        is_chunked,
+        mut headers,
+        ..
+    } = request;
     let is_head = head.starts_with(b"HEAD ");
     // A body that is at hand goes out with the head, in one write.
     let (first, body) = match body {
         Body::Whole(bytes) => (bytes, None),
-        body => (Bytes::new(), Some(body).filter(|body| is_chunked || !body.is_end_stream())),
+        body => (
+            Bytes::new(),
+            Some(body).filter(|body| is_chunked || !body.is_end_stream()),
+        ),
     };
-    let upload = Some(Upload { pending: head.chain(first), body, is_chunked, has_sent_chunk: false });
+    let upload = Some(Upload {
+        pending: head.chain(first),
+        body,
+        is_chunked,
+        has_sent_chunk: false,
+    });
     let mut connection = Some(Box::new(UpstreamConnection {
         stream: Some(stream),
         upload,
@@ -196,8 +226,13 @@ pub fn send(
             waiting.idle = None;
         }
         waiting.release_if_done();
-        let mut response = Response::new(connection.take().map_or(Body::Empty, |body| Body::Streamed(body)));
-        (*response.status_mut(), *response.headers_mut()) = (head.status, std::mem::take(&mut headers));
+        let mut response = Response::new(
+            connection
+                .take()
+                .map_or(Body::Empty, |body| Body::Streamed(body)),
+        );
+        (*response.status_mut(), *response.headers_mut()) =
+            (head.status, std::mem::take(&mut headers));
         Poll::Ready(Ok(response))
     })
 }
@@ -208,7 +243,11 @@ impl UpstreamConnection {
         let Some(stream) = &mut self.stream else {
             return Poll::Ready(Ok(0));
         };
-        if let Some(Poll::Ready(outcome)) = self.upload.as_mut().map(|upload| upload.poll(stream, context)) {
+        if let Some(Poll::Ready(outcome)) = self
+            .upload
+            .as_mut()
+            .map(|upload| upload.poll(stream, context))
+        {
             self.upload = None;
             match outcome {
                 Ok(()) => {}
@@ -238,7 +277,10 @@ impl UpstreamConnection {
     fn release_if_done(&mut self) {
         if self.remaining() == Some(self.input.len() as u64)
             && self.upload.is_none()
-            && let Some((idle, stream)) = self.idle.take().and_then(|idle| Some((idle, self.stream.take()?)))
+            && let Some((idle, stream)) = self
+                .idle
+                .take()
+                .and_then(|idle| Some((idle, self.stream.take()?)))
         {
             idle.put(stream);
         }
@@ -246,7 +288,11 @@ impl UpstreamConnection {
 
     /// How many bytes of the body are still to come, if that is known.
     fn remaining(&self) -> Option<u64> {
-        if let Framing::Length(length) = self.framing { Some(length) } else { None }
+        if let Framing::Length(length) = self.framing {
+            Some(length)
+        } else {
+            None
+        }
     }
 
     fn poll_data(&mut self, context: &mut Context) -> Poll<Option<io::Result<Bytes>>> {
@@ -260,8 +306,9 @@ impl UpstreamConnection {
                 }
                 Step::NeedsInput => {}
             }
-            let size =
-                self.remaining().map_or(LATER_READ, |length| length.min(LATER_READ as u64) as usize + 1);
+            let size = self.remaining().map_or(LATER_READ, |length| {
+                length.min(LATER_READ as u64) as usize + 1
+            });
             if ready!(self.poll_input(context, size))? == 0 {
                 let is_whole = self.framing == Framing::UntilClose;
                 return Poll::Ready((!is_whole).then(|| Err(closed_early())));
@@ -274,7 +321,10 @@ impl http_body::Body for UpstreamConnection {
     type Data = Bytes;
     type Error = io::Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         self.poll_data(context).map_ok(Frame::data)
     }
 
@@ -283,6 +333,7 @@ impl http_body::Body for UpstreamConnection {
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.remaining().map_or_else(SizeHint::default, SizeHint::with_exact)
+        self.remaining()
+            .map_or_else(SizeHint::default, SizeHint::with_exact)
     }
 }

@@ -20,10 +20,16 @@ pub struct Case {
 impl Case {
     pub fn on(sidecar: &Sidecar) -> Self {
         let (admin, user) = (home().admin.via(sidecar), home().user().via(sidecar));
-        let (notice, ordinary) =
-            (admin.create_room(json!({ "preset": NOTICE, "invite": [user.id] })), admin.room_with(&[&user]));
+        let (notice, ordinary) = (
+            admin.create_room(json!({ "preset": NOTICE, "invite": [user.id] })),
+            admin.room_with(&[&user]),
+        );
         home().synapse.suspend(&user);
-        Self { user, notice, ordinary }
+        Self {
+            user,
+            notice,
+            ordinary,
+        }
     }
 
     pub fn is_suspended(&self) -> bool {
@@ -40,16 +46,30 @@ impl Case {
 #[test]
 fn a_suspended_user_joins_writes_and_leaves_when_allowed() {
     let (server, sidecar) = (home(), home().another(""));
-    let Case { user, notice, ordinary } = &Case::on(&sidecar);
+    let Case {
+        user,
+        notice,
+        ordinary,
+    } = &Case::on(&sidecar);
     user.join(notice).refused(403, SUSPENDED);
 
     sidecar.reload(APPEALS);
     let alias = encode(&format!("#{}:{}", unique("notice"), server.synapse.name));
-    server.admin.put(&format!("/directory/room/{alias}"), json!({ "room_id": notice })).ok();
-    user.post(&format!("/join/{alias}"), json!({})).refused(403, SUSPENDED);
+    server
+        .admin
+        .put(
+            &format!("/directory/room/{alias}"),
+            json!({ "room_id": notice }),
+        )
+        .ok();
+    user.post(&format!("/join/{alias}"), json!({}))
+        .refused(403, SUSPENDED);
     user.join(notice).ok();
     let appeal = user.say(notice, "I appeal");
-    assert_eq!(server.synapse.timeline(notice).find("event_id", &appeal)["sender"], user.id);
+    assert_eq!(
+        server.synapse.timeline(notice).find("event_id", &appeal)["sender"],
+        user.id
+    );
     user.try_send(ordinary, text("no")).refused(403, SUSPENDED);
     user.put(
         &format!("/rooms/{notice}/state/m.room.member/{}", user.id),
@@ -58,8 +78,10 @@ fn a_suspended_user_joins_writes_and_leaves_when_allowed() {
     .refused(403, SUSPENDED);
     user.leave(notice).refused(403, CANNOT_LEAVE);
 
-    let read_only =
-        server.admin.via(&sidecar).create_room(json!({ "preset": READONLY, "invite": [user.id] }));
+    let read_only = server
+        .admin
+        .via(&sidecar)
+        .create_room(json!({ "preset": READONLY, "invite": [user.id] }));
     user.join(&read_only).ok();
     user.try_send(&read_only, text("no")).forbidden();
     let forged = server
@@ -80,10 +102,18 @@ fn parallel_requests_from_any_device_get_nothing_through() {
     let case = Case::on(&sidecar);
     let (user, ordinary, done) = (&case.user, &case.ordinary, AtomicBool::new(false));
     let phone = user.new_device();
-    let form = format!(r#"{{"body":"slipped","msgtype":"m.text","x":"&access_token={}&"}}"#, phone.token);
+    let form = format!(
+        r#"{{"body":"slipped","msgtype":"m.text","x":"&access_token={}&"}}"#,
+        phone.token
+    );
     let attempts: [&(dyn Fn() -> Answer + Sync); 4] = [
         &|| user.try_send(ordinary, text("slipped")),
-        &|| phone.put(&format!("/profile/{}/displayname", user.id), json!({ "displayname": "slipped" })),
+        &|| {
+            phone.put(
+                &format!("/profile/{}/displayname", user.id),
+                json!({ "displayname": "slipped" }),
+            )
+        },
         &|| phone.post("/createRoom", json!({})),
         &|| {
             phone.with_token("").call_raw(
@@ -97,7 +127,9 @@ fn parallel_requests_from_any_device_get_nothing_through() {
     scope(|scope| {
         for attempt in attempts {
             scope.spawn(|| {
-                (0..500).take_while(|_| !done.load(Relaxed)).for_each(|_| attempt().refused(403, SUSPENDED))
+                (0..500)
+                    .take_while(|_| !done.load(Relaxed))
+                    .for_each(|_| attempt().refused(403, SUSPENDED))
             });
         }
         let joined = user.join(&case.notice);
@@ -105,7 +137,10 @@ fn parallel_requests_from_any_device_get_nothing_through() {
             [user, &phone][index % 2].try_send(&case.notice, text(&format!("appeal {index}")))
         });
         done.store(true, Relaxed);
-        answers.into_iter().chain([joined]).for_each(|answer| drop(answer.ok()));
+        answers
+            .into_iter()
+            .chain([joined])
+            .for_each(|answer| drop(answer.ok()));
     });
     case.assert_nothing_slipped();
 }
@@ -122,7 +157,10 @@ fn a_request_that_began_earlier_ends_before_the_lift_even_if_its_client_has_left
     );
     tap.set(Trap::Before, &["slipped"]);
     let mut early = Wire::to(sidecar.address());
-    early.write(format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()));
+    early.write(format!(
+        "{head}\r\ncontent-length: {}\r\n\r\n{body}",
+        body.len()
+    ));
     tap.wait_until_caught(1);
     drop(early);
 
@@ -152,7 +190,9 @@ fn a_delayed_event_cannot_be_timed_to_fire_during_a_lift() {
     schedule(&case.user.direct()).ok();
     case.user.join(&case.notice).ok();
     assert_eq!(
-        case.user.get("/_matrix/client/unstable/org.matrix.msc4140/delayed_events").ok()["delayed_events"],
+        case.user
+            .get("/_matrix/client/unstable/org.matrix.msc4140/delayed_events")
+            .ok()["delayed_events"],
         json!([])
     );
 }
@@ -166,7 +206,10 @@ fn a_kill_in_the_middle_lets_nothing_through_and_the_suspension_returns() {
         let case = Case::on(&sidecar);
         tap.set(trap, &[instant]);
         scope(|scope| {
-            scope.spawn(|| case.user.try_call("POST", &format!("/rooms/{}/join", case.notice), json!({})));
+            scope.spawn(|| {
+                case.user
+                    .try_call("POST", &format!("/rooms/{}/join", case.notice), json!({}))
+            });
             tap.wait_until_caught(1);
             sidecar.kill();
         });
@@ -175,7 +218,9 @@ fn a_kill_in_the_middle_lets_nothing_through_and_the_suspension_returns() {
         // Turning the feature off must not strand the lift.
         sidecar.write_settings("");
         sidecar.boot();
-        case.user.try_send(&case.ordinary, text("slipped")).refused(403, SUSPENDED);
+        case.user
+            .try_send(&case.ordinary, text("slipped"))
+            .refused(403, SUSPENDED);
         case.assert_nothing_slipped();
     }
 }
@@ -204,7 +249,10 @@ fn an_admins_change_during_an_appeal_wins() {
     let admin = home().admin.via(&sidecar);
     for (path, body) in [
         ("/_synapse/admin/v1/suspend", json!({ "suspend": false })),
-        ("/_matrix/client/v1/admin/suspend", json!({ "suspended": false })),
+        (
+            "/_matrix/client/v1/admin/suspend",
+            json!({ "suspended": false }),
+        ),
     ] {
         let case = Case::on(&sidecar);
         tap.set(Trap::Before, &["/join"]);
@@ -213,7 +261,9 @@ fn an_admins_change_during_an_appeal_wins() {
             tap.wait_until_caught(1);
             let probes = tap.mock.seen("probe").len();
             scope.spawn(|| admin.put(&format!("{path}/{}", case.user.id), body).ok());
-            until("the admin's request to arrive", || tap.mock.seen("probe").len() > probes);
+            until("the admin's request to arrive", || {
+                tap.mock.seen("probe").len() > probes
+            });
             home().admin.get("/account/whoami").ok();
             tap.open();
         });

@@ -20,36 +20,98 @@ fn everything_that_creates_or_shows_is_refused_until_the_unblock() {
         let ([member, outsider], name) = (server.users(), unique("blocked"));
         request["room_alias_name"] = name.clone().into();
         let room = member.room_like(request, &[]);
-        let (event, alias) =
-            (member.say(&room, "before"), encode(&format!("#{name}:{}", server.synapse.name)));
+        let (event, alias) = (
+            member.say(&room, "before"),
+            encode(&format!("#{name}:{}", server.synapse.name)),
+        );
         let within = |rest: &str| format!("/rooms/{room}/{rest}");
         let writes = [
-            (&member, "PUT", within("send/m.room.message/1"), text("during")),
+            (
+                &member,
+                "PUT",
+                within("send/m.room.message/1"),
+                text("during"),
+            ),
             (
                 &member,
                 "POST",
                 format!("/_matrix/client/api/v1/rooms/{}/send/custom", encode(&room)),
                 json!({}),
             ),
-            (&member, "PUT", within("send/custom/2?org.matrix.msc4140.delay=600000"), json!({})),
-            (&member, "PUT", within("state/m.room.topic"), json!({ "topic": "during" })),
+            (
+                &member,
+                "PUT",
+                within("send/custom/2?org.matrix.msc4140.delay=600000"),
+                json!({}),
+            ),
+            (
+                &member,
+                "PUT",
+                within("state/m.room.topic"),
+                json!({ "topic": "during" }),
+            ),
             (
                 &member,
                 "PUT",
                 within(&format!("state/m.room.member/{}", member.id)),
                 json!({ "membership": "join", "displayname": "during" }),
             ),
-            (&member, "PUT", within(&format!("typing/{}", member.id)), json!({ "typing": true })),
-            (&member, "POST", within(&format!("receipt/m.read/{event}")), json!({})),
-            (&member, "POST", within("read_markers"), json!({ "m.fully_read": event, "m.read": event })),
-            (&member, "PUT", within(&format!("redact/{event}/3")), json!({})),
-            (&member, "POST", within("invite"), json!({ "user_id": outsider.id })),
+            (
+                &member,
+                "PUT",
+                within(&format!("typing/{}", member.id)),
+                json!({ "typing": true }),
+            ),
+            (
+                &member,
+                "POST",
+                within(&format!("receipt/m.read/{event}")),
+                json!({}),
+            ),
+            (
+                &member,
+                "POST",
+                within("read_markers"),
+                json!({ "m.fully_read": event, "m.read": event }),
+            ),
+            (
+                &member,
+                "PUT",
+                within(&format!("redact/{event}/3")),
+                json!({}),
+            ),
+            (
+                &member,
+                "POST",
+                within("invite"),
+                json!({ "user_id": outsider.id }),
+            ),
             (&outsider, "POST", within("join"), json!({})),
             (&outsider, "POST", format!("/join/{alias}"), json!({})),
-            (&member, "POST", within("kick"), json!({ "user_id": outsider.id })),
-            (&member, "PUT", format!("/directory/room/%23x{}", &alias[3..]), json!({ "room_id": room })),
-            (&member, "PUT", format!("/directory/list/room/{room}"), json!({ "visibility": "public" })),
-            (&member, "POST", within("upgrade"), json!({ "new_version": "11" })),
+            (
+                &member,
+                "POST",
+                within("kick"),
+                json!({ "user_id": outsider.id }),
+            ),
+            (
+                &member,
+                "PUT",
+                format!("/directory/room/%23x{}", &alias[3..]),
+                json!({ "room_id": room }),
+            ),
+            (
+                &member,
+                "PUT",
+                format!("/directory/list/room/{room}"),
+                json!({ "visibility": "public" }),
+            ),
+            (
+                &member,
+                "POST",
+                within("upgrade"),
+                json!({ "new_version": "11" }),
+            ),
         ];
         let mut reads: Vec<_> = [
             "messages?dir=b",
@@ -68,10 +130,17 @@ fn everything_that_creates_or_shows_is_refused_until_the_unblock() {
             format!("/events/{event}"),
         ]);
         reads.extend(
-            ["hierarchy", "threads", &format!("relations/{event}"), "timestamp_to_event?ts=1&dir=f"]
-                .map(|rest| format!("/_matrix/client/v1{}", within(rest))),
+            [
+                "hierarchy",
+                "threads",
+                &format!("relations/{event}"),
+                "timestamp_to_event?ts=1&dir=f",
+            ]
+            .map(|rest| format!("/_matrix/client/v1{}", within(rest))),
         );
-        reads.push(format!("/_matrix/client/unstable/im.nheko.summary/summary/{alias}"));
+        reads.push(format!(
+            "/_matrix/client/unstable/im.nheko.summary/summary/{alias}"
+        ));
 
         server.admin.join(&room).ok();
         server.admin.block(&room, true);
@@ -80,14 +149,21 @@ fn everything_that_creates_or_shows_is_refused_until_the_unblock() {
             user.call(method, path, body.clone()).forbidden();
         }
         for target in [&room, &alias] {
-            outsider.post(&format!("/knock/{target}"), json!({})).forbidden();
+            outsider
+                .post(&format!("/knock/{target}"), json!({}))
+                .forbidden();
         }
         for path in &reads {
             member.get(path).forbidden();
         }
         assert_eq!(member.call("HEAD", &reads[0], Value::Null).status, 403);
-        member.call("DELETE", &format!("/directory/room/{alias}"), Value::Null).forbidden();
-        member.with_token("").try_send(&room, text("during")).refused(401, "M_MISSING_TOKEN");
+        member
+            .call("DELETE", &format!("/directory/room/{alias}"), Value::Null)
+            .forbidden();
+        member
+            .with_token("")
+            .try_send(&room, text("during"))
+            .refused(401, "M_MISSING_TOKEN");
         assert!(server.admin.get(&reads[0]).ok().has("before"));
         server.admin.try_send(&room, text("during")).forbidden();
         assert_eq!(server.synapse.timeline(&room).list().len(), before);
@@ -106,7 +182,10 @@ fn everything_that_creates_or_shows_is_refused_until_the_unblock() {
 fn no_new_event_reaches_a_client_and_the_gap_is_filled_afterwards() {
     in_each_setting(|server, request, has_module| {
         let ([user, other], far) = (server.users(), remote().user());
-        let (room, open) = (other.room_like(request, &[&user, &far]), other.room_with(&[&user]));
+        let (room, open) = (
+            other.room_like(request, &[&user, &far]),
+            other.room_with(&[&user]),
+        );
         let (before, position) = (user.sync(), user.sliding_sync()["pos"].text());
         let stream = user.get("/events?timeout=0").ok()["end"].text();
         server.admin.block(&room, true);
@@ -118,18 +197,39 @@ fn no_new_event_reaches_a_client_and_the_gap_is_filled_afterwards() {
         if !has_module {
             // This one goes round the sidecar, so Synapse holds it.
             other.direct().say(&room, "hidden needle");
-            other.direct().set_state(&room, "m.room.topic", json!({ "topic": "hidden topic" })).ok();
-            other.direct().put(&format!("/rooms/{room}/typing/{}", other.id), json!({ "typing": true })).ok();
+            other
+                .direct()
+                .set_state(&room, "m.room.topic", json!({ "topic": "hidden topic" }))
+                .ok();
+            other
+                .direct()
+                .put(
+                    &format!("/rooms/{room}/typing/{}", other.id),
+                    json!({ "typing": true }),
+                )
+                .ok();
         }
         other.say(&open, "visible needle");
-        let (during, sliding) =
-            (user.sync_since(&before), user.try_sliding_sync(&format!("pos={}", encode(&position))).ok());
+        let (during, sliding) = (
+            user.sync_since(&before),
+            user.try_sliding_sync(&format!("pos={}", encode(&position)))
+                .ok(),
+        );
         let search = user.post("/search", json!({ "search_categories": { "room_events": { "search_term": "needle", "include_state": true } } })).ok();
-        let others =
-            ["/initialSync".to_owned(), "/notifications".into(), format!("/events?timeout=0&from={stream}")]
-                .map(|path| user.get(&path).ok());
-        for reply in [&during, &user.sync(), &sliding["rooms"], &search].into_iter().chain(&others) {
-            assert!(reply.has("visible needle") && !reply.has("hidden") && !reply.has(&room), "{reply}");
+        let others = [
+            "/initialSync".to_owned(),
+            "/notifications".into(),
+            format!("/events?timeout=0&from={stream}"),
+        ]
+        .map(|path| user.get(&path).ok());
+        for reply in [&during, &user.sync(), &sliding["rooms"], &search]
+            .into_iter()
+            .chain(&others)
+        {
+            assert!(
+                reply.has("visible needle") && !reply.has("hidden") && !reply.has(&room),
+                "{reply}"
+            );
         }
         assert!(!sliding["extensions"].has(&room));
 
@@ -139,18 +239,27 @@ fn no_new_event_reaches_a_client_and_the_gap_is_filled_afterwards() {
         server.synapse.wait_for(&room, &resumed);
         let after = user.sync_since(&later);
         assert!(timeline(&after, &room).has(&resumed));
-        assert!(user.get(&format!("/rooms/{room}/messages?dir=b")).ok().has(&hidden));
+        assert!(
+            user.get(&format!("/rooms/{room}/messages?dir=b"))
+                .ok()
+                .has(&hidden)
+        );
         if !has_module {
-            assert!(timeline(&after, &room).has("hidden topic") && timeline(&after, &room).has(&other.id));
+            assert!(
+                timeline(&after, &room).has("hidden topic")
+                    && timeline(&after, &room).has(&other.id)
+            );
             // A reply that was lost is made up again, and one that arrived is not.
             assert!(
-                user.sync_since(&later).has("hidden topic") && !user.sync_since(&after).has("hidden topic")
+                user.sync_since(&later).has("hidden topic")
+                    && !user.sync_since(&after).has("hidden topic")
             );
             user.try_sliding_sync(&format!("pos={}", encode(&sliding["pos"].text())))
                 .refused(400, "M_UNKNOWN_POS");
             let fresh = user.sliding_sync();
             assert!(fresh["rooms"][&room].has("hidden topic"));
-            user.try_sliding_sync(&format!("pos={}", encode(&fresh["pos"].text()))).ok();
+            user.try_sliding_sync(&format!("pos={}", encode(&fresh["pos"].text())))
+                .ok();
         }
     });
 }
@@ -191,7 +300,10 @@ fn leaving_declining_and_forgetting_work_and_are_delivered() {
         let ([owner, member, invited, third], far) = (server.users(), remote().user());
         let room = owner.room_like(request, &[&member, &third, &far]);
         owner.invite(&room, &invited).ok();
-        let (before, position) = ([&member, &invited].map(User::sync), member.sliding_sync()["pos"].text());
+        let (before, position) = (
+            [&member, &invited].map(User::sync),
+            member.sliding_sync()["pos"].text(),
+        );
         server.admin.block(&room, true);
         if !has_module {
             owner.direct().say(&room, "hidden");
@@ -200,18 +312,31 @@ fn leaving_declining_and_forgetting_work_and_are_delivered() {
             user.leave(&room).ok();
             let after = user.sync_since(&before);
             assert_eq!(
-                after["rooms"]["leave"][&room]["timeline"]["events"].find("state_key", &user.id)["content"]["membership"],
+                after["rooms"]["leave"][&room]["timeline"]["events"].find("state_key", &user.id)["content"]
+                    ["membership"],
                 "leave"
             );
             assert!(!after.has("hidden"));
         }
-        let sliding = member.try_sliding_sync(&format!("pos={}", encode(&position))).ok();
-        assert!(sliding["rooms"][&room]["timeline"].has("leave") && !sliding.has("hidden"), "{sliding}");
-        member.post(&format!("/rooms/{room}/forget"), json!({})).ok();
-        third
-            .put(&format!("/rooms/{room}/state/m.room.member/{}", third.id), json!({ "membership": "leave" }))
+        let sliding = member
+            .try_sliding_sync(&format!("pos={}", encode(&position)))
             .ok();
-        until("the other server to hear of it", || remote().synapse.membership(&room, &third) == "leave");
+        assert!(
+            sliding["rooms"][&room]["timeline"].has("leave") && !sliding.has("hidden"),
+            "{sliding}"
+        );
+        member
+            .post(&format!("/rooms/{room}/forget"), json!({}))
+            .ok();
+        third
+            .put(
+                &format!("/rooms/{room}/state/m.room.member/{}", third.id),
+                json!({ "membership": "leave" }),
+            )
+            .ok();
+        until("the other server to hear of it", || {
+            remote().synapse.membership(&room, &third) == "leave"
+        });
     });
 }
 
@@ -220,11 +345,17 @@ fn a_blocked_room_is_gone_from_directories_and_spaces() {
     let (user, name) = (home().user(), unique("listed"));
     let room = user.room_like(json!({ "name": name, "visibility": "public" }), &[]);
     let space = user.create_room(json!({ "creation_content": { "type": "m.space" } }));
-    user.put(&format!("/rooms/{space}/state/m.space.child/{room}"), json!({ "via": [home().synapse.name] }))
-        .ok();
+    user.put(
+        &format!("/rooms/{space}/state/m.space.child/{room}"),
+        json!({ "via": [home().synapse.name] }),
+    )
+    .ok();
     let views = || {
         let filter = json!({ "filter": { "generic_search_term": name } });
-        let federated = remote().synapse.federate(&home().synapse, "POST", "/v1/publicRooms", filter.clone());
+        let federated =
+            remote()
+                .synapse
+                .federate(&home().synapse, "POST", "/v1/publicRooms", filter.clone());
         [
             user.post("/publicRooms", filter),
             federated,
@@ -244,7 +375,8 @@ fn a_setting_answers_not_found() {
     let room = user.room_with(&[]);
     home().admin.via(&sidecar).block(&room, true);
     user.try_send(&room, text("no")).refused(404, "M_NOT_FOUND");
-    user.get(&format!("/rooms/{room}/state")).refused(404, "M_NOT_FOUND");
+    user.get(&format!("/rooms/{room}/state"))
+        .refused(404, "M_NOT_FOUND");
 }
 
 #[test]
@@ -255,14 +387,23 @@ fn synapses_own_admin_api_takes_effect_at_once_through_the_sidecar() {
         let path = format!("/_synapse/admin/v1/rooms/{}/block", encode(&room));
         user.put(&path, json!({ "block": true })).forbidden();
         user.say(&room, "still open");
-        assert_eq!(server.admin.put(&path, json!({ "block": true })).ok(), json!({ "block": true }));
+        assert_eq!(
+            server.admin.put(&path, json!({ "block": true })).ok(),
+            json!({ "block": true })
+        );
         assert!(
-            user.try_send(&room, text("no")).json.has("blocked on this server") && !user.sync().has(&room)
+            user.try_send(&room, text("no"))
+                .json
+                .has("blocked on this server")
+                && !user.sync().has(&room)
         );
         server.admin.put(&path, json!({ "block": false })).ok();
         user.say(&room, "open again");
         assert_eq!(
-            server.sidecar.run(&["audit", &room]).find("action", "room.block")["actor"],
+            server
+                .sidecar
+                .run(&["audit", &room])
+                .find("action", "room.block")["actor"],
             server.admin.id
         );
 
@@ -271,9 +412,17 @@ fn synapses_own_admin_api_takes_effect_at_once_through_the_sidecar() {
             user.say(&room, "in use");
             server
                 .admin
-                .call("DELETE", &format!("/_synapse/admin/{version}/rooms/{room}"), json!({ "block": true }))
+                .call(
+                    "DELETE",
+                    &format!("/_synapse/admin/{version}/rooms/{room}"),
+                    json!({ "block": true }),
+                )
                 .ok();
-            assert!(user.get(&format!("/rooms/{room}/state")).json.has("blocked on this server"));
+            assert!(
+                user.get(&format!("/rooms/{room}/state"))
+                    .json
+                    .has("blocked on this server")
+            );
         }
     });
 }
@@ -289,7 +438,9 @@ fn a_change_behind_its_back_is_found_at_a_rooms_next_use_and_blocks_outlast_a_ki
     admin.block(&unblocked, true);
     user.try_send(&unblocked, text("no")).forbidden();
     for (room, block) in [(&in_use, true), (&unused, true), (&unblocked, false)] {
-        server.synapse.admin_put(&format!("v1/rooms/{room}/block"), json!({ "block": block }));
+        server
+            .synapse
+            .admin_put(&format!("v1/rooms/{room}/block"), json!({ "block": block }));
     }
     user.try_send(&unused, text("no")).forbidden();
     // The promise is 30 seconds.
@@ -301,7 +452,11 @@ fn a_change_behind_its_back_is_found_at_a_rooms_next_use_and_blocks_outlast_a_ki
     sidecar.restart();
     let lookups = tap.mock.seen("/_synapse/admin").len();
     let sync = user.sync();
-    assert!(sync.has(&unblocked) && !sync.has(&in_use) && tap.mock.seen("/_synapse/admin").len() == lookups);
+    assert!(
+        sync.has(&unblocked)
+            && !sync.has(&in_use)
+            && tap.mock.seen("/_synapse/admin").len() == lookups
+    );
     user.try_send(&in_use, text("no")).forbidden();
     user.say(&unblocked, "a failed lookup refuses nothing here");
 }

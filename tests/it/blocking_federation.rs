@@ -9,18 +9,23 @@ pub fn next_pdu(origin: &Synapse, room: &str, sender: &User, content: Value) -> 
     let create = Some(state.find("type", "m.room.create")).filter(|_| !is_v12);
     let auth: Vec<_> = create
         .into_iter()
-        .chain([state.find("type", "m.room.power_levels"), state.find("state_key", &sender.id)])
+        .chain([
+            state.find("type", "m.room.power_levels"),
+            state.find("state_key", &sender.id),
+        ])
         .map(|event| &event["event_id"])
         .collect();
-    let latest =
-        &origin.admin_get(&format!("v1/rooms/{room}/messages?dir=b&limit=1")).ok()["chunk"][0]["event_id"];
+    let latest = &origin
+        .admin_get(&format!("v1/rooms/{room}/messages?dir=b&limit=1"))
+        .ok()["chunk"][0]["event_id"];
     origin.pdu(json!({ "type": "m.room.message", "room_id": room, "sender": sender.id, "content": content, "auth_events": auth, "prev_events": [latest] }))
 }
 
 #[test]
 fn requests_about_the_room_are_refused_except_those_for_leaving() {
     in_each_setting(|server, mut request, _| {
-        let (owner, [far, newcomer, invited], name) = (server.user(), remote().users(), unique("far"));
+        let (owner, [far, newcomer, invited], name) =
+            (server.user(), remote().users(), unique("far"));
         request["room_alias_name"] = name.clone().into();
         let room = owner.room_like(request, &[&far]);
         owner.invite(&room, &invited).ok();
@@ -39,15 +44,25 @@ fn requests_about_the_room_are_refused_except_those_for_leaving() {
             format!("/v1/hierarchy/{id}"),
             format!("/v1/timestamp_to_event/{id}?ts=1&dir=f"),
             format!("/v1/make_join/{id}/{user}?ver=11&ver=12"),
-            format!("/v1/query/directory?room_alias={}", encode(&format!("#{name}:{}", server.synapse.name))),
+            format!(
+                "/v1/query/directory?room_alias={}",
+                encode(&format!("#{name}:{}", server.synapse.name))
+            ),
         ];
-        let ask = |method, path: &str, body| remote().synapse.federate(&server.synapse, method, path, body);
+        let ask = |method, path: &str, body| {
+            remote()
+                .synapse
+                .federate(&server.synapse, method, path, body)
+        };
         for path in &reads {
             ask("GET", path, Value::Null).ok();
         }
 
         server.admin.block(&room, true);
-        for path in reads.iter().chain([&format!("/v1/make_knock/{id}/{user}?ver=11")]) {
+        for path in reads
+            .iter()
+            .chain([&format!("/v1/make_knock/{id}/{user}?ver=11")])
+        {
             ask("GET", path, Value::Null).forbidden();
         }
         ask(
@@ -56,19 +71,46 @@ fn requests_about_the_room_are_refused_except_those_for_leaving() {
             json!({ "earliest_events": [], "latest_events": [] }),
         )
         .forbidden();
-        for route in ["v1/send_join", "v2/send_join", "v1/send_knock", "v1/invite", "v2/invite"] {
+        for route in [
+            "v1/send_join",
+            "v2/send_join",
+            "v1/send_knock",
+            "v1/invite",
+            "v2/invite",
+        ] {
             ask("PUT", &format!("/{route}/{id}/{event}"), json!({})).forbidden();
         }
         assert_ne!(far.invite(&room, &server.user()).status, 200);
 
-        let template = ask("GET", &format!("/v1/make_leave/{id}/{}", encode(&invited.id)), Value::Null).ok()
-            ["event"]
+        let template = ask(
+            "GET",
+            &format!("/v1/make_leave/{id}/{}", encode(&invited.id)),
+            Value::Null,
+        )
+        .ok()["event"]
             .take();
-        let fields =
-            ["type", "room_id", "sender", "state_key", "content", "auth_events", "prev_events", "depth"];
-        let (leave_id, leave) =
-            remote().synapse.pdu(fields.into_iter().map(|key| (key, template[key].clone())).collect());
-        ask("PUT", &format!("/v2/send_leave/{id}/{}", encode(&leave_id)), leave).ok();
+        let fields = [
+            "type",
+            "room_id",
+            "sender",
+            "state_key",
+            "content",
+            "auth_events",
+            "prev_events",
+            "depth",
+        ];
+        let (leave_id, leave) = remote().synapse.pdu(
+            fields
+                .into_iter()
+                .map(|key| (key, template[key].clone()))
+                .collect(),
+        );
+        ask(
+            "PUT",
+            &format!("/v2/send_leave/{id}/{}", encode(&leave_id)),
+            leave,
+        )
+        .ok();
         assert_eq!(server.synapse.membership(&room, &invited), "leave");
     });
 }
@@ -77,9 +119,17 @@ fn requests_about_the_room_are_refused_except_those_for_leaving() {
 fn a_server_that_is_not_in_the_room_cannot_join_it() {
     in_each_setting(|server, request, _| {
         let (room, far) = (server.user().room_like(request, &[]), remote().user());
-        let join = || far.post(&format!("/join/{room}?server_name={}", server.synapse.name), json!({}));
+        let join = || {
+            far.post(
+                &format!("/join/{room}?server_name={}", server.synapse.name),
+                json!({}),
+            )
+        };
         server.admin.block(&room, true);
-        assert_eq!((join().status, server.synapse.membership(&room, &far)), (403, Value::Null));
+        assert_eq!(
+            (join().status, server.synapse.membership(&room, &far)),
+            (403, Value::Null)
+        );
         server.admin.block(&room, false);
         join().ok();
     });
@@ -99,7 +149,9 @@ fn a_transaction_of_blocked_events_is_answered_and_a_mixed_one_passes() {
         let typing = json!({ "edu_type": "m.typing", "content": { "room_id": blocked, "user_id": far.id, "typing": true } });
         let error = json!({ "error": "This room is blocked on this server." });
         assert_eq!(
-            origin.transaction(&server.synapse, &[one, two], &[typing]).ok(),
+            origin
+                .transaction(&server.synapse, &[one, two], &[typing])
+                .ok(),
             json!({ "pdus": { &first: error, &second: error } })
         );
 
@@ -108,7 +160,9 @@ fn a_transaction_of_blocked_events_is_answered_and_a_mixed_one_passes() {
             next_pdu(origin, &open, &far, text("visible")),
         );
         assert_eq!(
-            origin.transaction(&server.synapse, &[three, other], &[]).ok()["pdus"][&visible],
+            origin
+                .transaction(&server.synapse, &[three, other], &[])
+                .ok()["pdus"][&visible],
             json!({})
         );
         let messages = json!({ &user.id: { "*": { "body": "to a device" } } });
@@ -123,20 +177,32 @@ fn a_transaction_of_blocked_events_is_answered_and_a_mixed_one_passes() {
 
         // The other server's own sender goes on too, with no back-off.
         far.say(&blocked, "hidden 5");
-        server.synapse.wait_for(&open, &far.say(&open, "still federating"));
-        remote().synapse.wait_for(&open, &user.say(&open, "both ways"));
-        until("the mixed transaction to be stored", || has_module || holds(&third));
+        server
+            .synapse
+            .wait_for(&open, &far.say(&open, "still federating"));
+        remote()
+            .synapse
+            .wait_for(&open, &user.say(&open, "both ways"));
+        until("the mixed transaction to be stored", || {
+            has_module || holds(&third)
+        });
         assert!(!holds(&first) && !holds(&second));
         assert_eq!(server.synapse.timeline(&blocked).has("hidden"), !has_module);
         let after = user.sync_since(&before);
-        assert!(after.has(&visible) && after.has("to a device") && !after.has("hidden"), "{after}");
+        assert!(
+            after.has(&visible) && after.has("to a device") && !after.has("hidden"),
+            "{after}"
+        );
     });
 }
 
 #[test]
 fn only_the_module_stops_local_events_that_never_cross_the_proxy() {
     in_each_setting(|server, request, has_module| {
-        let (user, delayed) = (server.user(), "/_matrix/client/unstable/org.matrix.msc4140/delayed_events");
+        let (user, delayed) = (
+            server.user(),
+            "/_matrix/client/unstable/org.matrix.msc4140/delayed_events",
+        );
         let bridge = user.with_token("bridge").direct();
         let room = user.room_like(request, &[&bridge]);
         let delay = user
@@ -147,10 +213,16 @@ fn only_the_module_stops_local_events_that_never_cross_the_proxy() {
             .ok()["delay_id"]
             .text();
         server.admin.block(&room, true);
-        assert_eq!(bridge.try_send(&room, text("bridged")).status, if has_module { 403 } else { 200 });
+        assert_eq!(
+            bridge.try_send(&room, text("bridged")).status,
+            if has_module { 403 } else { 200 }
+        );
         user.post(&format!("{delayed}/{delay}"), json!({ "action": "send" }));
         let timeline = server.synapse.timeline(&room);
-        assert_eq!([timeline.has("\"delayed\""), timeline.has("\"bridged\"")], [!has_module; 2]);
+        assert_eq!(
+            [timeline.has("\"delayed\""), timeline.has("\"bridged\"")],
+            [!has_module; 2]
+        );
         server.admin.block(&room, false);
         bridge.say(&room, "resumed");
     });
@@ -165,16 +237,34 @@ fn a_transaction_with_an_open_room_waits_for_no_other_rooms_comparison() {
     let [(_, first), (wanted, second)] =
         [&slow, &open].map(|room| next_pdu(origin, room, &far, text("hello")));
     // Letters and digits are the same in a path.
-    let name = slow.split(|it: char| !it.is_ascii_alphanumeric()).max_by_key(|part| part.len()).unwrap();
+    let name = slow
+        .split(|it: char| !it.is_ascii_alphanumeric())
+        .max_by_key(|part| part.len())
+        .unwrap();
     tap.set(Trap::Before, &[name, "/block "]);
     let body = json!({ "origin": origin.name, "origin_server_ts": 1, "pdus": [first, second] });
     let path = format!("/v1/send/{}", unique("mixed"));
     std::thread::scope(|scope| {
-        let sending = scope
-            .spawn(|| origin.federate_at(&sidecar.url, &origin.name, &home().synapse, "PUT", &path, body));
-        until("the transaction to be passed on", || !tap.mock.seen("/send/").is_empty());
+        let sending = scope.spawn(|| {
+            origin.federate_at(
+                &sidecar.url,
+                &origin.name,
+                &home().synapse,
+                "PUT",
+                &path,
+                body,
+            )
+        });
+        until("the transaction to be passed on", || {
+            !tap.mock.seen("/send/").is_empty()
+        });
         // The slow room's comparison has been started, and has not been given up yet.
-        assert!(!sidecar.log().lines().any(|line| line.contains("too slow") && line.contains(name)));
+        assert!(
+            !sidecar
+                .log()
+                .lines()
+                .any(|line| line.contains("too slow") && line.contains(name))
+        );
         tap.wait_until_caught(1);
         tap.open();
         assert_eq!(sending.join().unwrap().ok()["pdus"][&wanted], json!({}));

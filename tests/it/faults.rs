@@ -17,16 +17,32 @@ fn it_starts_without_synapse_and_rides_out_a_kill_under_load() {
     sidecar.boot();
     let user = user.via(&sidecar);
     user.get("/sync").refused(502, "M_UNKNOWN");
-    assert_eq!([sidecar.probe("/healthz").status, sidecar.probe("/readyz").status], [200, 503]);
+    assert_eq!(
+        [
+            sidecar.probe("/healthz").status,
+            sidecar.probe("/readyz").status
+        ],
+        [200, 503]
+    );
     synapse.boot();
     synapse.root().via(&sidecar).block(&blocked, true);
 
-    let (done, accepted, failed) = (AtomicBool::new(false), AtomicUsize::new(0), AtomicUsize::new(0));
-    let post =
-        |room: &str, body: &str| user.post(&format!("/rooms/{room}/send/custom"), json!({ "text": body }));
+    let (done, accepted, failed) = (
+        AtomicBool::new(false),
+        AtomicUsize::new(0),
+        AtomicUsize::new(0),
+    );
+    let post = |room: &str, body: &str| {
+        user.post(
+            &format!("/rooms/{room}/send/custom"),
+            json!({ "text": body }),
+        )
+    };
     let outcomes = scope(|scope| {
         let sender = || {
-            let bodies = (0..5000).take_while(|_| !done.load(SeqCst)).map(|_| unique("message"));
+            let bodies = (0..5000)
+                .take_while(|_| !done.load(SeqCst))
+                .map(|_| unique("message"));
             let send = |body: String| {
                 assert_ne!(post(&blocked, "slipped").status, 200);
                 let answer = post(&room, &body);
@@ -34,7 +50,12 @@ fn it_starts_without_synapse_and_rides_out_a_kill_under_load() {
                     answer.refused(502, "M_UNKNOWN");
                     std::thread::sleep(std::time::Duration::from_millis(50));
                 }
-                if answer.status == 200 { &accepted } else { &failed }.fetch_add(1, SeqCst);
+                if answer.status == 200 {
+                    &accepted
+                } else {
+                    &failed
+                }
+                .fetch_add(1, SeqCst);
                 (body, answer.status == 200)
             };
             bodies.map(send).collect::<Vec<_>>()
@@ -47,12 +68,22 @@ fn it_starts_without_synapse_and_rides_out_a_kill_under_load() {
         synapse.boot();
         until("recovery", || accepted.load(SeqCst) > before + 20);
         done.store(true, SeqCst);
-        senders.into_iter().flat_map(|sender| sender.join().unwrap()).collect::<Vec<_>>()
+        senders
+            .into_iter()
+            .flat_map(|sender| sender.join().unwrap())
+            .collect::<Vec<_>>()
     });
     let events = synapse.timeline(&room);
     for (body, was_accepted) in outcomes {
-        let copies = events.list().iter().filter(|event| event["content"]["text"] == body).count();
-        assert!(copies == 1 || copies == 0 && !was_accepted, "{body} is there {copies} times");
+        let copies = events
+            .list()
+            .iter()
+            .filter(|event| event["content"]["text"] == body)
+            .count();
+        assert!(
+            copies == 1 || copies == 0 && !was_accepted,
+            "{body} is there {copies} times"
+        );
     }
     assert!(!synapse.timeline(&blocked).has("slipped") && sidecar.probe("/readyz").status == 200);
 }
@@ -77,8 +108,15 @@ fn a_kept_connection_that_has_died_is_retried_only_where_that_is_harmless() {
         ("GET /rewarm", "200", 1),
         ("DELETE /single", "502", 1),
     ] {
-        let reply = wire.write(format!("{line} HTTP/1.1\r\nhost: h\r\n\r\n")).read().unwrap();
-        assert_eq!((reply.second_word(), mock.seen(line).len()), (status, arrivals), "{line}");
+        let reply = wire
+            .write(format!("{line} HTTP/1.1\r\nhost: h\r\n\r\n"))
+            .read()
+            .unwrap();
+        assert_eq!(
+            (reply.second_word(), mock.seen(line).len()),
+            (status, arrivals),
+            "{line}"
+        );
     }
 }
 
@@ -101,12 +139,14 @@ fn a_broken_reply_is_never_passed_on_as_a_whole_one() {
     let mock = Mock::start(|request, wire| {
         let forged = r#"{"rooms":{"join":{"!r:x":{"state":{"events":[{"type":"m.room.create","content":{"type":"m.server_notice"}}"#;
         match request.second_word().rsplit('=').next().unwrap() {
-            "reset" => {
-                socket2::SockRef::from(wire.0.get_ref()).set_linger(Some(std::time::Duration::ZERO)).unwrap()
-            }
+            "reset" => socket2::SockRef::from(wire.0.get_ref())
+                .set_linger(Some(std::time::Duration::ZERO))
+                .unwrap(),
             "garbage" => drop(wire.write("not http\r\n\r\n")),
             "short" => drop(wire.write("HTTP/1.1 200 OK\r\ncontent-length: 100\r\n\r\n{}")),
-            "chunks" => drop(wire.write("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\n{}\r\n")),
+            "chunks" => {
+                drop(wire.write("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\n{}\r\n"))
+            }
             "json" => wire.reply(200, "", forged),
             "gzip" => wire.reply(200, "content-encoding: gzip\r\n", "{}"),
             _ => wire.reply(200, "content-encoding: br\r\n", "{}"),
@@ -114,12 +154,22 @@ fn a_broken_reply_is_never_passed_on_as_a_whole_one() {
         wire.close();
     });
     let sidecar = Sidecar::before(&mock, "");
-    for fault in ["reset", "garbage", "short", "chunks", "json", "gzip", "brotli"] {
-        sidecar.nobody().get(&format!("/sync?fault={fault}")).refused(502, "M_UNKNOWN");
+    for fault in [
+        "reset", "garbage", "short", "chunks", "json", "gzip", "brotli",
+    ] {
+        sidecar
+            .nobody()
+            .get(&format!("/sync?fault={fault}"))
+            .refused(502, "M_UNKNOWN");
     }
     // A streamed reply has begun already, so the client sees it break off too.
     for fault in ["short", "chunks"] {
-        assert!(sidecar.nobody().try_call("GET", &format!("/_other?fault={fault}"), Value::Null).is_none());
+        assert!(
+            sidecar
+                .nobody()
+                .try_call("GET", &format!("/_other?fault={fault}"), Value::Null)
+                .is_none()
+        );
     }
     assert_eq!(sidecar.metric(r#"errors_total{fault="upstream"}"#), 7.0);
 }
@@ -156,7 +206,10 @@ fn clients_that_vanish_leave_nothing_behind() {
     let sidecar = Sidecar::before(&mock, "");
     let before = sidecar.open_files();
     let half_sent = |line: &str| {
-        format!("{line} HTTP/1.1\r\nhost: h\r\ncontent-length: 900000\r\n\r\n{}", "x".repeat(200_000))
+        format!(
+            "{line} HTTP/1.1\r\nhost: h\r\ncontent-length: 900000\r\n\r\n{}",
+            "x".repeat(200_000)
+        )
     };
     let requests = [
         "GET /half-a-hea".to_owned(),
@@ -196,19 +249,31 @@ fn a_store_that_cannot_be_written_refuses_new_work_and_opens_no_guard() {
         until("the trigger", || execute(&store, &refuse));
     }
 
-    admin.room_admin("DELETE", &chat.room, "", json!({})).refused(503, "M_UNKNOWN");
-    admin.room_admin("PUT", &blocked, "/blocked", json!({ "blocked": false })).refused(503, "M_UNKNOWN");
-    admin.post("/createRoom", json!({ "preset": NOTICE })).refused(503, "M_UNKNOWN");
+    admin
+        .room_admin("DELETE", &chat.room, "", json!({}))
+        .refused(503, "M_UNKNOWN");
+    admin
+        .room_admin("PUT", &blocked, "/blocked", json!({ "blocked": false }))
+        .refused(503, "M_UNKNOWN");
+    admin
+        .post("/createRoom", json!({ "preset": NOTICE }))
+        .refused(503, "M_UNKNOWN");
     chat.reader.try_send(&blocked, text("no")).forbidden();
     chat.reader.leave(&notice).refused(403, CANNOT_LEAVE);
     assert_eq!(
-        chat.marks(&chat.reader, &[chat.sender.say(&chat.room, "ordinary"), chat.spam()]),
+        chat.marks(
+            &chat.reader,
+            &[chat.sender.say(&chat.room, "ordinary"), chat.spam()]
+        ),
         [false, true]
     );
     assert!(home().synapse.is_blocked(&blocked) && home().synapse.knows(&chat.room));
 
     until("the repair", || {
-        execute(&store, "DROP TRIGGER full_records; DROP TRIGGER full_audit; DROP TRIGGER full_jobs")
+        execute(
+            &store,
+            "DROP TRIGGER full_records; DROP TRIGGER full_audit; DROP TRIGGER full_jobs",
+        )
     });
     admin.block(&blocked, false);
 }
@@ -222,16 +287,31 @@ fn a_full_disk_shows_in_the_metric_and_in_readiness_until_there_is_room() {
     command.args(["-c", r#"trap '' XFSZ; exec "$0" --config "$1""#, BINARY]);
     sidecar.boot_with(command.arg(sidecar.folder.join("astrocyte.toml")));
     let limit_files_to = |bytes: Option<u64>| {
-        let limit = Rlimit { current: bytes, maximum: None };
-        prlimit(Pid::from_raw(sidecar.process_id() as i32), Resource::Fsize, limit).unwrap();
+        let limit = Rlimit {
+            current: bytes,
+            maximum: None,
+        };
+        prlimit(
+            Pid::from_raw(sidecar.process_id() as i32),
+            Resource::Fsize,
+            limit,
+        )
+        .unwrap();
     };
-    let health = || (sidecar.metric("store_up"), sidecar.probe("/readyz").ok()["store"] == true);
+    let health = || {
+        (
+            sidecar.metric("store_up"),
+            sidecar.probe("/readyz").ok()["store"] == true,
+        )
+    };
     let (admin, room) = (home().admin.via(&sidecar), home().user().room_with(&[]));
     until("a healthy store", || health() == (1.0, true));
 
     // A small write still fits, and a block does not.
     limit_files_to(Some(14_000));
-    admin.room_admin("PUT", &room, "/blocked", json!({ "blocked": true })).refused(503, "M_UNKNOWN");
+    admin
+        .room_admin("PUT", &room, "/blocked", json!({ "blocked": true }))
+        .refused(503, "M_UNKNOWN");
     assert_eq!(health(), (0.0, false));
     limit_files_to(None);
     until("the store to be well again", || health() == (1.0, true));
@@ -259,10 +339,14 @@ fn it_recovers_when_descriptors_run_out() {
     );
 
     let crowd: Vec<_> = (0..60).map(|_| Wire::to(sidecar.address())).collect();
-    until("descriptors to run out", || sidecar.log().contains("cannot accept"));
+    until("descriptors to run out", || {
+        sidecar.log().contains("cannot accept")
+    });
     assert_eq!(early.write(&leave).read().unwrap().second_word(), "502");
     drop(crowd);
-    until("recovery", || user.via(&sidecar).leave(&notice).status == 403);
+    until("recovery", || {
+        user.via(&sidecar).leave(&notice).status == 403
+    });
     assert_eq!(home().synapse.membership(&notice, &user), "invite");
 }
 
@@ -280,13 +364,19 @@ fn conflicting_lengths_smuggle_nothing() {
         format!("{length}\r\ntransfer-encoding : chunked"),
     ] {
         let mut wire = Wire::to(sidecar.address());
-        wire.write(format!("POST /outer HTTP/1.1\r\nhost: h\r\n{framing}\r\n\r\n{body}")).read().unwrap();
+        wire.write(format!(
+            "POST /outer HTTP/1.1\r\nhost: h\r\n{framing}\r\n\r\n{body}"
+        ))
+        .read()
+        .unwrap();
         assert!(wire.read().is_none(), "the connection outlived {framing:?}");
     }
-    let layered = "POST /outer HTTP/1.1\r\nhost: h\r\ntransfer-encoding: gzip, chunked\r\n\r\n0\r\n\r\n";
+    let layered =
+        "POST /outer HTTP/1.1\r\nhost: h\r\ntransfer-encoding: gzip, chunked\r\n\r\n0\r\n\r\n";
     assert_eq!(raw(sidecar.address(), layered).second_word(), "400");
     // Whatever did get through has one framing, and nothing of the second request.
     assert!(mock.seen("smuggled").is_empty());
     assert!(mock.seen("").iter().all(|request| request.body.is_empty()
-        && (request.header("content-length").is_none() || request.header("transfer-encoding").is_none())));
+        && (request.header("content-length").is_none()
+            || request.header("transfer-encoding").is_none())));
 }

@@ -4,9 +4,12 @@ use crate::harness::*;
 
 /// The replies in which a member meets the room's type, each with its route.
 fn views(user: &User, room: &str) -> Vec<(String, Value)> {
-    let create =
-        user.direct().get(&format!("/rooms/{room}/state")).ok().find("type", "m.room.create")["event_id"]
-            .text();
+    let create = user
+        .direct()
+        .get(&format!("/rooms/{room}/state"))
+        .ok()
+        .find("type", "m.room.create")["event_id"]
+        .text();
     let word = unique("word");
     let message = user.say(room, &word);
     let timeline_of = |more: Value| json!({ "room": { "timeline": more } });
@@ -17,13 +20,25 @@ fn views(user: &User, room: &str) -> Vec<(String, Value)> {
     let search = json!({ "search_categories": { "room_events": { "search_term": word, "include_state": true, "event_context": { "before_limit": 50 } } } });
 
     let mut views = vec![
-        ("sync timeline".to_owned(), user.sync_with(timeline_of(json!({ "limit": 50 })), "")),
-        ("sync state".into(), user.sync_with(timeline_of(json!({ "limit": 1 })), "")),
+        (
+            "sync timeline".to_owned(),
+            user.sync_with(timeline_of(json!({ "limit": 50 })), ""),
+        ),
+        (
+            "sync state".into(),
+            user.sync_with(timeline_of(json!({ "limit": 1 })), ""),
+        ),
         (
             "sync state_after".into(),
-            user.sync_with(timeline_of(json!({ "limit": 1 })), "org.matrix.msc4222.use_state_after=true"),
+            user.sync_with(
+                timeline_of(json!({ "limit": 1 })),
+                "org.matrix.msc4222.use_state_after=true",
+            ),
         ),
-        ("sync in federation format".into(), user.sync_with(federation_format, "")),
+        (
+            "sync in federation format".into(),
+            user.sync_with(federation_format, ""),
+        ),
         ("sync without types".into(), user.sync_with(no_types, "")),
         ("sliding sync".into(), user.sliding_sync()),
         ("search".into(), user.post("/search", search).ok()),
@@ -31,7 +46,10 @@ fn views(user: &User, room: &str) -> Vec<(String, Value)> {
     for path in [
         format!("/rooms/{room}/state"),
         format!("/_matrix/client/api/v1/rooms/{room}/state/m.room.create"),
-        format!("/_matrix/client/r0/rooms/{}/state/m%2Eroom.create/", encode(room)),
+        format!(
+            "/_matrix/client/r0/rooms/{}/state/m%2Eroom.create/",
+            encode(room)
+        ),
         format!("/rooms/{room}/state/m.room.create/?format=event"),
         format!("/rooms/{room}/messages?dir=b&limit=50"),
         format!("/rooms/{room}/context/{message}"),
@@ -88,20 +106,29 @@ fn a_local_forgery_and_a_remote_notice_show_it_on_none_and_can_be_left() {
                 ("list".into(), user.get("/notifications").ok()),
             ]
         };
-        until("the invite to notify", || user.direct().get("/notifications").ok().has(&room));
-        assert!(user.direct().sync().has(NOTICE_TYPE) && user.direct().sliding_sync().has(NOTICE_TYPE));
+        until("the invite to notify", || {
+            user.direct().get("/notifications").ok().has(&room)
+        });
+        assert!(
+            user.direct().sync().has(NOTICE_TYPE) && user.direct().sliding_sync().has(NOTICE_TYPE)
+        );
         assert_shown(invited(&user), false);
 
         user.join(&room).ok();
         until("the room's statistics", || {
-            user.direct().get(&format!("/_matrix/client/v1/rooms/{room}/hierarchy")).json.has(NOTICE_TYPE)
+            user.direct()
+                .get(&format!("/_matrix/client/v1/rooms/{room}/hierarchy"))
+                .json
+                .has(NOTICE_TYPE)
         });
         assert_shown(views(&user.direct(), &room), true);
         assert_shown(views(&user, &room), false);
         user.leave(&room).ok();
         let archive = json!({ "room": { "include_leave": true, "timeline": { "limit": 50 } } });
         assert!(
-            user.direct().sync_with(archive.clone(), "").has(NOTICE_TYPE)
+            user.direct()
+                .sync_with(archive.clone(), "")
+                .has(NOTICE_TYPE)
                 && !user.sync_with(archive, "").has(NOTICE_TYPE)
         );
     }
@@ -112,22 +139,36 @@ fn directories_spaces_and_knocks_do_not_show_a_forged_type() {
     let ([forger, user], name) = (home().users(), unique("listed"));
     let mut request = with_the_type();
     (request["visibility"], request["name"]) = ("public".into(), name.clone().into());
-    request["initial_state"] = json!([{ "type": "m.room.join_rules", "content": { "join_rule": "knock" } }]);
+    request["initial_state"] =
+        json!([{ "type": "m.room.join_rules", "content": { "join_rule": "knock" } }]);
     let room = forger.direct().create_room(request);
     let space = user.create_room(json!({ "creation_content": { "type": "m.space" } }));
-    user.put(&format!("/rooms/{space}/state/m.space.child/{room}"), json!({ "via": [home().synapse.name] }))
-        .ok();
+    user.put(
+        &format!("/rooms/{space}/state/m.space.child/{room}"),
+        json!({ "via": [home().synapse.name] }),
+    )
+    .ok();
     user.post(&format!("/knock/{room}"), json!({})).ok();
 
     let views = |user: &User| {
-        let directory = user.post("/publicRooms", json!({ "filter": { "generic_search_term": name } })).ok();
+        let directory = user
+            .post(
+                "/publicRooms",
+                json!({ "filter": { "generic_search_term": name } }),
+            )
+            .ok();
         [
             directory,
-            user.get(&format!("/_matrix/client/v1/rooms/{space}/hierarchy")).ok(),
+            user.get(&format!("/_matrix/client/v1/rooms/{space}/hierarchy"))
+                .ok(),
             user.sync()["rooms"]["knock"].take(),
         ]
     };
-    until("Synapse to show the type", || views(&user.direct()).iter().all(|view| view.has(NOTICE_TYPE)));
+    until("Synapse to show the type", || {
+        views(&user.direct())
+            .iter()
+            .all(|view| view.has(NOTICE_TYPE))
+    });
     for view in views(&user) {
         assert!(view.has(&room) && !view.has(NOTICE_TYPE), "{view}");
     }
@@ -141,8 +182,13 @@ fn lying_state(room: &str) -> Value {
 #[test]
 fn a_signed_invite_whose_state_lies_is_shown_without_the_type() {
     let (server, attacker) = (home(), remote().user());
-    let genuine = server.admin.create_room(json!({ "preset": NOTICE, "room_version": "11" }));
-    let (through_sidecar, round_it) = (format!("https://{}", server.synapse.name), &server.synapse.url);
+    let genuine = server
+        .admin
+        .create_room(json!({ "preset": NOTICE, "room_version": "11" }));
+    let (through_sidecar, round_it) = (
+        format!("https://{}", server.synapse.name),
+        &server.synapse.url,
+    );
     let invite = |base: &str, room: &str, user: &User| {
         remote().synapse.invite_with_state(
             base,
@@ -180,7 +226,14 @@ fn a_setting_refuses_federated_notice_invites() {
     let (server, attacker, user) = (home(), remote().user(), home().user());
     let sidecar = server.another("[notices]\nrefuse_federated_invites = true");
     let invite = |room: &str, state| {
-        remote().synapse.invite_with_state(&sidecar.url, &server.synapse, room, &attacker, &user, state)
+        remote().synapse.invite_with_state(
+            &sidecar.url,
+            &server.synapse,
+            room,
+            &attacker,
+            &user,
+            state,
+        )
     };
     let [forged, ordinary] =
         ["forged", "ordinary"].map(|name| format!("!{}:{}", unique(name), remote().synapse.name));
@@ -199,8 +252,14 @@ fn content_that_merely_names_the_type_is_untouched() {
     let room = user.room_with(&[]);
     let content = json!({ "msgtype": "m.text", "body": NOTICE_TYPE, "type": NOTICE_TYPE, "room_type": NOTICE_TYPE, "events": lying_state(&room) });
     let event = user.send(&room, content.clone());
-    assert_eq!(timeline(&user.sync(), &room).find("event_id", &event)["content"], content);
-    assert_eq!(user.get(&format!("/rooms/{room}/event/{event}")).ok()["content"], content);
+    assert_eq!(
+        timeline(&user.sync(), &room).find("event_id", &event)["content"],
+        content
+    );
+    assert_eq!(
+        user.get(&format!("/rooms/{room}/event/{event}")).ok()["content"],
+        content
+    );
 }
 
 #[test]
@@ -208,10 +267,15 @@ fn the_judgement_outlasts_demotion_promotion_upgrade_and_restart() {
     let (server, sidecar) = (home(), home().another(""));
     let [sender, forger, user] = server.users().map(|user| user.via(&sidecar));
     let set_admin = |user: &User, admin: bool| {
-        server.synapse.admin_put(&format!("v1/users/{}/admin", user.id), json!({ "admin": admin }))
+        server.synapse.admin_put(
+            &format!("v1/users/{}/admin", user.id),
+            json!({ "admin": admin }),
+        )
     };
     let shows_type = |user: &User, room: &str| {
-        user.get(&format!("/rooms/{room}/state/m.room.create")).ok().has(NOTICE_TYPE)
+        user.get(&format!("/rooms/{room}/state/m.room.create"))
+            .ok()
+            .has(NOTICE_TYPE)
     };
     set_admin(&sender, true);
     let genuine = sender.create_room(json!({ "preset": NOTICE, "invite": [user.id] }));
@@ -221,21 +285,36 @@ fn the_judgement_outlasts_demotion_promotion_upgrade_and_restart() {
     set_admin(&sender, false);
     set_admin(&forger, true);
     sidecar.restart();
-    let upgraded = forger.post(&format!("/rooms/{forged}/upgrade"), json!({ "new_version": "11" })).ok()["replacement_room"].text();
+    let upgraded = forger
+        .post(
+            &format!("/rooms/{forged}/upgrade"),
+            json!({ "new_version": "11" }),
+        )
+        .ok()["replacement_room"]
+        .text();
     assert!(shows_type(&forger.direct(), &upgraded));
     assert_eq!(
-        [shows_type(&sender, &genuine), shows_type(&forger, &forged), shows_type(&forger, &upgraded)],
+        [
+            shows_type(&sender, &genuine),
+            shows_type(&forger, &forged),
+            shows_type(&forger, &upgraded)
+        ],
         [true, false, false]
     );
     user.leave(&genuine).refused(403, CANNOT_LEAVE);
-    sender.post("/createRoom", json!({ "preset": NOTICE })).forbidden();
+    sender
+        .post("/createRoom", json!({ "preset": NOTICE }))
+        .forbidden();
 }
 
 #[test]
 fn a_notice_is_genuine_before_its_creation_has_been_answered_and_after_a_kill() {
     let (server, tap) = (home(), Tap::before(&home().synapse));
     let [sender, user] = server.users();
-    let sidecar = tap.sidecar(&server.synapse, &format!("[notices]\nsenders = ['{}']", sender.id));
+    let sidecar = tap.sidecar(
+        &server.synapse,
+        &format!("[notices]\nsenders = ['{}']", sender.id),
+    );
     tap.set(Trap::After, &["createRoom"]);
     std::thread::scope(|scope| {
         scope.spawn(|| {

@@ -22,20 +22,64 @@ fn ways_out() -> Vec<Way> {
             ways.push((method, format!("{prefix}/{path}"), JSON, body.into()));
         }
     }
-    let deep = format!(r#"{{"x":{}{},"user_id":"USER"}}"#, "[".repeat(200), "]".repeat(200));
+    let deep = format!(
+        r#"{{"x":{}{},"user_id":"USER"}}"#,
+        "[".repeat(200),
+        "]".repeat(200)
+    );
     let odd: [(_, &str, _, &str); 14] = [
-        ("PUT", "rooms/ROOM/leave/", JSON, r#"{"reason":"an empty transaction ID"}"#),
+        (
+            "PUT",
+            "rooms/ROOM/leave/",
+            JSON,
+            r#"{"reason":"an empty transaction ID"}"#,
+        ),
         ("POST", "rooms/ENCODED_ROOM/leave", JSON, "{}"),
-        ("PUT", "rooms/ENCODED_ROOM/state/m%2Eroom%2emember/ENCODED_USER", JSON, r#"{"membership":"leave"}"#),
+        (
+            "PUT",
+            "rooms/ENCODED_ROOM/state/m%2Eroom%2emember/ENCODED_USER",
+            JSON,
+            r#"{"membership":"leave"}"#,
+        ),
         ("PUT", member, JSON, r#"{"membership":"kick"}"#),
-        ("PUT", member, JSON, r#"{"membership":"join","m\u0065mbership":"le\u0061ve"}"#),
-        ("POST", "rooms/ROOM/kick", JSON, r#"{"user_id":"@other:x","user_id":"USER"}"#),
-        ("POST", "rooms/ROOM/kick", JSON, r#"{"x":"\ud800","y":1e999,"user_id":"USER"}"#),
+        (
+            "PUT",
+            member,
+            JSON,
+            r#"{"membership":"join","m\u0065mbership":"le\u0061ve"}"#,
+        ),
+        (
+            "POST",
+            "rooms/ROOM/kick",
+            JSON,
+            r#"{"user_id":"@other:x","user_id":"USER"}"#,
+        ),
+        (
+            "POST",
+            "rooms/ROOM/kick",
+            JSON,
+            r#"{"x":"\ud800","y":1e999,"user_id":"USER"}"#,
+        ),
         ("POST", "rooms/ROOM/kick", JSON, &deep),
         ("POST", "rooms/ROOM/leave?access_token=TOKEN", JSON, "{}"),
-        ("POST", "rooms/ROOM/leave?a=b;%61ccess_token=TOKEN&access_token=other", JSON, "{}"),
-        ("POST", "rooms/ROOM/leave", FORM, r#"{"x":"&access_token=TOKEN&"}"#),
-        ("POST", "rooms/ROOM/leave?access_token=ADMIN", FORM, r#"{"x":"&access_token=TOKEN&"}"#),
+        (
+            "POST",
+            "rooms/ROOM/leave?a=b;%61ccess_token=TOKEN&access_token=other",
+            JSON,
+            "{}",
+        ),
+        (
+            "POST",
+            "rooms/ROOM/leave",
+            FORM,
+            r#"{"x":"&access_token=TOKEN&"}"#,
+        ),
+        (
+            "POST",
+            "rooms/ROOM/leave?access_token=ADMIN",
+            FORM,
+            r#"{"x":"&access_token=TOKEN&"}"#,
+        ),
         (
             "POST",
             "rooms/ROOM/kick?access_token=ADMIN",
@@ -49,16 +93,18 @@ fn ways_out() -> Vec<Way> {
             r#"{"membership":"leave"}"#,
         ),
     ];
-    ways.extend(
-        odd.map(|(method, path, content_type, body)| {
-            (method, format!("v3/{path}"), content_type, body.into())
-        }),
-    );
+    ways.extend(odd.map(|(method, path, content_type, body)| {
+        (method, format!("v3/{path}"), content_type, body.into())
+    }));
     ways
 }
 
 fn attempt((method, path, content_type, body): &Way, user: &User, room: &str) -> Answer {
-    let every_byte = |text: &str| text.bytes().map(|byte| format!("%{byte:02x}")).collect::<String>();
+    let every_byte = |text: &str| {
+        text.bytes()
+            .map(|byte| format!("%{byte:02x}"))
+            .collect::<String>()
+    };
     let values = [
         ("ENCODED_ROOM", every_byte(room)),
         ("ENCODED_USER", every_byte(&user.id)),
@@ -68,11 +114,22 @@ fn attempt((method, path, content_type, body): &Way, user: &User, room: &str) ->
         ("TOKEN", user.token.clone()),
         ("ROOM", room.into()),
     ];
-    let fill =
-        |text: &str| values.iter().fold(text.to_owned(), |text, (name, value)| text.replace(name, value));
-    let caller =
-        if path.contains("TOKEN") || body.contains("TOKEN") { user.with_token("") } else { user.clone() };
-    caller.call_raw(method, &format!("/_matrix/client/{}", fill(path)), content_type, &fill(body))
+    let fill = |text: &str| {
+        values.iter().fold(text.to_owned(), |text, (name, value)| {
+            text.replace(name, value)
+        })
+    };
+    let caller = if path.contains("TOKEN") || body.contains("TOKEN") {
+        user.with_token("")
+    } else {
+        user.clone()
+    };
+    caller.call_raw(
+        method,
+        &format!("/_matrix/client/{}", fill(path)),
+        content_type,
+        &fill(body),
+    )
 }
 
 #[test]
@@ -83,7 +140,8 @@ fn no_way_out_works_in_a_notice() {
         for way in ways_out() {
             attempt(&way, &user, &room).refused(403, CANNOT_LEAVE);
         }
-        user.post(&format!("/rooms/{room}/forget"), json!({})).refused(403, CANNOT_LEAVE);
+        user.post(&format!("/rooms/{room}/forget"), json!({}))
+            .refused(403, CANNOT_LEAVE);
         for other in ["ban", "unban", "knock"] {
             user.put(
                 &format!("/rooms/{room}/state/m.room.member/{}", user.id),
@@ -101,14 +159,22 @@ fn no_way_out_works_in_a_notice() {
         user.join(&room).ok();
     }
     assert!(
-        user.get("/_matrix/client/unstable/org.matrix.msc4140/delayed_events").ok()["delayed_events"]
+        user.get("/_matrix/client/unstable/org.matrix.msc4140/delayed_events")
+            .ok()["delayed_events"]
             .list()
             .is_empty()
     );
     let own_event = format!("/rooms/{room}/state/m.room.member/{}", user.id);
-    user.put(&own_event, json!({ "membership": "join", "displayname": "New" })).ok();
+    user.put(
+        &own_event,
+        json!({ "membership": "join", "displayname": "New" }),
+    )
+    .ok();
     // Some versions of Synapse store this key. serde_json refuses it, which must not hide the member.
-    user.put(&own_event, json!({ "membership": "join", "$serde_json::private::RawValue": 1 }));
+    user.put(
+        &own_event,
+        json!({ "membership": "join", "$serde_json::private::RawValue": 1 }),
+    );
     user.leave(&room).refused(403, CANNOT_LEAVE);
 }
 
@@ -119,7 +185,9 @@ fn every_way_out_works_in_an_ordinary_room() {
     for way in ways_out() {
         user.join(&room).ok();
         attempt(&way, &user, &room).ok();
-        until(&format!("{way:?}"), || server.synapse.membership(&room, &user) == "leave");
+        until(&format!("{way:?}"), || {
+            server.synapse.membership(&room, &user) == "leave"
+        });
     }
 }
 
@@ -129,14 +197,29 @@ fn an_appservice_cannot_leave_for_its_user() {
     let bridge = server.admin.with_token("bridge");
     let id = bridge.post("/register", json!({ "type": "m.login.application_service", "username": unique("bridged"), "inhibit_login": true })).ok()["user_id"].text();
     let user = bridge.logged_in(&json!({ "user_id": id, "access_token": "bridge" }));
-    let (notice, ordinary) = (server.notice_to(&user), server.admin.create_room(json!({ "invite": [id] })));
-    bridge.post(&format!("/rooms/{notice}/leave?user_id={id}"), json!({})).refused(403, CANNOT_LEAVE);
+    let (notice, ordinary) = (
+        server.notice_to(&user),
+        server.admin.create_room(json!({ "invite": [id] })),
+    );
     bridge
-        .call_raw("POST", &format!("/rooms/{notice}/leave"), FORM, &format!(r#"{{"x":"&user_id={id}&"}}"#))
+        .post(&format!("/rooms/{notice}/leave?user_id={id}"), json!({}))
         .refused(403, CANNOT_LEAVE);
-    bridge.post(&format!("/rooms/{ordinary}/leave?user_id={id}"), json!({})).ok();
+    bridge
+        .call_raw(
+            "POST",
+            &format!("/rooms/{notice}/leave"),
+            FORM,
+            &format!(r#"{{"x":"&user_id={id}&"}}"#),
+        )
+        .refused(403, CANNOT_LEAVE);
+    bridge
+        .post(&format!("/rooms/{ordinary}/leave?user_id={id}"), json!({}))
+        .ok();
     assert_eq!(
-        [server.synapse.membership(&notice, &user), server.synapse.membership(&ordinary, &user)],
+        [
+            server.synapse.membership(&notice, &user),
+            server.synapse.membership(&ordinary, &user)
+        ],
         ["invite", "leave"]
     );
 }
@@ -147,8 +230,13 @@ fn the_rule_holds_from_the_instant_that_it_changes() {
     for kind in [LEAVE_RULES, "m.room.leave_rules"] {
         let user = server.user();
         let room = server.notice_to(&user);
-        let set =
-            |rule: &str| server.admin.direct().set_state(&room, kind, json!({ "leave_rule": rule })).ok();
+        let set = |rule: &str| {
+            server
+                .admin
+                .direct()
+                .set_state(&room, kind, json!({ "leave_rule": rule }))
+                .ok()
+        };
         set("allow");
         set("deny");
         user.leave(&room).refused(403, CANNOT_LEAVE);
@@ -167,8 +255,16 @@ fn those_who_can_change_the_rule_may_leave_and_then_everyone_may() {
         server.admin.invite(&room, other).ok();
         other.join(&room).ok();
     }
-    server.admin.post(&format!("/rooms/{room}/kick"), json!({ "user_id": kicked.id })).ok();
-    kicked.post(&format!("/rooms/{room}/forget"), json!({})).ok();
+    server
+        .admin
+        .post(
+            &format!("/rooms/{room}/kick"),
+            json!({ "user_id": kicked.id }),
+        )
+        .ok();
+    kicked
+        .post(&format!("/rooms/{room}/forget"), json!({}))
+        .ok();
     server.admin.set_level(&room, &colleague, 100);
     user.join(&room).ok();
 
@@ -182,7 +278,9 @@ fn those_who_can_change_the_rule_may_leave_and_then_everyone_may() {
 fn a_rule_in_an_ordinary_room_counts_only_where_a_setting_says_so() {
     let [owner, user] = home().users();
     let room = owner.room_with(&[&user]);
-    owner.set_state(&room, LEAVE_RULES, json!({ "leave_rule": "deny" })).ok();
+    owner
+        .set_state(&room, LEAVE_RULES, json!({ "leave_rule": "deny" }))
+        .ok();
     let strict = home().another("[notices]\nleave_rules_everywhere = true");
     user.via(&strict).leave(&room).refused(403, CANNOT_LEAVE);
     user.via(&strict).leave(&owner.room_with(&[&user])).ok();
@@ -199,11 +297,17 @@ fn a_leave_is_not_forwarded_when_a_lookup_behind_the_guard_fails() {
     }
     tap.open();
     // A header that the client names as hop-by-hop is gone before the guard looks.
-    let request = user
-        .via(&sidecar)
-        .with_token(&server.admin.token)
-        .request("POST", &format!("/rooms/{room}/leave?access_token={}", user.token));
-    Answer::of(request.header("connection", "authorization").send().unwrap()).refused(403, CANNOT_LEAVE);
+    let request = user.via(&sidecar).with_token(&server.admin.token).request(
+        "POST",
+        &format!("/rooms/{room}/leave?access_token={}", user.token),
+    );
+    Answer::of(
+        request
+            .header("connection", "authorization")
+            .send()
+            .unwrap(),
+    )
+    .refused(403, CANNOT_LEAVE);
     assert!(tap.mock.seen("/leave").is_empty());
     assert_eq!(server.synapse.membership(&room, &user), "invite");
 }

@@ -20,26 +20,45 @@ fn the_presets_give_the_proposals_room_in_each_version() {
         let state = server.synapse.state(&room);
         let content = |kind| &state.find("type", kind)["content"];
         assert_eq!(
-            (&content("m.room.create")["type"], &content("m.room.create")["m.federate"]),
+            (
+                &content("m.room.create")["type"],
+                &content("m.room.create")["m.federate"]
+            ),
             (&json!(NOTICE_TYPE), &json!(false))
         );
-        assert_eq!(content("m.room.history_visibility")["history_visibility"], "shared");
+        assert_eq!(
+            content("m.room.history_visibility")["history_visibility"],
+            "shared"
+        );
         assert_eq!(content("m.room.join_rules")["join_rule"], "invite");
         assert_eq!(content("m.room.guest_access")["guest_access"], "can_join");
         assert_eq!(content("m.room.name")["name"], "Server Notice");
-        assert_eq!(content("m.room.encryption")["algorithm"], "m.megolm.v1.aes-sha2");
-        assert_eq!(state.find("state_key", &user.id)["content"]["is_direct"], true);
+        assert_eq!(
+            content("m.room.encryption")["algorithm"],
+            "m.megolm.v1.aes-sha2"
+        );
+        assert_eq!(
+            state.find("state_key", &user.id)["content"]["is_direct"],
+            true
+        );
 
         let mut levels = content("m.room.power_levels").clone();
         levels.as_object_mut().unwrap().remove("historical");
-        let users = if version == "12" { json!({}) } else { json!({ &server.admin.id: 100 }) };
+        let users = if version == "12" {
+            json!({})
+        } else {
+            json!({ &server.admin.id: 100 })
+        };
         let expected = json!({
             "events_default": events_default, "ban": 100, "kick": 100, "invite": 100, "notifications": { "room": 100 },
             "redact": 100, "state_default": 100, "users_default": 0, "users": users, "events": {},
         });
         assert_eq!(levels, expected, "{preset} in version {version}");
         user.join(&room).ok();
-        assert_eq!(user.try_send(&room, text("reply")).status, if events_default == 0 { 200 } else { 403 });
+        assert_eq!(
+            user.try_send(&room, text("reply")).status,
+            if events_default == 0 { 200 } else { 403 }
+        );
     }
 }
 
@@ -54,10 +73,16 @@ fn the_callers_own_choices_are_honoured() {
     }));
     let content = |kind| server.synapse.content(&room, kind);
     assert_eq!(
-        [&content("m.room.name")["name"], &content("m.room.topic")["topic"]],
+        [
+            &content("m.room.name")["name"],
+            &content("m.room.topic")["topic"]
+        ],
         ["Your report", "An answer"]
     );
-    assert_eq!(content("m.room.history_visibility")["history_visibility"], "invited");
+    assert_eq!(
+        content("m.room.history_visibility")["history_visibility"],
+        "invited"
+    );
     let create = content("m.room.create");
     assert_eq!(
         json!([create["m.federate"], create["custom"], create["type"]]),
@@ -65,10 +90,17 @@ fn the_callers_own_choices_are_honoured() {
     );
     let levels = content("m.room.power_levels");
     assert_eq!(
-        [&levels["events"]["m.reaction"], &levels["kick"], &levels["ban"], &levels["events_default"]],
+        [
+            &levels["events"]["m.reaction"],
+            &levels["kick"],
+            &levels["ban"],
+            &levels["events_default"]
+        ],
         [0, 75, 100, 100]
     );
-    assert!(server.synapse.state(&room).find("state_key", &user.id)["content"]["is_direct"].is_null());
+    assert!(
+        server.synapse.state(&room).find("state_key", &user.id)["content"]["is_direct"].is_null()
+    );
 }
 
 #[test]
@@ -83,8 +115,11 @@ fn only_admins_and_listed_senders_create_notices_and_only_as_the_proposal_allows
         json!({ "creation_content": { "type": "m.server_notice" } }),
     ] {
         user.post("/createRoom", request.clone()).forbidden();
-        user.put("/_matrix/client/api/v1/createRoom/1", request.clone()).forbidden();
-        user.with_token("").post("/createRoom", request).refused(401, "M_MISSING_TOKEN");
+        user.put("/_matrix/client/api/v1/createRoom/1", request.clone())
+            .forbidden();
+        user.with_token("")
+            .post("/createRoom", request)
+            .refused(401, "M_MISSING_TOKEN");
     }
     // Synapse would take each of these for a room with the type.
     user.call_raw(
@@ -101,8 +136,7 @@ fn only_admins_and_listed_senders_create_notices_and_only_as_the_proposal_allows
         r#"{"x":"\ud800","creation_content":{"type":"m.server_notice"}}"#,
     )
     .refused(400, "M_NOT_JSON");
-    let invite_as_state =
-        json!([{ "type": "m.room.member", "state_key": other.id, "content": { "membership": "invite" } }]);
+    let invite_as_state = json!([{ "type": "m.room.member", "state_key": other.id, "content": { "membership": "invite" } }]);
     for request in [
         json!({ "creation_content": { "type": NOTICE_TYPE } }),
         json!({ "preset": NOTICE, "invite": [user.id, other.id] }),
@@ -111,11 +145,21 @@ fn only_admins_and_listed_senders_create_notices_and_only_as_the_proposal_allows
         json!({ "preset": NOTICE, "invite_3pid": [{ "medium": "email" }] }),
         json!({ "preset": NOTICE, "creation_content": { "type": "m.space" } }),
     ] {
-        sender.post("/createRoom", request).refused(400, "M_INVALID_PARAM");
+        sender
+            .post("/createRoom", request)
+            .refused(400, "M_INVALID_PARAM");
     }
-    sender.post("/createRoom", json!({ "preset": NOTICE, "creation_content": 1 })).refused(400, "M_BAD_JSON");
+    sender
+        .post(
+            "/createRoom",
+            json!({ "preset": NOTICE, "creation_content": 1 }),
+        )
+        .refused(400, "M_BAD_JSON");
     for caller in [&user, &sender] {
-        assert_eq!(caller.direct().get("/joined_rooms").ok(), json!({ "joined_rooms": [] }));
+        assert_eq!(
+            caller.direct().get("/joined_rooms").ok(),
+            json!({ "joined_rooms": [] })
+        );
     }
 
     let room = sender.create_room(json!({ "preset": NOTICE, "invite": [user.id] }));
@@ -128,7 +172,8 @@ fn settings_switch_to_the_stable_names_and_rooms_made_under_either_keep_working(
     let (sidecar, user) = (home().another(""), home().user());
     let (admin, user) = (home().admin.via(&sidecar), user.via(&sidecar));
     let old = admin.create_room(json!({ "preset": NOTICE, "invite": [user.id] }));
-    sidecar.reload("[notices]\nstable_names = true\nencrypt = false\n[blocking]\nstable_names = true");
+    sidecar
+        .reload("[notices]\nstable_names = true\nencrypt = false\n[blocking]\nstable_names = true");
     let new = admin.create_room(json!({ "preset": NOTICE, "invite": [user.id] }));
 
     let sync = user.sync();
@@ -145,7 +190,10 @@ fn settings_switch_to_the_stable_names_and_rooms_made_under_either_keep_working(
         user.get("/_matrix/client/versions").ok()["unstable_features"]["org.matrix.msc4279.stable"],
         true
     );
-    assert_eq!(admin.get("/capabilities").ok()["capabilities"]["m.room_moderation"]["enabled"], true);
+    assert_eq!(
+        admin.get("/capabilities").ok()["capabilities"]["m.room_moderation"]["enabled"],
+        true
+    );
 }
 
 #[test]
@@ -153,9 +201,16 @@ fn a_recipient_who_joins_gets_the_room_tagged() {
     let user = home().user();
     let (notice, ordinary) = (home().notice_to(&user), home().admin.room_with(&[&user]));
     user.post(&format!("/join/{notice}"), json!({})).ok();
-    let tags =
-        |room: &str| user.direct().get(&format!("/user/{}/rooms/{room}/tags", user.id)).ok()["tags"].take();
-    assert_eq!((tags(&notice), tags(&ordinary)), (json!({ "m.server_notice": {} }), json!({})));
+    let tags = |room: &str| {
+        user.direct()
+            .get(&format!("/user/{}/rooms/{room}/tags", user.id))
+            .ok()["tags"]
+            .take()
+    };
+    assert_eq!(
+        (tags(&notice), tags(&ordinary)),
+        (json!({ "m.server_notice": {} }), json!({}))
+    );
 }
 
 #[test]
@@ -164,12 +219,18 @@ fn synapses_own_server_notices_keep_working() {
     let content = json!({ "msgtype": "m.server_notice", "body": "Built in", "server_notice_type": "m.server_notice.usage_limit_reached" });
     home()
         .admin
-        .post("/_synapse/admin/v1/send_server_notice", json!({ "user_id": user.id, "content": content }))
+        .post(
+            "/_synapse/admin/v1/send_server_notice",
+            json!({ "user_id": user.id, "content": content }),
+        )
         .ok();
     let room = &user.invites(1)[0];
     user.join(room).ok();
     let sync = user.sync();
-    assert_eq!(timeline(&sync, room).find("type", "m.room.message")["content"], content);
+    assert_eq!(
+        timeline(&sync, room).find("type", "m.room.message")["content"],
+        content
+    );
     assert!(sync["rooms"]["join"][room]["account_data"].has("m.server_notice"));
     user.leave(room).ok();
 }
@@ -178,14 +239,19 @@ fn synapses_own_server_notices_keep_working() {
 fn recipients_are_rate_limited_and_can_be_refused_media() {
     let sidecar = home().another("[notices]\nmessages_per_minute = 3\nrefuse_media = true");
     let (admin, user) = (home().admin.via(&sidecar), home().user().via(&sidecar));
-    let (room, ordinary) =
-        (admin.create_room(json!({ "preset": NOTICE, "invite": [user.id] })), admin.room_with(&[&user]));
+    let (room, ordinary) = (
+        admin.create_room(json!({ "preset": NOTICE, "invite": [user.id] })),
+        admin.room_with(&[&user]),
+    );
     user.join(&room).ok();
 
     let image = json!({ "msgtype": "m.image", "body": "refused", "url": "mxc://x/y" });
-    let inline =
-        json!({ "msgtype": "m.text", "body": "refused", "formatted_body": "<IMG src='&#109;xc://x/y'>" });
-    for content in [&image, &inline, &json!({ "body": "refused", "m.new_content": image })] {
+    let inline = json!({ "msgtype": "m.text", "body": "refused", "formatted_body": "<IMG src='&#109;xc://x/y'>" });
+    for content in [
+        &image,
+        &inline,
+        &json!({ "body": "refused", "m.new_content": image }),
+    ] {
         user.try_send(&room, content.clone()).forbidden();
     }
     for index in 0..3 {
@@ -193,11 +259,18 @@ fn recipients_are_rate_limited_and_can_be_refused_media() {
     }
     let limited = user.try_send(&room, text("refused"));
     limited.refused(429, "M_LIMIT_EXCEEDED");
-    user.post(&format!("/join/{room}"), json!({ "reason": "refused" })).refused(429, "M_LIMIT_EXCEEDED");
-    user.post(&format!("/join/{room}"), json!({ "reason": "refused", "avatar_url": "mxc://x/y" }))
-        .forbidden();
-    user.post(&format!("/rooms/{room}/redact/$any"), json!({ "reason": "refused" }))
+    user.post(&format!("/join/{room}"), json!({ "reason": "refused" }))
         .refused(429, "M_LIMIT_EXCEEDED");
+    user.post(
+        &format!("/join/{room}"),
+        json!({ "reason": "refused", "avatar_url": "mxc://x/y" }),
+    )
+    .forbidden();
+    user.post(
+        &format!("/rooms/{room}/redact/$any"),
+        json!({ "reason": "refused" }),
+    )
+    .refused(429, "M_LIMIT_EXCEEDED");
     assert!(limited.json["retry_after_ms"].as_u64().unwrap() <= 60_000);
     assert!(!home().synapse.timeline(&room).has("refused"));
     for _ in 0..4 {
@@ -209,12 +282,19 @@ fn recipients_are_rate_limited_and_can_be_refused_media() {
 #[test]
 fn matrix_nio_receives_a_notice_and_is_refused_the_leave() {
     let (server, user) = (home(), home().user());
-    server.sidecar.run(&["notice", "send", "--to", &user.id, "--message", "Please read this."]);
-    let seen = succeed(python().arg(format!("{ROOT}/tests/support/nio_client.py")).args([
-        &server.sidecar.url,
+    server.sidecar.run(&[
+        "notice",
+        "send",
+        "--to",
         &user.id,
-        PASSWORD,
-    ]));
+        "--message",
+        "Please read this.",
+    ]);
+    let seen = succeed(
+        python()
+            .arg(format!("{ROOT}/tests/support/nio_client.py"))
+            .args([&server.sidecar.url, &user.id, PASSWORD]),
+    );
     let expected = json!({ "login": "LoginResponse", "decline": CANNOT_LEAVE, "messages": ["Please read this."], "room_type": NOTICE_TYPE, "leave": CANNOT_LEAVE });
     assert_eq!(seen.parse::<Value>().unwrap(), expected);
 }

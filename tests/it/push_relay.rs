@@ -18,7 +18,16 @@ fn pusher(user: &User, url: &str, key: &str, format: Option<&str>) -> Value {
 }
 
 pub fn set_pusher(user: &User, gateway: &Mock, key: &str, format: Option<&str>) {
-    user.post("/pushers/set", pusher(user, &format!("{}{NOTIFY}?key={key}", gateway.url), key, format)).ok();
+    user.post(
+        "/pushers/set",
+        pusher(
+            user,
+            &format!("{}{NOTIFY}?key={key}", gateway.url),
+            key,
+            format,
+        ),
+    )
+    .ok();
 }
 
 /// The events that the gateway has been told of under `key`, once `last` is among them.
@@ -27,7 +36,11 @@ pub fn pushed(gateway: &Mock, key: &str, last: &str) -> BTreeSet<String> {
         let pushes = gateway.seen(&format!("{NOTIFY}?key={key} "));
         let events: BTreeSet<_> = pushes
             .iter()
-            .filter_map(|push| push.json()["notification"]["event_id"].as_str().map(str::to_owned))
+            .filter_map(|push| {
+                push.json()["notification"]["event_id"]
+                    .as_str()
+                    .map(str::to_owned)
+            })
             .collect();
         events.contains(last).then_some(events)
     })
@@ -44,16 +57,29 @@ fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
     let room = &owner.room_with(&[]);
     let crowd: Vec<_> = (0..20).map(|_| server.user()).collect();
     for member in crowd.iter().chain([&spammer]) {
-        member.post(&format!("/join/{room}?server_name={}", server.synapse.name), json!({})).ok();
+        member
+            .post(
+                &format!("/join/{room}?server_name={}", server.synapse.name),
+                json!({}),
+            )
+            .ok();
     }
     let names: Vec<_> = crowd.iter().chain([reader]).map(User::localpart).collect();
 
     // The windowed detectors reach their limits first: five repeats, and sixty users.
     reader.join(room).ok();
-    let warm_up = (0..5).map(|_| text("buy now")).chain((0..4).map(|_| mention(reader, 15)));
-    let warmed = warm_up.map(|content| spammer.send(room, content)).collect::<Vec<_>>().pop().unwrap();
+    let warm_up = (0..5)
+        .map(|_| text("buy now"))
+        .chain((0..4).map(|_| mention(reader, 15)));
+    let warmed = warm_up
+        .map(|content| spammer.send(room, content))
+        .collect::<Vec<_>>()
+        .pop()
+        .unwrap();
     server.synapse.wait_for(room, &warmed);
-    reader.post(&format!("/rooms/{room}/receipt/m.read/{warmed}"), json!({})).ok();
+    reader
+        .post(&format!("/rooms/{room}/receipt/m.read/{warmed}"), json!({}))
+        .ok();
     set_pusher(reader, &gateway, "full", None);
     set_pusher(reader, &gateway, "bare", Some("event_id_only"));
 
@@ -75,7 +101,11 @@ fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
             ordinary.insert(owner.send(room, mention(reader, 0)));
             sync = reader.sync_since(&sync);
             for event in timeline(&sync, room).list() {
-                assert_eq!(event["unsigned"][MARKER] == false, event["sender"] == spammer.id, "{event}");
+                assert_eq!(
+                    event["unsigned"][MARKER] == false,
+                    event["sender"] == spammer.id,
+                    "{event}"
+                );
             }
         }
     }
@@ -84,7 +114,10 @@ fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
     ordinary.insert(last.clone());
 
     assert_eq!(
-        [pushed(&gateway, "full", &last), pushed(&gateway, "bare", &last)],
+        [
+            pushed(&gateway, "full", &last),
+            pushed(&gateway, "bare", &last)
+        ],
         [ordinary.clone(), ordinary]
     );
     assert_eq!(
@@ -97,11 +130,18 @@ fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
 #[test]
 fn a_blocked_rooms_events_give_no_push() {
     let gateway = Mock::answering(json!({ "rejected": [] }));
-    let Chat { owner, reader, room, .. } = &Chat::on(&home().sidecar);
+    let Chat {
+        owner,
+        reader,
+        room,
+        ..
+    } = &Chat::on(&home().sidecar);
     let open = owner.room_with(&[reader]);
     set_pusher(reader, &gateway, "key", Some("event_id_only"));
     home().admin.block(room, true);
-    owner.direct().say(room, "Synapse takes this, and pushes it");
+    owner
+        .direct()
+        .say(room, "Synapse takes this, and pushes it");
     let mut expected = BTreeSet::from([owner.say(&open, "elsewhere")]);
     assert_eq!(pushed(&gateway, "key", expected.first().unwrap()), expected);
 
@@ -113,15 +153,34 @@ fn a_blocked_rooms_events_give_no_push() {
 
 #[test]
 fn a_pusher_points_at_the_relay_and_reads_back_as_it_was_set() {
-    let (user, url) = (home().user(), format!("https://push.test:8443{NOTIFY}?a=%2F&b"));
-    user.post("/pushers/set", pusher(&user, &url, "", None)).ok();
+    let (user, url) = (
+        home().user(),
+        format!("https://push.test:8443{NOTIFY}?a=%2F&b"),
+    );
+    user.post("/pushers/set", pusher(&user, &url, "", None))
+        .ok();
     let held = url_in_synapse(&user);
     assert!(
-        held.starts_with(&format!("{}{NOTIFY}?", home().sidecar.internal)) && !held.contains("push.test")
+        held.starts_with(&format!("{}{NOTIFY}?", home().sidecar.internal))
+            && !held.contains("push.test")
     );
-    assert_eq!(user.get("/pushers").ok()["pushers"][0]["data"], json!({ "url": url, "custom": 1 }));
-    assert_eq!(user.post("/pushers/set", pusher(&user, "https://push.test/other", "", None)).status, 400);
-    user.post("/pushers/set", json!({ "kind": null, "app_id": "app", "pushkey": user.localpart() })).ok();
+    assert_eq!(
+        user.get("/pushers").ok()["pushers"][0]["data"],
+        json!({ "url": url, "custom": 1 })
+    );
+    assert_eq!(
+        user.post(
+            "/pushers/set",
+            pusher(&user, "https://push.test/other", "", None)
+        )
+        .status,
+        400
+    );
+    user.post(
+        "/pushers/set",
+        json!({ "kind": null, "app_id": "app", "pushkey": user.localpart() }),
+    )
+    .ok();
     assert_eq!(user.get("/pushers").ok()["pushers"], json!([]));
 }
 
@@ -131,17 +190,32 @@ fn badge_updates_and_the_gateways_rejections_pass() {
         let is_badge = push.json()["notification"]["event_id"].is_null();
         wire.reply_json(200, json!({ "rejected": if is_badge || !push.json().has("goodbye") { json!([]) } else { json!([push.json()["notification"]["devices"][0]["pushkey"]]) } }));
     });
-    let Chat { owner, reader, room, .. } = &Chat::on(&home().sidecar);
+    let Chat {
+        owner,
+        reader,
+        room,
+        ..
+    } = &Chat::on(&home().sidecar);
     set_pusher(reader, &gateway, "key", None);
     let event = owner.say(room, "hello");
     pushed(&gateway, "key", &event);
-    assert_eq!(gateway.seen(NOTIFY)[0].json()["notification"]["devices"][0]["data"], json!({ "custom": 1 }));
-    reader.post(&format!("/rooms/{room}/receipt/m.read/{event}"), json!({})).ok();
+    assert_eq!(
+        gateway.seen(NOTIFY)[0].json()["notification"]["devices"][0]["data"],
+        json!({ "custom": 1 })
+    );
+    reader
+        .post(&format!("/rooms/{room}/receipt/m.read/{event}"), json!({}))
+        .ok();
     until("a badge update", || {
-        gateway.seen(NOTIFY).iter().any(|push| push.json()["notification"]["counts"]["unread"] == 0)
+        gateway
+            .seen(NOTIFY)
+            .iter()
+            .any(|push| push.json()["notification"]["counts"]["unread"] == 0)
     });
     owner.say(room, "goodbye");
-    until("Synapse to delete the pusher", || reader.get("/pushers").ok()["pushers"] == json!([]));
+    until("Synapse to delete the pusher", || {
+        reader.get("/pushers").ok()["pushers"] == json!([])
+    });
 }
 
 #[test]
@@ -159,17 +233,34 @@ fn it_is_no_open_relay() {
         url_in_synapse(&user)
     };
     let push = |url: &str| {
-        Answer::of(http().post(url).json(&json!({ "notification": { "devices": [] } })).send().unwrap())
+        Answer::of(
+            http()
+                .post(url)
+                .json(&json!({ "notification": { "devices": [] } }))
+                .send()
+                .unwrap(),
+        )
     };
     let (url, redirecting) = (relayed("key"), relayed("redirect"));
 
     let answer = push(&url);
-    assert_eq!((answer.status, answer.json), (429, json!({ "own": "answer" })));
+    assert_eq!(
+        (answer.status, answer.json),
+        (429, json!({ "own": "answer" }))
+    );
     assert_eq!(push(&redirecting).status, 502);
     push(&format!("{}A", &url[..url.len() - 5])).forbidden();
-    push(&format!("{}{NOTIFY}?astrocyte={}", sidecar.internal, encode(&target.url))).forbidden();
+    push(&format!(
+        "{}{NOTIFY}?astrocyte={}",
+        sidecar.internal,
+        encode(&target.url)
+    ))
+    .forbidden();
     push(&url.replace(&sidecar.internal, &home().sidecar.internal)).forbidden();
-    assert_eq!(push(&url.replace(&sidecar.internal, &sidecar.url)).status, 404);
+    assert_eq!(
+        push(&url.replace(&sidecar.internal, &sidecar.url)).status,
+        404
+    );
 
     // The key outlasts a restart, and loopback is refused without `allow_networks`.
     sidecar.write_settings("[suppression.push_relay]\nurl = 'INTERNAL'");
@@ -186,7 +277,10 @@ fn commands_move_pushers_onto_the_relay_and_back_and_keep_their_device() {
     set_pusher(&user.direct(), &gateway, "key", Some("event_id_only"));
     let original = user.get("/pushers").ok();
 
-    assert_eq!(server.sidecar.run(&["pushers", "attach", "--dry-run"])["moved"], 1);
+    assert_eq!(
+        server.sidecar.run(&["pushers", "attach", "--dry-run"])["moved"],
+        1
+    );
     assert!(url_in_synapse(&user).starts_with(&gateway.url));
     assert_eq!(
         [

@@ -24,13 +24,21 @@ fn replicas(upstreams: [&str; 2], store: &str, settings: &str) -> [Sidecar; 2] {
 }
 
 fn pair(settings: &str) -> [Sidecar; 2] {
-    replicas([&home().synapse.url; 2], &Postgres::shared().database(), settings)
+    replicas(
+        [&home().synapse.url; 2],
+        &Postgres::shared().database(),
+        settings,
+    )
 }
 
 /// The first goes through the tap.
 fn tapped_pair(settings: &str) -> (Tap, [Sidecar; 2]) {
     let tap = Tap::before(&home().synapse);
-    let pair = replicas([&tap.mock.url, &home().synapse.url], &Postgres::shared().database(), settings);
+    let pair = replicas(
+        [&tap.mock.url, &home().synapse.url],
+        &Postgres::shared().database(),
+        settings,
+    );
     (tap, pair)
 }
 
@@ -43,7 +51,9 @@ fn a_block_on_one_holds_on_the_other_also_after_a_lost_connection() {
     // A sync never asks Synapse about blocks, so it shows what the replica has been told.
     for blocked in [true, false] {
         home().admin.via(&one).block(&room, blocked);
-        until("the other replica to know", || two.metric(r#"records{kind="blocks"}"#) == f64::from(blocked));
+        until("the other replica to know", || {
+            two.metric(r#"records{kind="blocks"}"#) == f64::from(blocked)
+        });
         assert_eq!(user.sync().has(&room), !blocked);
     }
 
@@ -53,11 +63,17 @@ fn a_block_on_one_holds_on_the_other_also_after_a_lost_connection() {
         "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = current_database() AND application_name LIKE 'astrocyte replica%'"
     ));
     until("the block to be taken", || {
-        home().admin.via(&one).room_admin("PUT", &missed, "/blocked", json!({ "blocked": true })).status
+        home()
+            .admin
+            .via(&one)
+            .room_admin("PUT", &missed, "/blocked", json!({ "blocked": true }))
+            .status
             == 200
     });
     two.signal(Signal::CONT);
-    until("the store to be read again", || two.log().contains("the store is back"));
+    until("the store to be read again", || {
+        two.log().contains("the store is back")
+    });
     assert!(!user.sync().has(&missed));
 }
 
@@ -65,11 +81,20 @@ fn a_block_on_one_holds_on_the_other_also_after_a_lost_connection() {
 fn verdicts_agree_wherever_an_event_enters_and_is_delivered() {
     let ([one, two], gateway) = (pair(RELAY), Mock::answering(json!({ "rejected": [] })));
     let chat = Chat::on(&one);
-    set_pusher(&chat.reader.via(&two), &gateway, "key", Some("event_id_only"));
+    set_pusher(
+        &chat.reader.via(&two),
+        &gateway,
+        "key",
+        Some("event_id_only"),
+    );
     let (mut sync, mut events) = (chat.reader.sync(), Vec::new());
     for index in 0..10 {
         // The poll waits on one replica while the event enters by the other.
-        let [entry, exit] = if index % 2 == 0 { [&one, &two] } else { [&two, &one] };
+        let [entry, exit] = if index % 2 == 0 {
+            [&one, &two]
+        } else {
+            [&two, &one]
+        };
         let since = format!("timeout=30000&since={}", sync["next_batch"].text());
         let event = scope(|scope| {
             let poll = scope.spawn(|| chat.reader.via(exit).sync_with(json!({}), &since));
@@ -77,13 +102,20 @@ fn verdicts_agree_wherever_an_event_enters_and_is_delivered() {
             sync = poll.join().unwrap();
             event
         });
-        assert_eq!(is_marked(timeline(&sync, &chat.room), &event), index >= 5, "event {index}");
+        assert_eq!(
+            is_marked(timeline(&sync, &chat.room), &event),
+            index >= 5,
+            "event {index}"
+        );
         events.push(event);
     }
     let last = chat.owner.say(&chat.room, "last");
     assert_eq!(pushed(&gateway, "key", &last).len(), 6);
     one.kill();
-    assert_eq!(chat.marks(&chat.reader.via(&two), &events), [[false; 5], [true; 5]].concat());
+    assert_eq!(
+        chat.marks(&chat.reader.via(&two), &events),
+        [[false; 5], [true; 5]].concat()
+    );
     assert_eq!(counts(&chat.reader.via(&two).sync(), &chat.room), [6, 0]);
 }
 
@@ -95,14 +127,22 @@ fn each_job_runs_once() {
         incident
             .reporter
             .via(&pair[index % 2])
-            .post(&incident.path(), json!({ "reason": format!("reason {}", index / 2) }))
+            .post(
+                &incident.path(),
+                json!({ "reason": format!("reason {}", index / 2) }),
+            )
             .ok()
     });
     assert_eq!(rooms_of(&pair[1]).len(), 6);
-    in_parallel(&pair, |replica| home().admin.via(replica).delete_room(&incident.room, false));
+    in_parallel(&pair, |replica| {
+        home().admin.via(replica).delete_room(&incident.room, false)
+    });
     home().admin.via(&pair[1]).wait_for_deletion(&incident.room);
     assert_eq!(
-        home().synapse.admin_get(&format!("v2/rooms/{}/delete_status", incident.room)).ok()["results"]
+        home()
+            .synapse
+            .admin_get(&format!("v2/rooms/{}/delete_status", incident.room))
+            .ok()["results"]
             .list()
             .len(),
         1
@@ -149,9 +189,15 @@ fn an_appeal_on_one_holds_the_user_on_the_other_even_if_the_first_dies() {
     one.boot();
     tap.set(Trap::Before, &["slipped"]);
     scope(|scope| {
-        scope.spawn(|| case.user.try_send(&case.ordinary, text("slipped")).refused(403, "M_USER_SUSPENDED"));
+        scope.spawn(|| {
+            case.user
+                .try_send(&case.ordinary, text("slipped"))
+                .refused(403, "M_USER_SUSPENDED")
+        });
         tap.wait_until_caught(1);
-        elsewhere.try_send(&case.notice, text("appeal")).refused(503, "M_UNKNOWN");
+        elsewhere
+            .try_send(&case.notice, text("appeal"))
+            .refused(503, "M_UNKNOWN");
         tap.open();
     });
     elsewhere.say(&case.notice, "appeal");
@@ -170,12 +216,28 @@ fn a_frozen_replica_is_dropped_and_lets_nothing_through_when_it_wakes() {
         body.len()
     );
     let [mut waiting, mut begun, mut chunked] = [(); 3].map(|()| Wire::to(two.address()));
-    let in_chunks = head.replace(&format!("content-length: {}", body.len()), "transfer-encoding: chunked");
-    chunked.write(format!("{}{:x}\r\n{body}\r\n", in_chunks.replace("message/1", "message/3"), body.len()));
-    begun.write(format!("{}{}", head.replace("message/1", "message/2"), &body[..1]));
-    home().admin.via(&two).say(&case.ordinary, "by now those writes are under way");
+    let in_chunks = head.replace(
+        &format!("content-length: {}", body.len()),
+        "transfer-encoding: chunked",
+    );
+    chunked.write(format!(
+        "{}{:x}\r\n{body}\r\n",
+        in_chunks.replace("message/1", "message/3"),
+        body.len()
+    ));
+    begun.write(format!(
+        "{}{}",
+        head.replace("message/1", "message/2"),
+        &body[..1]
+    ));
+    home()
+        .admin
+        .via(&two)
+        .say(&case.ordinary, "by now those writes are under way");
     two.signal(Signal::STOP);
-    until("an appeal to be taken", || case.user.join(&case.notice).status == 200);
+    until("an appeal to be taken", || {
+        case.user.join(&case.notice).status == 200
+    });
     assert!(one.log().contains("dropped a replica"));
 
     // It wakes in the middle of a lift that it never heard of, with one write in its socket and
@@ -196,11 +258,18 @@ fn a_frozen_replica_is_dropped_and_lets_nothing_through_when_it_wakes() {
         assert_eq!(wire.read().unwrap().second_word(), "403");
     }
     case.assert_nothing_slipped();
-    case.user.via(&two).say(&case.notice, "it serves appeals again");
+    case.user
+        .via(&two)
+        .say(&case.notice, "it serves appeals again");
 
     // A large body from someone who is not suspended goes through.
     let other = home().user().via(&two);
-    other.put(&format!("/user/{}/account_data/large", other.id), json!({ "text": "x".repeat(100_000) })).ok();
+    other
+        .put(
+            &format!("/user/{}/account_data/large", other.id),
+            json!({ "text": "x".repeat(100_000) }),
+        )
+        .ok();
 }
 
 #[test]
@@ -212,10 +281,16 @@ fn a_replica_that_froze_during_an_appeal_does_not_undo_an_admins_later_change() 
         scope.spawn(|| case.user.join(&case.notice));
         tap.wait_until_caught(1);
         one.signal(Signal::STOP);
-        until("the other to end the lift", || two.log().contains("ended an appeal"));
+        until("the other to end the lift", || {
+            two.log().contains("ended an appeal")
+        });
         assert!(case.is_suspended());
         let path = format!("/_matrix/client/v1/admin/suspend/{}", case.user.id);
-        home().admin.via(&two).put(&path, json!({ "suspended": false })).ok();
+        home()
+            .admin
+            .via(&two)
+            .put(&path, json!({ "suspended": false }))
+            .ok();
         one.signal(Signal::CONT);
         tap.open();
     });
@@ -228,11 +303,22 @@ fn a_read_only_database_counts_as_down() {
     let sidecar = home().another(&on(&store, ""));
     until("a healthy store", || sidecar.metric("store_up") == 1.0);
     let name = store.rsplit('/').next().unwrap();
-    assert!(execute(&store, &format!("ALTER DATABASE {name} SET default_transaction_read_only = on")));
-    let others = "FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()";
-    assert!(execute(&store, &format!("SELECT pg_terminate_backend(pid) {others}")));
-    until("the store to be read again", || sidecar.log().contains("the store is back"));
-    until("the failure to show", || sidecar.probe("/readyz").ok()["store"] == false);
+    assert!(execute(
+        &store,
+        &format!("ALTER DATABASE {name} SET default_transaction_read_only = on")
+    ));
+    let others =
+        "FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()";
+    assert!(execute(
+        &store,
+        &format!("SELECT pg_terminate_backend(pid) {others}")
+    ));
+    until("the store to be read again", || {
+        sidecar.log().contains("the store is back")
+    });
+    until("the failure to show", || {
+        sidecar.probe("/readyz").ok()["store"] == false
+    });
     assert_eq!(sidecar.metric("store_up"), 0.0);
 }
 
@@ -243,10 +329,14 @@ fn while_the_database_is_away_traffic_flows_blocks_hold_and_privileged_work_wait
     let (chat, case, admin) = (Chat::on(&two), Case::on(&two), home().admin.via(&two));
     let blocked = chat.owner.room_with(&[&chat.reader]);
     home().admin.via(&one).block(&blocked, true);
-    until("the other replica to know", || two.metric(r#"records{kind="blocks"}"#) == 1.0);
+    until("the other replica to know", || {
+        two.metric(r#"records{kind="blocks"}"#) == 1.0
+    });
 
     postgres.stop();
-    until("the replica to notice", || two.probe("/readyz").ok()["store"] == false);
+    until("the replica to notice", || {
+        two.probe("/readyz").ok()["store"] == false
+    });
     let events = [chat.sender.say(&chat.room, "ordinary"), chat.spam()];
     assert_eq!(chat.marks(&chat.reader, &events), [false, true]);
     chat.reader.try_send(&blocked, text("no")).forbidden();
@@ -256,7 +346,10 @@ fn while_the_database_is_away_traffic_flows_blocks_hold_and_privileged_work_wait
         admin.room_admin("PUT", &chat.room, "/blocked", json!({ "blocked": true })),
         admin.room_admin("DELETE", &chat.room, "", json!({})),
         admin.post("/createRoom", json!({ "preset": NOTICE })),
-        admin.put(&format!("/_matrix/client/v1/admin/lock/{}", chat.reader.id), json!({ "locked": true })),
+        admin.put(
+            &format!("/_matrix/client/v1/admin/lock/{}", chat.reader.id),
+            json!({ "locked": true }),
+        ),
         case.user.join(&case.notice),
     ] {
         answer.refused(503, "M_UNKNOWN");
@@ -264,15 +357,22 @@ fn while_the_database_is_away_traffic_flows_blocks_hold_and_privileged_work_wait
     assert!(!home().synapse.is_blocked(&chat.room) && case.is_suspended());
 
     postgres.boot();
-    until("the store to be back", || two.log().contains("the store is back"));
+    until("the store to be back", || {
+        two.log().contains("the store is back")
+    });
     admin.block(&chat.room, true);
-    until("the first replica to know", || one.metric(r#"records{kind="blocks"}"#) == 2.0);
+    until("the first replica to know", || {
+        one.metric(r#"records{kind="blocks"}"#) == 2.0
+    });
 }
 
 #[test]
 fn a_sqlite_store_moves_into_postgresql_whole() {
-    let (tap, store, gateway) =
-        (Tap::before(&home().synapse), Postgres::shared().database(), Mock::answering(json!({})));
+    let (tap, store, gateway) = (
+        Tap::before(&home().synapse),
+        Postgres::shared().database(),
+        Mock::answering(json!({})),
+    );
     let settings = format!("[suppression]\nmax_repeats_per_minute = 1\n{RELAY}");
     let sidecar = tap.sidecar(&home().synapse, &settings);
     let (chat, admin) = (Chat::on(&sidecar), home().admin.via(&sidecar));
@@ -285,8 +385,16 @@ fn a_sqlite_store_moves_into_postgresql_whole() {
     sidecar.kill();
     tap.open();
 
-    assert!(sidecar.run(&["store", "migrate", "--to", &store])["rows"].as_u64().unwrap() >= 7);
-    assert!(fail(&mut sidecar.command(&["store", "migrate", "--to", &store])).contains("already in use"));
+    assert!(
+        sidecar.run(&["store", "migrate", "--to", &store])["rows"]
+            .as_u64()
+            .unwrap()
+            >= 7
+    );
+    assert!(
+        fail(&mut sidecar.command(&["store", "migrate", "--to", &store]))
+            .contains("already in use")
+    );
     std::fs::remove_file(sidecar.folder.join("astrocyte.db")).unwrap();
     sidecar.write_settings(&on(&store, &settings));
     sidecar.boot();

@@ -10,7 +10,10 @@ use crate::harness::*;
 
 pub fn astrocyte(folder: &Path, arguments: &[&str]) -> Command {
     let mut command = Command::new(BINARY);
-    command.current_dir(folder).args(arguments).env_remove("ASTROCYTE_CONFIG");
+    command
+        .current_dir(folder)
+        .args(arguments)
+        .env_remove("ASTROCYTE_CONFIG");
     command
 }
 
@@ -30,25 +33,53 @@ fn check_shows_every_error_at_once_with_its_line_and_its_fix() {
     let place = folder("check");
     let lines = [
         ("[homeserver]", ""),
-        ("url = 'localhost:8008'", "`homeserver.url`: must be a URL that starts with http://"),
-        ("admin_token_file = 'missing'", "`homeserver.admin_token_file`: cannot read missing"),
+        (
+            "url = 'localhost:8008'",
+            "`homeserver.url`: must be a URL that starts with http://",
+        ),
+        (
+            "admin_token_file = 'missing'",
+            "`homeserver.admin_token_file`: cannot read missing",
+        ),
         ("[[listen]]", "`listen.address`: is missing; add address = "),
-        ("adress = '127.0.0.1:80'", "`listen.adress` is not a setting; did you mean `listen.address`?"),
+        (
+            "adress = '127.0.0.1:80'",
+            "`listen.adress` is not a setting; did you mean `listen.address`?",
+        ),
         ("[notices]", ""),
-        ("senders = ['@ok:x', 'safety']", "`notices.senders`: \"safety\" is not a user ID; write it as"),
-        ("appeals = 'yes'", "`notices.appeals`: must be true or false"),
+        (
+            "senders = ['@ok:x', 'safety']",
+            "`notices.senders`: \"safety\" is not a user ID; write it as",
+        ),
+        (
+            "appeals = 'yes'",
+            "`notices.appeals`: must be true or false",
+        ),
         (
             "max_mentions = 5",
             "`notices.max_mentions` is not a setting; did you mean `suppression.max_mentions`?",
         ),
         ("encrypt = “no”", "not valid TOML"),
-        ("[supression]", "`supression` is not a setting; did you mean `suppression`?"),
+        (
+            "[supression]",
+            "`supression` is not a setting; did you mean `suppression`?",
+        ),
         ("[store]", ""),
-        ("url = 'mysql://user:secret@host/db'", "`store.url`: must be \"postgres://"),
+        (
+            "url = 'mysql://user:secret@host/db'",
+            "`store.url`: must be \"postgres://",
+        ),
         ("[limits]", ""),
-        ("connections = -1", "`limits.connections`: must be a whole number from 1 to"),
+        (
+            "connections = -1",
+            "`limits.connections`: must be a whole number from 1 to",
+        ),
     ];
-    fs::write(place.join("astrocyte.toml"), lines.map(|(line, _)| line).join("\n")).unwrap();
+    fs::write(
+        place.join("astrocyte.toml"),
+        lines.map(|(line, _)| line).join("\n"),
+    )
+    .unwrap();
     let expected: Vec<_> = (1..)
         .zip(lines)
         .filter(|(_, (_, problem))| !problem.is_empty())
@@ -58,7 +89,10 @@ fn check_shows_every_error_at_once_with_its_line_and_its_fix() {
         let problems = fail(&mut astrocyte(&place, arguments));
         assert!(
             problems.lines().count() == expected.len()
-                && problems.lines().zip(&expected).all(|(line, start)| line.starts_with(start)),
+                && problems
+                    .lines()
+                    .zip(&expected)
+                    .all(|(line, start)| line.starts_with(start)),
             "{problems}"
         );
         assert!(!problems.contains("secret"));
@@ -73,15 +107,30 @@ fn files_as_people_save_them_give_the_same_settings() {
     let example = fs::read_to_string(format!("{ROOT}/config.example.toml"))
         .unwrap()
         .replace("http://127.0.0.1:8008", &mock.url);
-    let utf16 =
-        |text: &str| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
+    let utf16 = |text: &str| {
+        format!("\u{feff}{text}")
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<_>>()
+    };
     let variants: [(Vec<u8>, Vec<u8>); 5] = [
         (example.clone().into(), "secret".into()),
-        (format!("\u{feff}{}", example.replace('\n', "\r\n")).into(), "\u{feff}secret\r\n".into()),
-        (utf16(&example), utf16("secret\r\n")),
-        (example.replace(&mock.url, &format!("{}/", mock.url)).into(), "secret\n".into()),
         (
-            example.replace("\nadmin_token_file = \"token\"", "\nadmin_token_env = \"SECRET\"").into(),
+            format!("\u{feff}{}", example.replace('\n', "\r\n")).into(),
+            "\u{feff}secret\r\n".into(),
+        ),
+        (utf16(&example), utf16("secret\r\n")),
+        (
+            example.replace(&mock.url, &format!("{}/", mock.url)).into(),
+            "secret\n".into(),
+        ),
+        (
+            example
+                .replace(
+                    "\nadmin_token_file = \"token\"",
+                    "\nadmin_token_env = \"SECRET\"",
+                )
+                .into(),
             "unused".into(),
         ),
     ];
@@ -89,14 +138,15 @@ fn files_as_people_save_them_give_the_same_settings() {
         fs::write(place.join("astrocyte.toml"), config).unwrap();
         fs::write(place.join("token"), token).unwrap();
         fail(astrocyte(&place, &["report", "list"]).env("SECRET", "secret"));
-        assert_eq!(mock.seen("whoami").pop().unwrap().header("authorization"), Some("Bearer secret"));
+        assert_eq!(
+            mock.seen("whoami").pop().unwrap().header("authorization"),
+            Some("Bearer secret")
+        );
         succeed(astrocyte(&place, &["check", "--json"]).env("SECRET", "secret"))
     });
-    assert!(
-        settings
-            .iter()
-            .all(|shown| *shown == settings[0] && shown.contains(&mock.url) && !shown.contains("secret"))
-    );
+    assert!(settings.iter().all(|shown| *shown == settings[0]
+        && shown.contains(&mock.url)
+        && !shown.contains("secret")));
     assert_eq!(mock.seen("whoami").len(), 5);
 }
 

@@ -11,20 +11,30 @@ fn a_store_of_format_1_opens_whole_on_both_databases_and_from_a_backup() {
         let create = json!({ "type": "m.room.create", "state_key": "", "sender": "@service:x", "content": { "type": NOTICE_TYPE } });
         let with = |event: &Value| json!({ "timeline": { "events": [event] } });
         let rooms = json!({ "!blocked:x": {}, "!chat:x": with(&spam), "!notice:x": with(&create), "!forged:x": with(&create) });
-        let pusher = json!({ "data": { "url": include_str!("../fixtures/format-1-pusher.txt").trim() } });
+        let pusher =
+            json!({ "data": { "url": include_str!("../fixtures/format-1-pusher.txt").trim() } });
         let reply = json!({ "next_batch": "2", "user_id": "@user:x", "device_id": "PHONE", "rooms": { "join": rooms }, "pushers": [pusher], "state": [], "notifications": [] });
         wire.reply_json(
-            if request.line.contains("/block") && !request.line.contains("probe") { 500 } else { 200 },
+            if request.line.contains("/block") && !request.line.contains("probe") {
+                500
+            } else {
+                200
+            },
             reply,
         );
     });
     let sqlite = |folder: &std::path::Path| format!("sqlite://{}/old.db", folder.display());
     let (plain, restored) = (sqlite(&folder("store")), sqlite(&folder("store")));
     for store in [plain, restored.clone(), Postgres::shared().database()] {
-        let writable = if store.starts_with("sqlite") { format!("{store}?mode=rwc") } else { store.clone() };
+        let writable = if store.starts_with("sqlite") {
+            format!("{store}?mode=rwc")
+        } else {
+            store.clone()
+        };
         assert!(execute(&writable, include_str!("../fixtures/format-1.sql")));
         let service = User::nobody(&backend.url).with_token("service");
-        let sidecar = Sidecar::configure(&backend.url, service, &format!("[store]\nurl = '{store}'"));
+        let sidecar =
+            Sidecar::configure(&backend.url, service, &format!("[store]\nurl = '{store}'"));
         if store == restored {
             let backup = sidecar.folder.join("backup.db");
             sidecar.run(&["store", "backup", backup.to_str().unwrap()]);
@@ -49,14 +59,20 @@ fn a_store_of_format_1_opens_whole_on_both_databases_and_from_a_backup() {
             "https://push.test/_matrix/push/v1/notify"
         );
         assert_eq!(
-            user.room_admin("GET", "!deleted:x", "/status", Value::Null).ok()["aliases"],
+            user.room_admin("GET", "!deleted:x", "/status", Value::Null)
+                .ok()["aliases"],
             json!(["#gone:x"])
         );
         assert_eq!(sidecar.run(&["report", "list"])[0]["entity"], "@spammer:x");
-        assert_eq!(sidecar.run(&["audit", "room.block"])[0]["subject"], "!blocked:x");
+        assert_eq!(
+            sidecar.run(&["audit", "room.block"])[0]["subject"],
+            "!blocked:x"
+        );
         // Its three jobs had done their work, and need only be seen to have.
         sidecar.wait_for_jobs();
-        until("the lift to be ended", || sidecar.log().contains("ended an appeal"));
+        until("the lift to be ended", || {
+            sidecar.log().contains("ended an appeal")
+        });
         assert!(!sidecar.log().contains("damaged"), "{}", sidecar.log());
 
         sidecar.kill();

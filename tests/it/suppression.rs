@@ -22,7 +22,12 @@ pub struct Chat {
 impl Chat {
     pub fn on(sidecar: &Sidecar) -> Self {
         let [owner, sender, reader] = home().users().map(|user| user.via(sidecar));
-        Self { room: owner.room_with(&[&sender, &reader]), owner, sender, reader }
+        Self {
+            room: owner.room_with(&[&sender, &reader]),
+            owner,
+            sender,
+            reader,
+        }
     }
 
     pub fn spam(&self) -> String {
@@ -33,14 +38,20 @@ impl Chat {
     #[track_caller]
     pub fn marks(&self, user: &User, events: &[String]) -> Vec<bool> {
         let sync = user.sync();
-        events.iter().map(|event| is_marked(timeline(&sync, &self.room), event)).collect()
+        events
+            .iter()
+            .map(|event| is_marked(timeline(&sync, &self.room), event))
+            .collect()
     }
 }
 
 /// The room's notification and highlight counts.
 pub fn counts(sync: &Value, room: &str) -> [u64; 2] {
-    ["notification_count", "highlight_count"]
-        .map(|key| sync["rooms"]["join"][room]["unread_notifications"][key].as_u64().unwrap())
+    ["notification_count", "highlight_count"].map(|key| {
+        sync["rooms"]["join"][room]["unread_notifications"][key]
+            .as_u64()
+            .unwrap()
+    })
 }
 
 /// Equal sends in one millisecond can become one event, so each copy differs beside its text.
@@ -57,9 +68,16 @@ fn without_mentions(body: &str) -> Value {
 #[test]
 fn the_marker_is_on_every_route_and_only_past_the_limit() {
     let chat = Chat::on(&home().sidecar);
-    let Chat { sender, reader, room, .. } = &chat;
+    let Chat {
+        sender,
+        reader,
+        room,
+        ..
+    } = &chat;
     let mut repeated = mention(reader, 19);
-    let users = [repeated["m.mentions"]["user_ids"].list(); 2].concat().into();
+    let users = [repeated["m.mentions"]["user_ids"].list(); 2]
+        .concat()
+        .into();
     repeated["m.mentions"]["user_ids"] = users;
     let (at_limit, spam) = (sender.send(room, repeated), chat.spam());
     // It is also found in an event that never crossed the proxy.
@@ -71,15 +89,29 @@ fn the_marker_is_on_every_route_and_only_past_the_limit() {
         timeline(&reader.sync(), room).clone(),
         reader.sliding_sync()["rooms"][room]["timeline"].take(),
         get("messages?dir=b".into())["chunk"].take(),
-        json!([context["events_before"][0], context["event"], context["events_after"][0]]),
-        [&at_limit, &spam, &unseen].into_iter().map(|event| get(format!("event/{event}"))).collect(),
+        json!([
+            context["events_before"][0],
+            context["event"],
+            context["events_after"][0]
+        ]),
+        [&at_limit, &spam, &unseen]
+            .into_iter()
+            .map(|event| get(format!("event/{event}")))
+            .collect(),
     ] {
-        assert_eq!([&at_limit, &spam, &unseen].map(|event| is_marked(&events, event)), [false, true, true]);
+        assert_eq!(
+            [&at_limit, &spam, &unseen].map(|event| is_marked(&events, event)),
+            [false, true, true]
+        );
     }
     assert!(!reader.direct().sync().has(MARKER));
     let trimmed = reader.sync_with(json!({ "event_fields": ["content"] }), "");
     assert_eq!(
-        timeline(&trimmed, room).list().iter().filter(|event| event["unsigned"][MARKER] == false).count(),
+        timeline(&trimmed, room)
+            .list()
+            .iter()
+            .filter(|event| event["unsigned"][MARKER] == false)
+            .count(),
         2
     );
 }
@@ -104,8 +136,14 @@ fn edits_and_names_in_the_text_count_and_code_addresses_and_reply_chains_do_not(
     let pills = json!({ "msgtype": "m.text", "body": "hi", "formatted_body": each(&|user| format!("<a href=\"https://matrix.to/#/{}\">x</a>", user.id)) });
     let edit = json!({ "msgtype": "m.text", "body": "*", "m.mentions": {}, "m.new_content": mention(&chat.reader, 3), "m.relates_to": { "rel_type": "m.replace", "event_id": original } });
     for (content, expected) in [
-        (without_mentions(&format!("{} cheap pills", names.join(", ").to_uppercase())), true),
-        (without_mentions(&each(&|user| format!("{} ", user.id))), true),
+        (
+            without_mentions(&format!("{} cheap pills", names.join(", ").to_uppercase())),
+            true,
+        ),
+        (
+            without_mentions(&each(&|user| format!("{} ", user.id))),
+            true,
+        ),
         (pills, true),
         (edit, true),
         (without_mentions(&names[..3].join(", ")), false),
@@ -117,8 +155,17 @@ fn edits_and_names_in_the_text_count_and_code_addresses_and_reply_chains_do_not(
             )),
             false,
         ),
-        (without_mentions(&each(&|user| format!("{}@example.org, ", user.localpart()))), false),
-        (without_mentions(&format!("{}\nagreed", each(&|user| format!("> <{}> ok\n", user.id)))), false),
+        (
+            without_mentions(&each(&|user| format!("{}@example.org, ", user.localpart()))),
+            false,
+        ),
+        (
+            without_mentions(&format!(
+                "{}\nagreed",
+                each(&|user| format!("> <{}> ok\n", user.id))
+            )),
+            false,
+        ),
     ] {
         let event = chat.sender.send(&chat.room, content.clone());
         assert_eq!(chat.marks(&chat.reader, &[event]), [expected], "{content}");
@@ -133,18 +180,34 @@ fn spread_mentions_and_repeats_count_for_each_sender() {
         .into();
     spread.push(chat.sender.say(&chat.room, "mentions nobody"));
     // 20, 39, 58, 59, 60 and 61 distinct users.
-    assert_eq!(chat.marks(&chat.reader, &spread), [false, false, false, false, false, true, false]);
+    assert_eq!(
+        chat.marks(&chat.reader, &spread),
+        [false, false, false, false, false, true, false]
+    );
 
-    let repeats: Vec<_> =
-        (0..7).map(|_| chat.sender.say(&chat.room, "+1")).chain([chat.owner.say(&chat.room, "+1")]).collect();
-    assert_eq!(chat.marks(&chat.reader, &repeats), [false, false, false, false, false, true, true, false]);
+    let repeats: Vec<_> = (0..7)
+        .map(|_| chat.sender.say(&chat.room, "+1"))
+        .chain([chat.owner.say(&chat.room, "+1")])
+        .collect();
+    assert_eq!(
+        chat.marks(&chat.reader, &repeats),
+        [false, false, false, false, false, true, true, false]
+    );
 }
 
 #[test]
 fn a_parallel_burst_is_counted_exactly() {
     let chat = Chat::on(&home().sidecar);
-    let events = in_parallel(0..16, |_| chat.sender.send(&chat.room, copy_of("all at once")));
-    assert_eq!(chat.marks(&chat.reader, &events).into_iter().filter(|marked| !marked).count(), 5);
+    let events = in_parallel(0..16, |_| {
+        chat.sender.send(&chat.room, copy_of("all at once"))
+    });
+    assert_eq!(
+        chat.marks(&chat.reader, &events)
+            .into_iter()
+            .filter(|marked| !marked)
+            .count(),
+        5
+    );
 }
 
 #[test]
@@ -161,12 +224,17 @@ fn a_copy_that_overtakes_five_slow_ones_is_still_the_sixth() {
         let mut sends: Vec<_> = (0..5).map(|_| scope.spawn(|| send("slow"))).collect();
         tap.wait_until_caught(5);
         sends.push(scope.spawn(|| send("fast")));
-        until("the sixth to be stored", || home().synapse.timeline(&chat.room).has("all at once"));
+        until("the sixth to be stored", || {
+            home().synapse.timeline(&chat.room).has("all at once")
+        });
         std::thread::sleep(std::time::Duration::from_millis(2500));
         tap.open();
         sends.into_iter().map(|send| send.join().unwrap()).collect()
     });
-    assert_eq!(chat.marks(&chat.reader, &events), [false, false, false, false, false, true]);
+    assert_eq!(
+        chat.marks(&chat.reader, &events),
+        [false, false, false, false, false, true]
+    );
 }
 
 #[test]
@@ -182,11 +250,18 @@ fn lists_and_high_traffic_work_in_encrypted_rooms() {
             .text()
     };
     let far = remote().user();
-    far.post(&format!("/join/{}?server_name={}", chat.room, home().synapse.name), json!({})).ok();
+    far.post(
+        &format!("/join/{}?server_name={}", chat.room, home().synapse.name),
+        json!({}),
+    )
+    .ok();
 
     sidecar.reload("[suppression]\nmax_room_events_per_minute = 2");
     assert_eq!(
-        chat.marks(&chat.reader, &[&chat.owner, &chat.sender, &chat.owner].map(encrypted)),
+        chat.marks(
+            &chat.reader,
+            &[&chat.owner, &chat.sender, &chat.owner].map(encrypted)
+        ),
         [false, false, true]
     );
     let port = remote().synapse.name.rsplit(':').next().unwrap();
@@ -202,7 +277,10 @@ fn lists_and_high_traffic_work_in_encrypted_rooms() {
 #[test]
 fn exemptions_are_fixed_with_the_verdict_which_outlasts_a_restart() {
     let sidecar = home().another("");
-    let (chat, [listed, trusted]) = (Chat::on(&sidecar), home().users().map(|user| user.via(&sidecar)));
+    let (chat, [listed, trusted]) = (
+        Chat::on(&sidecar),
+        home().users().map(|user| user.via(&sidecar)),
+    );
     sidecar.reload(&format!(
         "[suppression]\nnever_suppress_for = ['{}']\ntrusted_senders = ['{}']\nmax_repeats_per_minute = 1",
         listed.id, trusted.id
@@ -217,8 +295,17 @@ fn exemptions_are_fixed_with_the_verdict_which_outlasts_a_restart() {
         chat.sender.say(&chat.room, "twice"),
     ];
     let check = || {
-        assert_eq!(chat.marks(&chat.reader.new_device(), &events), [true, false, false, true]);
-        assert_eq!([chat.marks(&chat.owner, &events), chat.marks(&listed, &events)], [[false; 4]; 2]);
+        assert_eq!(
+            chat.marks(&chat.reader.new_device(), &events),
+            [true, false, false, true]
+        );
+        assert_eq!(
+            [
+                chat.marks(&chat.owner, &events),
+                chat.marks(&listed, &events)
+            ],
+            [[false; 4]; 2]
+        );
     };
     check();
     chat.owner.set_level(&chat.room, &chat.reader, 50);
@@ -233,12 +320,14 @@ fn exemptions_are_fixed_with_the_verdict_which_outlasts_a_restart() {
 fn nothing_is_suppressed_in_genuine_notice_and_report_rooms() {
     let (server, [user, forger, guest]) = (home(), home().users());
     let notice = server.notice_to(&user);
-    let forged = forger
-        .direct()
-        .create_room(json!({ "creation_content": { "type": NOTICE_TYPE }, "invite": [user.id, guest.id] }));
+    let forged = forger.direct().create_room(
+        json!({ "creation_content": { "type": NOTICE_TYPE }, "invite": [user.id, guest.id] }),
+    );
     server.admin.invite(&notice, &guest).ok();
     let report = user.create_room(json!({ "creation_content": { "type": REPORT_TYPE, "m.report.user": { "entity": forger.id, "reason": "" } } }));
-    until("the moderator's invite", || server.moderator.join(&report).status == 200);
+    until("the moderator's invite", || {
+        server.moderator.join(&report).status == 200
+    });
     server.moderator.invite(&report, &guest).ok();
     for (room, expected) in [(&notice, false), (&report, false), (&forged, true)] {
         for member in [&user, &guest] {
@@ -257,7 +346,10 @@ fn one_a_minute_can_be_let_through_and_observing_changes_nothing() {
     let sync = chat.reader.sync();
     assert!(!sync.has("msc4184") && counts(&sync, &chat.room) == [1, 1]);
     assert!(
-        sidecar.log().lines().any(|line| line.contains("would suppress") && line.contains(&observed))
+        sidecar
+            .log()
+            .lines()
+            .any(|line| line.contains("would suppress") && line.contains(&observed))
             && !sidecar.log().contains("look ")
     );
     assert_eq!(sidecar.metric("decision=\"mentions\""), 1.0);
@@ -278,15 +370,36 @@ fn one_a_minute_can_be_let_through_and_observing_changes_nothing() {
 fn traffic_that_synapse_refuses_counts_against_nobody() {
     let (chat, victim, synapse) = (Chat::on(&home().sidecar), remote().user(), &home().synapse);
     let (room, attacker) = (&chat.room, &with_module().synapse);
-    victim.post(&format!("/join/{room}?server_name={}", synapse.name), json!({})).ok();
-    let pdus: Vec<_> = (0..6).map(|_| next_pdu(&remote().synapse, room, &victim, text("hello")).1).collect();
+    victim
+        .post(
+            &format!("/join/{room}?server_name={}", synapse.name),
+            json!({}),
+        )
+        .ok();
+    let pdus: Vec<_> = (0..6)
+        .map(|_| next_pdu(&remote().synapse, room, &victim, text("hello")).1)
+        .collect();
     let body = json!({ "origin": remote().synapse.name, "origin_server_ts": 1, "pdus": pdus });
     let url = format!("https://{}", synapse.name);
 
     // Unsigned, signed with the wrong key, and replayed by a server that signs properly as itself.
-    assert_eq!(User::nobody(&url).put("/_matrix/federation/v1/send/1", body.clone()).status, 401);
     assert_eq!(
-        attacker.federate_at(&url, &remote().synapse.name, synapse, "PUT", "/v1/send/2", body).status,
+        User::nobody(&url)
+            .put("/_matrix/federation/v1/send/1", body.clone())
+            .status,
+        401
+    );
+    assert_eq!(
+        attacker
+            .federate_at(
+                &url,
+                &remote().synapse.name,
+                synapse,
+                "PUT",
+                "/v1/send/2",
+                body
+            )
+            .status,
         401
     );
     attacker.transaction(synapse, &pdus, &[]).ok();
@@ -295,9 +408,23 @@ fn traffic_that_synapse_refuses_counts_against_nobody() {
         chat.sender.try_send(&elsewhere, text("hello")).forbidden();
     }
     // A retry of one send is one event.
-    let retried: Vec<_> = (0..6).map(|_| chat.sender.put(&format!("/rooms/{room}/send/m.room.message/same"), text("hello")).ok()["event_id"].text()).collect();
+    let retried: Vec<_> = (0..6)
+        .map(|_| {
+            chat.sender
+                .put(
+                    &format!("/rooms/{room}/send/m.room.message/same"),
+                    text("hello"),
+                )
+                .ok()["event_id"]
+                .text()
+        })
+        .collect();
 
-    let events = [victim.say(room, "hello"), chat.sender.say(room, "hello"), retried[5].clone()];
+    let events = [
+        victim.say(room, "hello"),
+        chat.sender.say(room, "hello"),
+        retried[5].clone(),
+    ];
     synapse.wait_for(room, &events[0]);
     assert_eq!(chat.marks(&chat.reader, &events), [false; 3]);
 }
@@ -315,13 +442,20 @@ fn the_first_delivery_waits_for_the_verdict_even_if_the_sender_has_hung_up() {
         "POST /_matrix/client/v3/rooms/{}/send/m.room.message HTTP/1.1\r\nhost: h\r\nauthorization: Bearer {}",
         chat.room, chat.sender.token
     );
-    wire.write(format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()));
+    wire.write(format!(
+        "{head}\r\ncontent-length: {}\r\n\r\n{body}",
+        body.len()
+    ));
     tap.wait_until_caught(1);
     drop(wire);
     let after = std::thread::scope(|scope| {
-        let (syncs, waiting) =
-            (tap.mock.seen("/sync").len(), scope.spawn(|| chat.reader.sync_since(&before)));
-        until("the sync to reach Synapse", || tap.mock.seen("/sync").len() > syncs);
+        let (syncs, waiting) = (
+            tap.mock.seen("/sync").len(),
+            scope.spawn(|| chat.reader.sync_since(&before)),
+        );
+        until("the sync to reach Synapse", || {
+            tap.mock.seen("/sync").len() > syncs
+        });
         chat.reader.direct().sync();
         tap.open();
         waiting.join().unwrap()
@@ -340,13 +474,21 @@ fn a_failed_lookup_lets_the_notification_through_for_good() {
     let suppressed = chat.spam();
     tap.set(Trap::Fail, &["/notifications"]);
     assert_eq!(counts(&chat.reader.sync(), &chat.room), [2, 2]);
-    assert_eq!(chat.marks(&chat.reader, &[passed, suppressed]), [false, true]);
+    assert_eq!(
+        chat.marks(&chat.reader, &[passed, suppressed]),
+        [false, true]
+    );
 }
 
 #[test]
 fn counts_leave_suppressed_events_out_for_each_thread_and_reach_zero() {
     let chat = Chat::on(&home().sidecar);
-    let Chat { owner, sender, reader, room } = &chat;
+    let Chat {
+        owner,
+        sender,
+        reader,
+        room,
+    } = &chat;
     let root = owner.say(room, "root");
     let in_thread = |mut content: Value| {
         content["m.relates_to"] = json!({ "rel_type": "m.thread", "event_id": root });
@@ -368,20 +510,39 @@ fn counts_leave_suppressed_events_out_for_each_thread_and_reach_zero() {
         )
     };
     let read = |event: &str, thread: &str| {
-        reader.post(&format!("/rooms/{room}/receipt/m.read/{event}"), json!({ "thread_id": thread })).ok()
+        reader
+            .post(
+                &format!("/rooms/{room}/receipt/m.read/{event}"),
+                json!({ "thread_id": thread }),
+            )
+            .ok()
     };
-    assert_eq!((counts(&reader.direct().sync(), room), counts(&reader.sync(), room)), ([6, 4], [3, 1]));
+    assert_eq!(
+        (
+            counts(&reader.direct().sync(), room),
+            counts(&reader.sync(), room)
+        ),
+        ([6, 4], [3, 1])
+    );
     assert_eq!(look(), ([2, 1], [1, 0]));
     let listed = reader.get("/notifications").ok();
-    assert!(listed["notifications"].list().len() == 3 && !listed.has(&early_spam) && listed.has(&ordinary));
+    assert!(
+        listed["notifications"].list().len() == 3
+            && !listed.has(&early_spam)
+            && listed.has(&ordinary)
+    );
 
     read(&early_spam, "main");
     // Synapse counts too much after a partial read until it next sums the room up.
-    until("Synapse's own count to fall", || counts(&reader.direct().sync(), room) == [4, 3]);
+    until("Synapse's own count to fall", || {
+        counts(&reader.direct().sync(), room) == [4, 3]
+    });
     assert_eq!(look(), ([1, 1], [1, 0]));
     read(&ordinary, "main");
     assert_eq!(look(), ([0, 0], [1, 0]));
-    owner.post(&format!("/rooms/{room}/redact/{last_spam}"), json!({})).ok();
+    owner
+        .post(&format!("/rooms/{room}/redact/{last_spam}"), json!({}))
+        .ok();
     assert_eq!(look(), ([0, 0], [1, 0]));
     read(&thread_spam, &root);
     assert_eq!(look(), ([0, 0], [0, 0]));
@@ -397,8 +558,9 @@ fn the_rule_follows_the_master_rule_wherever_rules_are_read() {
     let mut expected = user.direct().get("/pushrules/global/override/").ok();
     expected.as_array_mut().unwrap().insert(1, rule.clone());
     assert_eq!(expected[0]["rule_id"], ".m.rule.master");
-    let in_account_data =
-        |events: &Value| events.find("type", "m.push_rules")["content"]["global"]["override"].clone();
+    let in_account_data = |events: &Value| {
+        events.find("type", "m.push_rules")["content"]["global"]["override"].clone()
+    };
     for overrides in [
         user.get("/pushrules/").ok()["global"]["override"].take(),
         user.get("/_matrix/client/r0/pushrules/global/").ok()["override"].take(),
@@ -418,11 +580,19 @@ fn the_rule_follows_the_master_rule_wherever_rules_are_read() {
         let path = format!("{path}/{attribute}");
         assert_eq!(user.get(&path).ok(), json!({ attribute: same }));
         user.put(&path, json!({ attribute: same })).ok();
-        user.put(&path, json!({ attribute: other })).refused(400, errcode);
+        user.put(&path, json!({ attribute: other }))
+            .refused(400, errcode);
     }
-    user.call("DELETE", &path, Value::Null).refused(400, "M_INVALID_PARAM");
-    user.with_token("").get(&path).refused(401, "M_MISSING_TOKEN");
-    user.put("/pushrules/global/override/own", json!({ "actions": [], "conditions": [] })).ok();
+    user.call("DELETE", &path, Value::Null)
+        .refused(400, "M_INVALID_PARAM");
+    user.with_token("")
+        .get(&path)
+        .refused(401, "M_MISSING_TOKEN");
+    user.put(
+        "/pushrules/global/override/own",
+        json!({ "actions": [], "conditions": [] }),
+    )
+    .ok();
     assert_eq!(user.get("/pushrules/global/override/").ok()[1], rule);
 }
 
@@ -434,15 +604,14 @@ fn matrix_js_sdk_stays_silent_on_a_marked_event_and_rings_for_an_ordinary_one() 
         content["body"] = body.into();
         chat.sender.send(&chat.room, content);
     }
-    for (reader, rings_for_spam) in [(chat.reader.clone(), false), (chat.reader.new_device().direct(), true)]
-    {
+    for (reader, rings_for_spam) in [
+        (chat.reader.clone(), false),
+        (chat.reader.new_device().direct(), true),
+    ] {
         let mut node = std::process::Command::new(installed.join("node"));
-        node.arg(format!("{ROOT}/tests/support/js_client.mjs")).arg(&installed).args([
-            &reader.base,
-            &reader.id,
-            &reader.token,
-            &chat.room,
-        ]);
+        node.arg(format!("{ROOT}/tests/support/js_client.mjs"))
+            .arg(&installed)
+            .args([&reader.base, &reader.id, &reader.token, &chat.room]);
         assert_eq!(
             succeed(&mut node).parse::<Value>().unwrap(),
             json!({ "ordinary": true, "spam": rings_for_spam })

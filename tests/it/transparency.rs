@@ -18,9 +18,18 @@ fn odd_but_legal_requests_arrive_unchanged() {
     let (mock, sidecar) = echoing();
     let body = b"{ \"a\" : 1,\"a\":\"\\ud800\" } \xff\x00";
     for (method, target) in [
-        ("GET", "/_matrix/client/v3/profile/%40a%2Fb%23c%25d%3ax?x=%2f&x=%2F+y&&z"),
-        ("PUT", "/_matrix/client/v3/user/%40a%3ax/rooms/%21r%3ax/tags/u.a%2fb/"),
-        ("PUT", "/_matrix/client/v3/rooms/%21r%3ax/send/m%2eroom.message/a%2Fb?ts=1"),
+        (
+            "GET",
+            "/_matrix/client/v3/profile/%40a%2Fb%23c%25d%3ax?x=%2f&x=%2F+y&&z",
+        ),
+        (
+            "PUT",
+            "/_matrix/client/v3/user/%40a%3ax/rooms/%21r%3ax/tags/u.a%2fb/",
+        ),
+        (
+            "PUT",
+            "/_matrix/client/v3/rooms/%21r%3ax/send/m%2eroom.message/a%2Fb?ts=1",
+        ),
         ("PUT", "/_matrix/client/r0/rooms/!r:x/state/custom/"),
         ("GET", "/_matrix/client/v3/sync?filter=%7b%7d&since=s1_2~3"),
         ("POST", "/_matrix/client/v3/keys/query/"),
@@ -36,9 +45,16 @@ fn odd_but_legal_requests_arrive_unchanged() {
         let reply = raw(sidecar.address(), [head.as_bytes(), body].concat());
         let seen = mock.seen("").pop().unwrap();
         assert_eq!(seen.line, format!("{method} {target} HTTP/1.1"));
-        assert_eq!((&*seen.body, &*reply.body), (&body[..], &body[..]), "{target}");
+        assert_eq!(
+            (&*seen.body, &*reply.body),
+            (&body[..], &body[..]),
+            "{target}"
+        );
         assert_eq!(seen.header("host"), Some("example.org:8448"));
-        assert_eq!(seen.header("content-length"), Some(&*body.len().to_string()));
+        assert_eq!(
+            seen.header("content-length"),
+            Some(&*body.len().to_string())
+        );
         assert_eq!(
             seen.headers
                 .iter()
@@ -56,14 +72,30 @@ fn a_reply_keeps_its_status_and_headers_and_loses_hop_by_hop_ones() {
     let mock = Mock::start(move |_, wire| wire.reply(302, headers, "moved"));
     let sidecar = Sidecar::before(&mock, "");
     let hops = "connection: x-hop, host\r\nx-hop: 1\r\nkeep-alive: 1\r\nte: trailers\r\nupgrade: h2c\r\nproxy-authorization: x";
-    let reply = raw(sidecar.address(), format!("GET /x HTTP/1.1\r\nhost: h\r\n{hops}\r\n\r\n"));
+    let reply = raw(
+        sidecar.address(),
+        format!("GET /x HTTP/1.1\r\nhost: h\r\n{hops}\r\n\r\n"),
+    );
 
     let names = |message: &Message| {
-        message.headers.iter().map(|(name, _)| name.clone()).collect::<std::collections::BTreeSet<_>>()
+        message
+            .headers
+            .iter()
+            .map(|(name, _)| name.clone())
+            .collect::<std::collections::BTreeSet<_>>()
     };
-    assert_eq!(Vec::from_iter(names(&mock.seen("/x")[0])), ["host", "x-forwarded-for", "x-forwarded-proto"]);
-    assert_eq!(Vec::from_iter(names(&reply)), ["content-length", "date", "location", "set-cookie"]);
-    assert_eq!((reply.second_word(), &*reply.body, reply.headers.len()), ("302", &b"moved"[..], 5));
+    assert_eq!(
+        Vec::from_iter(names(&mock.seen("/x")[0])),
+        ["host", "x-forwarded-for", "x-forwarded-proto"]
+    );
+    assert_eq!(
+        Vec::from_iter(names(&reply)),
+        ["content-length", "date", "location", "set-cookie"]
+    );
+    assert_eq!(
+        (reply.second_word(), &*reply.body, reply.headers.len()),
+        ("302", &b"moved"[..], 5)
+    );
 }
 
 #[test]
@@ -73,8 +105,16 @@ fn forwarding_headers_count_only_from_trusted_proxies() {
     for (settings, headers, expected) in [
         ("", "", ["127.0.0.1", "http"]),
         ("", claims, ["10.0.0.1", "https"]),
-        ("", "x-forwarded-for: 192.0.2.66, unknown\r\n", ["127.0.0.1", "http"]),
-        ("trusted_proxies = ['127.0.0.1', '10.0.0.0/8']", claims, ["198.51.100.7", "https"]),
+        (
+            "",
+            "x-forwarded-for: 192.0.2.66, unknown\r\n",
+            ["127.0.0.1", "http"],
+        ),
+        (
+            "trusted_proxies = ['127.0.0.1', '10.0.0.0/8']",
+            claims,
+            ["198.51.100.7", "https"],
+        ),
         ("trusted_proxies = []", claims, ["127.0.0.1", "http"]),
     ] {
         raw(
@@ -113,7 +153,10 @@ fn two_hundred_megabytes_pass_each_way_in_constant_memory() {
     let length = format!("content-length: {}\r\n\r\n", BLOCKS * block.len());
     let (pattern, framing) = (block.clone(), length.clone());
     let mock = Mock::start_on(port(), false, move |request, wire| {
-        assert_eq!(request.copy_body(&mut wire.0, &mut Checker(pattern.clone(), 0)), Some(200_000_000));
+        assert_eq!(
+            request.copy_body(&mut wire.0, &mut Checker(pattern.clone(), 0)),
+            Some(200_000_000)
+        );
         wire.write(format!("HTTP/1.1 200 OK\r\n{framing}"));
         for _ in 0..BLOCKS {
             wire.write(&*pattern);
@@ -128,9 +171,15 @@ fn two_hundred_megabytes_pass_each_way_in_constant_memory() {
         wire.write(&*block);
     }
     let reply = Message::read_head(&mut wire.0).unwrap();
-    assert_eq!(reply.copy_body(&mut wire.0, &mut Checker(block, 0)), Some(200_000_000));
     assert_eq!(
-        [mock.seen("upload")[0].header("content-length"), reply.header("content-length")],
+        reply.copy_body(&mut wire.0, &mut Checker(block, 0)),
+        Some(200_000_000)
+    );
+    assert_eq!(
+        [
+            mock.seen("upload")[0].header("content-length"),
+            reply.header("content-length")
+        ],
         [Some("200000000"); 2]
     );
     let growth = sidecar.peak_memory_kib() - before;
@@ -149,7 +198,9 @@ fn a_reply_is_streamed_before_it_is_complete() {
     let sidecar = Sidecar::before(&mock, "");
     let mut wire = Wire::to(sidecar.address());
     Message::read_head(
-        &mut wire.write("GET /_matrix/client/v1/media/download/x/y HTTP/1.1\r\nhost: h\r\n\r\n").0,
+        &mut wire
+            .write("GET /_matrix/client/v1/media/download/x/y HTTP/1.1\r\nhost: h\r\n\r\n")
+            .0,
     )
     .unwrap();
     let mut part = [0; 3];
@@ -167,13 +218,19 @@ fn connections_to_synapse_are_kept_and_reused() {
     let (mock, sidecar) = echoing();
     let mut wire = Wire::to(sidecar.address());
     for path in ["/x", "/_matrix/client/v3/sync"].repeat(10) {
-        wire.write(format!("GET {path} HTTP/1.1\r\nhost: h\r\ntransfer-encoding: chunked\r\n\r\n0\r\n\r\n"))
-            .read()
-            .unwrap();
+        wire.write(format!(
+            "GET {path} HTTP/1.1\r\nhost: h\r\ntransfer-encoding: chunked\r\n\r\n0\r\n\r\n"
+        ))
+        .read()
+        .unwrap();
         let reply = wire.write("POST /y HTTP/1.1\r\nhost: h\r\ntransfer-encoding: chunked\r\n\r\n2\r\nab\r\n1\r\nc\r\n0\r\n\r\n").read().unwrap();
         assert_eq!(reply.body, b"abc");
     }
-    assert!(mock.connections() <= 2, "{} connections", mock.connections());
+    assert!(
+        mock.connections() <= 2,
+        "{} connections",
+        mock.connections()
+    );
 }
 
 #[test]
@@ -186,9 +243,10 @@ fn a_client_that_goes_away_frees_its_upstream_connection() {
     });
     let sidecar = Sidecar::before(&mock, "");
     let sliding = "POST /_matrix/client/unstable/org.matrix.simplified_msc3575/sync HTTP/1.1\r\nhost: h\r\ncontent-length: 2\r\n\r\n{}";
-    for (count, request) in
-        (1..).zip(["GET /_matrix/client/v3/sync?timeout=30000 HTTP/1.1\r\nhost: h\r\n\r\n", sliding])
-    {
+    for (count, request) in (1..).zip([
+        "GET /_matrix/client/v3/sync?timeout=30000 HTTP/1.1\r\nhost: h\r\n\r\n",
+        sliding,
+    ]) {
         let mut wire = Wire::to(sidecar.address());
         wire.write(request);
         until("the poll to arrive", || mock.seen("sync").len() == count);
@@ -216,5 +274,8 @@ fn an_edited_reply_differs_only_in_the_edit() {
     });
     let sidecar = Sidecar::before(&mock, "");
     let reply = sidecar.nobody().with_token("t").get("/sync");
-    assert_eq!(String::from_utf8(reply.body).unwrap(), sync(&format!(r#","{MARKER}":false"#)));
+    assert_eq!(
+        String::from_utf8(reply.body).unwrap(),
+        sync(&format!(r#","{MARKER}":false"#))
+    );
 }

@@ -29,14 +29,19 @@ const MAX_ERROR_CHARACTERS: usize = 500;
 /// An error as one short line. It can hold other servers' words.
 fn summary(error: &Error) -> String {
     let text = error.to_string();
-    text.chars().take(MAX_ERROR_CHARACTERS).map(|it| if it.is_control() { ' ' } else { it }).collect()
+    text.chars()
+        .take(MAX_ERROR_CHARACTERS)
+        .map(|it| if it.is_control() { ' ' } else { it })
+        .collect()
 }
 
 impl Blocking {
     /// Takes the next step, and records its error. An error that is returned makes the job pause.
     pub(super) async fn try_step(&self, room: &RoomId, deletion: &Deletion) -> Result<()> {
         // The purge can do without the steps before it.
-        let after_skipping = [BLOCKED, NOTED, DEMOTED].into_iter().find(|next| deletion.progress < *next);
+        let after_skipping = [BLOCKED, NOTED, DEMOTED]
+            .into_iter()
+            .find(|next| deletion.progress < *next);
         let step = self.step(room, deletion);
         let outcome = match after_skipping {
             Some(_) => tokio::time::timeout(ATTEMPT_TIMEOUT, step)
@@ -54,7 +59,10 @@ impl Blocking {
             tracing::warn!(room = room.as_str(), %error, "a deletion goes on without one of its steps");
             let skip = |deletion: &mut Deletion| {
                 deletion.finish_step(next);
-                deletion.warning = Some(format!("A step before the purge was skipped: {}", summary(&error)));
+                deletion.warning = Some(format!(
+                    "A step before the purge was skipped: {}",
+                    summary(&error)
+                ));
             };
             return self.amend(room, skip).await.map(drop);
         }
@@ -76,12 +84,18 @@ impl Blocking {
             }
             BLOCKED..NOTED => {
                 let users = self.local_users(room).await?;
-                self.amend(room, |deletion| deletion.users.extend(users.clone())).await?;
-                let former =
-                    optional(FORMER_USERS_PATIENCE, self.former_users(room)).await.unwrap_or_default();
-                self.amend(room, |deletion| deletion.former_users.extend(former.clone())).await?;
+                self.amend(room, |deletion| deletion.users.extend(users.clone()))
+                    .await?;
+                let former = optional(FORMER_USERS_PATIENCE, self.former_users(room))
+                    .await
+                    .unwrap_or_default();
+                self.amend(room, |deletion| {
+                    deletion.former_users.extend(former.clone())
+                })
+                .await?;
                 let aliases = homeserver.local_aliases(room).await?;
-                self.amend(room, |deletion| deletion.aliases.extend(aliases.clone())).await?;
+                self.amend(room, |deletion| deletion.aliases.extend(aliases.clone()))
+                    .await?;
                 self.advance(room, NOTED).await
             }
             NOTED..DEMOTED => {
@@ -96,7 +110,9 @@ impl Blocking {
                 None if !homeserver.knows_room(room).await? => self.advance(room, PURGED).await,
                 None => {
                     let task = homeserver.start_purge(room, deletion.force).await?;
-                    self.amend(room, |deletion| deletion.task = Some(task.clone())).await.map(drop)
+                    self.amend(room, |deletion| deletion.task = Some(task.clone()))
+                        .await
+                        .map(drop)
                 }
             },
             PURGED..TOLD => {
@@ -128,7 +144,10 @@ impl Blocking {
         let mut members = homeserver.state(room, Some(MEMBER)).await?;
         // Synapse drops the current state when its last user leaves, and keeps the events.
         if members.is_empty() {
-            for event in homeserver.latest_events(room, &[MEMBER], MAX_MEMBER_EVENTS).await? {
+            for event in homeserver
+                .latest_events(room, &[MEMBER], MAX_MEMBER_EVENTS)
+                .await?
+            {
                 members.push(StateEvent::of(Json::parse(event.to_string().as_bytes())?));
             }
         }
@@ -144,7 +163,10 @@ impl Blocking {
     async fn put_block(&self, room: &RoomId, blocked: bool) -> Result<()> {
         // Writing a block again would replace the name of the admin who made it.
         if self.reconcile(room).await? != blocked {
-            self.context.homeserver.set_blocked(Actor::Service, room, blocked).await?;
+            self.context
+                .homeserver
+                .set_blocked(Actor::Service, room, blocked)
+                .await?;
             self.reconcile(room).await?;
         }
         Ok(())
@@ -155,14 +177,18 @@ impl Blocking {
         let status = homeserver.purge_status(task).await?;
         // Users who are only invited may show nowhere else.
         let users = || status.removed.iter().chain(&status.stuck).cloned();
-        self.amend(room, |deletion| deletion.users.extend(users())).await?;
+        self.amend(room, |deletion| deletion.users.extend(users()))
+            .await?;
         match status.state {
             Purge::Running => {
                 let share = status.removed.len().min(deletion.users.len())
                     * usize::from(USERS_REMOVED - DEMOTED)
                     / deletion.users.len().max(1);
                 let progress = DEMOTED + share as u8;
-                self.amend(room, |deletion| deletion.progress = deletion.progress.max(progress)).await?;
+                self.amend(room, |deletion| {
+                    deletion.progress = deletion.progress.max(progress)
+                })
+                .await?;
                 let elapsed = (now_ms() - deletion.started_at).clamp(2000, 50_000);
                 tokio::time::sleep(Duration::from_millis(elapsed as u64 / 10)).await;
                 Ok(())
@@ -170,8 +196,9 @@ impl Blocking {
             Purge::Complete if !homeserver.knows_room(room).await? => {
                 let finish = |deletion: &mut Deletion| {
                     if let Some(error) = deletion.error.as_ref().filter(|_| deletion.force) {
-                        deletion.warning =
-                            Some(format!("The room was purged by force after this error: {error}"));
+                        deletion.warning = Some(format!(
+                            "The room was purged by force after this error: {error}"
+                        ));
                     }
                     deletion.finish_step(PURGED);
                 };
@@ -201,19 +228,30 @@ impl Blocking {
     async fn drop_power_levels(&self, room: &RoomId, users: &BTreeSet<String>) -> Result<()> {
         let homeserver = &self.context.homeserver;
         let state = homeserver.state(room, Some(POWER_LEVELS)).await?;
-        let Some(mut levels) = StateEvent::find(&state, POWER_LEVELS).map(|event| event.content.clone())
+        let Some(mut levels) =
+            StateEvent::find(&state, POWER_LEVELS).map(|event| event.content.clone())
         else {
             return Ok(());
         };
         for user in users {
             let mut lowered = levels.clone();
-            if lowered["users"].as_object_mut().and_then(|listed| listed.remove(user)).is_none() {
+            if lowered["users"]
+                .as_object_mut()
+                .and_then(|listed| listed.remove(user))
+                .is_none()
+            {
                 continue;
             }
             let attempt = async {
                 let credentials = homeserver.act_as(user).await?;
                 patiently(|| {
-                    homeserver.set_state(Actor::Caller(&credentials), room, POWER_LEVELS, "", &lowered)
+                    homeserver.set_state(
+                        Actor::Caller(&credentials),
+                        room,
+                        POWER_LEVELS,
+                        "",
+                        &lowered,
+                    )
                 })
                 .await
             };

@@ -17,7 +17,10 @@ use crate::{
 /// The parameter, and the key that it brings.
 pub const STATE_AFTER: [(&str, &str); 2] = [
     ("use_state_after", "state_after"),
-    ("org.matrix.msc4222.use_state_after", "org.matrix.msc4222.state_after"),
+    (
+        "org.matrix.msc4222.use_state_after",
+        "org.matrix.msc4222.state_after",
+    ),
 ];
 /// Synapse takes an invite to a room with a longer ID, but no other event.
 const MAX_ID_CHARACTERS: usize = 255;
@@ -33,14 +36,24 @@ impl Blocking {
     ) -> Result<Option<Entry>> {
         let homeserver = &self.context.homeserver;
         let filter = match viewer.parameter("filter") {
-            Some(inline) if inline.starts_with('{') => serde_json::from_str(&inline).unwrap_or_default(),
-            Some(id) => homeserver.filter(&viewer.credentials, caller.user(), &id).await?,
+            Some(inline) if inline.starts_with('{') => {
+                serde_json::from_str(&inline).unwrap_or_default()
+            }
+            Some(id) => {
+                homeserver
+                    .filter(&viewer.credentials, caller.user(), &id)
+                    .await?
+            }
             None => Value::Null,
         };
         let mut parameters = vec![("filter", in_ascii(&narrow(filter, room)))];
         parameters.extend(since.map(|since| ("since", since.to_owned())));
         for name in ["full_state", STATE_AFTER[0].0, STATE_AFTER[1].0] {
-            parameters.extend(viewer.parameter(name).map(|value| (name, value.into_owned())));
+            parameters.extend(
+                viewer
+                    .parameter(name)
+                    .map(|value| (name, value.into_owned())),
+            );
         }
         let reply = match homeserver.sync_now(&viewer.credentials, &parameters).await {
             // The token is no good any more, and never will be.
@@ -53,13 +66,19 @@ impl Blocking {
         let (entry, mut edits) = (reply.slice(entry.span()), Edits::default());
         // From version 12 a create event names no room, so Synapse's filter by room drops it.
         let lists = Json::parse(&entry)?.pick(["state", STATE_AFTER[0].1, STATE_AFTER[1].1]);
-        if let Some(state) = lists.into_iter().flatten().find_map(|list| list.get("events"))
+        if let Some(state) = lists
+            .into_iter()
+            .flatten()
+            .find_map(|list| list.get("events"))
             && !room.as_str().contains(':')
             && let Some(create) = homeserver.whole_create_event(room).await?
         {
             edits.append(state, create.to_string());
         }
-        Ok(Some(Entry { section, json: edits.splice(&entry).concat().into() }))
+        Ok(Some(Entry {
+            section,
+            json: edits.splice(&entry).concat().into(),
+        }))
     }
 }
 
@@ -71,10 +90,15 @@ fn narrow(mut filter: Value, room: &RoomId) -> Value {
     for part in ["timeline", "state", "ephemeral"] {
         let part = &mut filter["room"][part];
         make_object(part);
-        let is_wanted =
-            part["rooms"].as_array().is_none_or(|rooms| rooms.iter().any(|id| id == room.as_str()));
+        let is_wanted = part["rooms"]
+            .as_array()
+            .is_none_or(|rooms| rooms.iter().any(|id| id == room.as_str()));
         let has_events = room.as_str().chars().count() <= MAX_ID_CHARACTERS;
-        part["rooms"] = if is_wanted && has_events { json!([room]) } else { json!([]) };
+        part["rooms"] = if is_wanted && has_events {
+            json!([room])
+        } else {
+            json!([])
+        };
     }
     // Synapse believes that the device has the members from the replies that were withheld.
     filter["room"]["state"]["include_redundant_members"] = true.into();

@@ -24,10 +24,12 @@ fn event(deletion: &Missed, user: &str) -> Value {
 /// The room's entry under `leave` in a reply to `/sync`.
 pub fn sync_entry(deletion: &Missed, user: &str, viewer: &Viewer) -> Bytes {
     let event = event(deletion, user);
-    let mut entry =
-        json!({ "timeline": { "events": [event], "limited": false }, "account_data": { "events": [] } });
+    let mut entry = json!({ "timeline": { "events": [event], "limited": false }, "account_data": { "events": [] } });
     // A client that asks for `state_after` takes no state from the timeline.
-    match STATE_AFTER.iter().find(|(name, _)| viewer.parameter(name).is_some_and(|value| value == "true")) {
+    match STATE_AFTER
+        .iter()
+        .find(|(name, _)| viewer.parameter(name).is_some_and(|value| value == "true"))
+    {
         Some((_, key)) => entry[key] = json!({ "events": [event] }),
         None => entry["state"] = json!({ "events": [] }),
     }

@@ -31,7 +31,10 @@ pub enum Kind {
     /// The room was deleted. This holds for every device.
     Leave,
     /// The device lacks all that has happened since this token, or the whole room if there is none.
-    Gap { device: String, since: Option<String> },
+    Gap {
+        device: String,
+        since: Option<String>,
+    },
     /// Sliding sync cannot be rewound, so this connection has to start afresh. It has no range:
     /// Synapse itself refuses the positions of an earlier start.
     Restart { device: String, connection: String },
@@ -39,7 +42,14 @@ pub enum Kind {
 
 impl Missed {
     fn new(room: &RoomId, kind: Kind, first: SyncPosition) -> Self {
-        Self { room: room.to_owned(), at: now_ms(), kind, first, latest: first, until: None }
+        Self {
+            room: room.to_owned(),
+            at: now_ms(),
+            kind,
+            first,
+            latest: first,
+            until: None,
+        }
     }
 
     pub fn has_end(&self) -> bool {
@@ -90,7 +100,10 @@ impl MissedList {
         let Some(position) = token.map(SyncPosition::of) else {
             return Vec::new();
         };
-        self.0.iter().filter(|missed| missed.kind == Kind::Leave && missed.covers(position)).collect()
+        self.0
+            .iter()
+            .filter(|missed| missed.kind == Kind::Leave && missed.covers(position))
+            .collect()
     }
 
     /// The rooms of which a device with this token lacks something.
@@ -99,9 +112,18 @@ impl MissedList {
         let Some(position) = token.map(SyncPosition::of) else {
             return gaps;
         };
-        for missed in self.0.iter().filter(|missed| missed.is_gap_of(device) && missed.covers(position)) {
-            let Kind::Gap { since, .. } = &missed.kind else { continue };
-            let gap = gaps.entry(&*missed.room).or_insert(Gap { since: since.clone(), has_end: true });
+        for missed in self
+            .0
+            .iter()
+            .filter(|missed| missed.is_gap_of(device) && missed.covers(position))
+        {
+            let Kind::Gap { since, .. } = &missed.kind else {
+                continue;
+            };
+            let gap = gaps.entry(&*missed.room).or_insert(Gap {
+                since: since.clone(),
+                has_end: true,
+            });
             gap.has_end &= missed.has_end();
             if is_earlier(since.as_deref(), gap.since.as_deref()) {
                 gap.since.clone_from(since);
@@ -112,7 +134,8 @@ impl MissedList {
 
     /// Notes a deletion, or that it could not be delivered. Every token so far lacks it.
     pub fn add_leave(&mut self, room: &RoomId) {
-        self.0.retain(|missed| missed.room != room || missed.kind != Kind::Leave);
+        self.0
+            .retain(|missed| missed.room != room || missed.kind != Kind::Leave);
         self.push(Missed::new(room, Kind::Leave, SyncPosition::default()));
     }
 
@@ -124,10 +147,14 @@ impl MissedList {
         {
             needed = gap.since;
         }
-        let is_endless =
-            |missed: &&mut Missed| missed.room == room && missed.is_gap_of(step.device) && !missed.has_end();
+        let is_endless = |missed: &&mut Missed| {
+            missed.room == room && missed.is_gap_of(step.device) && !missed.has_end()
+        };
         let Some(missed) = self.0.iter_mut().find(is_endless) else {
-            let kind = Kind::Gap { device: step.device.to_owned(), since: needed };
+            let kind = Kind::Gap {
+                device: step.device.to_owned(),
+                since: needed,
+            };
             return self.push(Missed::new(room, kind, step.next));
         };
         missed.first = missed.first.min(step.next);
@@ -159,7 +186,11 @@ impl MissedList {
     }
 
     pub fn add_restart(&mut self, room: &RoomId, restart: &Kind) {
-        if !self.0.iter().any(|missed| missed.room == room && missed.kind == *restart) {
+        if !self
+            .0
+            .iter()
+            .any(|missed| missed.room == room && missed.kind == *restart)
+        {
             self.push(Missed::new(room, restart.clone(), SyncPosition::default()));
         }
     }
@@ -171,7 +202,8 @@ impl MissedList {
     /// A full list drops its oldest entry, and one that has been delivered if there is any.
     fn push(&mut self, missed: Missed) {
         if self.0.len() >= MAX_ENTRIES {
-            self.0.remove(self.0.iter().position(Missed::has_end).unwrap_or(0));
+            self.0
+                .remove(self.0.iter().position(Missed::has_end).unwrap_or(0));
         }
         self.0.push(missed);
     }
@@ -193,7 +225,9 @@ mod tests {
     }
 
     fn events_at(token: Option<&str>) -> u64 {
-        token.map_or(0, |token| token[1..].split('_').next().unwrap().parse().unwrap())
+        token.map_or(0, |token| {
+            token[1..].split('_').next().unwrap().parse().unwrap()
+        })
     }
 
     proptest! {
@@ -238,9 +272,29 @@ mod tests {
     #[test]
     fn a_range_does_not_end_before_a_token_that_a_parallel_sync_was_given() {
         let (room, mut list) = (<&RoomId>::try_from("!r:x").unwrap(), MissedList::default());
-        list.add_gap(room, Step { device: "D", since: Some("s1"), next: SyncPosition::of("s2") });
-        list.extend_gap(room, Step { device: "D", since: Some("s2"), next: SyncPosition::of("s5") });
+        list.add_gap(
+            room,
+            Step {
+                device: "D",
+                since: Some("s1"),
+                next: SyncPosition::of("s2"),
+            },
+        );
+        list.extend_gap(
+            room,
+            Step {
+                device: "D",
+                since: Some("s2"),
+                next: SyncPosition::of("s5"),
+            },
+        );
         list.end_ranges(SyncPosition::of("s4"), |_| true);
-        assert_eq!(list.gaps_at("D", Some("s5"))[room], Gap { since: Some("s1".into()), has_end: false });
+        assert_eq!(
+            list.gaps_at("D", Some("s5"))[room],
+            Gap {
+                since: Some("s1".into()),
+                has_end: false
+            }
+        );
     }
 }

@@ -49,9 +49,13 @@ pub struct MissedUpdates {
 
 impl MissedUpdates {
     pub fn new(store: &Store) -> Self {
-        let troubles =
-            moka::sync::Cache::builder().max_capacity(100_000).time_to_live(Duration::from_secs(60));
-        Self { by_user: store.mirror(RECORD_KIND), troubles: troubles.build() }
+        let troubles = moka::sync::Cache::builder()
+            .max_capacity(100_000)
+            .time_to_live(Duration::from_secs(60));
+        Self {
+            by_user: store.mirror(RECORD_KIND),
+            troubles: troubles.build(),
+        }
     }
 
     /// Drops the records of users who have missed nothing for a long time.
@@ -76,7 +80,10 @@ impl MissedUpdates {
             return Ok(());
         }
         if let Err(error) = self.by_user.update(user, apply).await {
-            self.by_user.assume(user, apply(self.by_user.get(user).map(Arc::unwrap_or_clone)));
+            self.by_user.assume(
+                user,
+                apply(self.by_user.get(user).map(Arc::unwrap_or_clone)),
+            );
             return Err(error);
         }
         Ok(())
@@ -90,30 +97,46 @@ impl MissedUpdates {
     }
 
     fn trouble(&self, caller: &Identity) -> Option<Trouble> {
-        self.troubles.get(&(caller.user().to_owned(), caller.device_id.clone()))
+        self.troubles
+            .get(&(caller.user().to_owned(), caller.device_id.clone()))
     }
 
     fn set_trouble(&self, caller: &Identity, trouble: Trouble) {
-        self.troubles.insert((caller.user().to_owned(), caller.device_id.clone()), trouble);
+        self.troubles.insert(
+            (caller.user().to_owned(), caller.device_id.clone()),
+            trouble,
+        );
     }
 }
 
 /// The token that a sync of either kind starts from.
 fn token_of(viewer: &Viewer) -> Option<String> {
-    let name = if viewer.connection.is_some() { "pos" } else { "since" };
+    let name = if viewer.connection.is_some() {
+        "pos"
+    } else {
+        "since"
+    };
     viewer.parameter(name).map(Into::into)
 }
 
 /// The position of the token that a reply to either kind of sync gives.
 fn next_position(reply: Json) -> SyncPosition {
     let [next_batch, pos] = reply.pick(["next_batch", "pos"]);
-    SyncPosition::of(&next_batch.or(pos).and_then(Json::as_str).unwrap_or_default())
+    SyncPosition::of(
+        &next_batch
+            .or(pos)
+            .and_then(Json::as_str)
+            .unwrap_or_default(),
+    )
 }
 
 /// The kind of entry that restarts this connection, if it is one of sliding sync.
 fn restart_of(caller: &Identity, viewer: &Viewer) -> Option<Kind> {
     let connection = digest([viewer.connection.as_ref()?]);
-    Some(Kind::Restart { device: caller.device_id.clone(), connection })
+    Some(Kind::Restart {
+        device: caller.device_id.clone(),
+        connection,
+    })
 }
 
 impl Blocking {
@@ -123,14 +146,27 @@ impl Blocking {
     }
 
     /// Notes that these rooms are being taken out of a sync's reply.
-    pub(super) async fn note_withheld(&self, viewer: &Viewer, reply: &[u8], rooms: &[&RoomId]) -> Result<()> {
+    pub(super) async fn note_withheld(
+        &self,
+        viewer: &Viewer,
+        reply: &[u8],
+        rooms: &[&RoomId],
+    ) -> Result<()> {
         if rooms.is_empty() {
             return Ok(());
         }
-        let caller = self.context.homeserver.identify(&viewer.credentials).await?;
+        let caller = self
+            .context
+            .homeserver
+            .identify(&viewer.credentials)
+            .await?;
         let (token, restart) = (token_of(viewer), restart_of(&caller, viewer));
         let next = next_position(Json::parse(reply)?);
-        let step = Step { device: &caller.device_id, since: token.as_deref(), next };
+        let step = Step {
+            device: &caller.device_id,
+            since: token.as_deref(),
+            next,
+        };
         let note = |list: &mut MissedList| {
             for room in rooms {
                 match &restart {

@@ -41,7 +41,9 @@ pub(super) struct Entry {
 /// Finds a room in a reply to `/sync`.
 pub(super) fn find_room<'a>(reply: Json<'a>, room: &RoomId) -> Option<(Section, Json<'a>)> {
     let rooms = reply.get("rooms")?;
-    SECTIONS.into_iter().find_map(|section| Some((section, rooms.path(&[section[1], room.as_str()])?)))
+    SECTIONS
+        .into_iter()
+        .find_map(|section| Some((section, rooms.path(&[section[1], room.as_str()])?)))
 }
 
 /// The entries that take the place of Synapse's. A room with none is left out.
@@ -52,12 +54,19 @@ impl Blocking {
     /// This gives an empty reply in its place, to which `complete_sync` adds the leave. Its position
     /// is one that Synapse does not know, so the client then starts afresh.
     pub async fn replace_failed_sliding_sync(&self, viewer: &Viewer) -> Option<Response> {
-        let caller = self.context.homeserver.identify(&viewer.credentials).await.ok()?;
+        let caller = self
+            .context
+            .homeserver
+            .identify(&viewer.credentials)
+            .await
+            .ok()?;
         let list = self.missed.by_user.get(caller.user())?;
         if list.leaves_at(token_of(viewer).as_deref()).is_empty() {
             return None;
         }
-        Some(wire::ok(&json!({ "pos": UNKNOWN_POS, "lists": {}, "rooms": {}, "extensions": {} })))
+        Some(wire::ok(
+            &json!({ "pos": UNKNOWN_POS, "lists": {}, "rooms": {}, "extensions": {} }),
+        ))
     }
 
     /// Runs on the reply to a sync of either kind, before the features look at it. What cannot be
@@ -72,8 +81,9 @@ impl Blocking {
         let token = token_of(viewer);
         let Some(token) = token.as_deref() else {
             if let Some(restart) = restart_of(&caller, viewer) {
-                let forget =
-                    |list: &mut MissedList| list.remove(|missed| self.is_restart_due(missed, &restart));
+                let forget = |list: &mut MissedList| {
+                    list.remove(|missed| self.is_restart_due(missed, &restart))
+                };
                 self.missed.change_for_sync(&caller, forget).await;
             }
             return Ok(());
@@ -89,15 +99,24 @@ impl Blocking {
         }
 
         let (root, mut changes) = (reply.json()?, Changes::new());
-        let step = Step { device: &caller.device_id, since: Some(token), next: next_position(root) };
+        let step = Step {
+            device: &caller.device_id,
+            since: Some(token),
+            next: next_position(root),
+        };
         if has_gaps {
-            self.fill_gaps(&caller, viewer, &list, step, &mut changes).await;
+            self.fill_gaps(&caller, viewer, &list, step, &mut changes)
+                .await;
         }
-        self.add_leaves(&caller, viewer, &leaves, root, &mut changes).await;
+        self.add_leaves(&caller, viewer, &leaves, root, &mut changes)
+            .await;
         self.end_leaves_at_new_invites(&caller, &leaves, root).await;
         // Without this, a client whose token stays in a range would sync in a tight loop.
         let is_delivering = changes.values().any(Option::is_some);
-        if is_delivering && step.next == SyncPosition::of(token) && self.missed.trouble(&caller).is_none() {
+        if is_delivering
+            && step.next == SyncPosition::of(token)
+            && self.missed.trouble(&caller).is_none()
+        {
             self.missed.set_trouble(&caller, Trouble::TokensStandStill);
         }
         self.apply(changes, reply)
@@ -106,16 +125,24 @@ impl Blocking {
     /// A sliding sync that times out can get an older position than the one it sent. Where that
     /// would bring a leave a second time, the client keeps its own.
     fn keep_position(&self, list: &MissedList, sent: &str, reply: &mut Reply) -> Result<()> {
-        if list.entries().iter().all(|missed| missed.kind != Kind::Leave) {
+        if list
+            .entries()
+            .iter()
+            .all(|missed| missed.kind != Kind::Leave)
+        {
             return Ok(());
         }
         let mut edits = Edits::default();
         if let Some(place) = reply.json()?.get("pos")
             && let Some(given) = place.as_str()
             && !list.leaves_at(Some(&given)).is_empty()
-            && let (Some((connection, _)), Some((_, streams))) = (given.split_once('/'), sent.split_once('/'))
+            && let (Some((connection, _)), Some((_, streams))) =
+                (given.split_once('/'), sent.split_once('/'))
         {
-            edits.replace(place, Value::from(format!("{connection}/{streams}")).to_string());
+            edits.replace(
+                place,
+                Value::from(format!("{connection}/{streams}")).to_string(),
+            );
         }
         reply.apply(edits, &self.context.homeserver.replies)
     }
@@ -144,7 +171,10 @@ impl Blocking {
                 changes.insert(room, None);
             } else {
                 catch_ups += 1;
-                match self.catch_up(viewer, caller, room, gap.since.as_deref()).await {
+                match self
+                    .catch_up(viewer, caller, room, gap.since.as_deref())
+                    .await
+                {
                     Ok(Some(entry)) => drop(changes.insert(room, Some(entry))),
                     Ok(None) => {}
                     Err(error) => {
@@ -156,7 +186,9 @@ impl Blocking {
         }
         let carry_over = |list: &mut MissedList| {
             closed.iter().for_each(|room| list.add_gap(room, step));
-            postponed.iter().for_each(|room| list.extend_gap(room, step));
+            postponed
+                .iter()
+                .for_each(|room| list.extend_gap(room, step));
         };
         self.missed.change_for_sync(caller, carry_over).await;
     }
@@ -174,7 +206,8 @@ impl Blocking {
         }
         let Some(joined) = self.joined_rooms(caller, viewer).await else {
             let ended = || leaves.iter().filter(|missed| missed.has_end());
-            let reopen = |list: &mut MissedList| ended().for_each(|missed| list.add_leave(&missed.room));
+            let reopen =
+                |list: &mut MissedList| ended().for_each(|missed| list.add_leave(&missed.room));
             return self.missed.change_for_sync(caller, reopen).await;
         };
         for missed in leaves {
@@ -186,33 +219,58 @@ impl Blocking {
             if viewer.connection.is_some() {
                 if reply.path(&["rooms", room.as_str()]).is_none() {
                     let json = leave::sliding_entry(missed, caller.user());
-                    changes.insert(room, Some(Entry { section: SLIDING, json }));
+                    changes.insert(
+                        room,
+                        Some(Entry {
+                            section: SLIDING,
+                            json,
+                        }),
+                    );
                 }
             // Synapse keeps its replies for two minutes, so one can still show the room as joined.
             } else if find_room(reply, room).is_none_or(|(section, _)| section == JOINED) {
                 let json = leave::sync_entry(missed, caller.user(), viewer);
-                changes.insert(room, Some(Entry { section: LEFT, json }));
+                changes.insert(
+                    room,
+                    Some(Entry {
+                        section: LEFT,
+                        json,
+                    }),
+                );
             }
         }
     }
 
     /// A poll that has waited since before a deletion ended can bring a new invite to the room. The
     /// range must end there, or the next sync would take the invite away again.
-    async fn end_leaves_at_new_invites(&self, caller: &Identity, leaves: &[&Missed], reply: Json<'_>) {
+    async fn end_leaves_at_new_invites(
+        &self,
+        caller: &Identity,
+        leaves: &[&Missed],
+        reply: Json<'_>,
+    ) {
         let is_invited = |missed: &Missed| {
             let room = missed.room.as_str();
-            let invite =
-                reply.path(&["rooms", "invite", room]).or(reply.path(&["rooms", room, "invite_state"]));
+            let invite = reply.path(&["rooms", "invite", room]).or(reply.path(&[
+                "rooms",
+                room,
+                "invite_state",
+            ]));
             invite.is_some()
         };
-        let overtaken: Vec<_> =
-            leaves.iter().copied().filter(|missed| !missed.has_end() && is_invited(missed)).collect();
+        let overtaken: Vec<_> = leaves
+            .iter()
+            .copied()
+            .filter(|missed| !missed.has_end() && is_invited(missed))
+            .collect();
         if overtaken.is_empty() || self.missed.trouble(caller).is_some() {
             return;
         }
         let next = next_position(reply);
         self.missed
-            .change_for_sync(caller, |list| list.end_ranges(next, |missed| overtaken.contains(&missed)))
+            .change_for_sync(caller, |list| {
+                list.end_ranges(next, |missed| overtaken.contains(&missed))
+            })
             .await;
     }
 
@@ -222,7 +280,12 @@ impl Blocking {
         if self.missed.trouble(caller) == Some(Trouble::LookupFailed) {
             return None;
         }
-        match self.context.homeserver.joined_rooms(Actor::Caller(&viewer.credentials)).await {
+        match self
+            .context
+            .homeserver
+            .joined_rooms(Actor::Caller(&viewer.credentials))
+            .await
+        {
             Ok(rooms) => Some(rooms),
             Err(error) => {
                 self.note_failure(caller, &error);
@@ -244,7 +307,10 @@ impl Blocking {
                 removals.remove(old);
             }
             if let Some(Entry { section, json }) = entry {
-                by_section.entry(section).or_default().push((room.as_str(), json));
+                by_section
+                    .entry(section)
+                    .or_default()
+                    .push((room.as_str(), json));
             }
         }
         let budget = &self.context.homeserver.replies;

@@ -45,9 +45,16 @@ impl Blocking {
 
         if let Some(restart) = restart_of(&caller, viewer)
             && token.is_some()
-            && list.entries().iter().any(|missed| self.is_restart_due(missed, &restart))
+            && list
+                .entries()
+                .iter()
+                .any(|missed| self.is_restart_due(missed, &restart))
         {
-            return Err(Error::refused(StatusCode::BAD_REQUEST, "M_UNKNOWN_POS", "Unknown position"));
+            return Err(Error::refused(
+                StatusCode::BAD_REQUEST,
+                "M_UNKNOWN_POS",
+                "Unknown position",
+            ));
         }
         Ok(())
     }
@@ -62,13 +69,20 @@ impl Blocking {
             let is_own_gap = viewer.connection.is_none() && missed.is_gap_of(&caller.device_id);
             missed.kind == Kind::Leave || is_own_gap && !self.is_closed(missed.room.as_str())
         };
-        let ready: Vec<_> =
-            list.entries().iter().filter(|missed| !missed.has_end() && is_deliverable(missed)).collect();
+        let ready: Vec<_> = list
+            .entries()
+            .iter()
+            .filter(|missed| !missed.has_end() && is_deliverable(missed))
+            .collect();
         if ready.is_empty() {
             return;
         }
-        let advance = tokio::time::timeout(PATIENCE, self.context.homeserver.advance_sync_position());
-        let until = match advance.await.unwrap_or_else(|_| Err(Error::Upstream("Synapse is slow".into()))) {
+        let advance =
+            tokio::time::timeout(PATIENCE, self.context.homeserver.advance_sync_position());
+        let until = match advance
+            .await
+            .unwrap_or_else(|_| Err(Error::Upstream("Synapse is slow".into())))
+        {
             Ok(until) => until,
             Err(error) => {
                 tracing::warn!(%error, "a device may be told more than once what it missed");
@@ -78,8 +92,12 @@ impl Blocking {
         // The position says nothing about what has been noted, or blocked again, since it was taken.
         let is_still_ready = |missed: &Missed| {
             is_deliverable(missed)
-                && ready.iter().any(|seen| seen.room == missed.room && seen.at == missed.at)
+                && ready
+                    .iter()
+                    .any(|seen| seen.room == missed.room && seen.at == missed.at)
         };
-        self.missed.change_for_sync(caller, |list| list.end_ranges(until, is_still_ready)).await;
+        self.missed
+            .change_for_sync(caller, |list| list.end_ranges(until, is_still_ready))
+            .await;
     }
 }

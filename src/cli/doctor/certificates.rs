@@ -10,7 +10,11 @@ use crate::{
 
 /// Adds a finding for each listener with TLS.
 pub fn check(config: &Config, diagnosis: &mut Diagnosis) {
-    for tls in config.listen.iter().filter_map(|listen| listen.tls.as_ref()) {
+    for tls in config
+        .listen
+        .iter()
+        .filter_map(|listen| listen.tls.as_ref())
+    {
         diagnosis.add("certificate", certificate(tls));
     }
 }
@@ -18,8 +22,15 @@ pub fn check(config: &Config, diagnosis: &mut Diagnosis) {
 fn certificate(tls: &Tls) -> Finding {
     let file = tls.cert_file.display();
     let validity = tls::certificates(&tls.cert_file).ok().and_then(|chain| {
-        let validity = x509_parser::parse_x509_certificate(chain.first()?).ok()?.1.validity().clone();
-        Some((validity.not_before.timestamp() * 1000, validity.not_after.timestamp() * 1000))
+        let validity = x509_parser::parse_x509_certificate(chain.first()?)
+            .ok()?
+            .1
+            .validity()
+            .clone();
+        Some((
+            validity.not_before.timestamp() * 1000,
+            validity.not_after.timestamp() * 1000,
+        ))
     });
     let renew = "renew it, then send the server SIGHUP";
     match validity {

@@ -18,7 +18,8 @@ pub async fn check(homeserver: &Homeserver, diagnosis: &mut Diagnosis) {
 
 async fn test(homeserver: &Homeserver) -> Result<Finding> {
     // From the range for documentation, and new each time so that an earlier test proves nothing.
-    let address = Ipv6Addr::from(0x2001_0db8_u128 << 96 | u128::from(fastrand::u64(..))).to_string();
+    let address =
+        Ipv6Addr::from(0x2001_0db8_u128 << 96 | u128::from(fastrand::u64(..))).to_string();
     homeserver.call_forwarded_for(&address).await?;
     let mut seen = Vec::new();
     for _ in 0..LOOKS {
@@ -28,13 +29,16 @@ async fn test(homeserver: &Homeserver) -> Result<Finding> {
         }
         tokio::time::sleep(PAUSE).await;
     }
-    let fix =
-        "set `x_forwarded: true` on Synapse's listener, and have any router in between keep X-Forwarded-For";
+    let fix = "set `x_forwarded: true` on Synapse's listener, and have any router in between keep X-Forwarded-For";
     // A token that an admin asked for is noted under that admin, and then the account shows nothing.
     let has_device = !homeserver.service_account().await?.device_id.is_empty();
     if seen.is_empty() || !has_device && !homeserver.service_standing().await?.has_lasting_token {
-        return Ok(Warning("cannot be tested: Synapse shows no address for this token".into(), fix));
+        return Ok(Warning(
+            "cannot be tested: Synapse shows no address for this token".into(),
+            fix,
+        ));
     }
-    let detail = "Synapse takes every client for the sidecar, so all share one address and its rate limits";
+    let detail =
+        "Synapse takes every client for the sidecar, so all share one address and its rate limits";
     Ok(Failure(detail.into(), fix))
 }

@@ -57,9 +57,11 @@ fn reachable(mut address: SocketAddr) -> SocketAddr {
 
 fn client(address: &Address, config: &Config) -> Client {
     let origin = match address {
-        Address::Tcp(address) => {
-            Origin::Tcp { host: reachable(*address).ip().to_string(), port: address.port(), tls: false }
-        }
+        Address::Tcp(address) => Origin::Tcp {
+            host: reachable(*address).ip().to_string(),
+            port: address.port(),
+            tls: false,
+        },
         Address::Unix(path) => Origin::Unix(path.clone()),
     };
     Client::new(&origin, config)
@@ -70,8 +72,13 @@ async fn public_listener(listen: &Listen, config: &Config) -> Result<()> {
     if listen.tls.is_some() {
         return tokio::time::timeout(TIMEOUT, connect(&listen.address)).await?;
     }
-    let reply = client(&listen.address, config).probe(Method::GET, "/_matrix/client/versions").await?;
-    ensure!(route_probe::is_answer(&reply.body), "something else answers there");
+    let reply = client(&listen.address, config)
+        .probe(Method::GET, "/_matrix/client/versions")
+        .await?;
+    ensure!(
+        route_probe::is_answer(&reply.body),
+        "something else answers there"
+    );
     Ok(())
 }
 
@@ -84,7 +91,9 @@ async fn connect(address: &Address) -> Result<()> {
 }
 
 async fn internal_listener(address: &Address, config: &Config) -> Result<()> {
-    let reply = client(address, config).probe(Method::GET, "/healthz").await?;
+    let reply = client(address, config)
+        .probe(Method::GET, "/healthz")
+        .await?;
     ensure!(reply.body["alive"] == true, "something else answers there");
     Ok(())
 }

@@ -37,8 +37,8 @@ fn print(diagnosis: &Diagnosis, output: Output) {
     let rows: Vec<Value> = diagnosis.findings().iter().map(row).collect();
     output.either(&json!(rows), || {
         for row in &rows {
-            let [check, result, detail, fix] =
-                ["check", "result", "detail", "fix"].map(|key| row[key].as_str().unwrap_or_default());
+            let [check, result, detail, fix] = ["check", "result", "detail", "fix"]
+                .map(|key| row[key].as_str().unwrap_or_default());
             output::line(&format!("{result:<8}{check}: {detail}"));
             if !fix.is_empty() {
                 output::line(&format!("        fix: {fix}"));
@@ -52,7 +52,9 @@ pub async fn run(file: &Path, output: Output) -> Result<bool> {
     let config = app::load_config(file)?;
     let app = app::for_command(app::load_config(file)?).await;
     let without_store = Homeserver::alone(app::load_config(file)?);
-    let homeserver = app.as_ref().map_or(&without_store, |app| &app.context.homeserver);
+    let homeserver = app
+        .as_ref()
+        .map_or(&without_store, |app| &app.context.homeserver);
 
     let mut diagnosis = Diagnosis::default();
     synapse::check(homeserver, &config, &mut diagnosis).await;

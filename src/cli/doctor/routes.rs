@@ -71,19 +71,29 @@ impl Missed {
 pub async fn check(config: &Config, diagnosis: &mut Diagnosis) -> PublicUrl {
     let Some(origin) = &config.homeserver.public_url else {
         let detail = "is not set, so requests that go round the sidecar cannot be found".into();
-        diagnosis
-            .add(CHECK, Warning(detail, "set `homeserver.public_url` to where clients reach the server"));
+        diagnosis.add(
+            CHECK,
+            Warning(
+                detail,
+                "set `homeserver.public_url` to where clients reach the server",
+            ),
+        );
         return PublicUrl::NotShown;
     };
     let client = Client::new(origin, config);
     let through = "route all of /_matrix through the sidecar, workers' paths included";
-    let unreachable = "start the sidecar and the proxy in front of it, or correct `homeserver.public_url`";
+    let unreachable =
+        "start the sidecar and the proxy in front of it, or correct `homeserver.public_url`";
     let failure = match client.probe(Method::GET, "/_matrix/client/versions").await {
         Ok(reply) if route_probe::is_answer(&reply.body) => None,
-        Ok(reply) if reply.status.is_success() => {
-            Some(Failure(format!("{origin} does not pass through the sidecar"), through))
-        }
-        Ok(reply) => Some(Failure(format!("{origin} answers {}", reply.status), unreachable)),
+        Ok(reply) if reply.status.is_success() => Some(Failure(
+            format!("{origin} does not pass through the sidecar"),
+            through,
+        )),
+        Ok(reply) => Some(Failure(
+            format!("{origin} answers {}", reply.status),
+            unreachable,
+        )),
         Err(error) => Some(Failure(error.to_string(), unreachable)),
     };
     if let Some(failure) = failure {
@@ -93,7 +103,10 @@ pub async fn check(config: &Config, diagnosis: &mut Diagnosis) -> PublicUrl {
 
     let mut routes = under("/_matrix/client", UNVERSIONED);
     for version in CLIENT_VERSIONS.into_iter().rev() {
-        routes.splice(0..0, under(&format!("/_matrix/client/{version}"), VERSIONED));
+        routes.splice(
+            0..0,
+            under(&format!("/_matrix/client/{version}"), VERSIONED),
+        );
     }
     let clients = probe_all(&client, routes).await;
     let federation = probe_all(&client, under("/_matrix/federation", FEDERATION)).await;
@@ -103,14 +116,19 @@ pub async fn check(config: &Config, diagnosis: &mut Diagnosis) -> PublicUrl {
     for bypassing in [&clients.bypassing, &federation.bypassing] {
         if !bypassing.is_empty() {
             findings.push(Failure(
-                format!("{origin} sends these round the sidecar: {}", named(bypassing)),
+                format!(
+                    "{origin} sends these round the sidecar: {}",
+                    named(bypassing)
+                ),
                 through,
             ));
         }
     }
     if !clients.unserved.is_empty() {
-        let detail =
-            format!("at {origin} these reach neither the sidecar nor Synapse: {}", named(&clients.unserved));
+        let detail = format!(
+            "at {origin} these reach neither the sidecar nor Synapse: {}",
+            named(&clients.unserved)
+        );
         findings.push(Warning(detail, through));
     }
     if federation.count() > 0 && federation.bypassing.is_empty() {
@@ -121,8 +139,14 @@ pub async fn check(config: &Config, diagnosis: &mut Diagnosis) -> PublicUrl {
     }
     // Most proxies keep the admin API from the public, which is as it should be.
     if !admin.bypassing.is_empty() {
-        let detail = format!("{origin} sends these round the sidecar: {}", named(&admin.bypassing));
-        findings.push(Warning(detail, "route /_synapse/admin through the sidecar, or refuse it"));
+        let detail = format!(
+            "{origin} sends these round the sidecar: {}",
+            named(&admin.bypassing)
+        );
+        findings.push(Warning(
+            detail,
+            "route /_synapse/admin through the sidecar, or refuse it",
+        ));
     }
     if findings.is_empty() {
         findings.push(Good(format!("{origin} passes through the sidecar")));
@@ -147,7 +171,10 @@ async fn probe_all(client: &Client, routes: Vec<(Method, String)>) -> Missed {
             .replace("ROOM", "%21probe%3Aastrocyte.invalid")
             .replace("USER", "%40probe%3Aastrocyte.invalid")
             .replace("EVENT", "%24probe");
-        (format!("{method} {route}"), client.probe(method, &path).await)
+        (
+            format!("{method} {route}"),
+            client.probe(method, &path).await,
+        )
     });
     let mut probes = probes.buffered(AT_ONCE);
     let mut missed = Missed::default();
@@ -185,7 +212,11 @@ fn went_elsewhere(route: &str, reply: &Fetched) -> bool {
 
 fn named(routes: &[String]) -> String {
     let (shown, rest) = routes.split_at(routes.len().min(MAX_NAMED));
-    let more = if rest.is_empty() { String::new() } else { format!(", and {} more", rest.len()) };
+    let more = if rest.is_empty() {
+        String::new()
+    } else {
+        format!(", and {} more", rest.len())
+    };
     format!("{}{more}", shown.join(", "))
 }
 
@@ -204,9 +235,16 @@ mod tests {
         ] {
             assert_eq!(under(prefix, routes).len(), routes.split(',').count());
             for (method, path) in under(prefix, routes) {
-                let action =
-                    classify(&method, &path.replace("ROOM", "!a:b"), &crate::app::added_routes()).action;
-                assert!(!matches!(action, Action::Other | Action::Unlisted), "{method} {path}");
+                let action = classify(
+                    &method,
+                    &path.replace("ROOM", "!a:b"),
+                    &crate::app::added_routes(),
+                )
+                .action;
+                assert!(
+                    !matches!(action, Action::Other | Action::Unlisted),
+                    "{method} {path}"
+                );
             }
         }
     }

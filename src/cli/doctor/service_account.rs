@@ -8,25 +8,42 @@ use crate::{
 
 /// Each check here needs the one before it.
 pub async fn check(homeserver: &Homeserver, diagnosis: &mut Diagnosis) {
-    let identified = tokio::try_join!(homeserver.service_account(), homeserver.is_admin(Actor::Service));
+    let identified = tokio::try_join!(
+        homeserver.service_account(),
+        homeserver.is_admin(Actor::Service)
+    );
     let service = match identified {
         Ok((service, true)) => service,
         Ok((service, false)) => {
             let fix = "make it an admin, or give its token the admin scope";
-            return diagnosis.add("token", Failure(format!("{} is not a server admin", service.user()), fix));
+            return diagnosis.add(
+                "token",
+                Failure(format!("{} is not a server admin", service.user()), fix),
+            );
         }
         Err(error) => return diagnosis.add("token", refused(&error)),
     };
-    diagnosis.add("token", Good(format!("{} is a server admin", service.user())));
+    diagnosis.add(
+        "token",
+        Good(format!("{} is a server admin", service.user())),
+    );
 
     let finding = match homeserver.service_standing().await {
         Ok(standing) => standing_finding(homeserver, &standing),
-        Err(error) => Warning(format!("cannot tell whether it can lapse: {error}"), "run this again"),
+        Err(error) => Warning(
+            format!("cannot tell whether it can lapse: {error}"),
+            "run this again",
+        ),
     };
     diagnosis.add("service account", finding);
 
-    if !homeserver.is_rate_limit_lifted(service.user()).await.unwrap_or(false) {
-        let detail = "the service account is rate-limited, so notices and reports will be slow".into();
+    if !homeserver
+        .is_rate_limit_lifted(service.user())
+        .await
+        .unwrap_or(false)
+    {
+        let detail =
+            "the service account is rate-limited, so notices and reports will be slow".into();
         let fix = "lift it with the admin API's override_ratelimit, as `astrocyte init` does";
         diagnosis.add("rate limit", Warning(detail, fix));
     }
@@ -69,5 +86,8 @@ fn standing_finding(homeserver: &Homeserver, standing: &Standing) -> Finding {
     } else {
         "make sure that the service which issued the token gave it no expiry"
     };
-    Warning(format!("the token of {user} may expire, and there is no standby for it"), fix)
+    Warning(
+        format!("the token of {user} may expire, and there is no standby for it"),
+        fix,
+    )
 }

@@ -11,7 +11,10 @@ pub async fn check(opened: Result<&Pipeline, &Error>, config: &Config, diagnosis
     };
     let finding = match outcome {
         Ok(()) => Good(format!("{} takes writes", config.store)),
-        Err(error) => Failure(error.to_string(), "check `store.url`, and that this user may write there"),
+        Err(error) => Failure(
+            error.to_string(),
+            "check `store.url`, and that this user may write there",
+        ),
     };
     diagnosis.add("store", finding);
 }

@@ -9,20 +9,28 @@ const OLDEST_TRIED: (u32, u32) = (1, 144);
 /// These checks need no token.
 pub async fn check(homeserver: &Homeserver, config: &Config, diagnosis: &mut Diagnosis) {
     if let Err(error) = homeserver.check_reachable().await {
-        let fix = "start Synapse, or point `homeserver.url` at its listener with the `client` resource";
+        let fix =
+            "start Synapse, or point `homeserver.url` at its listener with the `client` resource";
         return diagnosis.add("Synapse", Failure(error.to_string(), fix));
     }
-    diagnosis.add("Synapse", Good(format!("answers at {}", config.homeserver.url)));
+    diagnosis.add(
+        "Synapse",
+        Good(format!("answers at {}", config.homeserver.url)),
+    );
     let finding = match homeserver.server_version().await {
         Ok(version) => version_finding(&version, &config.homeserver.admin_url),
-        Err(error) => Failure(error.to_string(), "point `homeserver.admin_url` at Synapse's main process"),
+        Err(error) => Failure(
+            error.to_string(),
+            "point `homeserver.admin_url` at Synapse's main process",
+        ),
     };
     diagnosis.add("admin API", finding);
 }
 
 fn version_finding(version: &str, url: &Origin) -> Finding {
-    let mut numbers =
-        version.split(|it: char| !it.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
+    let mut numbers = version
+        .split(|it: char| !it.is_ascii_digit())
+        .map(|number| number.parse().unwrap_or(0));
     if (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) < OLDEST_TRIED {
         return Warning(
             format!("Synapse {version} is older than any that has been tried"),

@@ -52,20 +52,37 @@ impl<'a> Setup<'a> {
             Access::Login { user, password } => {
                 // The same device each time, so that logging out also ends a killed run's login.
                 let device = format!("astrocyte-init-{localpart}");
-                let token = self.homeserver.log_in(&user, &password, &device).await.map_err(|error| {
-                    anyhow!("cannot log in as {user} ({}); check the name and the password", cause(&error))
-                })?;
+                let token = self
+                    .homeserver
+                    .log_in(&user, &password, &device)
+                    .await
+                    .map_err(|error| {
+                        anyhow!(
+                            "cannot log in as {user} ({}); check the name and the password",
+                            cause(&error)
+                        )
+                    })?;
                 self.admin = Credentials::bearer(&token);
                 self.is_own_login = true;
             }
         }
-        let server = self.require_admin(&self.admin).await?.user_id.server_name().to_owned();
+        let server = self
+            .require_admin(&self.admin)
+            .await?
+            .user_id
+            .server_name()
+            .to_owned();
         let user = UserId::parse(format!("@{localpart}:{server}")).ok();
         let user = user.filter(|user| user.localpart() == localpart && !localpart.is_empty());
-        let user = user.ok_or_else(|| anyhow!("--service-user must be a name alone, as in astrocyte"))?;
+        let user =
+            user.ok_or_else(|| anyhow!("--service-user must be a name alone, as in astrocyte"))?;
         match self.create(&user).await {
             Ok(token) => Ok(Service { user, token }),
-            Err(error) => Err(anyhow!("cannot set up {user} ({}); {}", cause(&error), fix(&error))),
+            Err(error) => Err(anyhow!(
+                "cannot set up {user} ({}); {}",
+                cause(&error),
+                fix(&error)
+            )),
         }
     }
 
@@ -80,9 +97,15 @@ impl<'a> Setup<'a> {
 
     async fn create(&mut self, user: &UserId) -> Result<String, Error> {
         let (homeserver, admin) = (self.homeserver, Actor::Caller(&self.admin));
-        let account = homeserver.create_own_account(admin, user.as_str(), SERVICE_NAME).await?;
+        let account = homeserver
+            .create_own_account(admin, user.as_str(), SERVICE_NAME)
+            .await?;
         if account.deactivated {
-            return Err(Error::refused(StatusCode::CONFLICT, "M_USER_IN_USE", "it is deactivated"));
+            return Err(Error::refused(
+                StatusCode::CONFLICT,
+                "M_USER_IN_USE",
+                "it is deactivated",
+            ));
         }
         homeserver.mark_as_support(admin, user.as_str()).await?;
         homeserver.extend_validity(admin, user.as_str()).await?;
@@ -103,17 +126,27 @@ impl<'a> Setup<'a> {
 
     async fn prepare_existing(&self, token: String) -> Result<Service> {
         let (homeserver, credentials) = (self.homeserver, Credentials::bearer(&token));
-        let (service, actor) = (self.require_admin(&credentials).await?, Actor::Caller(&credentials));
+        let (service, actor) = (
+            self.require_admin(&credentials).await?,
+            Actor::Caller(&credentials),
+        );
         homeserver.lift_rate_limit(actor, service.user()).await?;
         homeserver.extend_validity(actor, service.user()).await?;
-        if homeserver.account(actor, service.user()).await?.is_some_and(|account| account.is_person) {
+        if homeserver
+            .account(actor, service.user())
+            .await?
+            .is_some_and(|account| account.is_person)
+        {
             homeserver.mark_as_support(actor, service.user()).await?;
             output::note(&format!(
                 "{} is now a support account, which Synapse does not hold back.",
                 service.user()
             ));
         }
-        Ok(Service { user: service.user_id.clone(), token })
+        Ok(Service {
+            user: service.user_id.clone(),
+            token,
+        })
     }
 
     /// Takes back the rights and the token that this run gave out, as far as Synapse answers.
@@ -122,7 +155,10 @@ impl<'a> Setup<'a> {
             let _ = self.homeserver.log_out(issued).await;
         }
         for user in self.promoted.iter().rev() {
-            let _ = self.homeserver.demote(Actor::Caller(&self.admin), user).await;
+            let _ = self
+                .homeserver
+                .demote(Actor::Caller(&self.admin), user)
+                .await;
         }
     }
 
@@ -135,7 +171,9 @@ impl<'a> Setup<'a> {
 }
 
 fn cause(error: &Error) -> String {
-    error.refusal().map_or_else(|| error.to_string(), ToString::to_string)
+    error
+        .refusal()
+        .map_or_else(|| error.to_string(), ToString::to_string)
 }
 
 fn fix(error: &Error) -> &'static str {
@@ -143,7 +181,9 @@ fn fix(error: &Error) -> &'static str {
         Some("M_USER_IN_USE" | "M_INVALID_USERNAME" | "M_EXCLUSIVE") => {
             "pick another name with --service-user, or pass an account's token with --service-token-file"
         }
-        Some(_) => "where Synapse does not manage accounts, make one yourself and pass --service-token-file",
+        Some(_) => {
+            "where Synapse does not manage accounts, make one yourself and pass --service-token-file"
+        }
         None => "run this again",
     }
 }

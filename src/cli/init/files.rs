@@ -34,7 +34,10 @@ pub fn check_free(file: &Path) -> Result<()> {
     let is_token_taken = exists(&token) && !exists(&draft_file(file));
     for (path, is_taken) in [(file, exists(file)), (&token, is_token_taken)] {
         if is_taken {
-            bail!("{} exists already; move it away, or pass another --config", path.display());
+            bail!(
+                "{} exists already; move it away, or pass another --config",
+                path.display()
+            );
         }
     }
     Ok(())
@@ -52,34 +55,62 @@ pub struct Draft {
 impl Draft {
     /// Makes the folder, clears away what a killed run left, and writes the settings as a draft.
     pub fn begin(file: &Path, settings: &str) -> Result<Self> {
-        let mut draft = Self { file: file.to_owned(), made: Vec::new(), folder: None };
-        let folder = file.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
-        let missing = folder.ancestors().take_while(|folder| *folder != Path::new("") && !exists(folder));
+        let mut draft = Self {
+            file: file.to_owned(),
+            made: Vec::new(),
+            folder: None,
+        };
+        let folder = file
+            .parent()
+            .filter(|folder| *folder != Path::new(""))
+            .unwrap_or(Path::new("."));
+        let missing = folder
+            .ancestors()
+            .take_while(|folder| *folder != Path::new("") && !exists(folder));
         draft.made = missing.map(Path::to_owned).collect();
         draft.made.reverse();
-        fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
+        fs::create_dir_all(folder)
+            .with_context(|| format!("cannot create {}", folder.display()))?;
 
-        let handle = File::open(folder).with_context(|| format!("cannot open {}", folder.display()))?;
+        let handle =
+            File::open(folder).with_context(|| format!("cannot open {}", folder.display()))?;
         // Some network file systems have no locks, which is no reason to stop.
         if matches!(handle.try_lock(), Err(TryLockError::WouldBlock)) {
-            bail!("another `astrocyte init` is writing to {}; wait for it", folder.display());
+            bail!(
+                "another `astrocyte init` is writing to {}; wait for it",
+                folder.display()
+            );
         }
         draft.folder = Some(handle);
         check_free(file)?;
-        for leftover in [token_file(file), draft_file(file)].iter().filter(|path| exists(path)) {
-            fs::remove_file(leftover).with_context(|| format!("cannot remove {}", leftover.display()))?;
+        for leftover in [token_file(file), draft_file(file)]
+            .iter()
+            .filter(|path| exists(path))
+        {
+            fs::remove_file(leftover)
+                .with_context(|| format!("cannot remove {}", leftover.display()))?;
         }
         draft.write(draft_file(file), 0o644, settings)?;
         Ok(draft)
     }
 
     fn write(&mut self, path: PathBuf, mode: u32, text: &str) -> Result<()> {
-        let failed =
-            || format!("cannot write {}; pass a --config in a folder that takes files", path.display());
-        let created = File::options().write(true).create_new(true).mode(mode).open(&path);
+        let failed = || {
+            format!(
+                "cannot write {}; pass a --config in a folder that takes files",
+                path.display()
+            )
+        };
+        let created = File::options()
+            .write(true)
+            .create_new(true)
+            .mode(mode)
+            .open(&path);
         let mut file = created.with_context(failed)?;
         self.made.push(path.clone());
-        file.write_all(text.as_bytes()).and_then(|()| file.sync_all()).with_context(failed)
+        file.write_all(text.as_bytes())
+            .and_then(|()| file.sync_all())
+            .with_context(failed)
     }
 
     /// Writes the token and creates the store, and then puts the configuration in place. A store
@@ -95,7 +126,11 @@ impl Draft {
                 self.made.push(name.into());
             }
         }
-        Store::open(store).await.with_context(|| format!("cannot create the store ({store})"))?.close().await;
+        Store::open(store)
+            .await
+            .with_context(|| format!("cannot create the store ({store})"))?
+            .close()
+            .await;
         fs::rename(draft_file(&self.file), &self.file)
             .with_context(|| format!("cannot write {}", self.file.display()))?;
         self.made.clear();

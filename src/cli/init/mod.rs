@@ -54,7 +54,9 @@ pub struct Options {
 
 fn settings(url: &str, public_url: Option<&str>, token_line: &str, listen: &str) -> String {
     let line = |key: &str, text: &str| format!("{key} = {}\n", serde_json::Value::from(text));
-    let public_url = public_url.map(|url| line("public_url", url)).unwrap_or_default();
+    let public_url = public_url
+        .map(|url| line("public_url", url))
+        .unwrap_or_default();
     format!(
         "[homeserver]\n{}{token_line}\n{public_url}\n[[listen]]\n{}",
         line("url", url),
@@ -64,16 +66,26 @@ fn settings(url: &str, public_url: Option<&str>, token_line: &str, listen: &str)
 
 pub async fn run(file: &Path, options: Options) -> Result<()> {
     files::check_free(file)?;
-    config::address(&options.listen, Path::new("")).map_err(|problem| anyhow!("--listen {problem}"))?;
+    config::address(&options.listen, Path::new(""))
+        .map_err(|problem| anyhow!("--listen {problem}"))?;
     let url = questions::url(&options)?;
-    let config = config::parse(file, &settings(&url, None, "admin_token = \"none\"", &options.listen), &[])?;
+    let config = config::parse(
+        file,
+        &settings(&url, None, "admin_token = \"none\"", &options.listen),
+        &[],
+    )?;
     let store = config.store.clone();
     let homeserver = Homeserver::alone(config);
     let reachable = homeserver.check_reachable().await;
     reachable.map_err(|error| anyhow!("{error}; check the URL, and that Synapse is running"))?;
     let access = questions::access(&options)?;
     let public_url = questions::public_url(&options)?;
-    let settings = settings(&url, public_url.as_deref(), "admin_token_file = \"token\"", &options.listen);
+    let settings = settings(
+        &url,
+        public_url.as_deref(),
+        "admin_token_file = \"token\"",
+        &options.listen,
+    );
 
     let mut interruption = Interruption::watch()?;
     // A folder that takes no files is found before anything changes in Synapse.
@@ -84,7 +96,9 @@ pub async fn run(file: &Path, options: Options) -> Result<()> {
             service = setup.run(access, &options.service_user) => service?,
             () = interruption.wait() => return Err(anyhow!("interrupted; nothing was written")),
         };
-        Draft::begin(file, &settings)?.finish(&service.token, &store).await?;
+        Draft::begin(file, &settings)?
+            .finish(&service.token, &store)
+            .await?;
         Ok(service.user)
     }
     .await;

@@ -37,7 +37,10 @@ pub fn url(options: &Options) -> Result<String> {
 }
 
 fn read_secret(file: &Path) -> Result<String> {
-    Ok(text::read(file).map_err(|problem| anyhow!(problem))?.trim_end_matches('\n').to_owned())
+    Ok(text::read(file)
+        .map_err(|problem| anyhow!(problem))?
+        .trim_end_matches('\n')
+        .to_owned())
 }
 
 fn token(text: &str) -> Result<String> {
@@ -84,8 +87,7 @@ pub fn public_url(options: &Options) -> Result<Option<String>> {
         Some(url) => url.clone(),
         None if is_scripted => String::new(),
         None => {
-            let question =
-                "The public URL that clients use, as in https://matrix.example.org (or leave it empty):";
+            let question = "The public URL that clients use, as in https://matrix.example.org (or leave it empty):";
             ask(question, "--public-url").unwrap_or_default()
         }
     };

@@ -17,13 +17,14 @@ impl Heading {
     pub fn of(cell: &str) -> Option<Self> {
         let plain = plain(cell);
         Some(match plain.strip_suffix('s').unwrap_or(&plain) {
-            "mxid" | "matrixid" | "matrixuserid" | "userid" | "username" | "localpart" => Self::UserId,
+            "mxid" | "matrixid" | "matrixuserid" | "userid" | "username" | "localpart" => {
+                Self::UserId
+            }
             "user" | "recipient" | "account" | "login" | "handle" => Self::User,
             "name" | "id" => Self::Vague,
-            "#" | "displayname" | "fullname" | "firstname" | "lastname" | "email" | "role" | "reason"
-            | "note" | "comment" | "date" | "room" | "roomid" | "reportedby" | "reporter" | "moderator" => {
-                Self::Other
-            }
+            "#" | "displayname" | "fullname" | "firstname" | "lastname" | "email" | "role"
+            | "reason" | "note" | "comment" | "date" | "room" | "roomid" | "reportedby"
+            | "reporter" | "moderator" => Self::Other,
             _ => return None,
         })
     }
@@ -31,7 +32,8 @@ impl Heading {
 
 /// A heading without the case and the spacing that people vary.
 pub fn plain(cell: &str) -> String {
-    cell.to_lowercase().replace(|it: char| it.is_whitespace() || matches!(it, '_' | '-'), "")
+    cell.to_lowercase()
+        .replace(|it: char| it.is_whitespace() || matches!(it, '_' | '-'), "")
 }
 
 /// Whether two spellings are the same heading.

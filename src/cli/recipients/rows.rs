@@ -23,7 +23,11 @@ impl Row {
 
     /// The values that are not empty, each with its column.
     pub fn filled(&self) -> impl Iterator<Item = (usize, &str)> {
-        self.cells.iter().map(String::as_str).enumerate().filter(|(_, cell)| !cell.is_empty())
+        self.cells
+            .iter()
+            .map(String::as_str)
+            .enumerate()
+            .filter(|(_, cell)| !cell.is_empty())
     }
 
     /// Whether a value is written as a user ID.
@@ -33,32 +37,47 @@ impl Row {
 
     /// Whether this is several words alone on a line, with no user ID among them.
     pub fn is_title(&self) -> bool {
-        self.filled().count() == 1 && self.filled().all(|(_, cell)| cell.contains(' ') && !cell.contains('@'))
+        self.filled().count() == 1
+            && self
+                .filled()
+                .all(|(_, cell)| cell.contains(' ') && !cell.contains('@'))
     }
 }
 
 /// A value without the spaces, quotes and invisible characters around it.
 pub fn tidy(cell: &str) -> &str {
     cell.trim_matches(|it: char| {
-        it.is_whitespace() || matches!(it, '"' | '\'' | '\u{200b}' | '\u{feff}' | '“' | '”' | '‘' | '’')
+        it.is_whitespace()
+            || matches!(
+                it,
+                '"' | '\'' | '\u{200b}' | '\u{feff}' | '“' | '”' | '‘' | '’'
+            )
     })
 }
 
 /// The separator that a spreadsheet declares in a line such as `sep=;`.
 fn declared_separator(line: &str) -> Option<u8> {
-    line.trim_start_matches('"').strip_prefix("sep=")?.bytes().next().filter(u8::is_ascii)
+    line.trim_start_matches('"')
+        .strip_prefix("sep=")?
+        .bytes()
+        .next()
+        .filter(u8::is_ascii)
 }
 
 /// Whether the line starts with `#`, other than as a room's alias or a heading in a table.
 fn is_remark(line: &str, separator: u8) -> bool {
-    let Some(rest) = line.trim_start_matches(|it: char| it.is_whitespace() && it != '\t').strip_prefix('#')
+    let Some(rest) = line
+        .trim_start_matches(|it: char| it.is_whitespace() && it != '\t')
+        .strip_prefix('#')
     else {
         return false;
     };
     let Some((first, _)) = rest.split_once(char::from(separator)) else {
         return true;
     };
-    let is_alias = first.split_once(':').is_some_and(|(name, server)| !name.is_empty() && !server.is_empty())
+    let is_alias = first
+        .split_once(':')
+        .is_some_and(|(name, server)| !name.is_empty() && !server.is_empty())
         && !first.starts_with(['@', '!', '#'])
         && !first.trim_end().contains(char::is_whitespace);
     !first.is_empty() && !is_alias
@@ -70,12 +89,21 @@ fn separator(text: &str) -> u8 {
         return declared;
     }
     let lines_with = |separator: &u8| {
-        let lines = text.lines().filter(|line| !line.trim().is_empty() && !is_remark(line, *separator));
-        let has_separator =
-            |line: &&str| line.split('"').step_by(2).any(|part| part.as_bytes().contains(separator));
+        let lines = text
+            .lines()
+            .filter(|line| !line.trim().is_empty() && !is_remark(line, *separator));
+        let has_separator = |line: &&str| {
+            line.split('"')
+                .step_by(2)
+                .any(|part| part.as_bytes().contains(separator))
+        };
         lines.take(SAMPLE_LINES).filter(has_separator).count()
     };
-    SEPARATORS.into_iter().filter(|it| lines_with(it) > 0).max_by_key(lines_with).unwrap_or(b',')
+    SEPARATORS
+        .into_iter()
+        .filter(|it| lines_with(it) > 0)
+        .max_by_key(lines_with)
+        .unwrap_or(b',')
 }
 
 /// The rows that say something, and the lines that start with `#`.
@@ -92,20 +120,35 @@ pub fn split(text: &str) -> Result<(Vec<Row>, Vec<Row>), Problem> {
         let mut source = first_line;
         if is_remark(first_line, separator) {
             // Not read as CSV, where a quote in a comment would take in the lines below.
-            let cells = first_line.split(char::from(separator)).map(|cell| tidy(cell).to_owned());
-            remarks.push(Row { line, cells: cells.collect() });
-        } else if !first_line.trim().is_empty() && (line > 1 || declared_separator(first_line).is_none()) {
+            let cells = first_line
+                .split(char::from(separator))
+                .map(|cell| tidy(cell).to_owned());
+            remarks.push(Row {
+                line,
+                cells: cells.collect(),
+            });
+        } else if !first_line.trim().is_empty()
+            && (line > 1 || declared_separator(first_line).is_none())
+        {
             let read = reader.seek_raw(SeekFrom::Start(offset as u64), csv::Position::new());
-            read.and_then(|()| reader.read_record(&mut record)).map_err(|error| (line, error.to_string()))?;
+            read.and_then(|()| reader.read_record(&mut record))
+                .map_err(|error| (line, error.to_string()))?;
             let length = (reader.position().byte() as usize).max(first_line.len());
             source = text.get(offset..offset + length).unwrap_or(first_line);
             // A quote that is never closed takes in the rows below, and the reader does not mind.
-            let is_closed = |cell: &str| source.contains(&format!("\"{}\"", cell.replace('"', "\"\"")));
+            let is_closed =
+                |cell: &str| source.contains(&format!("\"{}\"", cell.replace('"', "\"\"")));
             let ends_cleanly = |cell: &str| !cell.contains('\n') || is_closed(cell);
             if !record.iter().all(ends_cleanly) {
-                return Err((line, "a double quote on this line is never closed; close or remove it".into()));
+                return Err((
+                    line,
+                    "a double quote on this line is never closed; close or remove it".into(),
+                ));
             }
-            let row = Row { line, cells: record.iter().map(|cell| tidy(cell).to_owned()).collect() };
+            let row = Row {
+                line,
+                cells: record.iter().map(|cell| tidy(cell).to_owned()).collect(),
+            };
             if row.filled().next().is_some() {
                 rows.push(row);
             }

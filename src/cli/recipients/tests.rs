@@ -8,14 +8,27 @@ const ACCOUNTS: [&str; 7] = ["ann", "bo", "bo2", "mod", "admin", "account", "7"]
 
 /// The localparts, joined by spaces.
 fn read(text: &str, column: Option<&str>) -> Result<String, Vec<Problem>> {
-    let directory =
-        Directory { server: "x.org".into(), active: ACCOUNTS.map(|name| format!("@{name}:x.org")).into() };
-    let users = parse(text, column.map(|column| column.parse().unwrap()).as_ref(), &directory)?;
-    Ok(Vec::from_iter(users).join(" ").replace('@', "").replace(":x.org", ""))
+    let directory = Directory {
+        server: "x.org".into(),
+        active: ACCOUNTS.map(|name| format!("@{name}:x.org")).into(),
+    };
+    let users = parse(
+        text,
+        column.map(|column| column.parse().unwrap()).as_ref(),
+        &directory,
+    )?;
+    Ok(Vec::from_iter(users)
+        .join(" ")
+        .replace('@', "")
+        .replace(":x.org", ""))
 }
 
 fn bad_lines(text: &str) -> Vec<usize> {
-    read(text, None).expect_err(text).into_iter().map(|(line, _)| line).collect()
+    read(text, None)
+        .expect_err(text)
+        .into_iter()
+        .map(|(line, _)| line)
+        .collect()
 }
 
 #[test]
@@ -65,12 +78,18 @@ fn a_list_with_two_readings_is_refused_until_its_column_is_named() {
         ("Wer\nann\n", "Wer", "ann"),
         ("account\nann\n", "account", "ann"),
     ] {
-        assert!(read(text, None).expect_err(text)[0].1.contains("--column"), "{text:?}");
+        assert!(
+            read(text, None).expect_err(text)[0].1.contains("--column"),
+            "{text:?}"
+        );
         assert_eq!(read(text, Some(column)).as_deref(), Ok(users), "{text:?}");
     }
-    for (text, column) in
-        [("user\nann\n", "login"), ("ann\n", "2"), ("a,a\nann,bo\n", "a"), ("user_id,mod\nann,bo\n", "2")]
-    {
+    for (text, column) in [
+        ("user\nann\n", "login"),
+        ("ann\n", "2"),
+        ("a,a\nann,bo\n", "a"),
+        ("user_id,mod\nann,bo\n", "2"),
+    ] {
         assert!(read(text, Some(column)).is_err(), "{text:?}");
     }
 }
@@ -78,7 +97,10 @@ fn a_list_with_two_readings_is_refused_until_its_column_is_named() {
 #[test]
 fn each_bad_line_is_named() {
     for (text, lines) in [
-        ("ann\n\n\n@bo:other.org\nann@x.org\n# remark\nnobody\nann,bo\n", &[4, 5, 7, 8][..]),
+        (
+            "ann\n\n\n@bo:other.org\nann@x.org\n# remark\nnobody\nann,bo\n",
+            &[4, 5, 7, 8][..],
+        ),
         ("\"ann\nbo\n", &[1]),
         ("user,note\nann,\"one\nbo,two\n", &[2]),
         ("user,note\nann,\"one\nbo,\"two\n", &[2]),

@@ -24,8 +24,17 @@ impl Homeserver {
     pub async fn advance_sync_position(&self) -> Result<SyncPosition> {
         let service = self.service_account().await?;
         let before = self.sync_position().await?;
-        let path = format!("{CLIENT}/user/{}/account_data/{ACCOUNT_DATA_TYPE}", escape(service.user()));
-        self.request_bytes(Actor::Service, Method::PUT, &path, Some(&json!({ "id": unique_id() }))).await?;
+        let path = format!(
+            "{CLIENT}/user/{}/account_data/{ACCOUNT_DATA_TYPE}",
+            escape(service.user())
+        );
+        self.request_bytes(
+            Actor::Service,
+            Method::PUT,
+            &path,
+            Some(&json!({ "id": unique_id() })),
+        )
+        .await?;
         for _ in 0..LOOKS {
             let after = self.sync_position().await?;
             if after.has_newer_account_data_than(before) {
@@ -33,15 +42,23 @@ impl Homeserver {
             }
             tokio::time::sleep(PAUSE).await;
         }
-        Err(Error::Upstream("Synapse's sync tokens do not move on".into()))
+        Err(Error::Upstream(
+            "Synapse's sync tokens do not move on".into(),
+        ))
     }
 
     async fn sync_position(&self) -> Result<SyncPosition> {
         // The filter asks for nothing. Synapse would repeat its reply to one that it has seen.
         let nothing = json!({ "not_types": ["*", unique_id()] });
-        let filter = json!({ "room": { "rooms": [] }, "presence": nothing, "account_data": nothing });
-        let path = format!("{CLIENT}/sync?set_presence=offline&filter={}", escape(&filter.to_string()));
+        let filter =
+            json!({ "room": { "rooms": [] }, "presence": nothing, "account_data": nothing });
+        let path = format!(
+            "{CLIENT}/sync?set_presence=offline&filter={}",
+            escape(&filter.to_string())
+        );
         let reply: Value = self.get(Actor::Service, &path).await?;
-        Ok(SyncPosition::of(reply["next_batch"].as_str().unwrap_or_default()))
+        Ok(SyncPosition::of(
+            reply["next_batch"].as_str().unwrap_or_default(),
+        ))
     }
 }

@@ -49,28 +49,42 @@ impl Homeserver {
         // Synapse refuses a second task only while the first runs, not while that is queued. One
         // left in the queue would purge the room again after it had been reopened.
         let tasks = self.purge_tasks(room).await?;
-        let id = match tasks.iter().find(|task| task["status"] == "scheduled" || task["status"] == "active") {
+        let id = match tasks
+            .iter()
+            .find(|task| task["status"] == "scheduled" || task["status"] == "active")
+        {
             Some(task) => task["id"].clone(),
             None => {
-                let (path, purge) = (admin_room(2, room), json!({ "purge": true, "force_purge": force }));
-                self.request(Actor::Service, Method::DELETE, &path, Some(&purge)).await?["delete_id"].clone()
+                let (path, purge) = (
+                    admin_room(2, room),
+                    json!({ "purge": true, "force_purge": force }),
+                );
+                self.request(Actor::Service, Method::DELETE, &path, Some(&purge))
+                    .await?["delete_id"]
+                    .clone()
             }
         };
-        id.as_str().map(str::to_owned).ok_or_else(|| Error::Upstream("Synapse named no delete task".into()))
+        id.as_str()
+            .map(str::to_owned)
+            .ok_or_else(|| Error::Upstream("Synapse named no delete task".into()))
     }
 
     /// How far a task has come.
     pub async fn purge_status(&self, task: &str) -> Result<PurgeStatus> {
         let path = format!("{ADMIN}/v2/rooms/delete_status/{}", escape(task));
-        let task =
-            unless(&[404], self.get(Actor::Service, &path).await)?.unwrap_or(json!({ "status": "failed" }));
+        let task = unless(&[404], self.get(Actor::Service, &path).await)?
+            .unwrap_or(json!({ "status": "failed" }));
         let state = match task["status"].as_str() {
             Some("complete") => Purge::Complete,
             Some("failed" | "cancelled") => Purge::Failed,
             _ => Purge::Running,
         };
         let users = |key| strings(&task["shutdown_room"][key]);
-        Ok(PurgeStatus { state, removed: users("kicked_users"), stuck: users("failed_to_kick_users") })
+        Ok(PurgeStatus {
+            state,
+            removed: users("kicked_users"),
+            stuck: users("failed_to_kick_users"),
+        })
     }
 
     /// Synapse's own words for why a task failed, if it can be asked and has any.

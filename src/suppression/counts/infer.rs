@@ -57,7 +57,13 @@ pub fn infer(before: &Baseline, given: &Counts, position: u64, activity: &Activi
     let settled = |hidden: Counts| {
         let may_be_early = !hidden.is_empty() && (before.may_be_early || hidden != before.hidden);
         let carried = NewEvents::default();
-        let next = Baseline { position, given: given.clone(), hidden: hidden.clone(), may_be_early, carried };
+        let next = Baseline {
+            position,
+            given: given.clone(),
+            hidden: hidden.clone(),
+            may_be_early,
+            carried,
+        };
         Inference::Known { hidden, next }
     };
     if given.is_empty() || activity.is_complete && spam == 0 && before.hidden.is_empty() {
@@ -82,16 +88,33 @@ pub fn infer(before: &Baseline, given: &Counts, position: u64, activity: &Activi
 
     let rise = given.minus(&before.given);
     let risen = rise.total();
-    let in_one_thread = rise.threads().next().filter(|_| rise.threads().count() == 1);
+    let in_one_thread = rise
+        .threads()
+        .next()
+        .filter(|_| rise.threads().count() == 1);
     let with_spam = |highlights| {
-        let new = in_one_thread.map(|thread| (thread.clone(), Count { all: spam, highlights }));
+        let new = in_one_thread.map(|thread| {
+            (
+                thread.clone(),
+                Count {
+                    all: spam,
+                    highlights,
+                },
+            )
+        });
         before.hidden.plus(&Counts::from_iter(new))
     };
     if risen.all > spam + others {
         // The counts are ahead of the timeline. The next sync brings the rest.
         let highlights = risen.highlights.saturating_sub(risen.all - spam);
-        let next = Baseline { carried: NewEvents { spam, others }, ..before.clone() };
-        return Inference::Known { hidden: with_spam(highlights), next };
+        let next = Baseline {
+            carried: NewEvents { spam, others },
+            ..before.clone()
+        };
+        return Inference::Known {
+            hidden: with_spam(highlights),
+            next,
+        };
     }
     let have_all_notified = risen.all == spam + others;
     if before.may_be_early && !have_all_notified {
@@ -120,12 +143,20 @@ mod tests {
     }
 
     fn complete(spam: usize, others: usize) -> Activity {
-        Activity { events: NewEvents { spam, others }, is_complete: true, ..Activity::default() }
+        Activity {
+            events: NewEvents { spam, others },
+            is_complete: true,
+            ..Activity::default()
+        }
     }
 
     /// Ten notifications, of which two highlights are spam.
     fn baseline() -> Baseline {
-        Baseline { given: counts([10, 3]), hidden: counts([2, 2]), ..Baseline::default() }
+        Baseline {
+            given: counts([10, 3]),
+            hidden: counts([2, 2]),
+            ..Baseline::default()
+        }
     }
 
     fn outcome(before: &Baseline, given: [usize; 2], activity: &Activity) -> String {
@@ -139,24 +170,60 @@ mod tests {
 
     #[test]
     fn synapse_is_asked_only_what_two_syncs_leave_open() {
-        let redacting = |others| Activity { redacts_spam: true, ..complete(0, others) };
-        let reading = Activity { has_read: true, ..complete(0, 1) };
+        let redacting = |others| Activity {
+            redacts_spam: true,
+            ..complete(0, others)
+        };
+        let reading = Activity {
+            has_read: true,
+            ..complete(0, 1)
+        };
         for (case, given, activity, expected) in [
             ("spam alone", [12, 4], complete(2, 0), "4 3"),
             ("spam that did not notify", [10, 3], complete(2, 0), "2 2"),
             ("ordinary events alone", [11, 4], complete(0, 3), "2 2"),
             ("both, all notifying", [13, 3], complete(2, 1), "4 2"),
             ("both, all highlighting", [13, 6], complete(2, 1), "4 4"),
-            ("both, one highlighting", [13, 4], complete(2, 1), "AskAboutNew"),
-            ("both, one notifying", [11, 3], complete(2, 1), "AskAboutNew"),
+            (
+                "both, one highlighting",
+                [13, 4],
+                complete(2, 1),
+                "AskAboutNew",
+            ),
+            (
+                "both, one notifying",
+                [11, 3],
+                complete(2, 1),
+                "AskAboutNew",
+            ),
             ("a gap", [11, 3], Activity::default(), "AskAboutNew"),
-            ("counts ahead of the timeline", [12, 4], complete(1, 0), "3 2"),
+            (
+                "counts ahead of the timeline",
+                [12, 4],
+                complete(1, 0),
+                "3 2",
+            ),
             ("all read", [0, 0], reading.clone(), "0 0"),
             ("one read and one new", [10, 3], reading, "AskAboutAll"),
-            ("a fall without a receipt", [9, 3], complete(0, 0), "AskAboutAll"),
-            ("redacted and no longer counted", [9, 2], redacting(0), "1 1"),
+            (
+                "a fall without a receipt",
+                [9, 3],
+                complete(0, 0),
+                "AskAboutAll",
+            ),
+            (
+                "redacted and no longer counted",
+                [9, 2],
+                redacting(0),
+                "1 1",
+            ),
             ("redacted and still counted", [10, 2], redacting(0), "2 1"),
-            ("redacted beside a new message", [10, 2], redacting(1), "AskAboutAll"),
+            (
+                "redacted beside a new message",
+                [10, 2],
+                redacting(1),
+                "AskAboutAll",
+            ),
         ] {
             assert_eq!(outcome(&baseline(), given, &activity), expected, "{case}");
         }
@@ -169,7 +236,10 @@ mod tests {
             question => panic!("{question:?}"),
         };
         // The spam did not notify, and the rise was a message of the next sync.
-        assert_eq!(outcome(&step([11, 3]), [11, 3], &complete(0, 1)), "AskAboutNew");
+        assert_eq!(
+            outcome(&step([11, 3]), [11, 3], &complete(0, 1)),
+            "AskAboutNew"
+        );
         // Both notified.
         assert_eq!(outcome(&step([12, 3]), [12, 3], &complete(0, 1)), "3 2");
     }

@@ -69,7 +69,12 @@ pub struct Lookup {
 impl Lookup {
     /// Fills in each question's slot.
     pub async fn run(&self) -> Result<()> {
-        let mut listing = Listing::new(&self.suppression, &self.user, &self.credentials, self.position);
+        let mut listing = Listing::new(
+            &self.suppression,
+            &self.user,
+            &self.credentials,
+            self.position,
+        );
         let mut open = Vec::new();
         for question in &self.questions {
             match self.answer_from_new(question, &mut listing).await? {
@@ -79,30 +84,45 @@ impl Lookup {
         }
         let mut by_thread = None;
         for question in &open {
-            let page = question.given.total().all.min(question.spam.events + PAGE_MARGIN).min(MAX_FIRST_PAGE);
+            let page = question
+                .given
+                .total()
+                .all
+                .min(question.spam.events + PAGE_MARGIN)
+                .min(MAX_FIRST_PAGE);
             if listing.entries.len() < page {
                 listing.read_more(page).await?;
             }
             let has_no_spam = || listing.in_room(&question.room).all(|entry| !entry.is_spam);
             if has_passed_all_spam(question, &listing) && has_no_spam() {
-                question.slot.fill(self.baseline(question, Counts::default()));
+                question
+                    .slot
+                    .fill(self.baseline(question, Counts::default()));
                 continue;
             }
             if by_thread.is_none() {
                 by_thread = Some(self.counts_by_thread(&open).await?);
             }
-            let counts = by_thread.as_ref().and_then(|rooms| rooms.get(&question.room));
+            let counts = by_thread
+                .as_ref()
+                .and_then(|rooms| rooms.get(&question.room));
             // Counts that have changed since the sync say nothing about those in it.
             if let Some(counts) = counts.filter(|counts| counts.total() == question.given.total()) {
                 let hidden = unread_spam(question, counts, &mut listing).await?;
-                question.slot.fill(self.baseline(question, self.as_shown(hidden)));
+                question
+                    .slot
+                    .fill(self.baseline(question, self.as_shown(hidden)));
             }
         }
         Ok(())
     }
 
     fn as_shown(&self, counts: Counts) -> Counts {
-        if self.splits_threads { counts } else { counts.merged() }
+        if self.splits_threads {
+            counts
+        } else {
+            counts.merged()
+        }
     }
 
     fn baseline(&self, question: &Question, hidden: Counts) -> Baseline {
@@ -134,7 +154,11 @@ impl Lookup {
 
         let (mut notified, mut spam) = (Counts::default(), Counts::default());
         for notification in new {
-            let Some(thread) = notification.thread.clone().or((!self.splits_threads).then_some(None)) else {
+            let Some(thread) = notification
+                .thread
+                .clone()
+                .or((!self.splits_threads).then_some(None))
+            else {
                 return Ok(None);
             };
             notified.add(thread.clone(), notification.count());
@@ -160,7 +184,10 @@ impl Lookup {
 
     /// A sum over threads does not show which of them a receipt has cleared, so for a client that
     /// gets sums the same sync is made again with the threads apart.
-    async fn counts_by_thread(&self, questions: &[&Question]) -> Result<HashMap<OwnedRoomId, Counts>> {
+    async fn counts_by_thread(
+        &self,
+        questions: &[&Question],
+    ) -> Result<HashMap<OwnedRoomId, Counts>> {
         if self.splits_threads {
             return Ok(questions
                 .iter()
@@ -180,9 +207,19 @@ impl Lookup {
         });
         let mut parameters = vec![("filter", filter.to_string())];
         parameters.extend(self.since.clone().map(|since| ("since", since)));
-        let reply = self.suppression.context.homeserver.sync_now(&self.credentials, &parameters).await?;
-        let joined = Json::parse(&reply)?.path(&["rooms", "join"]).into_iter().flat_map(Json::members);
-        Ok(joined.filter_map(|(room, entry)| Some((room.parse().ok()?, Counts::read(entry)))).collect())
+        let reply = self
+            .suppression
+            .context
+            .homeserver
+            .sync_now(&self.credentials, &parameters)
+            .await?;
+        let joined = Json::parse(&reply)?
+            .path(&["rooms", "join"])
+            .into_iter()
+            .flat_map(Json::members);
+        Ok(joined
+            .filter_map(|(room, entry)| Some((room.parse().ok()?, Counts::read(entry))))
+            .collect())
     }
 }
 
@@ -194,8 +231,10 @@ async fn notifications_among(
     listing: &mut Listing<'_>,
 ) -> Result<Option<Vec<Notification>>> {
     loop {
-        let (new, older): (Vec<_>, Vec<_>) =
-            listing.in_room(&question.room).cloned().partition(|entry| events.contains(&entry.event));
+        let (new, older): (Vec<_>, Vec<_>) = listing
+            .in_room(&question.room)
+            .cloned()
+            .partition(|entry| events.contains(&entry.event));
         if new.len() == events.len() || !older.is_empty() || listing.reaches(position) {
             return Ok(Some(new));
         }
@@ -218,19 +257,36 @@ async fn notifications_after(
             return Ok(None);
         }
     }
-    let new = listing.entries.iter().take_while(|entry| Some(&entry.event) != first_older.as_ref());
-    Ok(Some(new.filter(|entry| entry.room == question.room).cloned().collect()))
+    let new = listing
+        .entries
+        .iter()
+        .take_while(|entry| Some(&entry.event) != first_older.as_ref());
+    Ok(Some(
+        new.filter(|entry| entry.room == question.room)
+            .cloned()
+            .collect(),
+    ))
 }
 
 /// Whether the listing has gone back past every suppressed event of the room.
 fn has_passed_all_spam(question: &Question, listing: &Listing) -> bool {
-    let found = listing.in_room(&question.room).filter(|entry| entry.is_spam).count();
-    let is_too_old = |entry: &Notification| entry.received_at < question.spam.earliest - CLOCK_MARGIN_MS;
-    found >= question.spam.events || listing.reaches(0) || listing.entries.last().is_some_and(is_too_old)
+    let found = listing
+        .in_room(&question.room)
+        .filter(|entry| entry.is_spam)
+        .count();
+    let is_too_old =
+        |entry: &Notification| entry.received_at < question.spam.earliest - CLOCK_MARGIN_MS;
+    found >= question.spam.events
+        || listing.reaches(0)
+        || listing.entries.last().is_some_and(is_too_old)
 }
 
 /// The spam among the notifications that `by_thread` stands for.
-async fn unread_spam(question: &Question, by_thread: &Counts, listing: &mut Listing<'_>) -> Result<Counts> {
+async fn unread_spam(
+    question: &Question,
+    by_thread: &Counts,
+    listing: &mut Listing<'_>,
+) -> Result<Counts> {
     let room = &question.room;
     while !find_unread(by_thread, listing.in_room(room)).is_explained
         && !has_passed_all_spam(question, listing)
@@ -245,10 +301,20 @@ async fn unread_spam(question: &Question, by_thread: &Counts, listing: &mut List
     // Until it next sums a room up, Synapse can count the main timeline's newest notifications under
     // a thread. Those must not make spam look unread there. They show as missing from the main count.
     listing.read_more(PAGE_MARGIN).await?;
-    let in_main = || listing.in_room(room).filter(|entry| !matches!(entry.thread, Some(Some(_))));
-    let mut misplaced = in_main().filter(|entry| entry.received_at > now_ms() - SUMMARY_INTERVAL_MS).count();
+    let in_main = || {
+        listing
+            .in_room(room)
+            .filter(|entry| !matches!(entry.thread, Some(Some(_))))
+    };
+    let mut misplaced = in_main()
+        .filter(|entry| entry.received_at > now_ms() - SUMMARY_INTERVAL_MS)
+        .count();
     if listing.reaches(0) {
         misplaced = misplaced.min(in_main().count().saturating_sub(unread_in_main));
     }
-    Ok(find_unread(&by_thread.with_threads_lowered_by(misplaced), listing.in_room(room)).spam)
+    Ok(find_unread(
+        &by_thread.with_threads_lowered_by(misplaced),
+        listing.in_room(room),
+    )
+    .spam)
 }

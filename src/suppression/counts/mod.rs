@@ -51,15 +51,25 @@ pub type Baselines = HashMap<OwnedRoomId, Slot>;
 /// token has one for each, as in `m12~1.15~2.14_…`.
 fn stream_position(token: &str) -> Option<u64> {
     let rooms_part = token.split('_').next()?.strip_prefix(['s', 'm'])?;
-    let positions = rooms_part.split('~').filter_map(|part| part.rsplit('.').next()?.parse().ok());
+    let positions = rooms_part
+        .split('~')
+        .filter_map(|part| part.rsplit('.').next()?.parse().ok());
     positions.max()
 }
 
 fn has_receipt_of(user: &str, room: Json) -> bool {
-    let ephemeral = room.path(&["ephemeral", "events"]).into_iter().flat_map(Json::items);
-    let receipts = ephemeral.filter(|event| event.text("type").is_some_and(|kind| kind == "m.receipt"));
-    let by_event = receipts.filter_map(|event| event.get("content")).flat_map(Json::members);
-    by_event.flat_map(|(_, by_type)| by_type.members()).any(|(_, by_user)| by_user.get(user).is_some())
+    let ephemeral = room
+        .path(&["ephemeral", "events"])
+        .into_iter()
+        .flat_map(Json::items);
+    let receipts =
+        ephemeral.filter(|event| event.text("type").is_some_and(|kind| kind == "m.receipt"));
+    let by_event = receipts
+        .filter_map(|event| event.get("content"))
+        .flat_map(Json::members);
+    by_event
+        .flat_map(|(_, by_type)| by_type.members())
+        .any(|(_, by_user)| by_user.get(user).is_some())
 }
 
 impl Suppression {
@@ -74,14 +84,19 @@ impl Suppression {
         let (mut questions, mut asked, mut pace) = (Vec::new(), Vec::new(), Pace::default());
         for room in &sync.found.rooms {
             let before = baselines.remove(&room.id);
-            let Some(spam) =
-                self.verdicts.spam_in(room.id.as_str()).filter(|_| room.section == Section::Joined)
+            let Some(spam) = self
+                .verdicts
+                .spam_in(room.id.as_str())
+                .filter(|_| room.section == Section::Joined)
             else {
                 continue;
             };
             pace.after(room.json.bytes().len()).await;
             let given = Counts::read(room.json);
-            let slot = Slot { earliest_spam: spam.earliest, baseline: Arc::default() };
+            let slot = Slot {
+                earliest_spam: spam.earliest,
+                baseline: Arc::default(),
+            };
             if position.is_some() && !sync.has_pending_verdicts && baselines.len() < MAX_ROOMS {
                 baselines.insert(room.id.clone(), slot.clone());
             }
@@ -94,7 +109,13 @@ impl Suppression {
                 }
                 Err(scope) => {
                     asked.push((room.json, slot.clone()));
-                    questions.push(Question { room: room.id.clone(), given, spam, scope: *scope, slot });
+                    questions.push(Question {
+                        room: room.id.clone(),
+                        given,
+                        spam,
+                        scope: *scope,
+                        slot,
+                    });
                 }
             }
         }
@@ -118,9 +139,19 @@ impl Suppression {
         given: &Counts,
         spam_in_room: usize,
     ) -> Result<(Counts, Baseline), Box<Scope>> {
-        let position = sync.next_token.as_deref().and_then(stream_position).unwrap_or(0);
+        let position = sync
+            .next_token
+            .as_deref()
+            .and_then(stream_position)
+            .unwrap_or(0);
         if given.is_empty() {
-            return Ok((Counts::default(), Baseline { position, ..Baseline::default() }));
+            return Ok((
+                Counts::default(),
+                Baseline {
+                    position,
+                    ..Baseline::default()
+                },
+            ));
         }
         let Some(since) = sync.since.as_deref().and_then(stream_position) else {
             return Err(Box::new(Scope::All));
@@ -129,7 +160,11 @@ impl Suppression {
         let Some(before) = before else {
             let shows_all_spam = activity.is_complete && activity.events.spam == spam_in_room;
             let is_first = shows_all_spam && !activity.has_read;
-            return Err(Box::new(if is_first { Scope::FirstSpam { since, events } } else { Scope::All }));
+            return Err(Box::new(if is_first {
+                Scope::FirstSpam { since, events }
+            } else {
+                Scope::All
+            }));
         };
         match infer(before, given, position, &activity) {
             Inference::Known { hidden, next } => Ok((hidden, next)),
@@ -137,7 +172,10 @@ impl Suppression {
             Inference::AskAboutNew => {
                 let has_all_events = activity.is_complete && before.carried == Default::default();
                 let events = has_all_events.then_some(events);
-                Err(Box::new(Scope::After { baseline: before.clone(), events }))
+                Err(Box::new(Scope::After {
+                    baseline: before.clone(),
+                    events,
+                }))
             }
         }
     }
@@ -145,16 +183,25 @@ impl Suppression {
     /// What a room's entry shows, and the IDs of other users' events in it.
     fn activity_in(&self, sync: &SyncReply, room: Json) -> (Activity, HashSet<String>) {
         let user = sync.caller.user();
-        let is_spam = |id: &str| self.verdicts.get(id).is_some_and(|verdict| verdict.silences(user));
+        let is_spam = |id: &str| {
+            self.verdicts
+                .get(id)
+                .is_some_and(|verdict| verdict.silences(user))
+        };
         let timeline = room.get("timeline");
-        let is_limited = timeline.and_then(|timeline| timeline.get("limited")?.decode()) == Some(true);
+        let is_limited =
+            timeline.and_then(|timeline| timeline.get("limited")?.decode()) == Some(true);
         let mut activity = Activity {
             is_complete: sync.filter.hides_nothing && !is_limited,
             has_read: has_receipt_of(user, room),
             ..Activity::default()
         };
         let mut ids = HashSet::default();
-        for event in timeline.and_then(|timeline| timeline.get("events")).into_iter().flat_map(Json::items) {
+        for event in timeline
+            .and_then(|timeline| timeline.get("events"))
+            .into_iter()
+            .flat_map(Json::items)
+        {
             let [id, kind, sender, state_key, redacts] = event
                 .pick(["event_id", "type", "sender", "state_key", "redacts"])
                 .map(|value| value.and_then(Json::as_str).unwrap_or_default());
@@ -177,8 +224,15 @@ impl Suppression {
     }
 
     /// Waits for the answers until the sync's deadline. A device has one lookup under way at a time.
-    async fn ask(self: &Arc<Self>, sync: &SyncReply<'_>, position: Option<u64>, questions: Vec<Question>) {
-        let Ok(Ok(turn)) = timeout_at(sync.deadline, sync.lookup_turn.clone().acquire_owned()).await else {
+    async fn ask(
+        self: &Arc<Self>,
+        sync: &SyncReply<'_>,
+        position: Option<u64>,
+        questions: Vec<Question>,
+    ) {
+        let Ok(Ok(turn)) =
+            timeout_at(sync.deadline, sync.lookup_turn.clone().acquire_owned()).await
+        else {
             return;
         };
         let lookup = Lookup {

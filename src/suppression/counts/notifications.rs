@@ -33,7 +33,10 @@ pub struct Notification {
 
 impl Notification {
     pub fn count(&self) -> Count {
-        Count { all: 1, highlights: self.is_highlight.into() }
+        Count {
+            all: 1,
+            highlights: self.is_highlight.into(),
+        }
     }
 }
 
@@ -46,12 +49,16 @@ pub struct Unread {
 
 /// A receipt cuts the oldest notifications off a thread, so a count of n stands for that thread's n
 /// newest. `counts` must have every thread apart.
-pub fn find_unread<'a>(counts: &Counts, newest_first: impl Iterator<Item = &'a Notification>) -> Unread {
+pub fn find_unread<'a>(
+    counts: &Counts,
+    newest_first: impl Iterator<Item = &'a Notification>,
+) -> Unread {
     let (mut taken, mut spam) = (Counts::default(), Counts::default());
     for notification in newest_first {
         // One whose thread is unknown takes a place in each, so that no older spam can take it.
-        let threads =
-            counts.threads().filter(|thread| notification.thread.as_ref().is_none_or(|it| it == *thread));
+        let threads = counts
+            .threads()
+            .filter(|thread| notification.thread.as_ref().is_none_or(|it| it == *thread));
         for thread in threads {
             let (limit, used) = (counts.get(thread), taken.get(thread));
             // Synapse keeps read highlights long after it has dropped the rest, so each has its own places.
@@ -69,7 +76,10 @@ pub fn find_unread<'a>(counts: &Counts, newest_first: impl Iterator<Item = &'a N
             }
         }
     }
-    Unread { spam, is_explained: taken.total().all >= counts.total().all }
+    Unread {
+        spam,
+        is_explained: taken.total().all >= counts.total().all,
+    }
 }
 
 enum Relation {
@@ -91,8 +101,12 @@ fn relation(event: Json) -> Relation {
 }
 
 fn is_highlight(action: Json) -> bool {
-    action.text("set_tweak").is_some_and(|tweak| tweak == "highlight")
-        && action.get("value").is_none_or(|value| value.bytes() == b"true")
+    action
+        .text("set_tweak")
+        .is_some_and(|tweak| tweak == "highlight")
+        && action
+            .get("value")
+            .is_none_or(|value| value.bytes() == b"true")
 }
 
 /// The user's notifications in all rooms, up to a place in Synapse's stream.
@@ -133,16 +147,27 @@ impl<'a> Listing<'a> {
 
     /// Whether every notification after this position has been read.
     pub fn reaches(&self, position: u64) -> bool {
-        self.is_exhausted || self.before.is_some_and(|before| before <= position.saturating_add(1))
+        self.is_exhausted
+            || self
+                .before
+                .is_some_and(|before| before <= position.saturating_add(1))
     }
 
     /// The ID of the newest notification at or before this position.
     pub async fn newest_up_to(&self, position: u64) -> Result<Option<String>> {
-        let (homeserver, from) =
-            (&self.suppression.context.homeserver, position.saturating_add(1).to_string());
-        let page = homeserver.notifications(self.credentials, Some(&from), 1).await?;
-        let newest = Json::parse(&page)?.get("notifications").and_then(|list| list.items().next());
-        Ok(newest.and_then(|item| item.get("event")?.text("event_id")).map(Into::into))
+        let (homeserver, from) = (
+            &self.suppression.context.homeserver,
+            position.saturating_add(1).to_string(),
+        );
+        let page = homeserver
+            .notifications(self.credentials, Some(&from), 1)
+            .await?;
+        let newest = Json::parse(&page)?
+            .get("notifications")
+            .and_then(|list| list.items().next());
+        Ok(newest
+            .and_then(|item| item.get("event")?.text("event_id"))
+            .map(Into::into))
     }
 
     /// Reads at least `wanted` more, and returns `false` if no more can be read.
@@ -151,8 +176,13 @@ impl<'a> Listing<'a> {
             return Ok(false);
         }
         let limit = wanted.max(2 * self.entries.len()).clamp(1, MAX_PAGE);
-        let (homeserver, from) = (&self.suppression.context.homeserver, self.before.map(|it| it.to_string()));
-        let page = homeserver.notifications(self.credentials, from.as_deref(), limit).await?;
+        let (homeserver, from) = (
+            &self.suppression.context.homeserver,
+            self.before.map(|it| it.to_string()),
+        );
+        let page = homeserver
+            .notifications(self.credentials, from.as_deref(), limit)
+            .await?;
         let [items, next] = Json::parse(&page)?.pick(["notifications", "next_token"]);
         let items: Vec<_> = items.into_iter().flat_map(Json::items).collect();
         self.before = next.and_then(|next| next.as_str()?.parse().ok());
@@ -166,7 +196,9 @@ impl<'a> Listing<'a> {
 
     async fn read(&mut self, item: Json<'_>) -> Result<Notification> {
         let [room, event, actions, time] = item.pick(["room_id", "event", "actions", "ts"]);
-        let room = room.and_then(|room| RoomId::parse(room.as_str()?).ok()).ok_or(Malformed)?;
+        let room = room
+            .and_then(|room| RoomId::parse(room.as_str()?).ok())
+            .ok_or(Malformed)?;
         let event = event.ok_or(Malformed)?;
         let (mut is_spam, mut thread) = (false, None);
         if self.suppression.concerns_room(room.as_str()) {
@@ -189,7 +221,10 @@ impl<'a> Listing<'a> {
 
     /// The thread that an event is in, if that can be told.
     async fn thread_of(&mut self, room: &RoomId, event: String) -> Result<Option<Thread>> {
-        let (threads, key) = (&self.suppression.threads, crate::matrix::digest([room.as_str(), &event]));
+        let (threads, key) = (
+            &self.suppression.threads,
+            crate::matrix::digest([room.as_str(), &event]),
+        );
         if let Some(thread) = threads.get(&key) {
             return Ok(Some(thread));
         }
@@ -198,7 +233,10 @@ impl<'a> Listing<'a> {
         }
         self.parent_lookups += 1;
         let homeserver = &self.suppression.context.homeserver;
-        let Some(reply) = homeserver.visible_event(self.credentials, room, &event).await? else {
+        let Some(reply) = homeserver
+            .visible_event(self.credentials, room, &event)
+            .await?
+        else {
             return Ok(None);
         };
         let parent = Json::parse(&reply)?;
@@ -244,7 +282,9 @@ mod tests {
             ("s? r", [1, 0], [0, 0], [0, 0]),
         ] {
             let threads = [(None, main), (Some("$root".into()), thread)];
-            let counts = threads.into_iter().map(|(key, [all, highlights])| (key, Count { all, highlights }));
+            let counts = threads
+                .into_iter()
+                .map(|(key, [all, highlights])| (key, Count { all, highlights }));
             let list: Vec<_> = newest_first.split(' ').map(notification).collect();
             let spam = find_unread(&counts.collect(), list.iter()).spam.total();
             assert_eq!([spam.all, spam.highlights], expected, "{newest_first}");

@@ -5,8 +5,10 @@ use std::collections::BTreeMap;
 use crate::{json::Json, rewrite::Edits};
 
 const KEYS: [&str; 2] = ["notification_count", "highlight_count"];
-const THREAD_KEYS: [&str; 2] =
-    ["unread_thread_notifications", "org.matrix.msc3773.unread_thread_notifications"];
+const THREAD_KEYS: [&str; 2] = [
+    "unread_thread_notifications",
+    "org.matrix.msc3773.unread_thread_notifications",
+];
 
 /// Highlights are part of `all`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -17,8 +19,13 @@ pub struct Count {
 
 impl Count {
     fn read(holder: Json) -> Self {
-        let [all, highlights] = holder.pick(KEYS).map(|number| number.and_then(Json::decode).unwrap_or(0u32));
-        Self { all: all as usize, highlights: highlights as usize }
+        let [all, highlights] = holder
+            .pick(KEYS)
+            .map(|number| number.and_then(Json::decode).unwrap_or(0u32));
+        Self {
+            all: all as usize,
+            highlights: highlights as usize,
+        }
     }
 
     fn minus(self, other: Self) -> Self {
@@ -38,28 +45,42 @@ pub struct Counts(BTreeMap<Thread, Count>);
 
 /// The objects in a room's entry that hold counts.
 fn holders_in(room: Json<'_>) -> Vec<(Thread, Json<'_>)> {
-    let [main, stable, unstable] = room.pick(["unread_notifications", THREAD_KEYS[0], THREAD_KEYS[1]]);
-    let threads = [stable, unstable].into_iter().flatten().flat_map(Json::members);
+    let [main, stable, unstable] =
+        room.pick(["unread_notifications", THREAD_KEYS[0], THREAD_KEYS[1]]);
+    let threads = [stable, unstable]
+        .into_iter()
+        .flatten()
+        .flat_map(Json::members);
     let threads = threads.map(|(root, holder)| (Some(root.into_owned()), holder));
     threads.chain(main.map(|holder| (None, holder))).collect()
 }
 
 impl FromIterator<(Thread, Count)> for Counts {
     fn from_iter<I: IntoIterator<Item = (Thread, Count)>>(counts: I) -> Self {
-        Self(counts.into_iter().filter(|(_, count)| *count != Count::default()).collect())
+        Self(
+            counts
+                .into_iter()
+                .filter(|(_, count)| *count != Count::default())
+                .collect(),
+        )
     }
 }
 
 impl Counts {
     /// The counts in a joined room's entry.
     pub fn read(room: Json) -> Self {
-        holders_in(room).into_iter().map(|(thread, holder)| (thread, Count::read(holder))).collect()
+        holders_in(room)
+            .into_iter()
+            .map(|(thread, holder)| (thread, Count::read(holder)))
+            .collect()
     }
 
     /// Takes these counts off those in a joined room's entry.
     pub fn subtract_in(&self, room: Json, edits: &mut Edits) {
         for (thread, holder) in holders_in(room) {
-            let Some(hidden) = self.0.get(&thread) else { continue };
+            let Some(hidden) = self.0.get(&thread) else {
+                continue;
+            };
             let given = Count::read(holder);
             let left = given.minus(*hidden);
             let all = left.all.max(left.highlights).min(given.all);
@@ -86,7 +107,10 @@ impl Counts {
     /// The sum over all threads.
     pub fn total(&self) -> Count {
         let sum = |part: fn(&Count) -> usize| self.0.values().map(part).sum();
-        Count { all: sum(|count| count.all), highlights: sum(|count| count.highlights) }
+        Count {
+            all: sum(|count| count.all),
+            highlights: sum(|count| count.highlights),
+        }
     }
 
     pub fn add(&mut self, thread: Thread, more: Count) {
@@ -107,15 +131,27 @@ impl Counts {
 
     /// How far each count is above its twin in `other`.
     pub fn minus(&self, other: &Self) -> Self {
-        self.0.iter().map(|(thread, count)| (thread.clone(), count.minus(other.get(thread)))).collect()
+        self.0
+            .iter()
+            .map(|(thread, count)| (thread.clone(), count.minus(other.get(thread))))
+            .collect()
     }
 
     /// The counts with so many notifications, other than highlights, taken off each thread's.
     pub fn with_threads_lowered_by(&self, lower_by: usize) -> Self {
-        let lower =
-            |count: &Count| Count { all: count.all.saturating_sub(lower_by).max(count.highlights), ..*count };
+        let lower = |count: &Count| Count {
+            all: count.all.saturating_sub(lower_by).max(count.highlights),
+            ..*count
+        };
         let lowered = |(thread, count): (&Thread, &Count)| {
-            (thread.clone(), if thread.is_some() { lower(count) } else { *count })
+            (
+                thread.clone(),
+                if thread.is_some() {
+                    lower(count)
+                } else {
+                    *count
+                },
+            )
         };
         self.0.iter().map(lowered).collect()
     }

@@ -31,13 +31,18 @@ impl Suppression {
     }
 
     /// Answers a push that belongs to a test, and returns `None` for any other.
-    pub(in crate::suppression) async fn answer_probe(&self, call: &mut Call) -> Result<Option<Response>> {
+    pub(in crate::suppression) async fn answer_probe(
+        &self,
+        call: &mut Call,
+    ) -> Result<Option<Response>> {
         let Some(name) = call.parameter(PARAMETER).map(|name| name.into_owned()) else {
             return Ok(None);
         };
         call.body().await?;
         // A name that no test has noted stores nothing.
-        self.probes().update(&name, |arrived| arrived.map(|_| true)).await?;
+        self.probes()
+            .update(&name, |arrived| arrived.map(|_| true))
+            .await?;
         Ok(Some(wire::ok(&json!({ "rejected": [] }))))
     }
 
@@ -83,8 +88,13 @@ impl Suppression {
 
     async fn remove_abandoned_probes(&self, service: &Credentials) -> Result<()> {
         let homeserver = &self.context.homeserver;
-        for pusher in homeserver.pushers(homeserver.service_account().await?.user()).await? {
-            let is_old = pusher["data"]["at"].as_i64().is_some_and(|at| at < now_ms() - ABANDONED_AFTER_MS);
+        for pusher in homeserver
+            .pushers(homeserver.service_account().await?.user())
+            .await?
+        {
+            let is_old = pusher["data"]["at"]
+                .as_i64()
+                .is_some_and(|at| at < now_ms() - ABANDONED_AFTER_MS);
             if pusher["app_id"] == APP_ID && is_old {
                 homeserver.set_pusher(service, &removal(&pusher)).await?;
             }

@@ -3,12 +3,20 @@
 use crate::{harness::*, push_relay::set_pusher, setting_up::strict::strict};
 
 fn pusher_urls(synapse: &Synapse, user: &User) -> Vec<String> {
-    let pushers = synapse.admin_get(&format!("v1/users/{}/pushers", user.id)).ok();
-    pushers["pushers"].list().iter().map(|pusher| pusher["data"]["url"].text()).collect()
+    let pushers = synapse
+        .admin_get(&format!("v1/users/{}/pushers", user.id))
+        .ok();
+    pushers["pushers"]
+        .list()
+        .iter()
+        .map(|pusher| pusher["data"]["url"].text())
+        .collect()
 }
 
 fn lock(user: &User) {
-    home().synapse.admin_put(&format!("v2/users/{}", user.id), json!({ "locked": true }));
+    home()
+        .synapse
+        .admin_put(&format!("v2/users/{}", user.id), json!({ "locked": true }));
 }
 
 #[test]
@@ -22,11 +30,29 @@ fn a_locked_or_suspended_users_pushers_move_and_the_restriction_stays() {
     lock(locked);
     server.synapse.suspend(suspended);
     for user in [locked, suspended, free] {
-        for (command, target) in [("detach", &gateway.url), ("attach", &server.sidecar.internal)] {
-            assert_eq!(server.sidecar.run(&["pushers", command, "--user", &user.id])["moved"], 2);
-            assert!(pusher_urls(&server.synapse, user).iter().all(|url| url.starts_with(target)));
-            assert_eq!(server.synapse.account_is(user, "locked"), user.id == locked.id);
-            assert_eq!(server.synapse.account_is(user, "suspended"), user.id == suspended.id);
+        for (command, target) in [
+            ("detach", &gateway.url),
+            ("attach", &server.sidecar.internal),
+        ] {
+            assert_eq!(
+                server
+                    .sidecar
+                    .run(&["pushers", command, "--user", &user.id])["moved"],
+                2
+            );
+            assert!(
+                pusher_urls(&server.synapse, user)
+                    .iter()
+                    .all(|url| url.starts_with(target))
+            );
+            assert_eq!(
+                server.synapse.account_is(user, "locked"),
+                user.id == locked.id
+            );
+            assert_eq!(
+                server.synapse.account_is(user, "suspended"),
+                user.id == suspended.id
+            );
         }
     }
 }
@@ -35,12 +61,25 @@ fn a_locked_or_suspended_users_pushers_move_and_the_restriction_stays() {
 fn an_expired_users_pusher_moves_and_the_account_stays_expired() {
     let (server, user) = (strict(), &strict().expired);
     for (command, is_relayed) in [("attach", true), ("detach", false)] {
-        assert_eq!(server.sidecar.run(&["pushers", command, "--user", &user.id])["moved"], 1);
-        assert_eq!(pusher_urls(&server.synapse, user)[0].starts_with(&server.sidecar.internal), is_relayed);
-        let login =
-            server.synapse.root().post(&format!("/_synapse/admin/v1/users/{}/login", user.id), json!({}));
+        assert_eq!(
+            server
+                .sidecar
+                .run(&["pushers", command, "--user", &user.id])["moved"],
+            1
+        );
+        assert_eq!(
+            pusher_urls(&server.synapse, user)[0].starts_with(&server.sidecar.internal),
+            is_relayed
+        );
+        let login = server.synapse.root().post(
+            &format!("/_synapse/admin/v1/users/{}/login", user.id),
+            json!({}),
+        );
         let as_user = user.with_token(&login.ok()["access_token"].text());
-        assert_eq!(as_user.get("/account/whoami").json["errcode"], "ORG_MATRIX_EXPIRED_ACCOUNT");
+        assert_eq!(
+            as_user.get("/account/whoami").json["errcode"],
+            "ORG_MATRIX_EXPIRED_ACCOUNT"
+        );
     }
 }
 
@@ -63,7 +102,9 @@ fn a_lock_comes_back_after_a_failure_an_interruption_or_a_kill() {
             process.signal(signal);
         }
         if signal == Some(Signal::INT) {
-            until("the interruption", || std::fs::read_to_string(&log).unwrap().contains("Finishing"));
+            until("the interruption", || {
+                std::fs::read_to_string(&log).unwrap().contains("Finishing")
+            });
         }
         tap.set(Trap::Fail, &["/pushers/set"]);
         assert!(!process.wait().success());
@@ -80,12 +121,24 @@ fn a_lock_comes_back_after_a_failure_an_interruption_or_a_kill() {
 
 #[test]
 fn a_pusher_that_cannot_move_does_not_hold_up_the_users_others() {
-    let (user, gateway, other) = (home().user(), Mock::answering(json!({})), home().another(RELAY));
+    let (user, gateway, other) = (
+        home().user(),
+        Mock::answering(json!({})),
+        home().another(RELAY),
+    );
     set_pusher(&user.via(&other), &gateway, "foreign", None);
     set_pusher(&user, &gateway, "own", None);
     assert!(
-        fail(&mut home().sidecar.command(&["pushers", "detach", "--user", &user.id]))
-            .contains("another store")
+        fail(
+            &mut home()
+                .sidecar
+                .command(&["pushers", "detach", "--user", &user.id])
+        )
+        .contains("another store")
     );
-    assert!(pusher_urls(&home().synapse, &user).iter().any(|url| url.ends_with("key=own")));
+    assert!(
+        pusher_urls(&home().synapse, &user)
+            .iter()
+            .any(|url| url.ends_with("key=own"))
+    );
 }

@@ -3,7 +3,14 @@
 use crate::harness::*;
 
 fn invite(base: &str, room: &str, user: &User) -> Answer {
-    remote().synapse.invite_with_state(base, &home().synapse, room, &remote().admin, user, json!([]))
+    remote().synapse.invite_with_state(
+        base,
+        &home().synapse,
+        room,
+        &remote().admin,
+        user,
+        json!([]),
+    )
 }
 
 fn is_invited(sync: &Value, room: &str) -> bool {
@@ -12,10 +19,20 @@ fn is_invited(sync: &Value, room: &str) -> bool {
 
 #[test]
 fn a_room_with_any_id_is_blocked_listed_and_deleted() {
-    let sidecar = home().another(&format!("[store]\nurl = '{}'", Postgres::shared().database()));
+    let sidecar = home().another(&format!(
+        "[store]\nurl = '{}'",
+        Postgres::shared().database()
+    ));
     let (admin, user) = (home().admin.via(&sidecar), home().user().via(&sidecar));
-    let random: String = std::iter::repeat_with(fastrand::alphanumeric).take(3500).collect();
-    for name in ["a".repeat(256), "部屋😀".repeat(70), "a/b?c#%41 \"\\\u{1b}[2J".into(), random] {
+    let random: String = std::iter::repeat_with(fastrand::alphanumeric)
+        .take(3500)
+        .collect();
+    for name in [
+        "a".repeat(256),
+        "部屋😀".repeat(70),
+        "a/b?c#%41 \"\\\u{1b}[2J".into(),
+        random,
+    ] {
         let room = format!("!{name}:{}", remote().synapse.name);
         let path = encode(&room);
         invite(&sidecar.url, &room, &user).ok();
@@ -25,16 +42,28 @@ fn a_room_with_any_id_is_blocked_listed_and_deleted() {
         let during = user.sync();
         assert!(home().synapse.is_blocked(&path) && !is_invited(&during, &room));
         user.get(&format!("/rooms/{path}/state")).forbidden();
-        assert!(!sidecar.run(&["room", "list-blocked"]).find("room_id", &room).is_null());
+        assert!(
+            !sidecar
+                .run(&["room", "list-blocked"])
+                .find("room_id", &room)
+                .is_null()
+        );
         assert!(!succeed(&mut sidecar.command(&["room", "list-blocked"])).contains('\u{1b}'));
         admin.block(&path, false);
         let after = user.sync_since(&during);
         assert!(is_invited(&after, &room));
 
         let output = feed(&mut sidecar.command(&["room", "delete", &room]), "y\n");
-        assert!(output.status.success() && !printed(&output).contains('\u{1b}'), "{}", printed(&output));
         assert!(
-            !home().synapse.knows(&path) && user.sync_since(&after)["rooms"]["leave"].get(&room).is_some()
+            output.status.success() && !printed(&output).contains('\u{1b}'),
+            "{}",
+            printed(&output)
+        );
+        assert!(
+            !home().synapse.knows(&path)
+                && user.sync_since(&after)["rooms"]["leave"]
+                    .get(&room)
+                    .is_some()
         );
     }
 }
@@ -42,12 +71,19 @@ fn a_room_with_any_id_is_blocked_listed_and_deleted() {
 #[test]
 fn an_id_that_could_not_be_deleted_does_not_get_in() {
     let (server, user) = (home(), home().user());
-    for room in ["!nul\0:x", "!a:under_score", "!a:部屋", "!short", "no-sigil:x"] {
+    for room in [
+        "!nul\0:x",
+        "!a:under_score",
+        "!a:部屋",
+        "!short",
+        "no-sigil:x",
+    ] {
         invite(&server.sidecar.url, room, &user).refused(400, "M_INVALID_PARAM");
     }
     assert!(user.direct().sync()["rooms"]["invite"].is_null());
     for target in ["!nul\0:x", "#nul\0:x"] {
-        user.post(&format!("/join/{}", encode(target)), json!({})).refused(400, "M_INVALID_PARAM");
+        user.post(&format!("/join/{}", encode(target)), json!({}))
+            .refused(400, "M_INVALID_PARAM");
     }
 }
 
@@ -57,7 +93,9 @@ fn a_room_whose_id_synapses_admin_api_refuses_is_blocked_by_the_sidecar_alone() 
     let (admin, user) = (home().admin.via(&sidecar), home().user().via(&sidecar));
     let room = format!("!{}:under_score", unique("early"));
     invite(&home().synapse.url, &room, &user).ok();
-    admin.room_admin("DELETE", &room, "", json!({})).refused(400, "M_INVALID_PARAM");
+    admin
+        .room_admin("DELETE", &room, "", json!({}))
+        .refused(400, "M_INVALID_PARAM");
     admin.block(&room, true);
     sidecar.restart();
     user.join(&room).forbidden();
@@ -65,7 +103,14 @@ fn a_room_whose_id_synapses_admin_api_refuses_is_blocked_by_the_sidecar_alone() 
     admin.block(&room, false);
     assert!(is_invited(&user.sync(), &room));
     assert_eq!(
-        admin.room_admin("PUT", "!unknown:under_score", "/blocked", json!({ "blocked": true })).status,
+        admin
+            .room_admin(
+                "PUT",
+                "!unknown:under_score",
+                "/blocked",
+                json!({ "blocked": true })
+            )
+            .status,
         400
     );
 }
@@ -74,11 +119,16 @@ fn a_room_whose_id_synapses_admin_api_refuses_is_blocked_by_the_sidecar_alone() 
 fn a_partly_joined_room_is_described_blocked_and_deleted() {
     let far = Synapse::start(json!({}));
     let tap = Tap::before(&far);
-    let _listener = tap.sidecar(&far, &format!("[[listen]]\naddress = '{}'\n{}", far.name, tls_setting()));
+    let _listener = tap.sidecar(
+        &far,
+        &format!("[[listen]]\naddress = '{}'\n{}", far.name, tls_setting()),
+    );
     tap.set(Trap::Before, &["/federation/v1/state"]);
     let (server, user) = (home(), home().user());
     let before = user.sync();
-    let room = far.register("owner", false).room_like(json!({ "name": "Partial" }), &[&user]);
+    let room = far
+        .register("owner", false)
+        .room_like(json!({ "name": "Partial" }), &[&user]);
     tap.wait_until_caught(1);
 
     let info = server.admin.room_admin("GET", &room, "", Value::Null).ok();
@@ -88,7 +138,10 @@ fn a_partly_joined_room_is_described_blocked_and_deleted() {
     );
     server.admin.block(&room, true);
     server.admin.delete_room(&room, false);
-    assert_eq!(server.admin.wait_for_deletion(&room)["users"], json!([user.id]));
+    assert_eq!(
+        server.admin.wait_for_deletion(&room)["users"],
+        json!([user.id])
+    );
     assert!(!server.synapse.knows(&room) && user.sync_since(&before)["rooms"]["leave"].has(&room));
     tap.open();
 }

@@ -14,7 +14,10 @@ fn room_with_gap(user: &User, admin: &User) -> (String, Value) {
 }
 
 fn long_poll(user: &User, earlier: &Value) -> Value {
-    user.sync_with(json!({}), &format!("timeout=200000&since={}", earlier["next_batch"].text()))
+    user.sync_with(
+        json!({}),
+        &format!("timeout=200000&since={}", earlier["next_batch"].text()),
+    )
 }
 
 #[test]
@@ -24,9 +27,14 @@ fn an_older_token_brings_the_missed_messages_again_and_a_newer_one_does_not() {
     let (room, during) = room_with_gap(&user, &admin);
     admin.block(&room, false);
     for after in in_parallel(0..2, |_| long_poll(&user, &during)) {
-        assert!(timeline(&after, &room).has("missed") && after["next_batch"] != during["next_batch"]);
+        assert!(
+            timeline(&after, &room).has("missed") && after["next_batch"] != during["next_batch"]
+        );
         let calls = sidecar.metric("synapse_calls");
-        assert!(!user.sync_since(&user.sync_since(&after)).has(&room) && !user.sync_since(&after).has(&room));
+        assert!(
+            !user.sync_since(&user.sync_since(&after)).has(&room)
+                && !user.sync_since(&after).has(&room)
+        );
         assert_eq!(sidecar.metric("synapse_calls"), calls);
     }
     sidecar.restart();
@@ -65,8 +73,15 @@ fn a_poll_that_waits_through_the_unblock_gets_the_messages_once_and_in_order() {
         poll.join().unwrap()
     });
     let next = long_poll(&user, &woken);
-    let events = [&woken, &next].into_iter().flat_map(|sync| timeline(sync, &room).list());
-    assert_eq!(events.map(|event| event["content"]["body"].text()).collect::<Vec<_>>(), ["missed", "newer"]);
+    let events = [&woken, &next]
+        .into_iter()
+        .flat_map(|sync| timeline(sync, &room).list());
+    assert_eq!(
+        events
+            .map(|event| event["content"]["body"].text())
+            .collect::<Vec<_>>(),
+        ["missed", "newer"]
+    );
 }
 
 #[test]
@@ -79,21 +94,34 @@ fn the_catch_up_has_the_rooms_account_data_and_private_receipts_pass() {
     home().admin.block(&room, true);
 
     let markers = format!("/rooms/{room}/read_markers");
-    user.post(&markers, json!({ "m.fully_read": event, "m.read": event })).forbidden();
+    user.post(&markers, json!({ "m.fully_read": event, "m.read": event }))
+        .forbidden();
     let hidden_receipt = format!(r#"{{"m.read":null,"m\u002eread":"{event}"}}"#);
-    user.call_raw("POST", &markers, "application/json", &hidden_receipt).forbidden();
-    user.post(&format!("/rooms/{room}/receipt/m%2Eread/{event}"), json!({})).forbidden();
+    user.call_raw("POST", &markers, "application/json", &hidden_receipt)
+        .forbidden();
+    user.post(
+        &format!("/rooms/{room}/receipt/m%2Eread/{event}"),
+        json!({}),
+    )
+    .forbidden();
     for kind in ["m.read.private", "m.fully_read"] {
-        user.post(&format!("/rooms/{room}/receipt/{kind}/{event}"), json!({})).ok();
+        user.post(&format!("/rooms/{room}/receipt/{kind}/{event}"), json!({}))
+            .ok();
         user.post(&markers, json!({ kind: event })).ok();
     }
     let held = &user.direct().sync()["rooms"]["join"][&room];
-    assert!(held["unread_notifications"]["notification_count"] == 0 && !held.has("\"m.read\""), "{held}");
+    assert!(
+        held["unread_notifications"]["notification_count"] == 0 && !held.has("\"m.read\""),
+        "{held}"
+    );
 
     let during = user.sync_since(&before);
     home().admin.block(&room, false);
     let entry = &user.sync_since(&during)["rooms"]["join"][&room];
-    assert!(entry["account_data"].has("m.favourite") && entry["account_data"].has("m.fully_read"), "{entry}");
+    assert!(
+        entry["account_data"].has("m.favourite") && entry["account_data"].has("m.fully_read"),
+        "{entry}"
+    );
     assert!(entry["ephemeral"].has("m.read.private"), "{entry}");
 }
 
@@ -104,7 +132,10 @@ fn every_token_from_before_a_deletion_brings_the_leave() {
     let before = [&user, &former].map(|user| (user, user.sync()));
     former.leave(&room).ok();
     home().admin.delete_room(&room, false);
-    assert_eq!(home().admin.wait_for_deletion(&room)["users"], json!([user.id]));
+    assert_eq!(
+        home().admin.wait_for_deletion(&room)["users"],
+        json!([user.id])
+    );
     for (user, before) in &before {
         for _ in 0..2 {
             let told = long_poll(user, before);
@@ -117,7 +148,11 @@ fn every_token_from_before_a_deletion_brings_the_leave() {
 fn a_new_invite_to_a_deleted_room_is_not_taken_away() {
     let tap = Tap::before(&home().synapse);
     let sidecar = tap.sidecar(&home().synapse, "");
-    let (user, admin, far) = (home().user().via(&sidecar), home().admin.via(&sidecar), remote().user());
+    let (user, admin, far) = (
+        home().user().via(&sidecar),
+        home().admin.via(&sidecar),
+        remote().user(),
+    );
     let (room, before) = (far.create_room(json!({ "invite": [user.id] })), user.sync());
     tap.set(Trap::Before, &["timeout=200000"]);
     let woken = std::thread::scope(|scope| {
@@ -125,21 +160,34 @@ fn a_new_invite_to_a_deleted_room_is_not_taken_away() {
         tap.wait_until_caught(1);
         admin.delete_room(&room, false);
         admin.wait_for_deletion(&room);
-        until("the invite to be declined", || remote().synapse.membership(&room, &user) == "leave");
+        until("the invite to be declined", || {
+            remote().synapse.membership(&room, &user) == "leave"
+        });
         far.invite(&room, &user).ok();
         tap.open();
         poll.join().unwrap()
     });
-    assert!(woken["rooms"]["invite"].has(&room) && !user.sync_since(&woken)["rooms"]["leave"].has(&room));
+    assert!(
+        woken["rooms"]["invite"].has(&room)
+            && !user.sync_since(&woken)["rooms"]["leave"].has(&room)
+    );
 }
 
 #[test]
 fn a_sliding_sync_client_loses_a_deleted_room() {
     let [member, invited] = home().users();
-    let rooms = [member.room_with(&[]), remote().user().create_room(json!({ "invite": [invited.id] }))];
+    let rooms = [
+        member.room_with(&[]),
+        remote()
+            .user()
+            .create_room(json!({ "invite": [invited.id] })),
+    ];
     for (user, room) in [member, invited].into_iter().zip(rooms) {
         let resume = |earlier: &Value, timeout: u32| {
-            user.try_sliding_sync(&format!("timeout={timeout}&pos={}", encode(&earlier["pos"].text())))
+            user.try_sliding_sync(&format!(
+                "timeout={timeout}&pos={}",
+                encode(&earlier["pos"].text())
+            ))
         };
         let first = user.sliding_sync();
         assert!(first["rooms"].has(&room));
@@ -156,7 +204,11 @@ fn a_sliding_sync_client_loses_a_deleted_room() {
         for round in 0..4 {
             let answer = resume(&latest, 50);
             let must_restart = round == 0 && answer.json["errcode"] == "M_UNKNOWN_POS";
-            latest = if must_restart { user.sliding_sync() } else { answer.ok() };
+            latest = if must_restart {
+                user.sliding_sync()
+            } else {
+                answer.ok()
+            };
             assert!(!latest.has(&room), "{latest}");
         }
     }
@@ -172,10 +224,12 @@ fn a_gap_that_the_first_release_stored_is_delivered() {
     let store = format!("sqlite://{}/old.db", folder("store").display());
     let sidecar = home().another(&format!("[store]\nurl = '{store}'"));
     sidecar.kill();
-    let gap =
-        json!({ "device": user.get("/account/whoami").ok()["device_id"], "since": before["next_batch"] });
+    let gap = json!({ "device": user.get("/account/whoami").ok()["device_id"], "since": before["next_batch"] });
     let record = json!([{ "room": room, "at": 1, "kind": { "gap": gap }, "offers": {} }]);
-    let row = format!("INSERT INTO records VALUES ('sync_debt', '{}', '{record}', 4102444800000)", user.id);
+    let row = format!(
+        "INSERT INTO records VALUES ('sync_debt', '{}', '{record}', 4102444800000)",
+        user.id
+    );
     assert!(execute(&store, &row));
     sidecar.boot();
     let user = user.via(&sidecar);

@@ -44,10 +44,19 @@ impl Answer {
     }
 
     fn try_of(response: Response) -> Option<Self> {
-        let (url, status, headers) =
-            (response.url().to_string(), response.status().as_u16(), response.headers().clone());
+        let (url, status, headers) = (
+            response.url().to_string(),
+            response.status().as_u16(),
+            response.headers().clone(),
+        );
         let body = response.bytes().ok()?.to_vec();
-        Some(Self { url, status, headers, json: serde_json::from_slice(&body).unwrap_or_default(), body })
+        Some(Self {
+            url,
+            status,
+            headers,
+            json: serde_json::from_slice(&body).unwrap_or_default(),
+            body,
+        })
     }
 
     #[track_caller]
@@ -66,7 +75,13 @@ impl Answer {
             self.url,
             self.json
         );
-        assert_eq!(self.headers.get_all("access-control-allow-origin").iter().collect::<Vec<_>>(), ["*"]);
+        assert_eq!(
+            self.headers
+                .get_all("access-control-allow-origin")
+                .iter()
+                .collect::<Vec<_>>(),
+            ["*"]
+        );
     }
 
     #[track_caller]
@@ -86,19 +101,34 @@ pub struct User {
 
 impl User {
     pub fn nobody(base: &str) -> Self {
-        Self { id: String::new(), token: String::new(), base: base.into(), synapse: base.into() }
+        Self {
+            id: String::new(),
+            token: String::new(),
+            base: base.into(),
+            synapse: base.into(),
+        }
     }
 
     pub fn logged_in(&self, login: &Value) -> Self {
-        Self { id: login["user_id"].text(), token: login["access_token"].text(), ..self.clone() }
+        Self {
+            id: login["user_id"].text(),
+            token: login["access_token"].text(),
+            ..self.clone()
+        }
     }
 
     pub fn with_token(&self, token: &str) -> Self {
-        Self { token: token.into(), ..self.clone() }
+        Self {
+            token: token.into(),
+            ..self.clone()
+        }
     }
 
     pub fn at(&self, base: &str) -> Self {
-        Self { base: base.into(), ..self.clone() }
+        Self {
+            base: base.into(),
+            ..self.clone()
+        }
     }
 
     pub fn via(&self, sidecar: &Sidecar) -> Self {
@@ -121,14 +151,33 @@ impl User {
 
     /// A path without a prefix of its own is under `/_matrix/client/v3`.
     pub fn request(&self, method: &str, path: &str) -> RequestBuilder {
-        let prefix = if path.starts_with("/_") || path.starts_with("/.") { "" } else { "/_matrix/client/v3" };
-        let request = http().request(method.parse().unwrap(), format!("{}{prefix}{path}", self.base));
-        if self.token.is_empty() { request } else { request.bearer_auth(&self.token) }
+        let prefix = if path.starts_with("/_") || path.starts_with("/.") {
+            ""
+        } else {
+            "/_matrix/client/v3"
+        };
+        let request = http().request(
+            method.parse().unwrap(),
+            format!("{}{prefix}{path}", self.base),
+        );
+        if self.token.is_empty() {
+            request
+        } else {
+            request.bearer_auth(&self.token)
+        }
     }
 
     pub fn try_call(&self, method: &str, path: &str, body: Value) -> Option<Answer> {
         let request = self.request(method, path);
-        Answer::try_of(if body.is_null() { request } else { request.json(&body) }.send().ok()?)
+        Answer::try_of(
+            if body.is_null() {
+                request
+            } else {
+                request.json(&body)
+            }
+            .send()
+            .ok()?,
+        )
     }
 
     #[track_caller]
@@ -182,7 +231,13 @@ impl User {
         let room = self.create_room(request);
         for other in others {
             other
-                .post(&format!("/join/{room}?server_name={}", self.id.split_once(':').unwrap().1), json!({}))
+                .post(
+                    &format!(
+                        "/join/{room}?server_name={}",
+                        self.id.split_once(':').unwrap().1
+                    ),
+                    json!({}),
+                )
                 .ok();
         }
         room
@@ -197,7 +252,9 @@ impl User {
     pub fn join_fully(&self, room: &str) {
         self.join(room).ok();
         self.direct().get(&format!("/rooms/{room}/members")).ok();
-        until("a joined room to be shown", || self.direct().sync()["rooms"]["join"].get(room).is_some());
+        until("a joined room to be shown", || {
+            self.direct().sync()["rooms"]["join"].get(room).is_some()
+        });
     }
 
     pub fn leave(&self, room: &str) -> Answer {
@@ -205,11 +262,17 @@ impl User {
     }
 
     pub fn invite(&self, room: &str, user: &User) -> Answer {
-        self.post(&format!("/rooms/{room}/invite"), json!({ "user_id": user.id }))
+        self.post(
+            &format!("/rooms/{room}/invite"),
+            json!({ "user_id": user.id }),
+        )
     }
 
     pub fn try_send(&self, room: &str, content: Value) -> Answer {
-        self.put(&format!("/rooms/{room}/send/m.room.message/{}", unique("txn")), content)
+        self.put(
+            &format!("/rooms/{room}/send/m.room.message/{}", unique("txn")),
+            content,
+        )
     }
 
     #[track_caller]
@@ -228,7 +291,9 @@ impl User {
 
     #[track_caller]
     pub fn set_level(&self, room: &str, user: &User, level: i64) {
-        let mut levels = self.get(&format!("/rooms/{room}/state/m.room.power_levels/")).ok();
+        let mut levels = self
+            .get(&format!("/rooms/{room}/state/m.room.power_levels/"))
+            .ok();
         levels["users"][&user.id] = level.into();
         self.set_state(room, "m.room.power_levels", levels).ok();
     }
@@ -242,16 +307,24 @@ impl User {
     #[track_caller]
     pub fn sync_with(&self, mut filter: Value, query: &str) -> Value {
         filter["presence"] = json!({ "not_senders": [format!("@{}:x", unique("nobody"))] });
-        self.get(&format!("/sync?filter={}&{query}", encode(&filter.to_string()))).ok()
+        self.get(&format!(
+            "/sync?filter={}&{query}",
+            encode(&filter.to_string())
+        ))
+        .ok()
     }
 
     #[track_caller]
     pub fn sync_since(&self, earlier: &Value) -> Value {
-        self.sync_with(json!({}), &format!("since={}", earlier["next_batch"].text()))
+        self.sync_with(
+            json!({}),
+            &format!("since={}", earlier["next_batch"].text()),
+        )
     }
 
     pub fn try_sliding_sync(&self, query: &str) -> Answer {
-        let list = json!({ "ranges": [[0, 50]], "timeline_limit": 20, "required_state": [["*", "*"]] });
+        let list =
+            json!({ "ranges": [[0, 50]], "timeline_limit": 20, "required_state": [["*", "*"]] });
         let extensions = json!({ "account_data": { "enabled": true }, "typing": { "enabled": true }, "receipts": { "enabled": true } });
         self.post(
             &format!("/_matrix/client/unstable/org.matrix.simplified_msc3575/sync?{query}"),
@@ -269,19 +342,28 @@ impl User {
     pub fn invites(&self, count: usize) -> Vec<String> {
         eventually("invites", || {
             let sync = self.sync();
-            let rooms: Vec<_> = sync["rooms"]["invite"].as_object()?.keys().cloned().collect();
+            let rooms: Vec<_> = sync["rooms"]["invite"]
+                .as_object()?
+                .keys()
+                .cloned()
+                .collect();
             (rooms.len() >= count).then_some(rooms)
         })
     }
 
     pub fn room_admin(&self, method: &str, room: &str, rest: &str, body: Value) -> Answer {
-        self.call(method, &format!("/_matrix/client/v1/admin/rooms/{room}{rest}"), body)
+        self.call(
+            method,
+            &format!("/_matrix/client/v1/admin/rooms/{room}{rest}"),
+            body,
+        )
     }
 
     #[track_caller]
     pub fn block(&self, room: &str, blocked: bool) {
         assert_eq!(
-            self.room_admin("PUT", room, "/blocked", json!({ "blocked": blocked })).ok(),
+            self.room_admin("PUT", room, "/blocked", json!({ "blocked": blocked }))
+                .ok(),
             json!({ "blocked": blocked })
         );
     }
@@ -289,7 +371,8 @@ impl User {
     #[track_caller]
     pub fn delete_room(&self, room: &str, block: bool) {
         assert_eq!(
-            self.room_admin("DELETE", room, "", json!({ "block": block })).ok(),
+            self.room_admin("DELETE", room, "", json!({ "block": block }))
+                .ok(),
             json!({ "room_id": room })
         );
     }

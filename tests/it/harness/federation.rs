@@ -38,12 +38,22 @@ impl Synapse {
             redacted["content"] = json!({});
         }
         event["signatures"] = json!({ &self.name: { "ed25519:test": self.sign(&redacted) } });
-        (format!("${}", URL_SAFE_NO_PAD.encode(sha256(&redacted))), event)
+        (
+            format!("${}", URL_SAFE_NO_PAD.encode(sha256(&redacted))),
+            event,
+        )
     }
 
     /// A request to another server's TLS listener, under `/_matrix/federation`.
     pub fn federate(&self, target: &Synapse, method: &str, path: &str, body: Value) -> Answer {
-        self.federate_at(&format!("https://{}", target.name), &self.name, target, method, path, body)
+        self.federate_at(
+            &format!("https://{}", target.name),
+            &self.name,
+            target,
+            method,
+            path,
+            body,
+        )
     }
 
     /// The signature holds only if `origin` is this server's name.
@@ -73,8 +83,14 @@ impl Synapse {
     }
 
     pub fn transaction(&self, target: &Synapse, pdus: &[Value], edus: &[Value]) -> Answer {
-        let body = json!({ "origin": self.name, "origin_server_ts": 1, "pdus": pdus, "edus": edus });
-        self.federate(target, "PUT", &format!("/v1/send/{}", unique("forged")), body)
+        let body =
+            json!({ "origin": self.name, "origin_server_ts": 1, "pdus": pdus, "edus": edus });
+        self.federate(
+            target,
+            "PUT",
+            &format!("/v1/send/{}", unique("forged")),
+            body,
+        )
     }
 
     /// An invite into a room of version 11, with any state at all.

@@ -23,18 +23,30 @@ pub struct Message {
 
 impl Message {
     pub fn read_head(reader: &mut impl BufRead) -> Option<Self> {
-        let mut lines = reader.lines().map_while(Result::ok).take_while(|line| !line.is_empty());
+        let mut lines = reader
+            .lines()
+            .map_while(Result::ok)
+            .take_while(|line| !line.is_empty());
         let line = lines.next()?;
         let headers = lines.filter_map(|line| {
-            line.split_once(':').map(|(name, value)| (name.to_lowercase(), value.trim().to_owned()))
+            line.split_once(':')
+                .map(|(name, value)| (name.to_lowercase(), value.trim().to_owned()))
         });
-        Some(Self { line, headers: headers.collect(), body: Vec::new() })
+        Some(Self {
+            line,
+            headers: headers.collect(),
+            body: Vec::new(),
+        })
     }
 
     pub fn copy_body(&self, reader: &mut impl BufRead, sink: &mut impl Write) -> Option<u64> {
         if self.header("transfer-encoding").is_none() {
-            let length = self.header("content-length").map_or(0, |length| length.parse().unwrap());
-            return std::io::copy(&mut reader.take(length), sink).ok().filter(|copied| *copied == length);
+            let length = self
+                .header("content-length")
+                .map_or(0, |length| length.parse().unwrap());
+            return std::io::copy(&mut reader.take(length), sink)
+                .ok()
+                .filter(|copied| *copied == length);
         }
         let mut total = 0;
         loop {
@@ -55,7 +67,10 @@ impl Message {
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+        self.headers
+            .iter()
+            .find(|(key, _)| key == name)
+            .map(|(_, value)| value.as_str())
     }
 
     /// A request's target, or a reply's status.
@@ -69,11 +84,20 @@ impl Message {
 
     /// As it goes on the wire, with a length in place of any chunks.
     fn to_bytes(&self) -> Vec<u8> {
-        let kept =
-            self.headers.iter().filter(|(name, _)| name != "transfer-encoding" && name != "content-length");
-        let headers: String = kept.map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        let kept = self
+            .headers
+            .iter()
+            .filter(|(name, _)| name != "transfer-encoding" && name != "content-length");
+        let headers: String = kept
+            .map(|(name, value)| format!("{name}: {value}\r\n"))
+            .collect();
         [
-            format!("{}\r\n{headers}content-length: {}\r\n\r\n", self.line, self.body.len()).as_bytes(),
+            format!(
+                "{}\r\n{headers}content-length: {}\r\n\r\n",
+                self.line,
+                self.body.len()
+            )
+            .as_bytes(),
             &self.body,
         ]
         .concat()
@@ -86,7 +110,9 @@ pub struct Wire(pub BufReader<TcpStream>);
 impl Wire {
     fn of(stream: TcpStream) -> Self {
         stream.set_nodelay(true).unwrap();
-        stream.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
+        stream
+            .set_read_timeout(Some(Duration::from_secs(120)))
+            .unwrap();
         Self(BufReader::new(stream))
     }
 
@@ -107,7 +133,11 @@ impl Wire {
         let body = body.as_ref();
         self.write(
             [
-                format!("HTTP/1.1 {status} X\r\n{headers}content-length: {}\r\n\r\n", body.len()).as_bytes(),
+                format!(
+                    "HTTP/1.1 {status} X\r\n{headers}content-length: {}\r\n\r\n",
+                    body.len()
+                )
+                .as_bytes(),
                 body,
             ]
             .concat(),
@@ -128,8 +158,10 @@ impl Wire {
 
     /// Waits for the other end to close, and says whether it did.
     pub fn is_closed_by_peer(&mut self) -> bool {
-        std::io::copy(&mut self.0, &mut std::io::sink())
-            .map_or_else(|error| error.kind() == std::io::ErrorKind::ConnectionReset, |_| true)
+        std::io::copy(&mut self.0, &mut std::io::sink()).map_or_else(
+            |error| error.kind() == std::io::ErrorKind::ConnectionReset,
+            |_| true,
+        )
     }
 }
 
@@ -163,16 +195,26 @@ impl Mock {
             connections: Arc::default(),
             stopped: Arc::default(),
         };
-        let (seen, connections, stopped, handler) =
-            (mock.seen.clone(), mock.connections.clone(), mock.stopped.clone(), Arc::new(handler));
+        let (seen, connections, stopped, handler) = (
+            mock.seen.clone(),
+            mock.connections.clone(),
+            mock.stopped.clone(),
+            Arc::new(handler),
+        );
         std::thread::spawn(move || {
-            for stream in listener.incoming().flatten().take_while(|_| !stopped.load(SeqCst)) {
+            for stream in listener
+                .incoming()
+                .flatten()
+                .take_while(|_| !stopped.load(SeqCst))
+            {
                 connections.fetch_add(1, SeqCst);
                 let (seen, handler, mut wire) = (seen.clone(), handler.clone(), Wire::of(stream));
                 std::thread::spawn(move || {
-                    while let Some(request) =
-                        if reads_bodies { wire.read() } else { Message::read_head(&mut wire.0) }
-                    {
+                    while let Some(request) = if reads_bodies {
+                        wire.read()
+                    } else {
+                        Message::read_head(&mut wire.0)
+                    } {
                         seen.lock().unwrap().push(request.clone());
                         handler(&request, &mut wire);
                     }
@@ -189,7 +231,13 @@ impl Mock {
 
     /// The requests whose first line contains `part`.
     pub fn seen(&self, part: &str) -> Vec<Message> {
-        self.seen.lock().unwrap().iter().filter(|request| request.line.contains(part)).cloned().collect()
+        self.seen
+            .lock()
+            .unwrap()
+            .iter()
+            .filter(|request| request.line.contains(part))
+            .cloned()
+            .collect()
     }
 
     pub fn connections(&self) -> usize {
@@ -233,17 +281,26 @@ impl Tap {
         let setting = Arc::<Mutex<Option<Arc<Mutex<Setting>>>>>::default();
         let (current, address) = (setting.clone(), synapse.url[7..].to_owned());
         let mock = Mock::start(move |request, wire| {
-            let sprung =
-                current.lock().unwrap().clone().filter(|setting| (setting.lock().unwrap().matches)(request));
+            let sprung = current
+                .lock()
+                .unwrap()
+                .clone()
+                .filter(|setting| (setting.lock().unwrap().matches)(request));
             let stop_at = |trap| {
-                let Some(setting) = sprung.as_ref().filter(|setting| setting.lock().unwrap().trap == trap)
+                let Some(setting) = sprung
+                    .as_ref()
+                    .filter(|setting| setting.lock().unwrap().trap == trap)
                 else {
                     return false;
                 };
                 setting.lock().unwrap().caught += 1;
                 until("a trap to open", || {
                     matches!(trap, Trap::Fail | Trap::Refuse)
-                        || current.lock().unwrap().as_ref().is_none_or(|it| !Arc::ptr_eq(it, setting))
+                        || current
+                            .lock()
+                            .unwrap()
+                            .as_ref()
+                            .is_none_or(|it| !Arc::ptr_eq(it, setting))
                 });
                 true
             };
@@ -270,16 +327,30 @@ impl Tap {
     pub fn set(&self, trap: Trap, parts: &[&str]) {
         let parts: Vec<_> = parts.iter().map(ToString::to_string).collect();
         let matches = move |request: &Message| {
-            let text = format!("{} {}", request.line, String::from_utf8_lossy(&request.body));
+            let text = format!(
+                "{} {}",
+                request.line,
+                String::from_utf8_lossy(&request.body)
+            );
             parts.iter().all(|part| text.contains(part))
         };
-        *self.setting.lock().unwrap() =
-            Some(Arc::new(Mutex::new(Setting { trap, matches: Box::new(matches), caught: 0 })));
+        *self.setting.lock().unwrap() = Some(Arc::new(Mutex::new(Setting {
+            trap,
+            matches: Box::new(matches),
+            caught: 0,
+        })));
     }
 
     /// How many requests the present trap has caught.
     pub fn caught(&self) -> usize {
-        self.setting.lock().unwrap().as_ref().unwrap().lock().unwrap().caught
+        self.setting
+            .lock()
+            .unwrap()
+            .as_ref()
+            .unwrap()
+            .lock()
+            .unwrap()
+            .caught
     }
 
     #[track_caller]

@@ -55,12 +55,19 @@ impl Server {
         );
         let sidecar = Sidecar::start(&synapse, &settings);
         let admin = synapse.register(&unique("admin"), true).via(&sidecar);
-        Self { moderator: moderator.via(&sidecar), admin, synapse, sidecar }
+        Self {
+            moderator: moderator.via(&sidecar),
+            admin,
+            synapse,
+            sidecar,
+        }
     }
 
     /// A new user, who goes through the sidecar.
     pub fn user(&self) -> User {
-        self.synapse.register(&unique("user"), false).via(&self.sidecar)
+        self.synapse
+            .register(&unique("user"), false)
+            .via(&self.sidecar)
     }
 
     pub fn users<const N: usize>(&self) -> [User; N] {
@@ -73,7 +80,8 @@ impl Server {
     }
 
     pub fn notice_to(&self, user: &User) -> String {
-        self.admin.create_room(json!({ "preset": NOTICE, "invite": [user.id] }))
+        self.admin
+            .create_room(json!({ "preset": NOTICE, "invite": [user.id] }))
     }
 }
 
@@ -85,7 +93,9 @@ pub fn home() -> &'static Server {
 /// Federates with the others. It compresses, and hides from reporters whether an event exists.
 pub fn remote() -> &'static Server {
     static REMOTE: LazyLock<Server> = LazyLock::new(|| {
-        Server::start(json!({ "compress": true, "experimental_features": { "msc4277_enabled": true } }))
+        Server::start(
+            json!({ "compress": true, "experimental_features": { "msc4277_enabled": true } }),
+        )
     });
     &REMOTE
 }
@@ -117,8 +127,15 @@ pub fn eventually<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = look() {
             return found;
         }
-        assert!(start.elapsed() < Duration::from_secs(240), "gave up waiting for {what}");
-        sleep(Duration::from_millis(20).max(start.elapsed() / 10).min(Duration::from_secs(1)));
+        assert!(
+            start.elapsed() < Duration::from_secs(240),
+            "gave up waiting for {what}"
+        );
+        sleep(
+            Duration::from_millis(20)
+                .max(start.elapsed() / 10)
+                .min(Duration::from_secs(1)),
+        );
     }
 }
 
@@ -133,8 +150,14 @@ pub fn in_parallel<I: Send, T: Send>(
     work: impl Fn(I) -> T + Sync,
 ) -> Vec<T> {
     std::thread::scope(|scope| {
-        let threads: Vec<_> = items.into_iter().map(|item| scope.spawn(|| work(item))).collect();
-        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+        let threads: Vec<_> = items
+            .into_iter()
+            .map(|item| scope.spawn(|| work(item)))
+            .collect();
+        threads
+            .into_iter()
+            .map(|thread| thread.join().unwrap())
+            .collect()
     })
 }
 
@@ -155,7 +178,9 @@ impl ValueExt for Value {
 
     #[track_caller]
     fn text(&self) -> String {
-        self.as_str().unwrap_or_else(|| panic!("not a string: {self}")).to_owned()
+        self.as_str()
+            .unwrap_or_else(|| panic!("not a string: {self}"))
+            .to_owned()
     }
 
     fn has(&self, text: &str) -> bool {
@@ -163,6 +188,9 @@ impl ValueExt for Value {
     }
 
     fn find(&self, key: &str, value: &str) -> &Value {
-        self.list().iter().find(|item| item[key] == value).unwrap_or(&Value::Null)
+        self.list()
+            .iter()
+            .find(|item| item[key] == value)
+            .unwrap_or(&Value::Null)
     }
 }

@@ -14,7 +14,11 @@ pub struct Postgres {
 
 impl Postgres {
     pub fn start() -> Self {
-        let postgres = Self { folder: folder("postgres"), port: port(), process: Mutex::default() };
+        let postgres = Self {
+            folder: folder("postgres"),
+            port: port(),
+            process: Mutex::default(),
+        };
         postgres.boot();
         postgres
     }
@@ -25,9 +29,14 @@ impl Postgres {
     }
 
     pub fn boot(&self) {
-        let (mut command, log) =
-            (Command::new(format!("{ROOT}/tests/support/postgres.sh")), self.folder.join("log"));
-        command.arg(install("postgres", "postgres", "")).arg(&self.folder).arg(self.port.to_string());
+        let (mut command, log) = (
+            Command::new(format!("{ROOT}/tests/support/postgres.sh")),
+            self.folder.join("log"),
+        );
+        command
+            .arg(install("postgres", "postgres", ""))
+            .arg(&self.folder)
+            .arg(self.port.to_string());
         let mut process = Process::spawn(&mut command, &log);
         until("PostgreSQL to start", || {
             assert!(
@@ -54,7 +63,9 @@ impl Postgres {
     /// The URL of a new, empty database.
     pub fn database(&self) -> String {
         let name = unique("store");
-        until("a new database", || execute(&self.url("postgres"), &format!("CREATE DATABASE {name}")));
+        until("a new database", || {
+            execute(&self.url("postgres"), &format!("CREATE DATABASE {name}"))
+        });
         self.url(&name)
     }
 }
@@ -64,9 +75,20 @@ pub fn execute(url: &str, sql: &str) -> bool {
     let sql = || sqlx::raw_sql(AssertSqlSafe(sql.to_owned()));
     let run = async {
         match url.starts_with("postgres") {
-            true => sql().execute(&mut PgConnection::connect(url).await?).await.map(drop),
-            false => sql().execute(&mut sqlx::SqliteConnection::connect(url).await?).await.map(drop),
+            true => sql()
+                .execute(&mut PgConnection::connect(url).await?)
+                .await
+                .map(drop),
+            false => sql()
+                .execute(&mut sqlx::SqliteConnection::connect(url).await?)
+                .await
+                .map(drop),
         }
     };
-    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(run).is_ok()
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap()
+        .block_on(run)
+        .is_ok()
 }

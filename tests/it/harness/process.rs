@@ -38,14 +38,28 @@ pub struct Process {
 impl Process {
     pub fn spawn(command: &mut Command, log: &Path) -> Self {
         // The tests' traffic stays on loopback, whatever proxy the machine has.
-        for name in ["http_proxy", "https_proxy", "no_proxy", "HTTP_PROXY", "HTTPS_PROXY", "NO_PROXY"] {
+        for name in [
+            "http_proxy",
+            "https_proxy",
+            "no_proxy",
+            "HTTP_PROXY",
+            "HTTPS_PROXY",
+            "NO_PROXY",
+        ] {
             if command.get_envs().all(|(set, _)| set != name) {
                 command.env_remove(name);
             }
         }
         let log = File::options().create(true).append(true).open(log).unwrap();
-        let child = command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap();
-        Self { watchdog: at_exit("kill -9 $0", &child.id().to_string()), child }
+        let child = command
+            .stdout(log.try_clone().unwrap())
+            .stderr(log)
+            .spawn()
+            .unwrap();
+        Self {
+            watchdog: at_exit("kill -9 $0", &child.id().to_string()),
+            child,
+        }
     }
 
     pub fn id(&self) -> u32 {
@@ -88,10 +102,14 @@ pub fn port() -> u16 {
 pub fn folder(prefix: &str) -> PathBuf {
     static RUN: LazyLock<(PathBuf, Option<Child>)> = LazyLock::new(|| {
         // Synapse syncs its database on every write, which costs nothing in memory.
-        let has_room =
-            rustix::fs::statvfs("/dev/shm").is_ok_and(|disk| disk.f_bavail * disk.f_bsize > 2 << 30);
-        let run = if has_room { "/dev/shm".into() } else { std::env::temp_dir() }
-            .join(format!("astrocyte-{}", std::process::id()));
+        let has_room = rustix::fs::statvfs("/dev/shm")
+            .is_ok_and(|disk| disk.f_bavail * disk.f_bsize > 2 << 30);
+        let run = if has_room {
+            "/dev/shm".into()
+        } else {
+            std::env::temp_dir()
+        }
+        .join(format!("astrocyte-{}", std::process::id()));
         let cleaner = std::env::var_os("ASTROCYTE_TEST_KEEP")
             .is_none()
             .then(|| at_exit("sleep 1; rm -rf \"$0\"", run.to_str().unwrap()));
@@ -105,19 +123,32 @@ pub fn folder(prefix: &str) -> PathBuf {
 /// Installs a tool under `target/` on first use, and returns its folder.
 pub fn install(kind: &str, name: &str, version: &str) -> PathBuf {
     let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
-    succeed(Command::new(format!("{ROOT}/tests/support/install.sh")).arg(kind).arg(&folder).arg(version));
+    succeed(
+        Command::new(format!("{ROOT}/tests/support/install.sh"))
+            .arg(kind)
+            .arg(&folder)
+            .arg(version),
+    );
     folder
 }
 
 pub fn printed(output: &Output) -> String {
-    format!("{}{}", String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr))
+    format!(
+        "{}{}",
+        String::from_utf8_lossy(&output.stdout),
+        String::from_utf8_lossy(&output.stderr)
+    )
 }
 
 /// The standard output of a command that must succeed.
 #[track_caller]
 pub fn succeed(command: &mut Command) -> String {
     let output = command.output().unwrap();
-    assert!(output.status.success(), "{command:?} failed: {}", printed(&output));
+    assert!(
+        output.status.success(),
+        "{command:?} failed: {}",
+        printed(&output)
+    );
     String::from_utf8(output.stdout).unwrap()
 }
 
@@ -142,12 +173,18 @@ pub fn feed(command: &mut Command, input: &str) -> Output {
 
 /// A new self-signed certificate for 127.0.0.1, as `cert.pem` and `key.pem`.
 pub fn make_certificate(folder: &Path, expired: bool) {
-    let (key, mut parameters) =
-        (rcgen::KeyPair::generate().unwrap(), rcgen::CertificateParams::new(["127.0.0.1".into()]).unwrap());
+    let (key, mut parameters) = (
+        rcgen::KeyPair::generate().unwrap(),
+        rcgen::CertificateParams::new(["127.0.0.1".into()]).unwrap(),
+    );
     if expired {
         parameters.not_after = rcgen::date_time_ymd(2001, 1, 1);
     }
-    std::fs::write(folder.join("cert.pem"), parameters.self_signed(&key).unwrap().pem()).unwrap();
+    std::fs::write(
+        folder.join("cert.pem"),
+        parameters.self_signed(&key).unwrap().pem(),
+    )
+    .unwrap();
     std::fs::write(folder.join("key.pem"), key.serialize_pem()).unwrap();
 }
 
@@ -162,5 +199,8 @@ pub fn certificate() -> &'static Path {
 }
 
 pub fn tls_setting() -> String {
-    format!("tls = {{ cert_file = '{0}/cert.pem', key_file = '{0}/key.pem' }}", certificate().display())
+    format!(
+        "tls = {{ cert_file = '{0}/cert.pem', key_file = '{0}/key.pem' }}",
+        certificate().display()
+    )
 }

@@ -11,7 +11,8 @@ use super::*;
 pub const BINARY: &str = env!("CARGO_BIN_EXE_astrocyte");
 
 /// Settings that turn the push relay on. `INTERNAL` stands for the internal listener's URL.
-pub const RELAY: &str = "[suppression.push_relay]\nurl = 'INTERNAL'\nallow_networks = ['127.0.0.0/8']";
+pub const RELAY: &str =
+    "[suppression.push_relay]\nurl = 'INTERNAL'\nallow_networks = ['127.0.0.0/8']";
 
 /// The product's own bound on waiting for suppression, for the tests that are about it.
 pub const IMPATIENT: &str = "[suppression]\nmax_delay_ms = 200";
@@ -42,8 +43,10 @@ impl Sidecar {
     /// Writes the files. `settings` follow the first `[[listen]]`, and `upstream` may go on with
     /// more lines for `[homeserver]`.
     pub fn configure(upstream: &str, service: User, settings: &str) -> Self {
-        let (url, internal) =
-            (format!("http://127.0.0.1:{}", port()), format!("http://127.0.0.1:{}", port()));
+        let (url, internal) = (
+            format!("http://127.0.0.1:{}", port()),
+            format!("http://127.0.0.1:{}", port()),
+        );
         let sidecar = Self {
             url,
             internal,
@@ -52,14 +55,21 @@ impl Sidecar {
             upstream: upstream.into(),
             process: Mutex::default(),
         };
-        std::fs::write(sidecar.folder.join("token"), format!("{}\n", sidecar.service.token)).unwrap();
+        std::fs::write(
+            sidecar.folder.join("token"),
+            format!("{}\n", sidecar.service.token),
+        )
+        .unwrap();
         sidecar.write_settings(settings);
         sidecar
     }
 
     pub fn write_settings(&self, settings: &str) {
         let settings = with_patience(settings);
-        let (url, more) = self.upstream.split_once('\n').unwrap_or((&self.upstream, ""));
+        let (url, more) = self
+            .upstream
+            .split_once('\n')
+            .unwrap_or((&self.upstream, ""));
         let config = format!(
             "[homeserver]\nurl = '{url}'\nadmin_token_file = 'token'\n{more}\n[internal]\naddress = '{}'\n[[listen]]\naddress = '{}'\n{}",
             &self.internal[7..],
@@ -74,12 +84,24 @@ impl Sidecar {
     }
 
     pub fn start_through(upstream: &str, synapse: &Synapse, settings: &str) -> Self {
-        Self::configure(upstream, synapse.register(&unique("service"), true), settings).booted()
+        Self::configure(
+            upstream,
+            synapse.register(&unique("service"), true),
+            settings,
+        )
+        .booted()
     }
 
     pub fn before(mock: &Mock, settings: &str) -> Self {
-        Self::configure(&mock.url, User { token: "service".into(), ..User::nobody(&mock.url) }, settings)
-            .booted()
+        Self::configure(
+            &mock.url,
+            User {
+                token: "service".into(),
+                ..User::nobody(&mock.url)
+            },
+            settings,
+        )
+        .booted()
     }
 
     pub fn booted(self) -> Self {
@@ -94,8 +116,15 @@ impl Sidecar {
     pub fn boot_with(&self, command: &mut Command) {
         let mut process = Process::spawn(command, &self.folder.join("log"));
         until("the sidecar to start", || {
-            assert!(process.status().is_none(), "the sidecar ended: {}", self.log());
-            http().get(format!("{}/healthz", self.internal)).send().is_ok()
+            assert!(
+                process.status().is_none(),
+                "the sidecar ended: {}",
+                self.log()
+            );
+            http()
+                .get(format!("{}/healthz", self.internal))
+                .send()
+                .is_ok()
         });
         *self.process.lock().unwrap() = Some(process);
     }
@@ -107,7 +136,10 @@ impl Sidecar {
     /// The binary with this sidecar's configuration, run from another folder.
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(BINARY);
-        command.args(arguments).arg("--config").arg(self.folder.join("astrocyte.toml"));
+        command
+            .args(arguments)
+            .arg("--config")
+            .arg(self.folder.join("astrocyte.toml"));
         command
             .current_dir("/")
             .env("SSL_CERT_FILE", certificate().join("cert.pem"))
@@ -132,7 +164,12 @@ impl Sidecar {
     }
 
     pub fn signal(&self, signal: Signal) {
-        self.process.lock().unwrap().as_ref().unwrap().signal(signal);
+        self.process
+            .lock()
+            .unwrap()
+            .as_ref()
+            .unwrap()
+            .signal(signal);
     }
 
     /// Stops it cleanly.
@@ -153,7 +190,9 @@ impl Sidecar {
         let before = self.log().matches("reloaded").count();
         self.write_settings(settings);
         self.signal(Signal::HUP);
-        until("the reload", || self.log().matches("reloaded").count() > before);
+        until("the reload", || {
+            self.log().matches("reloaded").count() > before
+        });
     }
 
     pub fn log(&self) -> String {
@@ -161,7 +200,12 @@ impl Sidecar {
     }
 
     pub fn probe(&self, path: &str) -> Answer {
-        Answer::of(http().get(format!("{}{path}", self.internal)).send().unwrap())
+        Answer::of(
+            http()
+                .get(format!("{}{path}", self.internal))
+                .send()
+                .unwrap(),
+        )
     }
 
     /// The sum of the series whose name and labels contain `part`.
@@ -174,7 +218,9 @@ impl Sidecar {
     }
 
     pub fn wait_for_jobs(&self) {
-        until("the jobs to finish", || self.metric("astrocyte_jobs{") == 0.0);
+        until("the jobs to finish", || {
+            self.metric("astrocyte_jobs{") == 0.0
+        });
     }
 
     fn proc_path(&self, file: &str) -> String {
@@ -183,7 +229,15 @@ impl Sidecar {
 
     pub fn peak_memory_kib(&self) -> usize {
         let status = std::fs::read_to_string(self.proc_path("status")).unwrap();
-        status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
+        status
+            .split("VmHWM:")
+            .nth(1)
+            .unwrap()
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 
     pub fn open_files(&self) -> usize {

@@ -40,12 +40,28 @@ pub struct Synapse {
 impl Synapse {
     /// Writes `homeserver.yaml`. A setting of null leaves Synapse's default.
     pub fn configure(mut settings: Value) -> Self {
-        let (folder, name, plain, tls) = (folder("synapse"), format!("127.0.0.1:{}", port()), port(), port());
+        let (folder, name, plain, tls) = (
+            folder("synapse"),
+            format!("127.0.0.1:{}", port()),
+            port(),
+            port(),
+        );
         let signing_seed = std::array::from_fn(|_| fastrand::u8(..));
-        let compress = settings.as_object_mut().unwrap().remove("compress").unwrap_or(false.into());
-        let x_forwarded = settings.as_object_mut().unwrap().remove("x_forwarded").unwrap_or(true.into());
+        let compress = settings
+            .as_object_mut()
+            .unwrap()
+            .remove("compress")
+            .unwrap_or(false.into());
+        let x_forwarded = settings
+            .as_object_mut()
+            .unwrap()
+            .remove("x_forwarded")
+            .unwrap_or(true.into());
         let resources = json!([{ "names": ["client", "federation"], "compress": compress }]);
-        let (high, local) = (json!({ "per_second": 10_000, "burst_count": 10_000 }), ["127.0.0.1"]);
+        let (high, local) = (
+            json!({ "per_second": 10_000, "burst_count": 10_000 }),
+            ["127.0.0.1"],
+        );
         let mut config = json!({
             "server_name": name,
             "report_stats": false,
@@ -94,19 +110,38 @@ impl Synapse {
         ] {
             config[limit] = high.clone();
         }
-        config.as_object_mut().unwrap().append(settings.as_object_mut().unwrap());
-        config.as_object_mut().unwrap().retain(|_, value| !value.is_null());
+        config
+            .as_object_mut()
+            .unwrap()
+            .append(settings.as_object_mut().unwrap());
+        config
+            .as_object_mut()
+            .unwrap()
+            .retain(|_, value| !value.is_null());
 
         let users = json!([{ "exclusive": true, "regex": "@bridged.*" }]);
         let appservice = json!({ "id": "bridge", "url": null, "as_token": "bridge", "hs_token": "hs", "sender_localpart": "bridge", "namespaces": { "users": users } });
         let log = json!({ "version": 1, "disable_existing_loggers": false, "handlers": { "out": { "class": "logging.StreamHandler" } }, "root": { "level": "WARNING", "handlers": ["out"] } });
-        for (file, content) in
-            [("homeserver.yaml", config), ("appservice.yaml", appservice), ("log.yaml", log)]
-        {
+        for (file, content) in [
+            ("homeserver.yaml", config),
+            ("appservice.yaml", appservice),
+            ("log.yaml", log),
+        ] {
             std::fs::write(folder.join(file), content.to_string()).unwrap();
         }
-        let (url, tls_url) = (format!("http://127.0.0.1:{plain}"), format!("https://127.0.0.1:{tls}"));
-        Self { name, url, tls_url, folder, signing_seed, process: Mutex::default(), root: Default::default() }
+        let (url, tls_url) = (
+            format!("http://127.0.0.1:{plain}"),
+            format!("https://127.0.0.1:{tls}"),
+        );
+        Self {
+            name,
+            url,
+            tls_url,
+            folder,
+            signing_seed,
+            process: Mutex::default(),
+            root: Default::default(),
+        }
     }
 
     pub fn start(settings: Value) -> Self {
@@ -124,8 +159,14 @@ impl Synapse {
             &log,
         );
         until("Synapse to start", || {
-            assert!(process.status().is_none(), "Synapse ended: {}", std::fs::read_to_string(&log).unwrap());
-            User::nobody(&self.url).try_call("GET", "/_matrix/client/versions", Value::Null).is_some()
+            assert!(
+                process.status().is_none(),
+                "Synapse ended: {}",
+                std::fs::read_to_string(&log).unwrap()
+            );
+            User::nobody(&self.url)
+                .try_call("GET", "/_matrix/client/versions", Value::Null)
+                .is_some()
         });
         *self.process.lock().unwrap() = Some(process);
     }
@@ -139,12 +180,22 @@ impl Synapse {
     pub fn register(&self, name: &str, admin: bool) -> User {
         let (nobody, path) = (User::nobody(&self.url), "/_synapse/admin/v1/register");
         let nonce = nobody.get(path).ok()["nonce"].text();
-        let signed = [nonce.as_str(), name, PASSWORD, if admin { "admin" } else { "notadmin" }].join("\0");
+        let signed = [
+            nonce.as_str(),
+            name,
+            PASSWORD,
+            if admin { "admin" } else { "notadmin" },
+        ]
+        .join("\0");
         let mac = hmac::sign(
             &hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, SECRET.as_bytes()),
             signed.as_bytes(),
         );
-        let mac: String = mac.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
+        let mac: String = mac
+            .as_ref()
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect();
         nobody.logged_in(&nobody.post(path, json!({ "nonce": nonce, "username": name, "password": PASSWORD, "admin": admin, "mac": mac })).ok())
     }
 
@@ -158,7 +209,9 @@ impl Synapse {
     }
 
     pub fn admin_put(&self, path: &str, body: Value) {
-        self.root().put(&format!("/_synapse/admin/{path}"), body).ok();
+        self.root()
+            .put(&format!("/_synapse/admin/{path}"), body)
+            .ok();
     }
 
     pub fn state(&self, room: &str) -> Value {
@@ -175,13 +228,17 @@ impl Synapse {
 
     /// The room's events, newest first.
     pub fn timeline(&self, room: &str) -> Value {
-        self.admin_get(&format!("v1/rooms/{room}/messages?dir=b&limit=500")).json["chunk"].take()
+        self.admin_get(&format!("v1/rooms/{room}/messages?dir=b&limit=500"))
+            .json["chunk"]
+            .take()
     }
 
     #[track_caller]
     pub fn wait_for(&self, room: &str, event: &str) {
         until("an event to arrive", || {
-            self.admin_get(&format!("v1/rooms/{room}/messages?dir=b&limit=30")).json.has(event)
+            self.admin_get(&format!("v1/rooms/{room}/messages?dir=b&limit=30"))
+                .json
+                .has(event)
         });
     }
 
@@ -203,6 +260,9 @@ impl Synapse {
     }
 
     pub fn suspend(&self, user: &User) {
-        self.admin_put(&format!("v1/suspend/{}", user.id), json!({ "suspend": true }));
+        self.admin_put(
+            &format!("v1/suspend/{}", user.id),
+            json!({ "suspend": true }),
+        );
     }
 }

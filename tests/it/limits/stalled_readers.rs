@@ -29,7 +29,13 @@ fn sized_replies() -> (Mock, Sidecar) {
         if request.line.contains("/late") {
             sleep(PAUSE * PAUSES as u32);
         }
-        let length: usize = request.second_word().rsplit('?').next().unwrap().parse().unwrap_or(2);
+        let length: usize = request
+            .second_word()
+            .rsplit('?')
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap_or(2);
         wire.reply(200, "", format!("{{{}}}", " ".repeat(length - 2)));
     });
     let sidecar = Sidecar::before(&mock, SETTINGS);
@@ -49,7 +55,13 @@ impl Http2 {
     }
 
     fn send(&mut self, kind: u8, flags: u8, stream: u8, payload: &[u8]) {
-        self.0.write([&[0, 0, payload.len() as u8, kind, flags, 0, 0, 0, stream], payload].concat());
+        self.0.write(
+            [
+                &[0, 0, payload.len() as u8, kind, flags, 0, 0, 0, stream],
+                payload,
+            ]
+            .concat(),
+        );
     }
 
     fn get(&mut self, stream: u8, path: &str) {
@@ -80,7 +92,11 @@ impl Http2 {
 fn a_stalled_http2_stream_is_reset_and_its_connection_goes_on() {
     let (_mock, sidecar) = sized_replies();
     // The second is just larger than the room that a stream starts with.
-    let paths = ["/_matrix/client/v3/sync?3000000", "/_matrix/client/v3/sync?65600", "/_streamed?3000000"];
+    let paths = [
+        "/_matrix/client/v3/sync?3000000",
+        "/_matrix/client/v3/sync?65600",
+        "/_streamed?3000000",
+    ];
     let clients = in_parallel(paths, |path| {
         let mut client = Http2::to(&sidecar);
         client.get(1, path);
@@ -89,7 +105,9 @@ fn a_stalled_http2_stream_is_reset_and_its_connection_goes_on() {
         assert_eq!(client.outcome(3), Some(10));
         client
     });
-    until("the replies to be freed", || sidecar.metric("buffered_bytes") == 0.0);
+    until("the replies to be freed", || {
+        sidecar.metric("buffered_bytes") == 0.0
+    });
     drop(clients);
 }
 
@@ -100,14 +118,19 @@ fn a_slow_reader_and_a_slow_reply_on_http2_are_not_cut_off() {
     waiting.get(1, "/late?10");
     slow.get(1, &format!("/_matrix/client/v3/sync?{}", PAUSES * 200_000));
     std::thread::scope(|scope| {
-        let mut updates = Http2(Wire(BufReader::new(slow.0.0.get_ref().try_clone().unwrap())));
+        let mut updates = Http2(Wire(BufReader::new(
+            slow.0.0.get_ref().try_clone().unwrap(),
+        )));
         scope.spawn(move || {
             for _ in 0..PAUSES {
                 sleep(PAUSE);
                 updates.send(WINDOW_UPDATE, 0, 1, &200_000u32.to_be_bytes());
             }
         });
-        assert_eq!([slow.outcome(1), waiting.outcome(1)], [Some(PAUSES * 200_000), Some(10)]);
+        assert_eq!(
+            [slow.outcome(1), waiting.outcome(1)],
+            [Some(PAUSES * 200_000), Some(10)]
+        );
     });
 }
 
@@ -117,15 +140,25 @@ fn on_a_unix_socket_a_stalled_reader_is_cut_off_and_a_slow_one_is_not() {
     let (_mock, sidecar) = sized_replies();
     let [mut stalled, mut slow] = [(); 2].map(|()| {
         let mut stream = UnixStream::connect(sidecar.folder.join("socket")).unwrap();
-        write!(stream, "GET /_matrix/client/v3/sync?{} HTTP/1.1\r\nhost: h\r\n\r\n", PAUSES * STEP).unwrap();
+        write!(
+            stream,
+            "GET /_matrix/client/v3/sync?{} HTTP/1.1\r\nhost: h\r\n\r\n",
+            PAUSES * STEP
+        )
+        .unwrap();
         let mut reader = BufReader::new(stream);
-        assert_eq!(Message::read_head(&mut reader).unwrap().second_word(), "200");
+        assert_eq!(
+            Message::read_head(&mut reader).unwrap().second_word(),
+            "200"
+        );
         reader
     });
     for _ in 0..PAUSES {
         sleep(PAUSE);
         slow.read_exact(&mut vec![0; STEP]).unwrap();
     }
-    until("the replies to be freed", || sidecar.metric("buffered_bytes") == 0.0);
+    until("the replies to be freed", || {
+        sidecar.metric("buffered_bytes") == 0.0
+    });
     assert!(stalled.read_to_end(&mut Vec::new()).unwrap() < PAUSES * STEP);
 }

@@ -12,7 +12,12 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use crate::harness::*;
 
 fn upload(user: &User, content_type: &str) -> Answer {
-    user.call_raw("POST", "/_matrix/media/v3/upload", content_type, &"content ".repeat(100))
+    user.call_raw(
+        "POST",
+        "/_matrix/media/v3/upload",
+        content_type,
+        &"content ".repeat(100),
+    )
 }
 
 #[test]
@@ -21,19 +26,35 @@ fn what_synapse_does_after_a_reply_never_reaches_the_next_request() {
     let uri = upload(&spoiler, "text/plain").ok()["content_uri"].text();
     let file = format!("/_matrix/client/v1/media/download/{}", &uri[6..]);
     let fetch = |method: &str, etag: &str| {
-        let request = spoiler.request(method, &file).header("accept-encoding", "gzip");
-        let request = if etag.is_empty() { request } else { request.header("if-none-match", etag) };
+        let request = spoiler
+            .request(method, &file)
+            .header("accept-encoding", "gzip");
+        let request = if etag.is_empty() {
+            request
+        } else {
+            request.header("if-none-match", etag)
+        };
         Answer::of(request.send().unwrap())
     };
-    let etag = fetch("GET", "").headers["etag"].to_str().unwrap().to_owned();
-    let write = || victim.put(&format!("/user/{}/account_data/a", victim.id), json!({})).ok();
+    let etag = fetch("GET", "").headers["etag"]
+        .to_str()
+        .unwrap()
+        .to_owned();
+    let write = || {
+        victim
+            .put(&format!("/user/{}/account_data/a", victim.id), json!({}))
+            .ok()
+    };
     // At the same time, so that a write takes a connection as soon as it is free.
     in_parallel(0..6, |thread| {
         for _ in 0..30 {
             match thread {
                 0 => assert_eq!(fetch("HEAD", "").status, 200),
                 1 => assert_eq!(fetch("GET", &etag).status, 304),
-                2 => assert_eq!(upload(&spoiler, "multipart/form-data; boundary=b").status, 415),
+                2 => assert_eq!(
+                    upload(&spoiler, "multipart/form-data; boundary=b").status,
+                    415
+                ),
                 _ => drop(write()),
             }
         }
@@ -54,10 +75,15 @@ fn a_connection_that_may_end_untidily_is_not_used_again() {
         wire.close();
     });
     let sidecar = Sidecar::before(&mock, "");
-    for (method, path, status) in
-        [("HEAD", "/_head", 200), ("GET", "/_cached", 304), ("POST", "/_multipart", 415)]
-    {
-        assert_eq!(sidecar.nobody().call(method, path, Value::Null).status, status);
+    for (method, path, status) in [
+        ("HEAD", "/_head", 200),
+        ("GET", "/_cached", 304),
+        ("POST", "/_multipart", 415),
+    ] {
+        assert_eq!(
+            sidecar.nobody().call(method, path, Value::Null).status,
+            status
+        );
         sidecar.nobody().post("/_send", json!({})).ok();
     }
 }
@@ -77,7 +103,10 @@ fn a_connection_is_not_used_again_after_a_reply_that_began_before_the_request_en
     let mut client = Wire::to(sidecar.address());
     client.write("POST /_upload HTTP/1.1\r\nhost: h\r\ncontent-length: 4\r\n\r\nha");
     let reply = Message::read_head(&mut client.0).unwrap();
-    assert_eq!(reply.copy_body(&mut client.write("lf").0, &mut std::io::sink()), Some(2));
+    assert_eq!(
+        reply.copy_body(&mut client.write("lf").0, &mut std::io::sink()),
+        Some(2)
+    );
     sidecar.nobody().call("DELETE", "/_next", Value::Null).ok();
 }
 
@@ -107,48 +136,81 @@ fn head_gives_the_status_and_headers_of_get_on_every_kind_of_route() {
             format!("/_matrix/federation/v1/event/{event}"),
         ];
         let paths = client_paths.map(|path| format!("/_matrix/client/v3/{path}"));
-        let clients = [http_builder().http1_only(), http_builder().http2_prior_knowledge()];
+        let clients = [
+            http_builder().http1_only(),
+            http_builder().http2_prior_knowledge(),
+        ];
         for client in clients.map(|builder| builder.build().unwrap()) {
             for path in paths.iter().chain(&other_paths) {
                 let [get, head] = [reqwest::Method::GET, reqwest::Method::HEAD].map(|method| {
                     let request = client.request(method, format!("{}{path}", user.base));
                     Answer::of(
-                        request.bearer_auth(&user.token).header("accept-encoding", "gzip").send().unwrap(),
+                        request
+                            .bearer_auth(&user.token)
+                            .header("accept-encoding", "gzip")
+                            .send()
+                            .unwrap(),
                     )
                 });
-                assert!(head.status == get.status && head.status < 500 && head.body.is_empty(), "{head:?}");
+                assert!(
+                    head.status == get.status && head.status < 500 && head.body.is_empty(),
+                    "{head:?}"
+                );
                 for name in ["content-type", "content-encoding"] {
-                    assert_eq!(head.headers.get(name), get.headers.get(name), "{name} of {path}");
+                    assert_eq!(
+                        head.headers.get(name),
+                        get.headers.get(name),
+                        "{name} of {path}"
+                    );
                 }
             }
         }
     }
     let path = "/_matrix/client/versions";
-    let [get, head] = ["GET", "HEAD"].map(|method| home().sidecar.nobody().call(method, path, Value::Null));
+    let [get, head] =
+        ["GET", "HEAD"].map(|method| home().sidecar.nobody().call(method, path, Value::Null));
     assert_eq!(head.headers["content-length"], get.body.len().to_string());
 }
 
 #[test]
 fn a_crowd_is_served_over_synapses_unix_socket() {
     let synapse = &home().synapse;
-    let sidecar = Sidecar::start_through(&format!("unix:{}/socket", synapse.folder.display()), synapse, "");
+    let sidecar = Sidecar::start_through(
+        &format!("unix:{}/socket", synapse.folder.display()),
+        synapse,
+        "",
+    );
     let mut crowd: Vec<_> = (0..150).map(|_| Wire::to(sidecar.address())).collect();
     for client in &mut crowd {
         client.write("GET /_matrix/client/v3/login HTTP/1.1\r\nhost: h\r\n\r\n");
     }
-    assert!(crowd.iter_mut().all(|client| client.read().unwrap().second_word() == "200"));
+    assert!(
+        crowd
+            .iter_mut()
+            .all(|client| client.read().unwrap().second_word() == "200")
+    );
 }
 
 #[test]
 fn a_server_that_does_not_accept_is_waited_for_and_one_that_is_down_is_not() {
-    let (path, address) = (folder("paused").join("socket"), SocketAddr::from(([127, 0, 0, 1], port())));
+    let (path, address) = (
+        folder("paused").join("socket"),
+        SocketAddr::from(([127, 0, 0, 1], port())),
+    );
     let servers = [
-        (format!("unix:{}", path.display()), Domain::UNIX, SockAddr::unix(&path).unwrap()),
+        (
+            format!("unix:{}", path.display()),
+            Domain::UNIX,
+            SockAddr::unix(&path).unwrap(),
+        ),
         (format!("http://{address}"), Domain::IPV4, address.into()),
     ];
     in_parallel(servers, |(url, domain, address)| {
         let sidecar = Sidecar::configure(&url, User::nobody("").with_token("service"), "").booted();
-        sidecar.nobody().post("/_down", json!({})).refused(502, "M_UNKNOWN");
+        sidecar
+            .nobody()
+            .post("/_down", json!({}))
+            .refused(502, "M_UNKNOWN");
         assert!(!sidecar.log().contains("timed out"));
 
         let listener = Socket::new(domain, Type::STREAM, None).unwrap();
@@ -169,9 +231,17 @@ fn a_server_that_does_not_accept_is_waited_for_and_one_that_is_down_is_not() {
                     let _ = connection.write_all(b"HTTP/1.1 200 OK\r\nconnection: close\r\n\r\n");
                 }
             });
-            let replies: Vec<_> = crowd.iter_mut().map(|client| Message::read_head(&mut client.0)).collect();
+            let replies: Vec<_> = crowd
+                .iter_mut()
+                .map(|client| Message::read_head(&mut client.0))
+                .collect();
             listener.shutdown(Shutdown::Both).unwrap();
-            assert!(replies.iter().all(|reply| reply.as_ref().unwrap().second_word() == "200"), "{url}");
+            assert!(
+                replies
+                    .iter()
+                    .all(|reply| reply.as_ref().unwrap().second_word() == "200"),
+                "{url}"
+            );
         });
     });
 }
@@ -185,17 +255,29 @@ fn an_upload_that_its_client_breaks_off_is_the_callers_fault() {
         wire.close();
     });
     let sidecar = Sidecar::before(&mock, "");
-    let bodies = ["content-length: 9\r\n\r\nhalf", "transfer-encoding: chunked\r\n\r\n4\r\nhalf\r\n"];
+    let bodies = [
+        "content-length: 9\r\n\r\nhalf",
+        "transfer-encoding: chunked\r\n\r\n4\r\nhalf\r\n",
+    ];
     for (count, body) in (1..).zip(bodies) {
         let mut client = Wire::to(sidecar.address());
-        client.write(format!("POST /_matrix/media/v3/upload HTTP/1.1\r\nhost: h\r\n{body}"));
-        until("the upload to begin", || mock.seen("/upload").len() == count);
+        client.write(format!(
+            "POST /_matrix/media/v3/upload HTTP/1.1\r\nhost: h\r\n{body}"
+        ));
+        until("the upload to begin", || {
+            mock.seen("/upload").len() == count
+        });
         client.0.get_ref().shutdown(Shutdown::Write).unwrap();
         assert_eq!(client.read().unwrap().second_word(), "400");
     }
-    let faults =
-        || ["caller", "upstream"].map(|fault| sidecar.metric(&format!(r#"errors_total{{fault="{fault}"}}"#)));
+    let faults = || {
+        ["caller", "upstream"]
+            .map(|fault| sidecar.metric(&format!(r#"errors_total{{fault="{fault}"}}"#)))
+    };
     assert_eq!(faults(), [2.0, 0.0]);
-    sidecar.nobody().post("/_broken", json!({})).refused(502, "M_UNKNOWN");
+    sidecar
+        .nobody()
+        .post("/_broken", json!({}))
+        .refused(502, "M_UNKNOWN");
     assert_eq!(faults(), [2.0, 1.0]);
 }

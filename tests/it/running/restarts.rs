@@ -30,15 +30,17 @@ fn call(client: &Client, user: &User, path: &str, body: Option<&Value>) -> Answe
 #[test]
 fn every_kind_of_poll_ends_at_a_stop_and_goes_on_from_its_token() {
     let tap = Tap::before(&home().synapse);
-    let lists =
-        json!({ "lists": { "all": { "ranges": [[0, 5]], "timeline_limit": 5, "required_state": [] } } });
+    let lists = json!({ "lists": { "all": { "ranges": [[0, 5]], "timeline_limit": 5, "required_state": [] } } });
     // With the short idle time, the polls' connections are closing already when the stop comes.
     for (builder, header_seconds) in [
         (http_builder().http1_only(), 75),
         (http_builder().http2_prior_knowledge(), 75),
         (http_builder().http1_only().pool_max_idle_per_host(0), 1),
     ] {
-        let sidecar = tap.sidecar(&home().synapse, &format!("{PATIENT}\nheader_seconds = {header_seconds}"));
+        let sidecar = tap.sidecar(
+            &home().synapse,
+            &format!("{PATIENT}\nheader_seconds = {header_seconds}"),
+        );
         let [sender, reader] = home().users();
         let room = sender.room_with(&[&reader]);
         let (client, reader) = (builder.build().unwrap(), reader.via(&sidecar));
@@ -49,7 +51,12 @@ fn every_kind_of_poll_ends_at_a_stop_and_goes_on_from_its_token() {
         ];
         let polls = polls.map(|(path, parameter, key, body)| {
             let token = call(&client, &reader, &format!("{path}?timeout=0"), body).ok()[key].text();
-            (format!("{path}?timeout=200000&{parameter}={}", encode(&token)), key, token, body)
+            (
+                format!("{path}?timeout=200000&{parameter}={}", encode(&token)),
+                key,
+                token,
+                body,
+            )
         });
 
         // Synapse answers each poll with the message, and the stop comes before those answers do.
@@ -74,7 +81,9 @@ fn every_kind_of_poll_ends_at_a_stop_and_goes_on_from_its_token() {
         tap.open();
         sidecar.boot();
         for (path, _, _, body) in &polls {
-            until("the message", || call(http(), &reader, path, *body).ok().has(&message));
+            until("the message", || {
+                call(http(), &reader, path, *body).ok().has(&message)
+            });
         }
     }
 }
@@ -99,7 +108,9 @@ fn a_sync_that_is_not_waiting_gets_its_real_reply_at_a_stop() {
         }
         tap.wait_until_caught(queries.len());
         sidecar.signal(Signal::TERM);
-        until("the listener to close", || std::net::TcpStream::connect(sidecar.address()).is_err());
+        until("the listener to close", || {
+            std::net::TcpStream::connect(sidecar.address()).is_err()
+        });
         tap.open();
     });
     assert!(sidecar.wait().success());
@@ -126,7 +137,11 @@ fn silent_connections_do_not_hold_up_a_stop() {
 /// Starts the sidecar as systemd does with the socket unit: the listener is descriptor 3.
 fn boot_on(sidecar: &Sidecar, listener: &TcpListener) {
     let mut command = Command::new("sh");
-    command.args(["-c", r#"LISTEN_FDS=1 LISTEN_PID=$$ exec "$0" --config "$1" 3<&0 </dev/null"#, BINARY]);
+    command.args([
+        "-c",
+        r#"LISTEN_FDS=1 LISTEN_PID=$$ exec "$0" --config "$1" 3<&0 </dev/null"#,
+        BINARY,
+    ]);
     command.arg(sidecar.folder.join("astrocyte.toml"));
     sidecar.boot_with(command.stdin(OwnedFd::from(listener.try_clone().unwrap())));
 }
@@ -143,7 +158,11 @@ impl Drop for SetOnDrop<'_> {
 #[test]
 fn twenty_restarts_under_load_lose_nothing_and_give_no_error() {
     let synapse = &home().synapse;
-    let sidecar = Sidecar::configure(&synapse.url, synapse.register(&unique("service"), true), PATIENT);
+    let sidecar = Sidecar::configure(
+        &synapse.url,
+        synapse.register(&unique("service"), true),
+        PATIENT,
+    );
     let listener = TcpListener::bind(sidecar.address()).unwrap();
     boot_on(&sidecar, &listener);
     let [sender, reader, quiet] = home().users().map(|user| user.via(&sidecar));
@@ -163,18 +182,27 @@ fn twenty_restarts_under_load_lose_nothing_and_give_no_error() {
     let filter = encode(r#"{"room":{"timeline":{"limit":1000}}}"#);
     let poll = |user: &User, earlier: &Value| {
         let since = earlier["next_batch"].text();
-        user.get(&format!("/sync?timeout=200000&filter={filter}&since={since}")).ok()
+        user.get(&format!(
+            "/sync?timeout=200000&filter={filter}&since={since}"
+        ))
+        .ok()
     };
     let (first_sync, mut quiet_sync) = (reader.sync(), quiet.sync());
     let (mut sent, mut received) = (Vec::new(), Vec::new());
     let mut read_on = |sync: &mut Value| {
         *sync = poll(&reader, sync);
-        received.extend(timeline(sync, &room).list().iter().map(|event| event["event_id"].text()));
+        received.extend(
+            timeline(sync, &room)
+                .list()
+                .iter()
+                .map(|event| event["event_id"].text()),
+        );
         sync.has("the end")
     };
     let kept_alive = http_builder().build().unwrap();
     scope(|scope| {
-        let senders = [http(), &kept_alive].map(|client| scope.spawn(move || send_until_done(client)));
+        let senders =
+            [http(), &kept_alive].map(|client| scope.spawn(move || send_until_done(client)));
         scope.spawn(|| {
             let mut sync = first_sync.clone();
             while !read_on(&mut sync) {}

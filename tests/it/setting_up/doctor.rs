@@ -8,7 +8,10 @@ use crate::harness::*;
 /// The exit status and the findings.
 pub fn examine(sidecar: &Sidecar) -> (Option<i32>, Value) {
     let output = sidecar.command(&["doctor", "--json"]).output().unwrap();
-    (output.status.code(), serde_json::from_slice(&output.stdout).unwrap())
+    (
+        output.status.code(),
+        serde_json::from_slice(&output.stdout).unwrap(),
+    )
 }
 
 #[test]
@@ -16,10 +19,14 @@ fn doctor_names_each_fault_and_its_fix() {
     let (server, expired) = (home(), folder("tls"));
     make_certificate(&expired, true);
     let (url, admin) = (&server.synapse.url, server.admin.clone());
-    let (closed, worker) =
-        (format!("http://127.0.0.1:{}", port()), Mock::start(|_, wire| wire.reply(404, "", "")));
-    let old_certificate =
-        format!("tls = {{ cert_file = '{0}/cert.pem', key_file = '{0}/key.pem' }}", expired.display());
+    let (closed, worker) = (
+        format!("http://127.0.0.1:{}", port()),
+        Mock::start(|_, wire| wire.reply(404, "", "")),
+    );
+    let old_certificate = format!(
+        "tls = {{ cert_file = '{0}/cert.pem', key_file = '{0}/key.pem' }}",
+        expired.display()
+    );
     for (upstream, service, settings, check, fix) in [
         (closed, admin.clone(), "", "Synapse", "`homeserver.url`"),
         (
@@ -29,12 +36,42 @@ fn doctor_names_each_fault_and_its_fix() {
             "admin API",
             "`homeserver.admin_url`",
         ),
-        (url.clone(), admin.with_token("wrong"), "", "token", "admin_token_file"),
-        (url.clone(), admin.clone(), "", "sidecar", "start the sidecar"),
+        (
+            url.clone(),
+            admin.with_token("wrong"),
+            "",
+            "token",
+            "admin_token_file",
+        ),
+        (
+            url.clone(),
+            admin.clone(),
+            "",
+            "sidecar",
+            "start the sidecar",
+        ),
         (url.clone(), server.user(), "", "token", "make it an admin"),
-        (url.clone(), admin.clone(), "[store]\nurl = 'sqlite:missing/folder.db'", "store", "`store.url`"),
-        (url.clone(), admin.clone(), &old_certificate, "certificate", "renew"),
-        (format!("{url}\npublic_url = '{url}'"), admin.clone(), "", "public URL", "through the sidecar"),
+        (
+            url.clone(),
+            admin.clone(),
+            "[store]\nurl = 'sqlite:missing/folder.db'",
+            "store",
+            "`store.url`",
+        ),
+        (
+            url.clone(),
+            admin.clone(),
+            &old_certificate,
+            "certificate",
+            "renew",
+        ),
+        (
+            format!("{url}\npublic_url = '{url}'"),
+            admin.clone(),
+            "",
+            "public URL",
+            "through the sidecar",
+        ),
         (
             url.clone(),
             admin.clone(),
@@ -78,11 +115,19 @@ fn doctor_passes_a_sound_set_up_and_leaves_no_pusher() {
         ] {
             assert_eq!(findings.find("check", check)["result"], "ok", "{findings}");
         }
-        let listeners = findings.list().iter().filter(|it| it["check"] == "sidecar" && it["result"] == "ok");
+        let listeners = findings
+            .list()
+            .iter()
+            .filter(|it| it["check"] == "sidecar" && it["result"] == "ok");
         assert_eq!(listeners.count(), 4);
     }
     assert_eq!(sidecar.service.get("/pushers").ok()["pushers"], json!([]));
-    assert_eq!(sidecar.service.get("/joined_rooms").ok()["joined_rooms"].list().len(), 1);
+    assert_eq!(
+        sidecar.service.get("/joined_rooms").ok()["joined_rooms"]
+            .list()
+            .len(),
+        1
+    );
 }
 
 #[test]
@@ -100,7 +145,11 @@ fn doctor_does_not_take_another_server_for_the_sidecar() {
 #[test]
 fn doctor_finds_x_forwarded_off_and_a_relay_that_synapse_may_not_reach() {
     let (status, findings) = examine(&strict().sidecar);
-    let failed: Vec<_> = findings.list().iter().filter(|it| it["result"] == "failed").collect();
+    let failed: Vec<_> = findings
+        .list()
+        .iter()
+        .filter(|it| it["result"] == "failed")
+        .collect();
     assert_eq!((status, failed.len()), (Some(1), 2), "{findings}");
     assert!(
         failed[0]["fix"].has("x_forwarded: true") && failed[1]["fix"].has("ip_range_whitelist"),
@@ -120,8 +169,11 @@ fn doctor_finds_each_route_that_the_proxy_in_front_sends_round() {
             return wire.reply(404, "", "");
         }
         let target = if goes_round { &synapse } else { &sidecar };
-        let headers: String =
-            request.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        let headers: String = request
+            .headers
+            .iter()
+            .map(|(name, value)| format!("{name}: {value}\r\n"))
+            .collect();
         let reply = raw(&target[7..], format!("{}\r\n{headers}\r\n", request.line));
         wire.reply_json(reply.second_word().parse().unwrap(), reply.json());
     });

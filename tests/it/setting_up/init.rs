@@ -9,7 +9,9 @@ const FILES: [&str; 3] = ["astrocyte.db", "astrocyte.toml", "token"];
 
 fn files_in(place: &Path) -> Vec<String> {
     let entries = fs::read_dir(place).unwrap();
-    let mut names: Vec<_> = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+    let mut names: Vec<_> = entries
+        .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+        .collect();
     names.sort();
     names
 }
@@ -24,41 +26,78 @@ fn secret_file(secret: &str) -> String {
 fn init_sets_up_a_service_account_with_prompts_or_without() {
     let (synapse, admin) = (&home().synapse, &home().admin);
     let secrets = folder("secrets");
-    let [token_file, password_file] =
-        [("token", admin.token.as_str()), ("password", PASSWORD)].map(|(name, secret)| {
+    let [token_file, password_file] = [("token", admin.token.as_str()), ("password", PASSWORD)]
+        .map(|(name, secret)| {
             fs::write(secrets.join(name), format!("{secret}\r\n")).unwrap();
             secrets.join(name).to_str().unwrap().to_owned()
         });
     for (flags, answers) in [
-        (vec![], format!("{}/\n{}\n{PASSWORD}\n", synapse.url, admin.localpart())),
-        (vec![], format!("{}\n\n{}\n", synapse.url, admin.token)),
-        (vec!["--url", &synapse.url, "--admin-token-file", &token_file], String::new()),
         (
-            vec!["--url", &synapse.url, "--admin-user", &admin.id, "--admin-password-file", &password_file],
+            vec![],
+            format!("{}/\n{}\n{PASSWORD}\n", synapse.url, admin.localpart()),
+        ),
+        (vec![], format!("{}\n\n{}\n", synapse.url, admin.token)),
+        (
+            vec!["--url", &synapse.url, "--admin-token-file", &token_file],
+            String::new(),
+        ),
+        (
+            vec![
+                "--url",
+                &synapse.url,
+                "--admin-user",
+                &admin.id,
+                "--admin-password-file",
+                &password_file,
+            ],
             String::new(),
         ),
     ] {
-        let (place, name, listen) = (folder("init"), unique("safety"), format!("127.0.0.1:{}", port()));
+        let (place, name, listen) = (
+            folder("init"),
+            unique("safety"),
+            format!("127.0.0.1:{}", port()),
+        );
         let init = || {
             feed(
-                astrocyte(&place, &["init", "--service-user", &name, "--listen", &listen]).args(&flags),
+                astrocyte(
+                    &place,
+                    &["init", "--service-user", &name, "--listen", &listen],
+                )
+                .args(&flags),
                 &answers,
             )
         };
         let output = init();
         let token = fs::read_to_string(place.join("token")).unwrap();
-        assert!(output.status.success() && !printed(&output).contains(token.trim()), "{}", printed(&output));
-        assert_eq!(fs::metadata(place.join("token")).unwrap().permissions().mode() & 0o777, 0o600);
+        assert!(
+            output.status.success() && !printed(&output).contains(token.trim()),
+            "{}",
+            printed(&output)
+        );
+        assert_eq!(
+            fs::metadata(place.join("token"))
+                .unwrap()
+                .permissions()
+                .mode()
+                & 0o777,
+            0o600
+        );
         assert_eq!(files_in(&place), FILES);
         let service = format!("@{name}:{}", synapse.name);
         assert_eq!(
-            synapse.admin_get(&format!("v1/users/{service}/override_ratelimit")).ok()["messages_per_second"],
+            synapse
+                .admin_get(&format!("v1/users/{service}/override_ratelimit"))
+                .ok()["messages_per_second"],
             0
         );
         let findings = printed(&astrocyte(&place, &["doctor"]).output().unwrap());
-        for good in
-            [&format!("token: {service} is a server admin"), "service account", "x_forwarded", "store"]
-        {
+        for good in [
+            &format!("token: {service} is a server admin"),
+            "service account",
+            "x_forwarded",
+            "store",
+        ] {
             assert!(findings.contains(&format!("ok      {good}")), "{findings}");
         }
         assert!(printed(&init()).contains("exists already"));
@@ -70,19 +109,54 @@ fn init_sets_up_a_service_account_with_prompts_or_without() {
 fn init_that_cannot_finish_says_why_and_leaves_nothing() {
     let (url, admin, user) = (&home().synapse.url, &home().admin, home().user());
     for (answers, name, cause) in [
-        (format!("http://127.0.0.1:{}\n", port()), "a", "that Synapse is running"),
+        (
+            format!("http://127.0.0.1:{}\n", port()),
+            "a",
+            "that Synapse is running",
+        ),
         ("127.0.0.1:8008\n".into(), "a", "http://"),
-        (format!("{url}\n{}\nwrong\n", admin.id), "a", "check the name and the password"),
-        (format!("{url}\n{}\n{PASSWORD}\n", user.id), "a", "not an admin's login"),
-        (format!("{url}\n\n{}\n", admin.token), user.localpart(), "--service-user"),
-        (format!("{url}\n\n{}\n", admin.token), "a:b", "--service-user"),
-        (format!("{url}\n\n{}\n", admin.token), "No Spaces", "--service-user"),
-        (format!("{url}\n\n{}\nmatrix.example.org\n", admin.token), "a", "the public URL"),
+        (
+            format!("{url}\n{}\nwrong\n", admin.id),
+            "a",
+            "check the name and the password",
+        ),
+        (
+            format!("{url}\n{}\n{PASSWORD}\n", user.id),
+            "a",
+            "not an admin's login",
+        ),
+        (
+            format!("{url}\n\n{}\n", admin.token),
+            user.localpart(),
+            "--service-user",
+        ),
+        (
+            format!("{url}\n\n{}\n", admin.token),
+            "a:b",
+            "--service-user",
+        ),
+        (
+            format!("{url}\n\n{}\n", admin.token),
+            "No Spaces",
+            "--service-user",
+        ),
+        (
+            format!("{url}\n\n{}\nmatrix.example.org\n", admin.token),
+            "a",
+            "the public URL",
+        ),
         (format!("{url}\n"), "a", "pass --admin-user"),
     ] {
         let place = folder("init");
-        let output = feed(&mut astrocyte(&place, &["init", "--service-user", name]), &answers);
-        assert!(output.status.code() == Some(1) && printed(&output).contains(cause), "{}", printed(&output));
+        let output = feed(
+            &mut astrocyte(&place, &["init", "--service-user", name]),
+            &answers,
+        );
+        assert!(
+            output.status.code() == Some(1) && printed(&output).contains(cause),
+            "{}",
+            printed(&output)
+        );
         assert_eq!(fs::read_dir(place).unwrap().count(), 0);
     }
     assert!(!home().synapse.account_is(&user, "admin"));
@@ -92,7 +166,14 @@ fn init_that_cannot_finish_says_why_and_leaves_nothing() {
 fn init_asks_a_person_for_the_public_url_and_a_script_nothing_new() {
     let (url, token) = (&home().synapse.url, &home().admin.token);
     let (public, token_file) = (&home().sidecar.url, secret_file(token));
-    let flags = ["--url", url, "--admin-token-file", &token_file, "--public-url", public];
+    let flags = [
+        "--url",
+        url,
+        "--admin-token-file",
+        &token_file,
+        "--public-url",
+        public,
+    ];
     for (flags, answers, is_asked, is_set) in [
         (&[][..], format!("{url}\n\n{token}\n{public}\n"), true, true),
         (&[], format!("{url}\n\n{token}\n"), true, false),
@@ -100,19 +181,28 @@ fn init_asks_a_person_for_the_public_url_and_a_script_nothing_new() {
         (&flags[..4], "the rest of a script\n".into(), false, false),
     ] {
         let place = folder("init");
-        let output =
-            feed(astrocyte(&place, &["init", "--service-user", &unique("safety")]).args(flags), &answers);
+        let output = feed(
+            astrocyte(&place, &["init", "--service-user", &unique("safety")]).args(flags),
+            &answers,
+        );
         assert!(output.status.success(), "{}", printed(&output));
         assert_eq!(printed(&output).contains("public URL"), is_asked);
         let config = fs::read_to_string(place.join("astrocyte.toml")).unwrap();
-        assert_eq!(config.contains(&format!("public_url = \"{public}\"")), is_set, "{config}");
+        assert_eq!(
+            config.contains(&format!("public_url = \"{public}\"")),
+            is_set,
+            "{config}"
+        );
     }
 }
 
 #[test]
 fn init_that_is_stopped_at_any_step_leaves_nothing_and_can_be_run_again() {
     let (synapse, password_file) = (&home().synapse, secret_file(PASSWORD));
-    let (tap, admin) = (Tap::before(synapse), synapse.register(&unique("admin"), true));
+    let (tap, admin) = (
+        Tap::before(synapse),
+        synapse.register(&unique("admin"), true),
+    );
     let devices = || admin.get("/devices").ok()["devices"].list().len();
     let steps: [(&[&str], Option<Signal>); 9] = [
         (&["POST /_matrix/client/v3/login"], Some(Signal::KILL)),
@@ -128,8 +218,16 @@ fn init_that_is_stopped_at_any_step_leaves_nothing_and_can_be_run_again() {
     for (step, signal) in steps {
         let (place, name) = (folder("init"), unique("safety"));
         let init = || {
-            let mut command =
-                astrocyte(&place, &["init", "--config", "new/astrocyte.toml", "--url", &tap.mock.url]);
+            let mut command = astrocyte(
+                &place,
+                &[
+                    "init",
+                    "--config",
+                    "new/astrocyte.toml",
+                    "--url",
+                    &tap.mock.url,
+                ],
+            );
             command.args([
                 "--service-user",
                 &name,
@@ -141,11 +239,24 @@ fn init_that_is_stopped_at_any_step_leaves_nothing_and_can_be_run_again() {
             command
         };
         let is_admin = |suffix: &str| {
-            synapse.admin_get(&format!("v2/users/@{name}{suffix}:{}", synapse.name)).json["admin"] == true
+            synapse
+                .admin_get(&format!("v2/users/@{name}{suffix}:{}", synapse.name))
+                .json["admin"]
+                == true
         };
-        let parts: Vec<_> = step.iter().map(|part| part.replace("NAME", &name)).collect();
+        let parts: Vec<_> = step
+            .iter()
+            .map(|part| part.replace("NAME", &name))
+            .collect();
         let parts: Vec<_> = parts.iter().map(String::as_str).collect();
-        tap.set(if signal.is_some() { Trap::After } else { Trap::Fail }, &parts);
+        tap.set(
+            if signal.is_some() {
+                Trap::After
+            } else {
+                Trap::Fail
+            },
+            &parts,
+        );
         let process = Process::spawn(&mut init(), &folder("log").join("log"));
         tap.wait_until_caught(1);
         if let Some(signal) = signal {
@@ -154,24 +265,46 @@ fn init_that_is_stopped_at_any_step_leaves_nothing_and_can_be_run_again() {
         assert!(!process.wait().success());
         assert!(files_in(&place).is_empty(), "{step:?}");
         if signal != Some(Signal::KILL) {
-            assert_eq!((is_admin(""), is_admin("-issuer"), devices()), (false, false, 1), "{step:?}");
+            assert_eq!(
+                (is_admin(""), is_admin("-issuer"), devices()),
+                (false, false, 1),
+                "{step:?}"
+            );
         }
 
         tap.open();
         succeed(&mut init());
         assert_eq!(files_in(&place.join("new")), FILES);
-        assert_eq!((is_admin(""), is_admin("-issuer"), devices()), (true, false, 1), "{step:?}");
+        assert_eq!(
+            (is_admin(""), is_admin("-issuer"), devices()),
+            (true, false, 1),
+            "{step:?}"
+        );
     }
 }
 
 #[test]
 fn init_clears_away_only_the_files_that_a_killed_run_left() {
-    let (place, name, token_file) = (folder("init"), unique("safety"), secret_file(&home().admin.token));
-    let flags =
-        ["init", "--url", &home().synapse.url, "--admin-token-file", &token_file, "--service-user", &name];
+    let (place, name, token_file) = (
+        folder("init"),
+        unique("safety"),
+        secret_file(&home().admin.token),
+    );
+    let flags = [
+        "init",
+        "--url",
+        &home().synapse.url,
+        "--admin-token-file",
+        &token_file,
+        "--service-user",
+        &name,
+    ];
     fs::write(place.join("token"), "somebody's").unwrap();
     assert!(fail(&mut astrocyte(&place, &flags)).contains("token exists already"));
-    assert_eq!(fs::read_to_string(place.join("token")).unwrap(), "somebody's");
+    assert_eq!(
+        fs::read_to_string(place.join("token")).unwrap(),
+        "somebody's"
+    );
     fs::remove_file(place.join("token")).unwrap();
 
     // The last step fails: the store cannot be opened.
@@ -179,7 +312,10 @@ fn init_clears_away_only_the_files_that_a_killed_run_left() {
     assert!(fail(&mut astrocyte(&place, &flags)).contains("cannot create the store"));
     assert_eq!(files_in(&place), ["astrocyte.db"]);
     assert_eq!(
-        home().synapse.admin_get(&format!("v2/users/@{name}:{}", home().synapse.name)).ok()["admin"],
+        home()
+            .synapse
+            .admin_get(&format!("v2/users/@{name}:{}", home().synapse.name))
+            .ok()["admin"],
         false
     );
     fs::remove_dir(place.join("astrocyte.db")).unwrap();
@@ -197,27 +333,53 @@ fn init_takes_a_service_token_where_synapse_has_no_account_validity_route() {
     // As with Matrix Authentication Service.
     let synapse = Mock::start(|request, wire| {
         if request.line.contains("account_validity") {
-            return wire
-                .reply_json(404, json!({ "errcode": "M_UNRECOGNIZED", "error": "Unrecognized request" }));
+            return wire.reply_json(
+                404,
+                json!({ "errcode": "M_UNRECOGNIZED", "error": "Unrecognized request" }),
+            );
         }
         wire.reply_json(200, json!({ "user_id": "@service:example.org" }));
     });
     let place = folder("init");
     succeed(&mut astrocyte(
         &place,
-        &["init", "--url", &synapse.url, "--service-token-file", &secret_file("mct_token")],
+        &[
+            "init",
+            "--url",
+            &synapse.url,
+            "--service-token-file",
+            &secret_file("mct_token"),
+        ],
     ));
     assert_eq!(files_in(&place), FILES);
-    assert_eq!(fs::read_to_string(place.join("token")).unwrap(), "mct_token\n");
+    assert_eq!(
+        fs::read_to_string(place.join("token")).unwrap(),
+        "mct_token\n"
+    );
 }
 
 #[test]
 fn init_in_another_folder_replaces_a_token_that_was_ended() {
-    let (synapse, name, token_file) = (&home().synapse, unique("safety"), secret_file(&home().admin.token));
-    let flags = ["init", "--url", &synapse.url, "--admin-token-file", &token_file, "--service-user", &name];
+    let (synapse, name, token_file) = (
+        &home().synapse,
+        unique("safety"),
+        secret_file(&home().admin.token),
+    );
+    let flags = [
+        "init",
+        "--url",
+        &synapse.url,
+        "--admin-token-file",
+        &token_file,
+        "--service-user",
+        &name,
+    ];
     let [old, new] = [folder("init"), folder("init")];
     succeed(&mut astrocyte(&old, &flags));
-    synapse.admin_put(&format!("v2/users/@{name}-issuer:{}", synapse.name), json!({ "deactivated": true }));
+    synapse.admin_put(
+        &format!("v2/users/@{name}-issuer:{}", synapse.name),
+        json!({ "deactivated": true }),
+    );
     succeed(&mut astrocyte(&new, &flags));
     succeed(&mut astrocyte(&new, &["report", "list"]));
     assert!(fail(&mut astrocyte(&old, &["report", "list"])).contains("M_UNKNOWN_TOKEN"));

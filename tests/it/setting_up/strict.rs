@@ -15,7 +15,12 @@ pub struct Strict {
 /// A token for `user` that does not expire.
 fn lasting(admin: &User, user: &User) -> User {
     user.with_token(
-        &admin.post(&format!("/_synapse/admin/v1/users/{}/login", user.id), json!({})).ok()["access_token"]
+        &admin
+            .post(
+                &format!("/_synapse/admin/v1/users/{}/login", user.id),
+                json!({}),
+            )
+            .ok()["access_token"]
             .text(),
     )
 }
@@ -23,7 +28,12 @@ fn lasting(admin: &User, user: &User) -> User {
 fn create(admin: &User, name: &str, account: Value) -> User {
     let mut user = admin.clone();
     user.id = format!("@{name}:{}", admin.id.split_once(':').unwrap().1);
-    assert_eq!(admin.put(&format!("/_synapse/admin/v2/users/{}", user.id), account).status, 201);
+    assert_eq!(
+        admin
+            .put(&format!("/_synapse/admin/v2/users/{}", user.id), account)
+            .status,
+        201
+    );
     lasting(admin, &user)
 }
 
@@ -59,7 +69,11 @@ pub fn strict() -> &'static Strict {
         let expired = synapse.register("expired", false);
         let first = synapse.register("first", true);
         // The limit on users does not apply to a support account.
-        let root = create(&first, "root", json!({ "admin": true, "user_type": "support" }));
+        let root = create(
+            &first,
+            "root",
+            json!({ "admin": true, "user_type": "support" }),
+        );
         set_expiry(&first, &root, 1 << 45);
         synapse.set_root(root);
         let root = synapse.root();
@@ -69,12 +83,18 @@ pub fn strict() -> &'static Strict {
         lasting(root, &expired).post("/pushers/set", pusher).ok();
         // `first` is the one active user that Synapse allows.
         let late = create(root, "late", json!({ "admin": true }));
-        let login = late.post(&format!("/_synapse/admin/v1/users/{}/login", expired.id), json!({}));
+        let login = late.post(
+            &format!("/_synapse/admin/v1/users/{}/login", expired.id),
+            json!({}),
+        );
         assert_eq!(login.json["errcode"], "M_RESOURCE_LIMIT_EXCEEDED");
 
         let place = folder("init");
         fs::write(place.join("admin"), &root.token).unwrap();
-        succeed(&mut astrocyte(&place, &["init", "--url", &synapse.url, "--admin-token-file", "admin"]));
+        succeed(&mut astrocyte(
+            &place,
+            &["init", "--url", &synapse.url, "--admin-token-file", "admin"],
+        ));
         let token = fs::read_to_string(place.join("token")).unwrap();
         let mut service = root.with_token(token.trim());
         service.id = format!("@astrocyte:{}", synapse.name);
@@ -86,7 +106,11 @@ pub fn strict() -> &'static Strict {
             younger.get("/account/whoami").json["errcode"] == "ORG_MATRIX_EXPIRED_ACCOUNT"
         });
         assert_eq!(first.get("/account/whoami").json["soft_logout"], true);
-        Strict { synapse, sidecar, expired }
+        Strict {
+            synapse,
+            sidecar,
+            expired,
+        }
     });
     &STRICT
 }

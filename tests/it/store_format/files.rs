@@ -16,8 +16,13 @@ fn path(sidecar: &Sidecar, name: &str) -> String {
 
 /// The names of the store's file and of those beside it that start like it.
 fn files(sidecar: &Sidecar) -> Vec<String> {
-    let names = fs::read_dir(&sidecar.folder).unwrap().map(|file| file.unwrap().file_name());
-    names.map(|name| name.into_string().unwrap()).filter(|name| name.starts_with("astrocyte.db")).collect()
+    let names = fs::read_dir(&sidecar.folder)
+        .unwrap()
+        .map(|file| file.unwrap().file_name());
+    names
+        .map(|name| name.into_string().unwrap())
+        .filter(|name| name.starts_with("astrocyte.db"))
+        .collect()
 }
 
 /// Blocks a new room through the server.
@@ -29,7 +34,12 @@ fn block(sidecar: &Sidecar) -> String {
 
 /// The rooms whose blocks are in the audit log, oldest first.
 fn blocks(sidecar: &Sidecar) -> Vec<String> {
-    sidecar.run(&["audit", "room.block"]).list().iter().map(|entry| entry["subject"].text()).collect()
+    sidecar
+        .run(&["audit", "room.block"])
+        .list()
+        .iter()
+        .map(|entry| entry["subject"].text())
+        .collect()
 }
 
 fn unstarted(settings: &str) -> Sidecar {
@@ -38,10 +48,17 @@ fn unstarted(settings: &str) -> Sidecar {
 
 /// Runs `work` while another program has the store open, and has run `sql` on it.
 fn while_open<T>(sidecar: &Sidecar, sql: &'static str, work: impl FnOnce() -> T) -> T {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap();
     let url = format!("sqlite://{}", store_of(sidecar).display());
-    let mut connection = runtime.block_on(sqlx::SqliteConnection::connect(&url)).unwrap();
-    runtime.block_on(sqlx::raw_sql(sql).execute(&mut connection)).unwrap();
+    let mut connection = runtime
+        .block_on(sqlx::SqliteConnection::connect(&url))
+        .unwrap();
+    runtime
+        .block_on(sqlx::raw_sql(sql).execute(&mut connection))
+        .unwrap();
     let outcome = work();
     runtime.block_on(connection.close()).unwrap();
     outcome
@@ -56,12 +73,14 @@ fn kill_with_a_log(sidecar: &Sidecar) -> String {
         let room = block(sidecar);
         sidecar.kill();
         // Copied by another process, since closing the file here would drop the reader's locks.
-        saved
-            .iter()
-            .for_each(|(file, copy)| drop(succeed(std::process::Command::new("cp").args([file, copy]))));
+        saved.iter().for_each(|(file, copy)| {
+            drop(succeed(std::process::Command::new("cp").args([file, copy])))
+        });
         room
     });
-    saved.iter().for_each(|(file, copy)| fs::rename(copy, file).unwrap());
+    saved
+        .iter()
+        .for_each(|(file, copy)| fs::rename(copy, file).unwrap());
     room
 }
 
@@ -100,9 +119,14 @@ fn a_backup_of_a_running_server_restores_once_it_has_stopped() {
 
     let previous = sidecar.run(&restore)["previous"].text();
     assert_eq!(blocks(&sidecar), [first.as_str()]);
-    assert_eq!(sidecar.run(&["audit", "store.restore"])[0]["subject"], backup);
+    assert_eq!(
+        sidecar.run(&["audit", "store.restore"])[0]["subject"],
+        backup
+    );
     assert_eq!(files(&sidecar).len(), 2, "{:?}", files(&sidecar));
-    let refusal = while_open(&sidecar, "SELECT * FROM audit", || fail(&mut sidecar.command(&restore)));
+    let refusal = while_open(&sidecar, "SELECT * FROM audit", || {
+        fail(&mut sidecar.command(&restore))
+    });
     assert!(refusal.contains("is in use"), "{refusal}");
 
     sidecar.run(&["store", "restore", &previous]);
@@ -130,31 +154,51 @@ fn a_log_is_replayed_over_its_own_file_and_over_no_other() {
         sidecar.boot();
         assert_eq!(blocks(&sidecar), expected);
     }
-    assert_eq!(files(&sidecar).iter().filter(|name| name.contains("-wal.stale-")).count(), 2);
+    assert_eq!(
+        files(&sidecar)
+            .iter()
+            .filter(|name| name.contains("-wal.stale-"))
+            .count(),
+        2
+    );
 }
 
 #[test]
 fn a_damaged_file_is_neither_served_nor_restored_from() {
     let sidecar = home().another("");
-    let (room, backup, bad) = (block(&sidecar), path(&sidecar, "backup.db"), path(&sidecar, "bad.db"));
+    let (room, backup, bad) = (
+        block(&sidecar),
+        path(&sidecar, "backup.db"),
+        path(&sidecar, "bad.db"),
+    );
     sidecar.run(&["store", "backup", &backup]);
     sidecar.stop();
     let whole = fs::read(store_of(&sidecar)).unwrap();
     let mut overwritten = whole.clone();
     // The last pages belong to tables that a start does not read.
     overwritten[whole.len() - 3 * 4096..].fill(0x55);
-    let damaged = [overwritten, whole[..whole.len() / 2].to_vec(), b"not a database".repeat(50)];
+    let damaged = [
+        overwritten,
+        whole[..whole.len() / 2].to_vec(),
+        b"not a database".repeat(50),
+    ];
     for bytes in damaged.iter().chain([&Vec::new()]) {
         fs::write(&bad, bytes).unwrap();
         let refusal = fail(&mut sidecar.command(&["store", "restore", &bad]));
-        assert!(refusal.contains("nothing was restored") && refusal.contains("bad.db"), "{refusal}");
+        assert!(
+            refusal.contains("nothing was restored") && refusal.contains("bad.db"),
+            "{refusal}"
+        );
         assert!(fs::read(store_of(&sidecar)).unwrap() == whole);
         assert_eq!(files(&sidecar), ["astrocyte.db"]);
     }
     for bytes in damaged {
         fs::write(store_of(&sidecar), &bytes).unwrap();
         let refusal = fail(&mut sidecar.command(&[]));
-        assert!(refusal.contains("is damaged") && refusal.contains("store restore"), "{refusal}");
+        assert!(
+            refusal.contains("is damaged") && refusal.contains("store restore"),
+            "{refusal}"
+        );
         assert!(fs::read(store_of(&sidecar)).unwrap() == bytes);
         sidecar.run(&["store", "restore", &backup]);
         assert_eq!(blocks(&sidecar), [room.as_str()]);
@@ -164,7 +208,10 @@ fn a_damaged_file_is_neither_served_nor_restored_from() {
 #[test]
 fn no_command_creates_a_store() {
     let database = Postgres::shared().database();
-    let (sqlite, postgres) = (unstarted(""), unstarted(&format!("[store]\nurl = '{database}'")));
+    let (sqlite, postgres) = (
+        unstarted(""),
+        unstarted(&format!("[store]\nurl = '{database}'")),
+    );
     for sidecar in [&sqlite, &postgres] {
         for command in [
             &["audit"][..],
@@ -172,7 +219,12 @@ fn no_command_creates_a_store() {
             &["report", "list"],
             &["room", "list-blocked"],
             &["room", "block", "!never:example.org"],
-            &["store", "migrate", "--to", &format!("sqlite:{}", path(sidecar, "astrocyte.db.new"))],
+            &[
+                "store",
+                "migrate",
+                "--to",
+                &format!("sqlite:{}", path(sidecar, "astrocyte.db.new")),
+            ],
         ] {
             let refusal = fail(&mut sidecar.command(command));
             assert!(refusal.contains("there is no"), "{refusal}");

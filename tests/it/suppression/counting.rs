@@ -17,12 +17,25 @@ struct Follower<'a> {
 
 impl<'a> Follower<'a> {
     fn new(user: &'a User) -> Self {
-        let filter = user.post(&format!("/user/{}/filter", user.id), json!({})).ok()["filter_id"].text();
-        Self { user, filter, since: user.direct().sync()["next_batch"].text() }
+        let filter = user
+            .post(&format!("/user/{}/filter", user.id), json!({}))
+            .ok()["filter_id"]
+            .text();
+        Self {
+            user,
+            filter,
+            since: user.direct().sync()["next_batch"].text(),
+        }
     }
 
     fn sync(&mut self) -> Value {
-        let sync = self.user.get(&format!("/sync?filter={}&since={}", self.filter, self.since)).ok();
+        let sync = self
+            .user
+            .get(&format!(
+                "/sync?filter={}&since={}",
+                self.filter, self.since
+            ))
+            .ok();
         self.since = sync["next_batch"].text();
         sync
     }
@@ -30,31 +43,56 @@ impl<'a> Follower<'a> {
 
 #[test]
 fn a_receipt_for_a_thread_of_spam_leaves_the_real_mention_beside_it() {
-    let Chat { owner, sender, reader, room } = &Chat::on(&home().sidecar);
+    let Chat {
+        owner,
+        sender,
+        reader,
+        room,
+    } = &Chat::on(&home().sidecar);
     let mut follower = Follower::new(reader);
     let real = owner.send(room, mention(reader, 0));
     let spam = sender.send(room, in_thread(&real, mention(reader, 20)));
     assert_eq!(counts(&follower.sync(), room), [1, 1]);
-    reader.post(&format!("/rooms/{room}/receipt/m.read/{spam}"), json!({ "thread_id": real })).ok();
-    assert_eq!([counts(&follower.sync(), room), counts(&reader.sync(), room)], [[1, 1]; 2]);
+    reader
+        .post(
+            &format!("/rooms/{room}/receipt/m.read/{spam}"),
+            json!({ "thread_id": real }),
+        )
+        .ok();
+    assert_eq!(
+        [counts(&follower.sync(), room), counts(&reader.sync(), room)],
+        [[1, 1]; 2]
+    );
 }
 
 #[test]
 fn redacted_spam_cancels_no_real_message() {
     let chat = Chat::on(&home().sidecar);
-    let Chat { owner, reader, room, .. } = &chat;
+    let Chat {
+        owner,
+        reader,
+        room,
+        ..
+    } = &chat;
     let mut follower = Follower::new(reader);
     owner.say(room, "old and unread");
     let spam = [chat.spam(), chat.spam()];
     assert_eq!(counts(&follower.sync(), room), [1, 0]);
-    owner.post(&format!("/rooms/{room}/redact/{}", spam[0]), json!({})).ok();
+    owner
+        .post(&format!("/rooms/{room}/redact/{}", spam[0]), json!({}))
+        .ok();
     assert_eq!(counts(&follower.sync(), room), [1, 0]);
-    owner.post(&format!("/rooms/{room}/redact/{}", spam[1]), json!({})).ok();
+    owner
+        .post(&format!("/rooms/{room}/redact/{}", spam[1]), json!({}))
+        .ok();
     owner.say(room, "new");
     // Synapse goes on counting a redacted event that it had summed up before.
     let given = counts(&reader.direct().sync(), room);
     for shown in [counts(&follower.sync(), room), counts(&reader.sync(), room)] {
-        assert!((2..=given[0]).contains(&shown[0]) && shown[1] == 0, "{shown:?} of {given:?}");
+        assert!(
+            (2..=given[0]).contains(&shown[0]) && shown[1] == 0,
+            "{shown:?} of {given:?}"
+        );
     }
 }
 
@@ -71,7 +109,10 @@ fn a_sliding_sync_brings_no_spam_back() {
     assert!(execute(&store, age));
     sidecar.boot();
     for real in 1..3 {
-        assert!(is_marked(&chat.reader.sliding_sync()["rooms"][&chat.room]["timeline"], &spam));
+        assert!(is_marked(
+            &chat.reader.sliding_sync()["rooms"][&chat.room]["timeline"],
+            &spam
+        ));
         chat.owner.say(&chat.room, &unique("real"));
         assert_eq!(
             [follower.sync(), chat.reader.sync()].map(|sync| counts(&sync, &chat.room)),
@@ -82,8 +123,18 @@ fn a_sliding_sync_brings_no_spam_back() {
 
 #[test]
 fn spam_that_never_notified_a_user_hides_nothing_of_theirs() {
-    let Chat { owner, sender, reader, room } = &Chat::on(&home().sidecar);
-    reader.put(&format!("/pushrules/global/room/{room}"), json!({ "actions": [] })).ok();
+    let Chat {
+        owner,
+        sender,
+        reader,
+        room,
+    } = &Chat::on(&home().sidecar);
+    reader
+        .put(
+            &format!("/pushrules/global/room/{room}"),
+            json!({ "actions": [] }),
+        )
+        .ok();
     let mut follower = Follower::new(reader);
     for real in 1..4 {
         sender.send(room, mention(owner, 20));
@@ -97,7 +148,12 @@ fn successive_syncs_need_no_lookup_and_a_restart_needs_one() {
     let tap = Tap::before(&home().synapse);
     let sidecar = tap.sidecar(&home().synapse, "");
     let chat = Chat::on(&sidecar);
-    let Chat { owner, reader, room, .. } = &chat;
+    let Chat {
+        owner,
+        reader,
+        room,
+        ..
+    } = &chat;
     let mut real = 30;
     for number in 0..real {
         owner.say(room, &format!("unread {number}"));
@@ -113,7 +169,12 @@ fn successive_syncs_need_no_lookup_and_a_restart_needs_one() {
             real += 1;
             assert_eq!(counts(&follower.sync(), room), [real, 0]);
             // A sync that shows another room, or nothing, keeps the thread of tokens.
-            reader.put(&format!("/user/{}/account_data/other", reader.id), json!({ "n": real })).ok();
+            reader
+                .put(
+                    &format!("/user/{}/account_data/other", reader.id),
+                    json!({ "n": real }),
+                )
+                .ok();
             assert!(!follower.sync().has(room));
         }
         assert_eq!(tap.mock.seen("/notifications").len(), lookups);
@@ -133,7 +194,10 @@ fn a_burst_that_overflows_the_timeline_is_counted_exactly() {
             chat.spam();
         }
         let sync = follower.sync();
-        assert_eq!(sync["rooms"]["join"][&chat.room]["timeline"]["limited"], true);
+        assert_eq!(
+            sync["rooms"]["join"][&chat.room]["timeline"]["limited"],
+            true
+        );
         assert_eq!(counts(&sync, &chat.room), [real, real]);
     }
 }

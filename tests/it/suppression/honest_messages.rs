@@ -12,7 +12,8 @@ fn nobodys_first_copy_is_a_repeat_and_a_sixth_is_in_whichever_room() {
     let ([alerts, target], people) = (home().users(), home().users::<8>());
     let mut silent = Vec::new();
     for person in &people {
-        let chat = alerts.create_room(json!({ "is_direct": true, "invite": [person.id, target.id] }));
+        let chat =
+            alerts.create_room(json!({ "is_direct": true, "invite": [person.id, target.id] }));
         for member in [person, &target] {
             member.join(&chat).ok();
         }
@@ -20,13 +21,23 @@ fn nobodys_first_copy_is_a_repeat_and_a_sixth_is_in_whichever_room() {
         assert!(!is_silent(person, &chat, &event));
         silent.push(is_silent(&target, &chat, &event));
     }
-    assert_eq!(silent, [false, false, false, false, false, true, true, true]);
+    assert_eq!(
+        silent,
+        [false, false, false, false, false, true, true, true]
+    );
 }
 
 #[test]
 fn a_repeat_is_new_to_one_who_has_just_joined_or_is_newly_mentioned() {
-    let (Chat { sender, reader, room, .. }, [newcomer, addressee]) =
-        (&Chat::on(&home().sidecar), home().users());
+    let (
+        Chat {
+            sender,
+            reader,
+            room,
+            ..
+        },
+        [newcomer, addressee],
+    ) = (&Chat::on(&home().sidecar), home().users());
     addressee.join(room).ok();
     for _ in 0..6 {
         sender.send(room, copy_of("Your build is ready"));
@@ -44,13 +55,25 @@ fn a_repeat_is_new_to_one_who_has_just_joined_or_is_newly_mentioned() {
 #[test]
 fn messages_that_read_differently_are_no_repeats() {
     let chat = Chat::on(&home().sidecar);
-    let Chat { owner, sender, reader, room } = &chat;
+    let Chat {
+        owner,
+        sender,
+        reader,
+        room,
+    } = &chat;
     let html = |html: String| json!({ "msgtype": "m.text", "body": "", "format": "org.matrix.custom.html", "formatted_body": html });
     let reply = |question: &str| json!({ "msgtype": "m.text", "body": "yes", "m.relates_to": { "m.in_reply_to": { "event_id": question } } });
-    let mut honest: Vec<_> =
-        (0..8).map(|host| sender.send(room, html(format!("<b>db{host}</b> is down")))).collect();
-    let questions: Vec<_> = (0..7).map(|number| owner.say(room, &format!("question {number}?"))).collect();
-    honest.extend(questions.iter().map(|question| sender.send(room, reply(question))));
+    let mut honest: Vec<_> = (0..8)
+        .map(|host| sender.send(room, html(format!("<b>db{host}</b> is down"))))
+        .collect();
+    let questions: Vec<_> = (0..7)
+        .map(|number| owner.say(room, &format!("question {number}?")))
+        .collect();
+    honest.extend(
+        questions
+            .iter()
+            .map(|question| sender.send(room, reply(question))),
+    );
     assert_eq!(chat.marks(reader, &honest), [false; 15]);
 
     for content in [html("<b>buy</b> now".into()), reply("$same")] {
@@ -63,7 +86,12 @@ fn messages_that_read_differently_are_no_repeats() {
 fn whoever_may_notify_the_room_has_no_mention_limit_there_unless_listed() {
     let sidecar = home().another("[suppression]\nmax_mentions = 2\nmax_mentions_per_minute = 30");
     let (chat, elsewhere) = (Chat::on(&sidecar), Chat::on(&sidecar));
-    let Chat { owner, sender, reader, room } = &chat;
+    let Chat {
+        owner,
+        sender,
+        reader,
+        room,
+    } = &chat;
     let by_name = without_mentions(&format!("@room {} {} {}", owner.id, sender.id, reader.id));
     let events = [
         owner.send(room, mention(reader, 23)),
@@ -72,22 +100,34 @@ fn whoever_may_notify_the_room_has_no_mention_limit_there_unless_listed() {
         owner.direct().send(room, mention(reader, 23)),
         sender.send(room, by_name),
     ];
-    assert_eq!(chat.marks(reader, &events), [false, false, false, false, true]);
+    assert_eq!(
+        chat.marks(reader, &events),
+        [false, false, false, false, true]
+    );
 
     // Those mentions do not count against the owner in a room where they are an ordinary member.
     owner.join(&elsewhere.room).ok();
-    let there = [1, 2].map(|others| owner.send(&elsewhere.room, mention(&elsewhere.reader, others)));
+    let there =
+        [1, 2].map(|others| owner.send(&elsewhere.room, mention(&elsewhere.reader, others)));
     assert_eq!(elsewhere.marks(&elsewhere.reader, &there), [false, true]);
 
     // The room's own level for `@room` decides, and a later change of it leaves verdicts as they are.
-    let mut levels = owner.get(&format!("/rooms/{room}/state/m.room.power_levels/")).ok();
+    let mut levels = owner
+        .get(&format!("/rooms/{room}/state/m.room.power_levels/"))
+        .ok();
     levels["notifications"] = json!({ "room": 0 });
     owner.set_state(room, "m.room.power_levels", levels).ok();
     assert_eq!(
-        chat.marks(reader, &[events[4].clone(), sender.send(room, mention(reader, 5))]),
+        chat.marks(
+            reader,
+            &[events[4].clone(), sender.send(room, mention(reader, 5))]
+        ),
         [true, false]
     );
 
     sidecar.reload(&format!("[suppression]\nlisted_senders = ['{}']", owner.id));
-    assert_eq!(chat.marks(reader, &[owner.send(room, mention(reader, 23))]), [true]);
+    assert_eq!(
+        chat.marks(reader, &[owner.send(room, mention(reader, 23))]),
+        [true]
+    );
 }

@@ -13,7 +13,9 @@ const MINUTES: usize = 3;
 const WORDS: &str = "the we will mark may main test build release is not on for with that this works \
     fails again today please review branch value index error thanks why how hope grace bill max page";
 /// Some people are called by ordinary words.
-const NAMES: [&str; 8] = ["Will", "Mark", "May", "Hope", "Grace", "Bill", "Max", "Page"];
+const NAMES: [&str; 8] = [
+    "Will", "Mark", "May", "Hope", "Grace", "Bill", "Max", "Page",
+];
 
 struct Day {
     random: fastrand::Rng,
@@ -32,7 +34,8 @@ impl Day {
 
     fn sentence(&mut self, most: usize) -> String {
         let words: Vec<_> = WORDS.split_whitespace().collect();
-        let chosen = (0..self.random.usize(3..most)).map(|_| words[self.random.usize(..words.len())]);
+        let chosen =
+            (0..self.random.usize(3..most)).map(|_| words[self.random.usize(..words.len())]);
         chosen.collect::<Vec<_>>().join(" ")
     }
 
@@ -47,10 +50,16 @@ impl Day {
             let ids = self.people.iter().map(User::localpart);
             let content = match self.random.u8(..6) {
                 0 => text(["+1", "lol", "thanks"][self.random.usize(..3)]),
-                1 => json!({ "msgtype": "m.text", "body": "look", "m.mentions": { "user_ids": [other.id] } }),
-                2 => without_mentions(&ids.map(|id| format!("{id}@example.org, ")).collect::<String>()),
+                1 => {
+                    json!({ "msgtype": "m.text", "body": "look", "m.mentions": { "user_ids": [other.id] } })
+                }
+                2 => without_mentions(
+                    &ids.map(|id| format!("{id}@example.org, "))
+                        .collect::<String>(),
+                ),
                 3 => without_mentions(
-                    &ids.map(|id| format!("let {id} = lookup(table, other);\n")).collect::<String>(),
+                    &ids.map(|id| format!("let {id} = lookup(table, other);\n"))
+                        .collect::<String>(),
                 ),
                 _ => without_mentions(&self.sentence(120)),
             };
@@ -67,7 +76,10 @@ impl Day {
                 true => json!({ "m.in_reply_to": { "event_id": question } }),
                 false => json!({ "rel_type": "m.thread", "event_id": question }),
             };
-            helper.send(&self.room, json!({ "msgtype": "m.text", "body": "yes", "m.relates_to": relation }));
+            helper.send(
+                &self.room,
+                json!({ "msgtype": "m.text", "body": "yes", "m.relates_to": relation }),
+            );
         }
     }
 
@@ -76,7 +88,8 @@ impl Day {
             self.bot.say(chat, "Database is down");
             let html = format!("<b>FIRING</b> db{host}");
             let alert = json!({ "msgtype": "m.text", "body": "", "format": "org.matrix.custom.html", "formatted_body": html });
-            let relation = json!({ "rel_type": "m.replace", "event_id": self.bot.send(&self.room, alert) });
+            let relation =
+                json!({ "rel_type": "m.replace", "event_id": self.bot.send(&self.room, alert) });
             let edit = json!({ "msgtype": "m.text", "body": "* resolved", "m.new_content": text("resolved"), "m.relates_to": relation });
             self.bot.send(&self.room, edit);
         }
@@ -86,7 +99,8 @@ impl Day {
     fn bridge(&mut self) {
         for (number, name) in NAMES.into_iter().enumerate() {
             let mut content = text("Happy birthday");
-            content["com.beeper.per_message_profile"] = json!({ "id": number, "displayname": name });
+            content["com.beeper.per_message_profile"] =
+                json!({ "id": number, "displayname": name });
             self.bot.send(&self.room, content);
         }
     }
@@ -103,14 +117,23 @@ impl Day {
     fn media(&mut self) {
         let sender = self.person();
         for _ in 0..7 {
-            let image = json!({ "msgtype": "m.image", "body": "image.png", "url": unique("mxc://x/") });
+            let image =
+                json!({ "msgtype": "m.image", "body": "image.png", "url": unique("mxc://x/") });
             sender.send(&self.room, image);
         }
-        self.send_event(&sender, "m.sticker", json!({ "body": "cat", "url": "mxc://x/cat", "info": {} }));
+        self.send_event(
+            &sender,
+            "m.sticker",
+            json!({ "body": "cat", "url": "mxc://x/cat", "info": {} }),
+        );
     }
 
     fn announcement(&mut self) {
-        let everyone: Vec<_> = self.people.iter().map(|person| person.id.as_str()).collect();
+        let everyone: Vec<_> = self
+            .people
+            .iter()
+            .map(|person| person.id.as_str())
+            .collect();
         let mut content = without_mentions(&format!("@room {}", everyone.join(" ")));
         self.admin.send(&self.room, content.clone());
         content["m.mentions"] = json!({ "room": true, "user_ids": everyone });
@@ -120,22 +143,46 @@ impl Day {
 
 #[test]
 fn nothing_in_it_is_silenced_at_the_defaults() {
-    let (sidecar, gateway) = (home().another(RELAY), Mock::answering(json!({ "rejected": [] })));
+    let (sidecar, gateway) = (
+        home().another(RELAY),
+        Mock::answering(json!({ "rejected": [] })),
+    );
     let [admin, bot] = home().users().map(|user| user.via(&sidecar));
     let people = Vec::from(home().users::<24>().map(|user| user.via(&sidecar)));
     for (person, name) in people.iter().zip(NAMES) {
-        person.put(&format!("/profile/{}/displayname", person.id), json!({ "displayname": name })).ok();
+        person
+            .put(
+                &format!("/profile/{}/displayname", person.id),
+                json!({ "displayname": name }),
+            )
+            .ok();
     }
     let room = admin.room_with(&people.iter().chain([&bot]).collect::<Vec<_>>());
-    let on_call = people[..7].iter().map(|person| bot.room_with(&[person])).collect();
+    let on_call = people[..7]
+        .iter()
+        .map(|person| bot.room_with(&[person]))
+        .collect();
     let (reader, spammer) = (people[6].clone(), people[23].clone());
     set_pusher(&reader, &gateway, "relayed", None);
     set_pusher(&reader.direct(), &gateway, "direct", None);
 
-    let mut day =
-        Day { random: fastrand::Rng::with_seed(4184), room: room.clone(), admin, people, bot, on_call };
-    let mut scenes =
-        [Day::chat, Day::answers, Day::alerts, Day::bridge, Day::poll, Day::media, Day::announcement];
+    let mut day = Day {
+        random: fastrand::Rng::with_seed(4184),
+        room: room.clone(),
+        admin,
+        people,
+        bot,
+        on_call,
+    };
+    let mut scenes = [
+        Day::chat,
+        Day::answers,
+        Day::alerts,
+        Day::bridge,
+        Day::poll,
+        Day::media,
+        Day::announcement,
+    ];
     for minute in 0..MINUTES {
         if minute > 0 {
             sidecar.restart();
@@ -145,10 +192,26 @@ fn nothing_in_it_is_silenced_at_the_defaults() {
             scene(&mut day);
         }
         let last = day.admin.say(&room, &unique("end of a minute"));
-        assert_eq!(pushed(&gateway, "relayed", &last), pushed(&gateway, "direct", &last));
-        assert_eq!(counts(&reader.sync(), &room), counts(&reader.direct().sync(), &room));
-        for detector in ["mentions", "spread_mentions", "repeats", "marked", "lookup_failed"] {
-            assert_eq!(sidecar.metric(&format!("decision=\"{detector}\"")), 0.0, "{detector}");
+        assert_eq!(
+            pushed(&gateway, "relayed", &last),
+            pushed(&gateway, "direct", &last)
+        );
+        assert_eq!(
+            counts(&reader.sync(), &room),
+            counts(&reader.direct().sync(), &room)
+        );
+        for detector in [
+            "mentions",
+            "spread_mentions",
+            "repeats",
+            "marked",
+            "lookup_failed",
+        ] {
+            assert_eq!(
+                sidecar.metric(&format!("decision=\"{detector}\"")),
+                0.0,
+                "{detector}"
+            );
         }
     }
     let everyone: Vec<_> = day.people.iter().map(User::localpart).collect();

@@ -15,10 +15,23 @@ fn rule_in(account_data: &Value) -> &Value {
 fn a_client_that_was_already_syncing_has_the_rule_by_its_first_marked_event() {
     let chat = Chat::on(&home().sidecar);
     let reader = &chat.reader;
-    reader.direct().put("/pushrules/global/content/own", json!({ "pattern": "x", "actions": [] })).ok();
-    let sync = |earlier: &Value| reader.get(&format!("/sync?since={}", earlier["next_batch"].text())).ok();
-    let slide =
-        |earlier: &Value| reader.try_sliding_sync(&format!("pos={}", encode(&earlier["pos"].text()))).ok();
+    reader
+        .direct()
+        .put(
+            "/pushrules/global/content/own",
+            json!({ "pattern": "x", "actions": [] }),
+        )
+        .ok();
+    let sync = |earlier: &Value| {
+        reader
+            .get(&format!("/sync?since={}", earlier["next_batch"].text()))
+            .ok()
+    };
+    let slide = |earlier: &Value| {
+        reader
+            .try_sliding_sync(&format!("pos={}", encode(&earlier["pos"].text())))
+            .ok()
+    };
     let (before, position) = (reader.direct().sync(), reader.direct().sliding_sync());
 
     chat.owner.say(&chat.room, "ordinary");
@@ -26,10 +39,14 @@ fn a_client_that_was_already_syncing_has_the_rule_by_its_first_marked_event() {
     assert!(!ordinary.has("m.push_rules"));
     chat.spam();
     let (first, first_sliding) = (sync(&ordinary), slide(&position));
-    for account_data in
-        [&first["account_data"]["events"], &first_sliding["extensions"]["account_data"]["global"]]
-    {
-        assert_eq!(account_data.find("type", "m.push_rules")["content"], reader.get("/pushrules/").ok());
+    for account_data in [
+        &first["account_data"]["events"],
+        &first_sliding["extensions"]["account_data"]["global"],
+    ] {
+        assert_eq!(
+            account_data.find("type", "m.push_rules")["content"],
+            reader.get("/pushrules/").ok()
+        );
         assert_eq!(rule_in(account_data)["enabled"], true);
     }
     // A reply that was lost brings it again, and the next one does not.
@@ -42,26 +59,47 @@ fn a_client_that_was_already_syncing_has_the_rule_by_its_first_marked_event() {
 
 #[test]
 fn a_user_who_switches_the_rule_off_gets_spam_as_synapse_gives_it() {
-    let (sidecar, gateway) = (home().another(RELAY), Mock::answering(json!({ "rejected": [] })));
+    let (sidecar, gateway) = (
+        home().another(RELAY),
+        Mock::answering(json!({ "rejected": [] })),
+    );
     let (chat, bystander) = (Chat::on(&sidecar), home().user().via(&sidecar));
     let Chat { reader, room, .. } = &chat;
     bystander.join(room).ok();
     set_pusher(reader, &gateway, "key", None);
-    let (laptop, path) = (reader.new_device(), format!("/pushrules/global/override/{RULE}/enabled"));
+    let (laptop, path) = (
+        reader.new_device(),
+        format!("/pushrules/global/override/{RULE}/enabled"),
+    );
     let (before, own_rules) = (laptop.sync(), reader.direct().get("/pushrules/").ok());
 
     reader.put(&path, json!({ "enabled": false })).ok();
     sidecar.restart();
     assert_eq!(reader.get(&path).ok(), json!({ "enabled": false }));
-    assert_eq!(reader.get("/pushrules/global/override/").ok().find("rule_id", RULE)["enabled"], false);
-    assert_eq!(rule_in(&laptop.sync_since(&before)["account_data"]["events"])["enabled"], false);
+    assert_eq!(
+        reader
+            .get("/pushrules/global/override/")
+            .ok()
+            .find("rule_id", RULE)["enabled"],
+        false
+    );
+    assert_eq!(
+        rule_in(&laptop.sync_since(&before)["account_data"]["events"])["enabled"],
+        false
+    );
     assert_eq!(reader.direct().get("/pushrules/").ok(), own_rules);
     let spam = [chat.spam()];
     pushed(&gateway, "key", &spam[0]);
-    assert_eq!([chat.marks(reader, &spam), chat.marks(&bystander, &spam)], [[false], [true]]);
+    assert_eq!(
+        [chat.marks(reader, &spam), chat.marks(&bystander, &spam)],
+        [[false], [true]]
+    );
     assert_eq!(counts(&reader.sync(), room), [1, 1]);
     assert!(reader.get("/notifications").ok().has(&spam[0]));
 
     reader.put(&path, json!(true)).ok();
-    assert_eq!((chat.marks(reader, &spam), counts(&reader.sync(), room)), (vec![true], [0, 0]));
+    assert_eq!(
+        (chat.marks(reader, &spam), counts(&reader.sync(), room)),
+        (vec![true], [0, 0])
+    );
 }

@@ -22,14 +22,24 @@ fn in_path(room: &str) -> String {
 }
 
 fn wait_for_deferred_pushes(sidecar: &Sidecar, count: f64) {
-    until("a push to be deferred", || sidecar.metric("push_deferred") >= count);
+    until("a push to be deferred", || {
+        sidecar.metric("push_deferred") >= count
+    });
 }
 
 #[test]
 fn only_the_pushes_of_a_slow_rooms_long_texts_wait_for_its_members() {
-    let ((tap, sidecar), gateway) = (tapped("max_mentions = 3"), Mock::answering(json!({ "rejected": [] })));
+    let ((tap, sidecar), gateway) = (
+        tapped("max_mentions = 3"),
+        Mock::answering(json!({ "rejected": [] })),
+    );
     let (chat, fourth) = (Chat::on(&sidecar), home().user());
-    let Chat { owner, sender, reader, room } = &chat;
+    let Chat {
+        owner,
+        sender,
+        reader,
+        room,
+    } = &chat;
     let elsewhere = owner.room_with(&[reader]);
     fourth.via(&sidecar).join(room).ok();
     set_pusher(reader, &gateway, "key", Some("event_id_only"));
@@ -39,25 +49,45 @@ fn only_the_pushes_of_a_slow_rooms_long_texts_wait_for_its_members() {
     pushed(&gateway, "key", &short);
     assert!(tap.mock.seen(MEMBERS).is_empty());
 
-    let names = [owner, sender, reader, &fourth].map(User::localpart).join(" ");
+    let names = [owner, sender, reader, &fourth]
+        .map(User::localpart)
+        .join(" ");
     let spam = sender.send(room, without_mentions(&names));
-    let honest = sender.send(room, without_mentions("a long text that names no member at all"));
+    let honest = sender.send(
+        room,
+        without_mentions("a long text that names no member at all"),
+    );
     let unrelated = owner.say(&elsewhere, "another room");
     let early = pushed(&gateway, "key", &unrelated);
     assert!(!early.contains(&spam) && !early.contains(&honest));
-    assert_eq!(chat.marks(reader, &[spam.clone(), honest.clone()]), [false, false]);
+    assert_eq!(
+        chat.marks(reader, &[spam.clone(), honest.clone()]),
+        [false, false]
+    );
 
     tap.open();
-    until("the spam's push to be dropped", || sidecar.metric("push_dropped") == 1.0);
+    until("the spam's push to be dropped", || {
+        sidecar.metric("push_dropped") == 1.0
+    });
     assert!(!pushed(&gateway, "key", &honest).contains(&spam));
-    until("the marker", || chat.marks(reader, &[spam.clone(), honest.clone()]) == [true, false]);
+    until("the marker", || {
+        chat.marks(reader, &[spam.clone(), honest.clone()]) == [true, false]
+    });
     assert_eq!(tap.mock.seen(MEMBERS).len(), 1);
 }
 
 #[test]
 fn a_deferred_push_outlasts_a_kill_and_is_stored_sealed() {
-    let ((tap, sidecar), gateway) = (tapped("max_mentions = 3"), Mock::answering(json!({ "rejected": [] })));
-    let Chat { sender, reader, room, .. } = &Chat::on(&sidecar);
+    let ((tap, sidecar), gateway) = (
+        tapped("max_mentions = 3"),
+        Mock::answering(json!({ "rejected": [] })),
+    );
+    let Chat {
+        sender,
+        reader,
+        room,
+        ..
+    } = &Chat::on(&sidecar);
     set_pusher(reader, &gateway, "key", None);
     tap.set(Trap::Before, &[MEMBERS]);
     let event = sender.send(room, without_mentions("the database is down again"));
@@ -70,7 +100,12 @@ fn a_deferred_push_outlasts_a_kill_and_is_stored_sealed() {
     assert!(execute(&store, make_due));
     sidecar.boot();
     pushed(&gateway, "key", &event);
-    assert!(gateway.seen("key").iter().any(|push| push.json().has("the database is down again")));
+    assert!(
+        gateway
+            .seen("key")
+            .iter()
+            .any(|push| push.json().has("the database is down again"))
+    );
     tap.open();
 }
 
@@ -80,32 +115,64 @@ fn a_slow_room_holds_up_no_transaction() {
     let (chat, far, synapse) = (Chat::on(&sidecar), remote().user(), &home().synapse);
     let other = chat.owner.room_with(&[&chat.reader]);
     for room in [&chat.room, &other] {
-        far.post(&format!("/join/{room}?server_name={}", synapse.name), json!({})).ok();
+        far.post(
+            &format!("/join/{room}?server_name={}", synapse.name),
+            json!({}),
+        )
+        .ok();
         far.direct().get(&format!("/rooms/{room}/members")).ok();
     }
     let long = |index: usize| without_mentions(&format!("{index} {}", "word ".repeat(30)));
-    let mut events: Vec<_> =
-        (0..4).map(|index| next_pdu(&remote().synapse, &chat.room, &far, long(index))).collect();
-    events.push(next_pdu(&remote().synapse, &other, &far, mention(&chat.reader, 20)));
+    let mut events: Vec<_> = (0..4)
+        .map(|index| next_pdu(&remote().synapse, &chat.room, &far, long(index)))
+        .collect();
+    events.push(next_pdu(
+        &remote().synapse,
+        &other,
+        &far,
+        mention(&chat.reader, 20),
+    ));
     let (ids, pdus): (Vec<_>, Vec<_>) = events.into_iter().unzip();
 
     tap.set(Trap::Before, &[&in_path(&chat.room), "/state"]);
     let body = json!({ "origin": remote().synapse.name, "origin_server_ts": 1, "pdus": pdus });
     let path = format!("/v1/send/{}", unique("slow"));
-    remote().synapse.federate_at(&sidecar.url, &remote().synapse.name, synapse, "PUT", &path, body).ok();
+    remote()
+        .synapse
+        .federate_at(
+            &sidecar.url,
+            &remote().synapse.name,
+            synapse,
+            "PUT",
+            &path,
+            body,
+        )
+        .ok();
     synapse.wait_for(&other, &ids[4]);
-    until("the other room's verdict", || is_marked(timeline(&chat.reader.sync(), &other), &ids[4]));
+    until("the other room's verdict", || {
+        is_marked(timeline(&chat.reader.sync(), &other), &ids[4])
+    });
     tap.wait_until_caught(1);
     tap.open();
 }
 
 #[test]
 fn no_lookup_of_suppressions_holds_up_a_send_or_a_sync() {
-    for lookup in ["/account/whoami", "/state?", "/notifications", "/filter/", "/pushrules", "set_presence"] {
+    for lookup in [
+        "/account/whoami",
+        "/state?",
+        "/notifications",
+        "/filter/",
+        "/pushrules",
+        "set_presence",
+    ] {
         let (tap, sidecar) = tapped("");
         let chat = Chat::on(&home().sidecar);
         let (sender, reader) = (chat.sender.via(&sidecar), chat.reader.via(&sidecar));
-        let filter = reader.post(&format!("/user/{}/filter", reader.id), json!({})).ok()["filter_id"].text();
+        let filter = reader
+            .post(&format!("/user/{}/filter", reader.id), json!({}))
+            .ok()["filter_id"]
+            .text();
         let mut since = reader.direct().sync()["next_batch"].text();
         sender.direct().send(&chat.room, mention(&reader, 20));
         sender.direct().say(&chat.room, "real");
@@ -116,9 +183,14 @@ fn no_lookup_of_suppressions_holds_up_a_send_or_a_sync() {
             sender.send(&chat.room, mention(&reader, 20));
             chat.owner.say(&chat.room, &unique("real"));
             sent += 2;
-            let sync = reader.get(&format!("/sync?filter={filter}&since={since}")).ok();
+            let sync = reader
+                .get(&format!("/sync?filter={filter}&since={since}"))
+                .ok();
             since = sync["next_batch"].text();
-            assert!((sent / 2..=sent).contains(&counts(&sync, &chat.room)[0]), "{lookup}: {sync}");
+            assert!(
+                (sent / 2..=sent).contains(&counts(&sync, &chat.room)[0]),
+                "{lookup}: {sync}"
+            );
             // Only a sync that builds on no other asks for the threads apart.
             reader.sync();
             tap.caught() > 0
@@ -132,7 +204,12 @@ fn members_are_read_once_and_follow_the_changes_that_pass() {
     let tap = Tap::before(&home().synapse);
     let sidecar = tap.sidecar(&home().synapse, "[suppression]\nmax_mentions = 2");
     let (chat, newcomer) = (Chat::on(&sidecar), home().user().via(&sidecar));
-    let Chat { owner, sender, reader, room } = &chat;
+    let Chat {
+        owner,
+        sender,
+        reader,
+        room,
+    } = &chat;
     // With the two that are always named, a third makes it spam.
     let is_member = |name: &str| {
         let body = format!("{} {} {name}", owner.localpart(), reader.localpart());
@@ -140,7 +217,12 @@ fn members_are_read_once_and_follow_the_changes_that_pass() {
         chat.marks(reader, &[event])[0]
     };
     let rename = |name| {
-        newcomer.put(&format!("/profile/{}/displayname", newcomer.id), json!({ "displayname": name })).ok()
+        newcomer
+            .put(
+                &format!("/profile/{}/displayname", newcomer.id),
+                json!({ "displayname": name }),
+            )
+            .ok()
     };
     rename("Ada");
     assert!(!is_member("Ada"));
@@ -152,8 +234,16 @@ fn members_are_read_once_and_follow_the_changes_that_pass() {
     assert!(!is_member("Grace"));
 
     let renamed = json!({ "membership": "join", "displayname": "Émile" });
-    owner.put(&format!("/rooms/{room}/state/m.room.member/{}", owner.id), renamed).ok();
-    let event = sender.send(room, without_mentions(&format!("émile {} {}", sender.localpart(), reader.id)));
+    owner
+        .put(
+            &format!("/rooms/{room}/state/m.room.member/{}", owner.id),
+            renamed,
+        )
+        .ok();
+    let event = sender.send(
+        room,
+        without_mentions(&format!("émile {} {}", sender.localpart(), reader.id)),
+    );
     assert_eq!(chat.marks(reader, &[event]), [true]);
     assert_eq!(tap.mock.seen(MEMBERS).len(), 1);
 }
@@ -166,10 +256,22 @@ fn a_member_who_joins_from_another_server_counts_at_once() {
         member.join(&chat.room).ok();
     }
     let far = remote().user();
-    let names: Vec<_> = crowd.iter().chain([&chat.owner, &chat.reader, &far]).map(User::localpart).collect();
-    let before = chat.sender.send(&chat.room, without_mentions(&names.join(" ")));
-    far.post(&format!("/join/{}?server_name={}", chat.room, home().synapse.name), json!({})).ok();
-    let after = chat.sender.send(&chat.room, without_mentions(&names.join(", ")));
+    let names: Vec<_> = crowd
+        .iter()
+        .chain([&chat.owner, &chat.reader, &far])
+        .map(User::localpart)
+        .collect();
+    let before = chat
+        .sender
+        .send(&chat.room, without_mentions(&names.join(" ")));
+    far.post(
+        &format!("/join/{}?server_name={}", chat.room, home().synapse.name),
+        json!({}),
+    )
+    .ok();
+    let after = chat
+        .sender
+        .send(&chat.room, without_mentions(&names.join(", ")));
     assert_eq!(chat.marks(&chat.reader, &[before, after]), [false, true]);
 }
 
@@ -181,7 +283,11 @@ fn a_join_waits_for_a_bridge_that_is_slow_to_resolve_its_alias() {
     tap.set(Trap::After, &["/directory/room/"]);
     std::thread::scope(|scope| {
         let alias = encode(&format!("#{name}:{}", home().synapse.name));
-        let join = scope.spawn(move || user.via(&sidecar).post(&format!("/join/{alias}"), json!({})).ok());
+        let join = scope.spawn(move || {
+            user.via(&sidecar)
+                .post(&format!("/join/{alias}"), json!({}))
+                .ok()
+        });
         tap.wait_until_caught(1);
         std::thread::sleep(std::time::Duration::from_secs(17));
         tap.open();

@@ -153,6 +153,10 @@ impl Peer {
         if request.method() == Method::CONNECT {
             return Err(Error::unrecognized(StatusCode::METHOD_NOT_ALLOWED));
         }
+        // Synapse closes the connection on `OPTIONS *`, which would look like a fault of its own.
+        if !request.uri().path().starts_with('/') {
+            return Err(Error::unrecognized(StatusCode::BAD_REQUEST));
+        }
         if !listen.synapse_admin && may_reach_synapse_admin(request.uri().path()) {
             return Err(Error::forbidden(
                 "Synapse's admin API is not served on this port.",

@@ -11,7 +11,7 @@ use super::{
     describe::describe,
     idle::IdleConnections,
     origin::Origin,
-    upstream::{self, Outgoing, UploadCutShort},
+    upstream::{self, HeadSize, Outgoing, UploadCutShort},
 };
 use crate::matrix::{Error, Result};
 
@@ -33,12 +33,21 @@ impl Pool {
         }
     }
 
-    fn failure(&self, error: &io::Error) -> Error {
+    /// Whose fault it is that a request got no reply.
+    fn failure(&self, error: &io::Error, head_size: HeadSize) -> Error {
         if error
             .get_ref()
             .is_some_and(|cause| cause.is::<UploadCutShort>())
         {
             return Error::body_cut_short();
+        }
+        if head_size == HeadSize::OverSynapsesLimit {
+            let status = http::StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
+            return Error::refused(
+                status,
+                "M_TOO_LARGE",
+                "The request's URL and headers are too long.",
+            );
         }
         Error::Upstream(format!(
             "no reply from {}: {}",
@@ -61,17 +70,20 @@ impl Pool {
         let Some(stream) = self.idle.take() else {
             return self.send_afresh(request).await;
         };
-        let copy = request.harmless_copy();
+        let (copy, head_size) = (request.harmless_copy(), request.head_size());
         let again = Box::new(
             match upstream::send(stream, *request, Some(self.idle.clone())).await {
                 Ok(response) => return Ok(response),
-                Err(error) => Outgoing::from_copy(copy.ok_or_else(|| self.failure(&error))?),
+                Err(error) => {
+                    Outgoing::from_copy(copy.ok_or_else(|| self.failure(&error, head_size))?)
+                }
             },
         );
         self.send_afresh(again).await
     }
 
     async fn send_afresh(&self, request: Box<Outgoing>) -> Result<Response> {
+        let head_size = request.head_size();
         let stream = Box::pin(self.connector.connect()).await.map_err(|error| {
             Error::Upstream(format!(
                 "cannot connect to {}: {error}",
@@ -80,6 +92,6 @@ impl Pool {
         })?;
         upstream::send(stream, *request, Some(self.idle.clone()))
             .await
-            .map_err(|error| self.failure(&error))
+            .map_err(|error| self.failure(&error, head_size))
     }
 }

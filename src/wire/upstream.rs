@@ -35,6 +35,16 @@ fn closed_early() -> io::Error {
     )
 }
 
+/// Synapse closes the connection, without a reply, on a request line and headers larger than this.
+const SYNAPSE_MAX_HEAD: usize = 16 * 1024;
+
+/// How large a request's line and headers are.
+#[derive(Clone, Copy, PartialEq)]
+pub enum HeadSize {
+    Ordinary,
+    OverSynapsesLimit,
+}
+
 /// A request, ready to be written. It borrows nothing from the client's connection.
 pub struct Outgoing {
     head: Bytes,
@@ -56,6 +66,15 @@ impl Outgoing {
     pub fn for_proxy(request: Request) -> Self {
         let url = request.uri().to_string();
         Self::with_target(request, Some(&url))
+    }
+
+    /// Says whether the request itself can be why Synapse closes the connection.
+    pub fn head_size(&self) -> HeadSize {
+        if self.head.len() > SYNAPSE_MAX_HEAD {
+            HeadSize::OverSynapsesLimit
+        } else {
+            HeadSize::Ordinary
+        }
     }
 
     fn with_target(request: Request, target: Option<&str>) -> Self {

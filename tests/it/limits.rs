@@ -292,3 +292,25 @@ fn quotes_in_a_query_must_be_escaped() {
         ["200", "400"]
     );
 }
+
+#[test]
+fn a_request_on_which_synapse_hangs_up_is_the_callers_fault() {
+    let sidecar = home().another("");
+    let status = |line: &str, padding: usize| {
+        let request = format!(
+            "{line} HTTP/1.1\r\nhost: h\r\nx: {}\r\n\r\n",
+            "x".repeat(padding)
+        );
+        raw(sidecar.address(), request).second_word().to_owned()
+    };
+    let versions = "GET /_matrix/client/versions";
+    assert_eq!(status(versions, 15_000), "200");
+    assert_eq!(status("OPTIONS *", 0), "400");
+    for refused in [
+        status(versions, 17_000),
+        status(&format!("{versions}?{}", "x".repeat(17_000)), 0),
+    ] {
+        assert!(["400", "431"].contains(&&*refused), "{refused}");
+    }
+    assert_eq!(sidecar.metric(r#"fault="upstream""#), 0.0);
+}

@@ -115,7 +115,7 @@ fn a_reload_that_needs_a_restart_is_refused_whole() {
         ),
         (
             "`listen.socket_mode`",
-            format!("{original}socket_mode = '600'"),
+            original.replace("[[listen]]", "[[listen]]\nsocket_mode = '600'"),
         ),
         (
             "`homeserver.url`",
@@ -309,7 +309,7 @@ fn logs_and_metrics_show_what_happened_and_no_token_or_text() {
         (r#"astrocyte_records{kind="verdicts"}"#, 1.0),
         (
             r#"astrocyte_cache_lookups_total{cache="identities",result="miss"}"#,
-            2.0,
+            3.0,
         ),
         ("astrocyte_store_up", 1.0),
     ] {

@@ -119,12 +119,16 @@ async fn dispatch(
 ) -> Result<ExitCode> {
     let Some(command) = command else {
         let config = app::load_config(&file)?;
-        server::logging::init(config.log.level, config.log.json);
+        server::logging::init(&config.log);
         return server::serve(&file, config)
             .await
             .map(|()| ExitCode::SUCCESS);
     };
-    server::logging::init(tracing::Level::WARN, false);
+    server::logging::init(&crate::config::Log {
+        level: tracing::Level::WARN,
+        json: false,
+        access: false,
+    });
     let output = Output { json };
     let succeeded = match command {
         Command::Init(options) => init::run(&file, options).await.map(|()| true),

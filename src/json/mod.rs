@@ -76,18 +76,20 @@ impl<'a> Json<'a> {
 
     /// An object's members in order. Any other value has none.
     pub fn members(self) -> impl Iterator<Item = (Cow<'a, str>, Json<'a>)> {
-        self.children(self.is_object())
+        self.children(b'{')
             .map(|(key, value)| (unescape(key), value))
     }
 
     /// An array's items in order. Any other value has none.
     pub fn items(self) -> impl Iterator<Item = Json<'a>> {
-        self.children(self.is_array()).map(|(_, value)| value)
+        self.children(b'[').map(|(_, value)| value)
     }
 
-    fn children(self, wanted: bool) -> impl Iterator<Item = (&'a [u8], Json<'a>)> {
+    /// The entries of a container that opens with this bracket, each after its raw key.
+    fn children(self, bracket: u8) -> impl Iterator<Item = (&'a [u8], Json<'a>)> {
         let document = &self.document[..self.place.end];
-        let mut entries = Entries::open(document, self.place.start).filter(|_| wanted);
+        let mut entries = Entries::open(document, self.place.start)
+            .filter(|_| self.bytes().first() == Some(&bracket));
         std::iter::from_fn(move || {
             let entries = entries.as_mut()?;
             let head = entries.next(document).ok()??;
@@ -105,7 +107,7 @@ impl<'a> Json<'a> {
     /// Several members in one pass.
     pub fn pick<const N: usize>(self, keys: [&str; N]) -> [Option<Json<'a>>; N] {
         let mut found = [None; N];
-        for (raw, value) in self.children(self.is_object()) {
+        for (raw, value) in self.children(b'{') {
             if let Some(index) = keys.iter().position(|key| spells(raw, key)) {
                 found[index] = Some(value);
             }

@@ -90,13 +90,7 @@ pub async fn rewrite(
 #[derive(Default)]
 struct Searchers<'a>(Vec<&'a dyn Feature>);
 
-impl<'a> Searchers<'a> {
-    fn add_if(&mut self, is_interested: bool, feature: &'a dyn Feature) {
-        if is_interested {
-            self.0.push(feature);
-        }
-    }
-
+impl Searchers<'_> {
     /// `None` where no feature wants any, so that such IDs are not even looked for.
     fn test(&self) -> Option<&dyn IdTest> {
         (!self.0.is_empty()).then_some(self)
@@ -120,9 +114,15 @@ fn search(
     let mut mentions_over = None;
     for feature in features.iter() {
         let wanted = feature.search(shape);
-        rooms.add_if(wanted.room_ids, &**feature);
-        events.add_if(wanted.event_ids, &**feature);
-        users.add_if(wanted.user_ids, &**feature);
+        for (is_wanted, searchers) in [
+            (wanted.room_ids, &mut rooms),
+            (wanted.event_ids, &mut events),
+            (wanted.user_ids, &mut users),
+        ] {
+            if is_wanted {
+                searchers.0.push(&**feature);
+            }
+        }
         mentions_over = [mentions_over, wanted.mentions_over]
             .into_iter()
             .flatten()

@@ -145,7 +145,11 @@ impl Acceptor {
             self.pipeline.clone(),
             self.role.clone(),
             address,
-            tls.is_some(),
+            if tls.is_some() {
+                http::uri::Scheme::HTTPS
+            } else {
+                http::uri::Scheme::HTTP
+            },
         );
         let is_unix = address.is_none();
         self.pipeline.tasks.spawn(async move {

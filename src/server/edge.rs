@@ -10,7 +10,7 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
-use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, Version, header};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, Version, header, uri::Scheme};
 use http_body::Body as _;
 use hyper::body::Incoming;
 use ipnet::IpNet;
@@ -54,7 +54,7 @@ fn header_for(address: IpAddr) -> HeaderValue {
     HeaderValue::try_from(address.to_string()).unwrap_or(HeaderValue::from_static("127.0.0.1"))
 }
 
-/// The whole stack, outermost first. Headers are settled before anything is judged, so that a
+/// The whole stack, outermost first. Headers are normalised before anything is judged, so that a
 /// `Connection` header cannot take away from Synapse what a guard has seen.
 pub fn service(
     peer: Arc<Peer>,
@@ -69,7 +69,7 @@ pub fn service(
                 .then(|| peer.http2_streams.get_or_init(TaskTracker::new).token());
             let refusal = match &peer.role {
                 Role::Public(policy) => peer
-                    .settle_request(&policy.load(), &mut request)
+                    .normalise_request(&policy.load(), &mut request)
                     .err()
                     .map(Box::new),
                 Role::Internal => None,
@@ -94,7 +94,7 @@ pub fn service(
                 } else {
                     response
                 };
-                Ok(peer.settle_response(response, http2_stream))
+                Ok(peer.adapt_response(response, http2_stream))
             }
         })
 }
@@ -115,10 +115,14 @@ impl Peer {
         pipeline: Arc<Pipeline>,
         role: Role,
         address: Option<IpAddr>,
-        is_tls: bool,
+        scheme: Scheme,
     ) -> Arc<Self> {
         let shown_as = header_for(address.unwrap_or(Ipv4Addr::LOCALHOST.into()));
-        let scheme = HeaderValue::from_static(if is_tls { "https" } else { "http" });
+        let scheme = HeaderValue::from_static(if scheme == Scheme::HTTPS {
+            "https"
+        } else {
+            "http"
+        });
         Arc::new(Self {
             pipeline,
             role,
@@ -131,7 +135,7 @@ impl Peer {
     }
 
     /// Fits a reply to the connection that it goes out on.
-    fn settle_response(
+    fn adapt_response(
         &self,
         mut response: Response,
         http2_stream: Option<TaskTrackerToken>,
@@ -149,7 +153,7 @@ impl Peer {
     }
 
     /// Makes a request what Synapse will get: HTTP/1.1, with only its end-to-end headers.
-    fn settle_request(&self, listen: &Listen, request: &mut Request) -> Result<()> {
+    fn normalise_request(&self, listen: &Listen, request: &mut Request) -> Result<()> {
         if request.method() == Method::CONNECT {
             return Err(Error::unrecognized(StatusCode::METHOD_NOT_ALLOWED));
         }

@@ -5,7 +5,11 @@ use std::io::IsTerminal;
 use tracing::Level;
 use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
-pub fn init(level: Level, json: bool) {
+use crate::config::Log;
+
+/// Starts logging. Later calls change nothing.
+pub fn init(settings: &Log) {
+    let Log { level, json, .. } = *settings;
     // Libraries log headers and statements, so only this crate is heard.
     let ours = Targets::new()
         .with_target("astrocyte", level)

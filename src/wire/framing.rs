@@ -51,12 +51,19 @@ pub struct Head {
     pub allows_reuse: bool,
 }
 
+/// The kind of request that a reply answers. The reply to a `HEAD` has no body, whatever it says.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Answering {
+    Head,
+    Other,
+}
+
 /// Whether the server may close the connection, or write more, after a reply that looks complete.
 /// The next request on that connection would fail, and it may be another user's.
-fn may_end_untidily(status: StatusCode, is_head: bool, headers: &HeaderMap) -> bool {
+fn may_end_untidily(status: StatusCode, answers: Answering, headers: &HeaderMap) -> bool {
     match status.as_u16() {
         // Twisted writes the end of a gzip stream even after a reply that can have no body.
-        _ if is_head => true,
+        _ if answers == Answering::Head => true,
         204 | 304 => {
             headers.contains_key(header::CONTENT_ENCODING)
                 || headers.contains_key(header::TRANSFER_ENCODING)
@@ -73,7 +80,7 @@ fn may_end_untidily(status: StatusCode, is_head: bool, headers: &HeaderMap) -> b
 /// Takes a reply's head off `input` once it is whole, and puts its end-to-end headers in `headers`.
 pub fn read_head(
     input: &mut BytesMut,
-    is_head: bool,
+    answers: Answering,
     headers: &mut HeaderMap,
 ) -> io::Result<Option<Head>> {
     loop {
@@ -102,14 +109,14 @@ pub fn read_head(
         // One copy, which all the values share. The input buffer then belongs to the body alone.
         let copy = Bytes::copy_from_slice(&input[..length]);
         let is_http_11 = reply.version == Some(1);
-        let mut is_plain = true;
+        let mut has_hop_by_hop = false;
         for field in reply.headers.iter() {
             let name = HeaderName::from_bytes(field.name.as_bytes())
                 .map_err(|_| invalid("a bad header"))?;
             if name == header::CONNECTION && field.value.eq_ignore_ascii_case(b"keep-alive") {
                 continue;
             }
-            is_plain &= !super::headers::is_hop_by_hop(&name);
+            has_hop_by_hop |= super::headers::is_hop_by_hop(&name);
             let start = if field.value.is_empty() {
                 0
             } else {
@@ -123,15 +130,15 @@ pub fn read_head(
         }
         input.advance(length);
 
-        let has_no_body =
-            is_head || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+        let has_no_body = answers == Answering::Head
+            || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
         let framing = if has_no_body {
             Framing::Length(0)
         } else {
-            Framing::of(headers, is_plain)?
+            Framing::of(headers)?
         };
-        let mut allows_reuse = is_http_11 && !may_end_untidily(status, is_head, headers);
-        if !is_plain {
+        let mut allows_reuse = is_http_11 && !may_end_untidily(status, answers, headers);
+        if has_hop_by_hop {
             if framing == Framing::ChunkSize && !is_http_11 {
                 return Err(invalid("chunks, which HTTP/1.0 lacks"));
             }
@@ -175,8 +182,8 @@ pub enum Step {
 }
 
 impl Framing {
-    fn of(headers: &HeaderMap, is_plain: bool) -> io::Result<Self> {
-        if !is_plain && headers.contains_key(header::TRANSFER_ENCODING) {
+    fn of(headers: &HeaderMap) -> io::Result<Self> {
+        if headers.contains_key(header::TRANSFER_ENCODING) {
             let mut codings = list(headers, &header::TRANSFER_ENCODING);
             let is_chunked = codings
                 .next()
@@ -267,7 +274,7 @@ mod tests {
                 .ok_or(io::ErrorKind::UnexpectedEof)
         };
         let mut framing = loop {
-            match read_head(&mut input, false, &mut headers)? {
+            match read_head(&mut input, Answering::Other, &mut headers)? {
                 Some(head) => break head.framing,
                 None => more(&mut input)?,
             }

@@ -19,7 +19,7 @@ use tokio::io::AsyncWrite;
 
 use super::{
     body::{Body, Request, Response},
-    framing::{self, Framing, Step},
+    framing::{self, Answering, Framing, Step},
     idle::IdleConnections,
     stream::Stream,
 };
@@ -167,11 +167,13 @@ impl Upload {
                 .map_err(|_| Broken::Client)?
             {
                 None => self.queue(None),
-                Some(frame) => frame
-                    .into_data()
-                    .into_iter()
-                    .filter(|data| !data.is_empty())
-                    .for_each(|data| self.queue(Some(data))),
+                Some(frame) => {
+                    if let Ok(data) = frame.into_data()
+                        && !data.is_empty()
+                    {
+                        self.queue(Some(data));
+                    }
+                }
             }
         }
     }
@@ -202,7 +204,11 @@ pub fn send(
         mut headers,
         ..
     } = request;
-    let is_head = head.starts_with(b"HEAD ");
+    let answers = if head.starts_with(b"HEAD ") {
+        Answering::Head
+    } else {
+        Answering::Other
+    };
     // A body that is at hand goes out with the head, in one write.
     let (first, body) = match body {
         Body::Whole(bytes) => (bytes, None),
@@ -229,7 +235,7 @@ pub fn send(
             return Poll::Pending;
         };
         let head = loop {
-            if let Some(head) = framing::read_head(&mut waiting.input, is_head, &mut headers)? {
+            if let Some(head) = framing::read_head(&mut waiting.input, answers, &mut headers)? {
                 break head;
             }
             if waiting.input.len() > MAX_HEAD {

@@ -9,6 +9,7 @@ use crate::{
     wire::Outbound,
 };
 
+/// The settings, Synapse, the store and the metrics of one process.
 pub struct Context {
     config: Arc<ArcSwap<Config>>,
     pub homeserver: Homeserver,
@@ -19,6 +20,7 @@ pub struct Context {
 }
 
 impl Context {
+    /// Connects to nothing yet.
     pub fn new(config: Config, store: Store) -> Arc<Self> {
         let (config, metrics) = (
             Arc::new(ArcSwap::from_pointee(config)),
@@ -46,6 +48,7 @@ impl Context {
         self.config.load().features.get()
     }
 
+    /// Puts a reloaded configuration in force.
     pub fn reconfigure(&self, config: Config) {
         self.config.store(Arc::new(config));
         self.homeserver.forget_service_account();

@@ -25,6 +25,7 @@ struct EndpointSeries {
     duration: Histogram,
 }
 
+/// All metrics of one process.
 pub struct Metrics {
     registry: Mutex<Registry>,
     requests: Family<Labels<2>, Counter>,
@@ -138,20 +139,24 @@ impl Metrics {
         }
     }
 
+    /// Counts an error reply of the sidecar's own, by whose fault it was.
     pub fn error(&self, fault: &'static str) {
         self.errors.get_or_create(&[("fault", fault)]).inc();
     }
 
+    /// Counts something that a feature has decided.
     pub fn decision(&self, feature: &'static str, decision: &'static str) {
         self.decisions
             .get_or_create(&[("feature", feature), ("decision", decision)])
             .inc();
     }
 
+    /// Counts an inspected reply in which the search found something.
     pub fn reply(&self, outcome: &'static str) {
         self.replies.get_or_create(&[("outcome", outcome)]).inc();
     }
 
+    /// Counts a cache's hit or miss.
     pub fn lookup(&self, cache: &'static str, hit: bool) {
         self.lookups
             .get_or_create(&[
@@ -161,6 +166,7 @@ impl Metrics {
             .inc();
     }
 
+    /// The text that `/metrics` serves.
     pub fn render(&self) -> String {
         let mut text = String::new();
         // Writing to a string cannot fail.
@@ -169,6 +175,7 @@ impl Metrics {
     }
 }
 
+/// Sets the gauge that has this `kind` label.
 pub fn set(family: &Family<Labels<1>, Gauge>, kind: &'static str, value: impl TryInto<i64>) {
     family
         .get_or_create(&[("kind", kind)])

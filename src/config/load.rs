@@ -31,6 +31,7 @@ pub fn parse(file: &Path, source: &str, features: &[SettingsReader]) -> anyhow::
     examine(file, source, features, &Findings::default()).map_err(anyhow::Error::msg)
 }
 
+/// Reads the settings, or gives a line for each problem. `findings` also gets every known key.
 pub(super) fn examine(
     file: &Path,
     source: &str,

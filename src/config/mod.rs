@@ -20,6 +20,7 @@ pub use values::{address, origin, store, token, web_origin};
 
 use crate::wire::Origin;
 
+/// A whole configuration file.
 pub struct Config {
     pub homeserver: Homeserver,
     pub listen: Vec<Arc<Listen>>,
@@ -30,6 +31,7 @@ pub struct Config {
     pub features: FeatureSettings,
 }
 
+/// The `[homeserver]` table.
 pub struct Homeserver {
     pub url: Origin,
     pub admin_url: Origin,
@@ -38,6 +40,7 @@ pub struct Homeserver {
     pub public_url: Option<Origin>,
 }
 
+/// Where a listener listens.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
     Tcp(SocketAddr),
@@ -53,6 +56,7 @@ impl std::fmt::Display for Address {
     }
 }
 
+/// One `[[listen]]` table.
 pub struct Listen {
     pub address: Address,
     pub tls: Option<Tls>,
@@ -61,11 +65,13 @@ pub struct Listen {
     pub socket_mode: u32,
 }
 
+/// A listener's certificate, loaded.
 pub struct Tls {
     pub cert_file: PathBuf,
     pub server: Arc<rustls::ServerConfig>,
 }
 
+/// Where the store is: a file's path, or a database's URL.
 #[derive(Clone, PartialEq, Eq)]
 pub enum StoreLocation {
     Sqlite(PathBuf),
@@ -82,6 +88,7 @@ impl std::fmt::Display for StoreLocation {
     }
 }
 
+/// The `[log]` table.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Log {
     pub json: bool,
@@ -89,6 +96,7 @@ pub struct Log {
     pub access: bool,
 }
 
+/// The `[limits]` table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Limits {
     pub connections: usize,
@@ -104,6 +112,7 @@ pub struct Limits {
 
 #[cfg(test)]
 impl Config {
+    /// The configuration of a file that has these lines beside the required ones.
     pub fn example(extra: &str) -> Self {
         tests::parse(&format!("{}{extra}", tests::MINIMAL)).unwrap()
     }

@@ -7,6 +7,7 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
+/// What reading a file has shown so far.
 #[derive(Default)]
 pub struct Findings {
     /// Each problem's offset in the file, and its message.
@@ -52,6 +53,7 @@ pub struct Section<'a> {
 type Value<'a> = &'a Spanned<DeValue<'a>>;
 
 impl<'a> Section<'a> {
+    /// The top of a file.
     pub fn root(findings: &'a Findings, table: &'a DeTable<'a>) -> Self {
         Self {
             findings,
@@ -62,14 +64,17 @@ impl<'a> Section<'a> {
         }
     }
 
+    /// Whether the file has this table.
     pub fn is_present(&self) -> bool {
         self.table.is_some()
     }
 
+    /// Whether the table has this key.
     pub fn has(&self, key: &'static str) -> bool {
         self.value(key).is_some()
     }
 
+    /// Whether the key is missing, or is an empty list.
     pub fn is_absent_or_empty(&self, key: &'static str) -> bool {
         self.value(key).is_none_or(|value| {
             value
@@ -88,6 +93,7 @@ impl<'a> Section<'a> {
         self.table?.get(key)
     }
 
+    /// Notes a problem with a key, at its line.
     pub fn problem(&self, key: &'static str, message: &str) {
         self.problem_at(self.value(key), key, message);
     }
@@ -131,6 +137,7 @@ impl<'a> Section<'a> {
         }
     }
 
+    /// The table under this key, which may be absent.
     pub fn section(&self, key: &'static str) -> Self {
         self.child(key, self.value(key), "[{}]")
     }
@@ -171,6 +178,7 @@ impl<'a> Section<'a> {
         })
     }
 
+    /// A string, as `parse` reads it. It is `None` if the key is absent or has a problem.
     pub fn text<T>(
         &self,
         key: &'static str,
@@ -192,6 +200,7 @@ impl<'a> Section<'a> {
         self.text(key, parse)
     }
 
+    /// A list of strings, each as `parse` reads it.
     pub fn list<T>(&self, key: &'static str, parse: impl Fn(&str) -> Result<T, String>) -> Vec<T> {
         let wrong = || "must be a list; put it in square brackets".to_owned();
         let array = self
@@ -204,6 +213,7 @@ impl<'a> Section<'a> {
             .collect()
     }
 
+    /// True or false.
     pub fn flag(&self, key: &'static str, default: bool) -> bool {
         let convert = |value: &DeValue| {
             value
@@ -215,6 +225,7 @@ impl<'a> Section<'a> {
             .unwrap_or(default)
     }
 
+    /// A whole number within a range.
     pub fn number(&self, key: &'static str, default: usize, range: RangeInclusive<usize>) -> usize {
         let convert = |value: &DeValue| {
             let number = value
@@ -236,6 +247,7 @@ impl<'a> Section<'a> {
             .unwrap_or(default)
     }
 
+    /// The value that goes with one of several words.
     pub fn choice<T: Copy>(&self, key: &'static str, default: T, options: &[(&str, T)]) -> T {
         let choose = |text: &str| {
             let names: Vec<_> = options

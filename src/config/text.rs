@@ -53,6 +53,7 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, usize> {
     }
 }
 
+/// The number of the line that holds this offset, counted from 1.
 pub fn line_at(bytes: &[u8], offset: usize) -> usize {
     1 + bytes
         .iter()

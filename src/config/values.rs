@@ -10,6 +10,7 @@ use wildmatch::WildMatch;
 use super::{Address, StoreLocation};
 use crate::wire::Origin;
 
+/// Any http or https URL.
 pub fn web_url(text: &str) -> Result<Url, String> {
     let url = Url::parse(text)
         .ok()
@@ -17,6 +18,7 @@ pub fn web_url(text: &str) -> Result<Url, String> {
     url.ok_or_else(|| "must be a URL that starts with http:// or https://".into())
 }
 
+/// An http or https URL without a path.
 pub fn web_origin(text: &str) -> Result<Origin, String> {
     let url = web_url(text)?;
     let is_bare = url.path().trim_matches('/').is_empty()
@@ -27,6 +29,7 @@ pub fn web_origin(text: &str) -> Result<Origin, String> {
         .ok_or_else(|| "must end after the host and port; remove any path, query or login".into())
 }
 
+/// A web origin, or `unix:PATH` relative to `base`.
 pub fn origin(text: &str, base: &Path) -> Result<Origin, String> {
     match socket_path(text, base) {
         Some(path) => Ok(Origin::Unix(path)),
@@ -43,6 +46,7 @@ fn socket_path(text: &str, base: &Path) -> Option<std::path::PathBuf> {
     (!path.is_empty()).then(|| base.join(path))
 }
 
+/// An IP address and a port, or `unix:PATH` relative to `base`.
 pub fn address(text: &str, base: &Path) -> Result<Address, String> {
     let tcp = || {
         text.replacen("localhost:", "127.0.0.1:", 1)
@@ -56,6 +60,7 @@ pub fn address(text: &str, base: &Path) -> Result<Address, String> {
     })
 }
 
+/// A PostgreSQL URL, or `sqlite:PATH` relative to `base`.
 pub fn store(text: &str, base: &Path) -> Result<StoreLocation, String> {
     match text.split_once(':') {
         Some(("postgres" | "postgresql", _)) => {
@@ -73,6 +78,7 @@ pub fn store(text: &str, base: &Path) -> Result<StoreLocation, String> {
     }
 }
 
+/// An access token.
 pub fn token(text: &str) -> Result<String, String> {
     let is_token = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic());
     is_token
@@ -80,6 +86,7 @@ pub fn token(text: &str) -> Result<String, String> {
         .ok_or_else(|| "must lead to an access token and nothing else, on one line".into())
 }
 
+/// A user ID.
 pub fn user(text: &str) -> Result<OwnedUserId, String> {
     let user = UserId::parse(text)
         .ok()
@@ -87,6 +94,7 @@ pub fn user(text: &str) -> Result<OwnedUserId, String> {
     user.ok_or_else(|| format!("{text:?} is not a user ID; write it as \"@name:example.org\""))
 }
 
+/// A pattern for user IDs.
 pub fn user_glob(text: &str) -> Result<WildMatch, String> {
     if !text.starts_with(['@', '*']) || !text.contains([':', '*']) {
         return Err(format!(
@@ -96,6 +104,7 @@ pub fn user_glob(text: &str) -> Result<WildMatch, String> {
     Ok(WildMatch::new(text))
 }
 
+/// A pattern for server names, in lower case.
 pub fn server_glob(text: &str) -> Result<WildMatch, String> {
     if text.is_empty() || text.contains(['@', '/', ' ']) {
         return Err(format!(
@@ -105,6 +114,7 @@ pub fn server_glob(text: &str) -> Result<WildMatch, String> {
     Ok(WildMatch::new(&text.to_ascii_lowercase()))
 }
 
+/// A network in CIDR form, or one address.
 pub fn network(text: &str) -> Result<IpNet, String> {
     let network = text
         .parse()
@@ -114,6 +124,7 @@ pub fn network(text: &str) -> Result<IpNet, String> {
     })
 }
 
+/// Octal file permissions.
 pub fn socket_mode(text: &str) -> Result<u32, String> {
     u32::from_str_radix(text, 8)
         .ok()

@@ -3,6 +3,7 @@
 
 use crate::wire::query::segment;
 
+/// Whether any router could take this path for one of Synapse's admin API.
 pub fn may_reach_synapse_admin(path: &str) -> bool {
     let decoded = segment(&segment(path)).to_ascii_lowercase();
     let mut resolved: Vec<&str> = Vec::new();

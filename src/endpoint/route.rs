@@ -54,6 +54,7 @@ impl Route {
         }
     }
 
+    /// Whether the route has this method. `HEAD` goes with `GET`.
     pub(super) fn takes(&self, method: &Method) -> bool {
         self.methods.contains(if method == Method::HEAD {
             &Method::GET

@@ -34,6 +34,7 @@ pub struct Place {
 }
 
 impl<'a> Json<'a> {
+    /// Finds the one value of a whole document.
     pub fn parse(document: &'a [u8]) -> Result<Self, Malformed> {
         let start = skip_space(document, 0);
         let end = value_end(document, start)?;
@@ -50,26 +51,32 @@ impl<'a> Json<'a> {
         ))
     }
 
+    /// The value at a place that was found in this document before.
     pub fn at(document: &'a [u8], place: Place) -> Self {
         Self { document, place }
     }
 
+    /// Where the value stands.
     pub fn place(self) -> Place {
         self.place
     }
 
+    /// The range of its bytes in the document.
     pub fn span(self) -> Range<usize> {
         self.place.start..self.place.end
     }
 
+    /// Its text, as written.
     pub fn bytes(self) -> &'a [u8] {
         &self.document[self.span()]
     }
 
+    /// Whether it is an object.
     pub fn is_object(self) -> bool {
         self.bytes().first() == Some(&b'{')
     }
 
+    /// Whether it is an array.
     pub fn is_array(self) -> bool {
         self.bytes().first() == Some(&b'[')
     }
@@ -99,6 +106,7 @@ impl<'a> Json<'a> {
         })
     }
 
+    /// An object's member. Of duplicate keys, the last counts.
     pub fn get(self, key: &str) -> Option<Json<'a>> {
         let [value] = self.pick([key]);
         value
@@ -115,10 +123,12 @@ impl<'a> Json<'a> {
         found
     }
 
+    /// The value that these keys lead to, one inside the other.
     pub fn path(self, keys: &[&str]) -> Option<Json<'a>> {
         keys.iter().try_fold(self, |value, key| value.get(key))
     }
 
+    /// The text of a string.
     pub fn as_str(self) -> Option<Cow<'a, str>> {
         match self.bytes() {
             [b'"', inner @ .., b'"'] => Some(unescape(inner)),
@@ -190,6 +200,7 @@ pub struct Head<'a> {
 }
 
 impl Head<'_> {
+    /// The entry's place, once the end of its value is known.
     pub fn ending_at(&self, end: usize) -> Place {
         Place {
             entry: self.entry,
@@ -200,6 +211,7 @@ impl Head<'_> {
 }
 
 impl Entries {
+    /// Starts at a container's opening bracket. It is `None` for any other value.
     pub fn open(document: &[u8], start: usize) -> Option<Self> {
         let keyed = match document.get(start)? {
             b'{' => true,
@@ -213,6 +225,7 @@ impl Entries {
         })
     }
 
+    /// The next entry, or `None` at the closing bracket.
     #[inline]
     pub fn next<'a>(&mut self, document: &'a [u8]) -> Result<Option<Head<'a>>, Malformed> {
         let mut entry = skip_space(document, self.position);

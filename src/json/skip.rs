@@ -2,10 +2,12 @@
 
 use wide::u8x16;
 
+/// The bytes are not JSON.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("not JSON")]
 pub struct Malformed;
 
+/// The first position from this one on that is not whitespace.
 #[inline]
 pub fn skip_space(document: &[u8], mut position: usize) -> usize {
     while let Some(b' ' | b'\t' | b'\n' | b'\r') = document.get(position) {
@@ -14,6 +16,7 @@ pub fn skip_space(document: &[u8], mut position: usize) -> usize {
     position
 }
 
+/// The position just after the value that begins at `start`.
 #[inline]
 pub fn value_end(document: &[u8], start: usize) -> Result<usize, Malformed> {
     match document.get(start).ok_or(Malformed)? {
@@ -29,6 +32,7 @@ pub fn value_end(document: &[u8], start: usize) -> Result<usize, Malformed> {
     }
 }
 
+/// The position just after the string whose opening quote is at `start`.
 #[inline]
 pub fn string_end(document: &[u8], start: usize) -> Result<usize, Malformed> {
     if document.get(start) != Some(&b'"') {

@@ -5,8 +5,10 @@ use std::time::Duration;
 use http::StatusCode;
 use serde_json::{Value, json};
 
+/// The result of anything that can fail a request.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// Why a request, a job or a command failed.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     /// The caller's fault.
@@ -34,6 +36,7 @@ pub struct Refusal {
 }
 
 impl Refusal {
+    /// The Matrix error code.
     pub fn errcode(&self) -> &str {
         self.body["errcode"].as_str().unwrap_or("M_UNKNOWN")
     }
@@ -57,27 +60,33 @@ impl std::fmt::Display for Refusal {
 }
 
 impl Error {
+    /// A refusal with this status, error code and message.
     pub fn refused(status: StatusCode, errcode: &str, message: impl Into<String>) -> Self {
         let body = json!({ "errcode": errcode, "error": message.into() });
         Self::Refused(Box::new(Refusal { status, body }))
     }
 
+    /// 403 `M_FORBIDDEN`.
     pub fn forbidden(message: impl Into<String>) -> Self {
         Self::refused(StatusCode::FORBIDDEN, "M_FORBIDDEN", message)
     }
 
+    /// 404 `M_NOT_FOUND`.
     pub fn not_found(message: impl Into<String>) -> Self {
         Self::refused(StatusCode::NOT_FOUND, "M_NOT_FOUND", message)
     }
 
+    /// 400 `M_INVALID_PARAM`.
     pub fn invalid(message: impl Into<String>) -> Self {
         Self::refused(StatusCode::BAD_REQUEST, "M_INVALID_PARAM", message)
     }
 
+    /// 400 `M_BAD_JSON`, for JSON of the wrong form.
     pub fn bad_json(message: impl Into<String>) -> Self {
         Self::refused(StatusCode::BAD_REQUEST, "M_BAD_JSON", message)
     }
 
+    /// 400 `M_NOT_JSON`.
     pub fn not_json() -> Self {
         Self::refused(
             StatusCode::BAD_REQUEST,
@@ -100,10 +109,12 @@ impl Error {
         Self::invalid("This server cannot use that room ID or alias.")
     }
 
+    /// `M_UNRECOGNIZED`, for an unknown route or method.
     pub fn unrecognized(status: StatusCode) -> Self {
         Self::refused(status, "M_UNRECOGNIZED", "Unrecognized request")
     }
 
+    /// 429 `M_LIMIT_EXCEEDED`, with the time to wait.
     pub fn rate_limited(message: &str, wait: Duration) -> Self {
         let body = json!({ "errcode": "M_LIMIT_EXCEEDED", "error": message, "retry_after_ms": wait.as_millis() as u64 });
         Self::Refused(Box::new(Refusal {
@@ -120,6 +131,7 @@ impl Error {
         }
     }
 
+    /// Whether this is a refusal with one of these statuses.
     pub fn has_status(&self, statuses: &[u16]) -> bool {
         self.refusal()
             .is_some_and(|refusal| statuses.contains(&refusal.status.as_u16()))
@@ -130,6 +142,7 @@ impl Error {
         self.refusal().is_some() && !self.has_status(&[401, 408, 429])
     }
 
+    /// How long to wait, if this is a rate limit.
     pub fn retry_after(&self) -> Option<Duration> {
         let refusal = self
             .refusal()

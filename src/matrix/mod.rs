@@ -23,8 +23,11 @@ pub fn now_ms() -> i64 {
     i64::try_from(elapsed.as_millis()).unwrap_or(i64::MAX)
 }
 
+/// A minute in milliseconds.
 pub const MINUTE_MS: i64 = 60_000;
+/// An hour in milliseconds.
 pub const HOUR_MS: i64 = 60 * MINUTE_MS;
+/// A day in milliseconds.
 pub const DAY_MS: i64 = 24 * HOUR_MS;
 
 /// The server name in a user ID.

@@ -5,6 +5,7 @@ use serde_json::Value;
 use super::names::{CREATE, MEMBER, POWER_LEVELS};
 use crate::json::Json;
 
+/// The parts of a state event that the sidecar reads.
 #[derive(Clone, Debug)]
 pub struct StateEvent {
     pub kind: String,
@@ -49,6 +50,7 @@ impl StateEvent {
         })
     }
 
+    /// The membership that a member event gives.
     pub fn membership(&self) -> Option<&str> {
         self.content["membership"]
             .as_str()
@@ -70,6 +72,7 @@ pub struct Power {
 }
 
 impl Power {
+    /// Reads it from a room's create event and power levels.
     pub fn of(state: &[StateEvent]) -> Self {
         let levels = StateEvent::find(state, POWER_LEVELS).map(|event| event.content.clone());
         let Some(create) = StateEvent::find(state, CREATE) else {
@@ -95,6 +98,7 @@ impl Power {
         }
     }
 
+    /// Whether creators outrank every power level, as they do from version 12.
     pub fn creators_are_unlimited_in(room_version: &str) -> bool {
         room_version.parse::<u32>().map_or_else(
             |_| room_version.contains("hydra") || room_version.ends_with(".12"),
@@ -112,6 +116,7 @@ impl Power {
             .or_else(|| value.as_str()?.trim().parse().ok())
     }
 
+    /// The user's power level.
     pub fn level(&self, user: &str) -> i64 {
         let is_creator = self.creators.iter().any(|creator| creator == user);
         match (is_creator, self.creators_unlimited, &self.levels) {
@@ -124,6 +129,7 @@ impl Power {
         }
     }
 
+    /// Whether the user may ban.
     pub fn can_ban(&self, user: &str) -> bool {
         self.level(user) >= self.number(&["ban"]).unwrap_or(50)
     }
@@ -151,6 +157,7 @@ impl Power {
             .map(String::as_str)
     }
 
+    /// Whether the user may send events of this type.
     pub fn can_send(&self, user: &str, kind: &str) -> bool {
         self.level(user)
             >= self
@@ -159,6 +166,7 @@ impl Power {
                 .unwrap_or(0)
     }
 
+    /// Whether the user may set state of this type.
     pub fn can_set_state(&self, user: &str, kind: &str) -> bool {
         self.level(user)
             >= self
@@ -188,6 +196,7 @@ impl Power {
 
 #[cfg(test)]
 impl StateEvent {
+    /// An event for a test.
     pub fn example(kind: &str, state_key: &str, sender: &str, content: Value) -> Self {
         Self {
             kind: kind.into(),

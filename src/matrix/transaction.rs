@@ -9,11 +9,13 @@ use crate::json::Json;
 /// The specification allows 50. A transaction with more than this is refused.
 const MAX_PDUS: usize = 1000;
 
+/// The events (PDUs) and ephemeral updates (EDUs) that another server sends at once.
 pub struct Transaction<'a> {
     pub pdus: Vec<Pdu<'a>>,
     pub edus: Option<Json<'a>>,
 }
 
+/// One event in a transaction.
 pub struct Pdu<'a> {
     pub json: Json<'a>,
     /// `None` where Synapse would ignore the PDU for want of a room.
@@ -21,6 +23,7 @@ pub struct Pdu<'a> {
 }
 
 impl<'a> Transaction<'a> {
+    /// Refuses a body that is not an object, or that has too many events.
     pub fn parse(body: &'a [u8]) -> Result<Self> {
         let root = Json::parse(body)
             .ok()

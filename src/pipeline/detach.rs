@@ -16,6 +16,7 @@ use crate::{
 /// How long a request goes on after its client has left.
 const GRACE: Duration = Duration::from_secs(120);
 
+/// Whether the request is a write after which the sidecar may have something to do.
 pub fn has_consequences(endpoint: &Endpoint, request: &Request) -> bool {
     use Action::*;
 
@@ -34,6 +35,7 @@ pub fn has_consequences(endpoint: &Endpoint, request: &Request) -> bool {
         )
 }
 
+/// Runs `work` in a task of its own, which goes on for a while if the client hangs up.
 pub async fn finish_regardless(
     pipeline: &Pipeline,
     work: BoxFuture<'static, Result<Response>>,

@@ -49,6 +49,7 @@ pub(super) struct Participants {
 }
 
 impl Participants {
+    /// Whether no feature takes part.
     pub fn is_empty(self) -> bool {
         self.bits == 0
     }
@@ -92,6 +93,7 @@ impl Features {
             .expect("the feature is in the list")
     }
 
+    /// Asks each feature whether a request concerns it.
     pub(super) fn participants(&self, endpoint: &Endpoint, request: &Request) -> Participants {
         let mut participants = Participants::default();
         for (index, feature) in self.all.iter().enumerate() {
@@ -102,6 +104,7 @@ impl Features {
         participants
     }
 
+    /// The participants, in order.
     pub(super) fn among(
         &self,
         participants: Participants,

@@ -9,6 +9,7 @@ use crate::{
     wire::{self, Request, Response, headers::X_FORWARDED_FOR},
 };
 
+/// What is kept of a request for its metrics and its line in the access log.
 pub struct Record {
     started: Instant,
     label: &'static str,
@@ -35,6 +36,7 @@ fn route_of(path: &str) -> String {
 }
 
 impl Record {
+    /// Starts the request's clock.
     pub fn begin(context: &Context, endpoint: &Endpoint, request: &Request) -> Self {
         let access = context.config().log.access.then(|| {
             let client = request
@@ -57,6 +59,7 @@ impl Record {
         }
     }
 
+    /// Counts and logs the outcome, and makes it a reply.
     pub fn end(self, context: &Context, outcome: Result<Response>) -> Response {
         let (metrics, endpoint) = (&context.metrics, self.label);
         let response = outcome.unwrap_or_else(|error| {

@@ -15,6 +15,7 @@ use crate::{
 /// Work on more bytes than this leaves the threads that serve other requests.
 const LARGE: usize = 512 * 1024;
 
+/// Runs work on `size` bytes, on another thread if that is enough to hold other requests up.
 pub async fn off_thread<T: Send + 'static>(
     size: usize,
     work: impl FnOnce() -> T + Send + 'static,
@@ -27,6 +28,7 @@ pub async fn off_thread<T: Send + 'static>(
         .map_err(|_| Error::Busy("The server is shutting down."))
 }
 
+/// One of Synapse's replies, whole and decompressed.
 pub struct Reply {
     head: Parts,
     /// As Synapse sent it. `None` once the body has been replaced.
@@ -42,6 +44,7 @@ fn uninspectable(overflow: Overflow) -> Error {
 }
 
 impl Reply {
+    /// Reads a reply whole. It fails for one that is too large or cannot be decompressed.
     pub async fn read(response: Response, budget: &Arc<Budget>) -> Result<Self> {
         let (head, body) = response.into_parts();
         let original = budget.collect(body).await.map_err(uninspectable)?;
@@ -75,14 +78,17 @@ impl Reply {
         })
     }
 
+    /// The status that Synapse gave.
     pub fn status(&self) -> http::StatusCode {
         self.head.status
     }
 
+    /// The decompressed body.
     pub fn body(&self) -> &Bytes {
         &self.body
     }
 
+    /// The body as JSON.
     pub fn json(&self) -> Result<Json<'_>> {
         Ok(Json::parse(&self.body)?)
     }
@@ -102,6 +108,7 @@ impl Reply {
         Ok(())
     }
 
+    /// The reply as it stands, still compressed if it came so.
     pub fn unedited(mut self) -> Response {
         let body = self.original.unwrap_or_else(|| {
             self.head.headers.remove(header::CONTENT_ENCODING);
@@ -111,6 +118,7 @@ impl Reply {
         Response::from_parts(self.head, body.into())
     }
 
+    /// The reply with these edits. `compress` says whether the client accepts gzip.
     pub async fn edited(
         self,
         edits: Edits,

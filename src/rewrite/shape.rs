@@ -5,6 +5,7 @@
 
 use Node::{Each, Event, Fields, InRoom, Rooms, Stripped, Summary, Values};
 
+/// The kind of a reply, which says where its rooms and events are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shape {
     Sync,
@@ -39,6 +40,7 @@ pub enum Section {
     Other,
 }
 
+/// One place in a reply's structure.
 pub(super) enum Node {
     Fields(&'static [(&'static str, Node)]),
     /// An array.
@@ -157,6 +159,7 @@ impl Shape {
         matches!(self, Self::Sync | Self::SlidingSync)
     }
 
+    /// The structure of such a reply.
     pub(super) fn root(self) -> &'static Node {
         match self {
             Self::Sync => &SYNC,

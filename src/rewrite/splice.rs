@@ -24,10 +24,12 @@ enum Change {
 }
 
 impl Edits {
+    /// Whether there are no edits.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
+    /// Puts new JSON text in the place of a value.
     pub fn replace(&mut self, old: Json, new: impl Into<Bytes>) {
         self.0.push(Edit {
             start: old.place().start,
@@ -50,6 +52,7 @@ impl Edits {
         self.insert(container.place().end - 1, entry.into());
     }
 
+    /// Adds an item, or a whole member, in front of another.
     pub fn insert_before(&mut self, sibling: Json, entry: impl Into<Bytes>) {
         self.insert(sibling.place().entry, entry.into());
     }

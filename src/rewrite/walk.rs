@@ -15,6 +15,7 @@ pub struct Room<T> {
     pub json: T,
 }
 
+/// An event in a reply.
 pub struct Event<T> {
     /// The room that Synapse filed the event under. Stripped state can claim any `room_id`, so an
     /// event's own counts only where nothing around it names one.
@@ -53,9 +54,11 @@ impl<T> Default for Findings<T> {
 
 /// Findings that borrow nothing, and so can cross threads.
 pub type Places = Findings<Place>;
+/// Findings that can be read, since each refers into the reply.
 pub type Found<'a> = Findings<Json<'a>>;
 
 impl Places {
+    /// Joins the places to the reply in which they were found.
     pub fn within(self, body: &[u8]) -> Found<'_> {
         let json = |place| Json::at(body, place);
         let event = |event: Event<Place>| Event {

@@ -64,6 +64,7 @@ pub struct Acceptor {
 }
 
 impl Acceptor {
+    /// Prepares to serve one listener until `stopping` becomes true.
     pub fn new(pipeline: Arc<Pipeline>, role: Role, stopping: watch::Receiver<bool>) -> Arc<Self> {
         let limits = pipeline.context.config().limits.clone();
         let stall_timeout = 2 * limits.body_timeout;

@@ -111,6 +111,7 @@ fn without_body(mut response: Response) -> Response {
 }
 
 impl Peer {
+    /// `address` is `None` on a Unix socket.
     pub fn new(
         pipeline: Arc<Pipeline>,
         role: Role,

@@ -15,6 +15,7 @@ use crate::{
 
 const PATIENCE: Duration = Duration::from_secs(2);
 
+/// Answers one request to the internal listener.
 pub async fn handle(pipeline: Arc<Pipeline>, request: Box<Request>) -> Result<Response> {
     match (request.method(), request.uri().path()) {
         (&Method::GET | &Method::HEAD, "/healthz") => Ok(wire::ok(&json!({ "alive": true }))),

@@ -24,6 +24,7 @@ pub enum Owner {
     Systemd,
 }
 
+/// A socket on which connections arrive.
 pub enum Listener {
     Tcp(TcpListener),
     Unix(UnixListener),
@@ -42,6 +43,7 @@ impl Listener {
         }
     }
 
+    /// Where it listens.
     pub fn address(&self) -> Address {
         match self {
             Self::Tcp(listener) => {
@@ -81,6 +83,7 @@ impl Listener {
 pub struct Inherited(Vec<Listener>);
 
 impl Inherited {
+    /// Takes the sockets that systemd has passed to this process, if any.
     pub fn from_environment() -> Self {
         let mut sockets = listenfd::ListenFd::from_env();
         let count = sockets.len();

@@ -25,6 +25,7 @@ use edge::Role;
 use listener::Inherited;
 use reload::reload;
 
+/// Runs the server until SIGTERM or SIGINT. `file` is read again at each SIGHUP.
 pub async fn serve(file: &Path, config: Config) -> anyhow::Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
     let (mut terminate, mut interrupt) = (

@@ -16,6 +16,7 @@ pub type Request = http::Request<Body>;
 /// A reply, from a server or to a client.
 pub type Response = http::Response<Body>;
 
+/// A request's or a reply's body, held in memory or still arriving.
 #[derive(Default)]
 pub enum Body {
     #[default]

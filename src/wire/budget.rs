@@ -18,12 +18,14 @@ use super::{body::Body, describe::describe, pace::Pace};
 /// ordinary traffic. The connection limit bounds these.
 const ALWAYS_FITS: usize = 64 * 1024;
 
+/// The bounds on bodies of one kind, and how much of the total is in use.
 pub struct Budget {
     each: usize,
     total: usize,
     used: Arc<AtomicUsize>,
 }
 
+/// Why a body could not be read into memory.
 #[derive(Debug, thiserror::Error)]
 pub enum Overflow {
     #[error("it is larger than {0} bytes")]
@@ -44,6 +46,7 @@ pub struct Buffer {
 }
 
 impl Budget {
+    /// `each` bounds one body in bytes, and `total` all of them together.
     pub fn new(each: usize, total: usize) -> Self {
         Self {
             each,
@@ -52,10 +55,12 @@ impl Budget {
         }
     }
 
+    /// The bytes that count against the total now.
     pub fn used(&self) -> usize {
         self.used.load(Relaxed)
     }
 
+    /// An empty buffer whose bytes will count against this budget.
     pub fn buffer(&self) -> Buffer {
         Buffer {
             bytes: Vec::new(),
@@ -64,6 +69,7 @@ impl Budget {
         }
     }
 
+    /// Adds bytes to a buffer, unless that would pass a bound.
     pub fn append(&self, buffer: &mut Buffer, data: &[u8]) -> Result<(), Overflow> {
         let length = buffer.bytes.len() + data.len();
         if length > self.each {

@@ -175,6 +175,7 @@ pub enum Framing {
     UntilClose,
 }
 
+/// What `Framing::step` found at the start of the input.
 pub enum Step {
     Data(Bytes),
     NeedsInput,

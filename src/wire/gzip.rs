@@ -8,6 +8,7 @@ use http::{HeaderMap, header::ACCEPT_ENCODING};
 
 use super::budget::{Budget, Overflow};
 
+/// Whether a request's `Accept-Encoding` allows gzip.
 pub fn is_accepted(headers: &HeaderMap) -> bool {
     let mut by_wildcard = false;
     for item in super::headers::list(headers, &ACCEPT_ENCODING) {
@@ -24,6 +25,7 @@ pub fn is_accepted(headers: &HeaderMap) -> bool {
     by_wildcard
 }
 
+/// Decompresses a body within a budget.
 pub fn inflate(compressed: &[u8], budget: &Budget) -> Result<Bytes, Overflow> {
     let mut decoder = MultiGzDecoder::new(compressed);
     let mut buffer = budget.buffer();
@@ -39,6 +41,7 @@ pub fn inflate(compressed: &[u8], budget: &Budget) -> Result<Bytes, Overflow> {
     }
 }
 
+/// Compresses the pieces of a body into one, within a budget.
 pub fn deflate(pieces: &[Bytes], budget: &Budget) -> Result<Bytes, Overflow> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::new(2));
     let written = pieces.iter().try_for_each(|piece| encoder.write_all(piece));

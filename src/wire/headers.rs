@@ -5,7 +5,9 @@ use http::{
     header::{CONNECTION, CONTENT_LENGTH, HOST, TRANSFER_ENCODING},
 };
 
+/// The client's address, as a proxy passes it on.
 pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+/// The scheme that the client used, as a proxy passes it on.
 pub const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 /// The items of a comma-separated header, over all its lines.
@@ -20,6 +22,7 @@ pub fn list<'a>(
     lines.flat_map(|line| line.split(',')).map(str::trim)
 }
 
+/// Whether a header always stops at a proxy.
 pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     matches!(
         name.as_str(),
@@ -35,6 +38,7 @@ pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     )
 }
 
+/// Removes those headers, and the ones that `Connection` names.
 pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
     if !headers.keys().any(is_hop_by_hop) {
         return;

@@ -64,16 +64,19 @@ pub fn reply(status: StatusCode, body: &Value) -> Response {
     response
 }
 
+/// A reply of the sidecar's own with the status 200.
 pub fn ok(body: &Value) -> Response {
     reply(StatusCode::OK, body)
 }
 
+/// The reply to a browser's `OPTIONS`.
 pub fn preflight() -> Response {
     let mut response = reply(StatusCode::NO_CONTENT, &Value::Null);
     response.headers_mut().remove(header::CONTENT_TYPE);
     response.map(|_| Body::Empty)
 }
 
+/// The Matrix error that a client gets for this failure.
 pub fn error_reply(error: Error) -> Response {
     let wait = error.retry_after();
     let refusal = error.into_public();

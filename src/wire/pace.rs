@@ -4,6 +4,7 @@
 
 const STRETCH: usize = 256 * 1024;
 
+/// Counts the bytes that a task has worked on since it last yielded.
 #[derive(Default)]
 pub struct Pace(usize);
 

@@ -57,6 +57,7 @@ fn component(raw: &[u8]) -> Cow<'_, str> {
         .into()
 }
 
+/// The value that Synapse would use for this name in a query or a form.
 pub fn parameter<'a>(raw: &'a (impl AsRef<[u8]> + ?Sized), name: &str) -> Option<Cow<'a, str>> {
     let [value] = first_of(raw.as_ref(), [name]);
     value

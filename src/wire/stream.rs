@@ -15,6 +15,7 @@ use tokio_rustls::TlsStream;
 /// Up to this size, joining slices costs less than the kernel's longer path for `writev`.
 const SMALL_WRITE: usize = 2048;
 
+/// An open connection, to a client or to a server.
 pub enum Stream {
     Tcp(TcpStream),
     Unix(UnixStream),

@@ -15,6 +15,7 @@ fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }
 
+/// Reads the certificates of a PEM file. The error names the file.
 pub fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     let chain =
         CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>);
@@ -26,6 +27,7 @@ pub fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, String>
     }
 }
 
+/// The settings of a TLS listener that offers HTTP/2 and HTTP/1.1.
 pub fn server(cert_file: &Path, key_file: &Path) -> Result<Arc<ServerConfig>, String> {
     let chain = certificates(cert_file)?;
     let key = PrivateKeyDer::from_pem_file(key_file).map_err(|error| {
@@ -66,6 +68,7 @@ pub fn connector(extra: &[CertificateDer<'static>]) -> TlsConnector {
     .into()
 }
 
+/// Starts TLS on a connection, and checks that the server is `host`.
 pub async fn connect(connector: &TlsConnector, host: &str, stream: Stream) -> io::Result<Stream> {
     let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
     Ok(Stream::Tls(Box::new(

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod appeals;
+mod architecture;
 mod blocking;
 mod blocking_federation;
 mod deletion;

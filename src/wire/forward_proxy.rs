@@ -8,7 +8,11 @@ use hyper_util::client::proxy::matcher::Matcher;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use url::Url;
 
-use super::{framing, origin::Origin, stream::Stream};
+use super::{
+    framing::{self, Answering},
+    origin::Origin,
+    stream::Stream,
+};
 
 const MAX_HEAD: usize = 16 * 1024;
 
@@ -77,7 +81,9 @@ impl ForwardProxy {
         let mut input = BytesMut::with_capacity(1024);
         loop {
             // Like the reply to a `HEAD`, the one that opens a tunnel has no body.
-            if let Some(head) = framing::read_head(&mut input, true, &mut HeaderMap::new())? {
+            if let Some(head) =
+                framing::read_head(&mut input, Answering::Head, &mut HeaderMap::new())?
+            {
                 return if head.status.is_success() {
                     Ok(())
                 } else {

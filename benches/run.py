@@ -230,7 +230,9 @@ def harm(bench: Bench) -> None:
     place.mkdir()
     with homeserver(bench.binary, place, "") as server:
         admin = server.register("admin", admin=True).at(server.synapse_port)
-        heading("Synapse's CPU for syncs, through over direct", "During spam", "Afterwards", "After a restart")
+        heading(
+            "Synapse's CPU for syncs, through over direct", "During spam", "Afterwards", "After a restart"
+        )
         for label, threads_apart in ("Counts by thread", True), ("One count for each room", False):
             waves = [on_synapse.wave(server, admin, threads_apart) for _ in range(min(bench.rounds, 3))]
             row(label, *(f"{median(ratios):.2f}" for ratios in zip(*waves, strict=True)))

@@ -134,7 +134,7 @@ impl Suppression {
             RuleState::Unknown if has_marked => RuleState::Due,
             unchanged => unchanged,
         };
-        if rule != state.rule || rule == RuleState::Due || !found.rooms.is_empty() {
+        if rule != state.rule || rule.is_due() || !found.rooms.is_empty() {
             let Some(filter) = self.filter_by(deadline, viewer, &caller).await else {
                 return;
             };
@@ -167,16 +167,17 @@ impl Suppression {
         state: &mut AtToken,
         edits: &mut Edits,
     ) {
-        let rules =
-            (state.rule == RuleState::Due).then(|| self.start_reading_rules(shown, sync.filter));
+        let mut delivery = None;
+        if state.rule.is_due() {
+            delivery = self.start_rule_delivery(shown, sync.filter, state.rule);
+            state.rule = RuleState::Delivered;
+        }
         // Synapse gives sliding sync no counts: its clients count for themselves.
         if shown.shape == Shape::Sync {
             self.correct_counts(sync, &mut state.baselines, edits).await;
         }
-        if let Some(rules) = rules
-            && rules.add_to_reply(sync.deadline, edits).await
-        {
-            state.rule = RuleState::Delivered;
+        if let Some(delivery) = delivery {
+            state.rule = self.finish_rule_delivery(delivery, sync, edits).await;
         }
     }
 

@@ -81,6 +81,7 @@ pub struct Suppression {
     late_verdicts_running: Semaphore,
 
     history: sync_history::SyncHistory,
+    late_rule_reads: rule_delivery::LateRuleReads,
     filters: Cache<String, sync_filter::SyncFilter>,
     /// The threads of events that notifications have pointed at.
     threads: moka::sync::Cache<String, counts::Thread>,
@@ -123,6 +124,7 @@ impl Suppression {
             late_verdicts_waiting: Arc::new(Semaphore::new(10_000)),
             late_verdicts_running: Semaphore::new(32),
             history: sync_history::SyncHistory::default(),
+            late_rule_reads: Default::default(),
             filters: Cache::new("filters", MAX_CACHED, 24 * 60 * MINUTE, metrics),
             threads: moka::sync::Cache::new(MAX_CACHED),
             rule_off_for: store.mirror("push_rule_off"),

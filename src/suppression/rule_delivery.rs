@@ -1,28 +1,60 @@
 //! Gives the push rule to a client that was already syncing when the sidecar was put in.
 //!
 //! Synapse sends the push rules again only when they change. So the first sync that has a marked
-//! event, as far as its token shows, gets them added.
+//! event, as far as its token shows, gets them added. Rules that come too late for that sync go into
+//! the next one.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-use tokio::{
-    task::JoinHandle,
-    time::{Instant, timeout_at},
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, Shared},
 };
+use moka::{policy::EvictionPolicy, sync::Cache};
+use tokio::time::{timeout, timeout_at};
 
-use super::{Suppression, markers::Shown, push_rule::Switch, sync_filter::SyncFilter};
+use super::{
+    Suppression,
+    judge::PATIENCE,
+    markers::{Shown, SyncReply},
+    push_rule::Switch,
+    sync_filter::SyncFilter,
+    sync_history::RuleState,
+};
 use crate::{
-    json::Json,
+    homeserver::Credentials,
+    json::{Json, Malformed},
     matrix::Result,
     rewrite::{Edits, Shape},
 };
 
-/// A user's push rules on their way into one reply.
-pub struct RuleDelivery<'a> {
-    /// `None` where the client does not ask for push rules.
-    destination: Option<(Destination<'a>, JoinHandle<Result<String>>)>,
+const MAX_LATE_READS: u64 = 10_000;
+const LATE_READ_LIFETIME: Duration = Duration::from_secs(600);
+
+/// A read of one user's push rules. It gives them as an account data event, or `None` if it fails.
+type RulesRead = Shared<BoxFuture<'static, Option<Arc<str>>>>;
+
+/// The reads that were too slow for their sync, by the number in `RuleState::Reading`.
+pub struct LateRuleReads(Cache<u64, RulesRead>);
+
+impl Default for LateRuleReads {
+    fn default() -> Self {
+        let cache = Cache::builder()
+            .max_capacity(MAX_LATE_READS)
+            .eviction_policy(EvictionPolicy::lru())
+            .time_to_live(LATE_READ_LIFETIME);
+        Self(cache.build())
+    }
 }
 
+/// A user's push rules on their way into one reply.
+pub struct RuleDelivery<'a> {
+    destination: Destination<'a>,
+    number: u64,
+    read: RulesRead,
+}
+
+/// The place in a reply where account data goes.
 struct Destination<'a> {
     root: Json<'a>,
     /// The object that holds the list of account data, and the list's key in it.
@@ -49,54 +81,73 @@ fn destination<'a>(shown: &Shown<'a>, filter: SyncFilter) -> Option<Destination<
 }
 
 impl Suppression {
-    /// Starts to read the viewer's push rules, as an account data event with the added rule.
-    pub(super) fn start_reading_rules<'a>(
+    /// Starts to read the viewer's push rules, or takes up the read that an earlier sync began. It
+    /// is `None` where the client does not ask for push rules.
+    ///
+    /// An earlier read cannot be out of date: had the rules changed since it began, a sync would
+    /// have brought them, and the state would be `Delivered`.
+    pub(super) fn start_rule_delivery<'a>(
         self: &Arc<Self>,
         shown: &Shown<'a>,
         filter: SyncFilter,
-    ) -> RuleDelivery<'a> {
-        let Some(destination) = destination(shown, filter) else {
-            return RuleDelivery { destination: None };
-        };
-        let (suppression, credentials) = (self.clone(), shown.viewer.credentials.clone());
-        let read = tokio::spawn(async move {
-            let rules = suppression
-                .context
-                .homeserver
-                .push_rules(&credentials)
-                .await?;
-            let mut edits = Edits::default();
-            let overrides = Json::parse(&rules)?
-                .path(&["global", "override"])
-                .ok_or(crate::json::Malformed)?;
-            suppression.insert_rule(overrides, Switch::On, &mut edits);
-            let content = edits.splice(&rules).concat();
-            Ok(format!(
-                r#"{{"type":"m.push_rules","content":{}}}"#,
-                String::from_utf8_lossy(&content)
-            ))
-        });
-        RuleDelivery {
-            destination: Some((destination, read)),
+        state: RuleState,
+    ) -> Option<RuleDelivery<'a>> {
+        let destination = destination(shown, filter)?;
+        if let RuleState::Reading(number) = state
+            && let Some(read) = self.late_rule_reads.0.get(&number)
+        {
+            return Some(RuleDelivery {
+                destination,
+                number,
+                read,
+            });
         }
+        let suppression = self.clone();
+        let credentials = shown.viewer.credentials.clone();
+        let task = tokio::spawn(async move {
+            timeout(PATIENCE, suppression.read_rules_event(&credentials)).await
+        });
+        let read = async move { task.await.ok()?.ok()?.ok() };
+        Some(RuleDelivery {
+            destination,
+            number: fastrand::u64(..),
+            read: read.boxed().shared(),
+        })
     }
-}
 
-impl RuleDelivery<'_> {
-    /// Returns `false` if the rules did not come in time, so that the next sync must try again.
-    pub async fn add_to_reply(self, deadline: Instant, edits: &mut Edits) -> bool {
-        let Some((Destination { root, path, key }, read)) = self.destination else {
-            return true;
+    /// The user's push rules with the added rule, as an account data event.
+    async fn read_rules_event(&self, credentials: &Credentials) -> Result<Arc<str>> {
+        let rules = self.context.homeserver.push_rules(credentials).await?;
+        let overrides = Json::parse(&rules)?.path(&["global", "override"]);
+        let mut edits = Edits::default();
+        self.insert_rule(overrides.ok_or(Malformed)?, Switch::On, &mut edits);
+        let content = edits.splice(&rules).concat();
+        let content = String::from_utf8_lossy(&content);
+        Ok(format!(r#"{{"type":"m.push_rules","content":{content}}}"#).into())
+    }
+
+    /// Adds the rules to the reply if they come in time, and returns the state for the next sync.
+    pub(super) async fn finish_rule_delivery(
+        &self,
+        delivery: RuleDelivery<'_>,
+        sync: &SyncReply<'_>,
+        edits: &mut Edits,
+    ) -> RuleState {
+        let event = match timeout_at(sync.deadline, delivery.read.clone()).await {
+            Ok(Some(event)) => event.to_string(),
+            Ok(None) => return RuleState::Due,
+            Err(_) => {
+                self.late_rule_reads
+                    .0
+                    .insert(delivery.number, delivery.read);
+                return RuleState::Reading(delivery.number);
+            }
         };
-        let abort = read.abort_handle();
-        let Ok(Ok(Ok(event))) = timeout_at(deadline, read).await else {
-            abort.abort();
-            return false;
-        };
+        let Destination { root, path, key } = delivery.destination;
         match root.path(path).and_then(|holder| holder.get(key)) {
             Some(list) => edits.append(list, event),
             None => edits.merge(root, path, &[(key, format!("[{event}]"))]),
         }
-        true
+        RuleState::Delivered
     }
 }

@@ -26,9 +26,18 @@ const DEVICE_WEIGHT: usize = 5;
 pub enum RuleState {
     #[default]
     Unknown,
-    /// It has been sent a marked event, and Synapse was too slow to give the rules.
+    /// It has been sent a marked event, and the rules have yet to be read.
     Due,
+    /// As `Due`, and the read with this number was too slow for the last sync.
+    Reading(u64),
     Delivered,
+}
+
+impl RuleState {
+    /// Whether the next sync should bring the rules.
+    pub fn is_due(self) -> bool {
+        matches!(self, Self::Due | Self::Reading(_))
+    }
 }
 
 /// What holds for a client that has reached one token.

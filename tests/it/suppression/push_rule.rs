@@ -103,3 +103,43 @@ fn a_user_who_switches_the_rule_off_gets_spam_as_synapse_gives_it() {
         (vec![true], [0, 0])
     );
 }
+
+#[test]
+fn rules_that_are_read_too_slowly_come_in_a_later_sync_unless_newer_ones_have() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(&home().synapse, IMPATIENT);
+    for rules_change in [false, true] {
+        let chat = Chat::on(&sidecar);
+        let reader = &chat.reader;
+        let mut since = reader.direct().sync()["next_batch"].text();
+        let mut sync = || {
+            let reply = reader.get(&format!("/sync?since={since}")).ok();
+            since = reply["next_batch"].text();
+            reply
+        };
+        let reads = || tap.mock.seen("/pushrules/ ").len();
+        let reads_before = reads();
+        tap.set(Trap::After, &["GET", "/pushrules/ "]);
+        until("the rules to be asked for", || {
+            chat.spam();
+            assert!(!sync().has(RULE));
+            tap.caught() > 0
+        });
+        assert!(!sync().has(RULE));
+        if rules_change {
+            let rule = json!({ "pattern": "newer", "actions": [] });
+            reader
+                .direct()
+                .put("/pushrules/global/content/own", rule)
+                .ok();
+            until("the newer rules", || sync().has("newer"));
+            tap.open();
+            chat.owner.say(&chat.room, "later");
+            assert!(!sync().has(RULE) && !sync().has(RULE));
+        } else {
+            tap.open();
+            until("the rules", || sync().has(RULE));
+        }
+        assert_eq!(reads(), reads_before + 1);
+    }
+}

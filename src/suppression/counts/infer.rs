@@ -33,6 +33,8 @@ pub struct NewEvents {
 #[derive(Clone, Debug, Default)]
 pub struct Activity {
     pub events: NewEvents,
+    /// How many of `events.others` are of a kind that does not notify, such as reactions.
+    pub quiet_events: usize,
     /// The timeline has every event since the last sync, and receipts are not filtered out.
     pub is_complete: bool,
     /// It has a receipt or a membership event of the user's own, which can clear any counts.
@@ -120,6 +122,12 @@ pub fn infer(before: &Baseline, given: &Counts, position: u64, activity: &Activi
     if before.may_be_early && !have_all_notified {
         return Inference::AskAboutNew;
     }
+    // A sync omits the redactions of users who are ignored. So a rise that falls short can be a
+    // real notification that has taken the place of redacted spam.
+    let may_notify = others - activity.quiet_events;
+    if !before.hidden.is_empty() && may_notify > 0 && risen.all < spam + may_notify {
+        return Inference::AskAboutNew;
+    }
     if spam == 0 || rise.is_empty() {
         return settled(before.hidden.clone());
     }
@@ -174,6 +182,10 @@ mod tests {
             redacts_spam: true,
             ..complete(0, others)
         };
+        let reacting = |others, quiet_events| Activity {
+            quiet_events,
+            ..complete(0, others)
+        };
         let reading = Activity {
             has_read: true,
             ..complete(0, 1)
@@ -181,7 +193,15 @@ mod tests {
         for (case, given, activity, expected) in [
             ("spam alone", [12, 4], complete(2, 0), "4 3"),
             ("spam that did not notify", [10, 3], complete(2, 0), "2 2"),
-            ("ordinary events alone", [11, 4], complete(0, 3), "2 2"),
+            ("messages alone", [13, 4], complete(0, 3), "2 2"),
+            ("a message and reactions", [11, 4], reacting(3, 2), "2 2"),
+            ("reactions alone", [10, 3], reacting(2, 2), "2 2"),
+            (
+                "a message and no rise",
+                [10, 3],
+                reacting(2, 1),
+                "AskAboutNew",
+            ),
             ("both, all notifying", [13, 3], complete(2, 1), "4 2"),
             ("both, all highlighting", [13, 6], complete(2, 1), "4 4"),
             (

@@ -72,6 +72,12 @@ fn has_receipt_of(user: &str, room: Json) -> bool {
         .any(|(_, by_user)| by_user.get(user).is_some())
 }
 
+/// Whether Synapse's default rules let this event notify nobody.
+fn is_quiet(event_type: &str, event: Json) -> bool {
+    matches!(event_type, "m.reaction" | "m.room.redaction" | MEMBER)
+        && event.path(&["content", "m.mentions"]).is_none()
+}
+
 impl Suppression {
     /// Corrects the counts in a `/sync` reply, and brings `baselines` up to its token.
     pub(super) async fn correct_counts(
@@ -215,6 +221,9 @@ impl Suppression {
                 activity.events.spam += 1;
             } else if sender != user {
                 activity.events.others += 1;
+                if is_quiet(&kind, event) {
+                    activity.quiet_events += 1;
+                }
             }
             if sender != user {
                 ids.insert(id.into_owned());

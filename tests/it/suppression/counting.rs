@@ -201,3 +201,47 @@ fn a_burst_that_overflows_the_timeline_is_counted_exactly() {
         assert_eq!(counts(&sync, &chat.room), [real, real]);
     }
 }
+
+#[test]
+fn an_ignored_users_redaction_cancels_no_real_mention_and_reactions_cost_no_lookups() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(&home().synapse, "");
+    let chat = Chat::on(&sidecar);
+    let Chat {
+        owner,
+        sender,
+        reader,
+        room,
+    } = &chat;
+    let mut follower = Follower::new(reader);
+    let spam = chat.spam();
+    assert_eq!(counts(&follower.sync(), room), [0, 0]);
+    let react = || {
+        let relation = json!({ "rel_type": "m.annotation", "event_id": spam, "key": unique("k") });
+        let path = format!("/rooms/{room}/send/m.reaction");
+        owner.post(&path, json!({ "m.relates_to": relation })).ok();
+    };
+    let lookups = [(); 4].map(|()| {
+        react();
+        assert_eq!(counts(&follower.sync(), room), [0, 0]);
+        tap.mock.seen("/notifications").len()
+    });
+    assert_eq!(lookups[0], lookups[3]);
+
+    let ignored = json!({ "ignored_users": { &sender.id: {} } });
+    let path = format!("/user/{}/account_data/m.ignored_user_list", reader.id);
+    reader.put(&path, ignored).ok();
+    follower.sync();
+    sender
+        .post(&format!("/rooms/{room}/redact/{spam}"), json!({}))
+        .ok();
+    react();
+    owner.send(room, mention(reader, 0));
+    let shown = counts(&follower.sync(), room);
+    // Synapse goes on counting the redacted event if it has summed the room up meanwhile.
+    let given = counts(&reader.direct().sync(), room);
+    assert!(
+        (1..=given[0]).contains(&shown[0]) && shown[1] == 1,
+        "{shown:?} of {given:?}"
+    );
+}

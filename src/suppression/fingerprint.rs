@@ -1,5 +1,6 @@
 //! What makes two messages the same: everything that their reader would see.
 
+use super::visible_html::{is_invisible, visible_text};
 use crate::{json::Json, matrix::names::MESSAGE};
 
 /// A hash that is the same on every replica.
@@ -11,55 +12,75 @@ pub fn hash(text: &str) -> u64 {
         .map_or(0, |bytes| u64::from_le_bytes(*bytes))
 }
 
-/// Members of the content that clients show beside the text: a place, a poll, and the person for
-/// whom a bridge is speaking.
-const SHOWN_BESIDE_TEXT: [&str; 6] = [
-    "geo_uri",
-    "org.matrix.msc3488.location",
-    "m.poll",
-    "org.matrix.msc3381.poll.start",
-    "m.per_message_profile",
-    "com.beeper.per_message_profile",
-];
+/// Where a bridge names the person for whom it is speaking.
+const PROFILE_KEYS: [&str; 2] = ["m.per_message_profile", "com.beeper.per_message_profile"];
 
-/// The same for two events that read alike, whatever their case and spacing. It is `None` for an
-/// event without text.
+/// The same for two events that read and ring alike, whatever their case and spacing. It is `None`
+/// for an event without text.
 pub fn content_fingerprint(event_type: &str, content: Json) -> Option<u64> {
-    let shown = content
-        .get("m.new_content")
-        .filter(|new| new.get("body").is_some())
-        .unwrap_or(content);
+    let is_edit = relation_type(content).is_some_and(|kind| kind == "m.replace");
+    let shown = match content.get("m.new_content") {
+        Some(new) if is_edit && new.get("body").is_some() => new,
+        _ => content,
+    };
     let body = normalise(&shown.text("body")?);
-    if event_type != MESSAGE && event_type != "m.sticker" {
+    let msgtype = shown.text("msgtype").unwrap_or_default();
+    let (kind, attachment) = match (event_type, &*msgtype) {
+        (MESSAGE, "m.text" | "m.notice" | "m.emote") => (&*msgtype, String::new()),
+        (MESSAGE, "m.image" | "m.file" | "m.audio" | "m.video") => (&*msgtype, file_address(shown)),
+        (MESSAGE, "m.location") => (&*msgtype, place(shown)),
+        ("m.sticker", _) => (event_type, file_address(shown)),
         // Nobody can say which parts of another type a client shows.
-        return Some(hash(&format!("{event_type} {}", content.to_value())));
-    }
-
-    let has_html = body.is_empty() || shown.get("format").is_some();
-    let html = shown
-        .text("formatted_body")
-        .filter(|_| has_html)
-        .unwrap_or_default();
-    let mut parts = vec![
-        body,
-        normalise(&html),
-        file_address(shown),
-        related_events(content),
+        _ => return Some(hash(&format!("{event_type} {}", content.to_value()))),
+    };
+    let notifies_room = content.path(&["m.mentions", "room"]).and_then(Json::decode) == Some(true);
+    let parts = [
+        kind,
+        &body,
+        &formatted_text(shown, &body),
+        &attachment,
+        &related_events(content),
+        &speaker(shown),
+        if notifies_room { "@room" } else { "" },
     ];
-    for value in shown.pick(SHOWN_BESIDE_TEXT) {
-        parts.push(
-            value
-                .map(|value| value.to_value().to_string())
-                .unwrap_or_default(),
-        );
-    }
     Some(hash(&parts.join("\n")))
+}
+
+/// What a message's HTML shows. It is empty where there is none, or it shows the same as `body`.
+fn formatted_text(content: Json, body: &str) -> String {
+    let is_html = content
+        .text("format")
+        .is_some_and(|format| format == "org.matrix.custom.html");
+    if !is_html && !body.is_empty() {
+        return String::new();
+    }
+    let html = content.text("formatted_body").unwrap_or_default();
+    let text = normalise(&visible_text(&html));
+    if text == body { String::new() } else { text }
+}
+
+/// The person for whom a bridge is speaking, if it names one.
+fn speaker(content: Json) -> String {
+    let mut names = Vec::new();
+    for profile in content.pick(PROFILE_KEYS).into_iter().flatten() {
+        names.extend(profile.text("id"));
+        names.extend(profile.text("displayname"));
+    }
+    names.join(" ")
+}
+
+fn place(content: Json) -> String {
+    let extensible = || content.get("org.matrix.msc3488.location")?.text("uri");
+    let uri = content.text("geo_uri").or_else(extensible);
+    uri.unwrap_or_default().into_owned()
+}
+
+fn relation_type(content: Json<'_>) -> Option<std::borrow::Cow<'_, str>> {
+    content.get("m.relates_to")?.text("rel_type")
 }
 
 /// Addresses keep their case, since two links or images can differ in that alone.
 fn normalise(text: &str) -> String {
-    let is_invisible =
-        |character| matches!(character, '\u{ad}' | '\u{200b}' | '\u{2060}' | '\u{feff}');
     let visible = text.replace(is_invisible, "");
     let fold = |word: &str| {
         if word.contains("://") {
@@ -77,10 +98,6 @@ fn normalise(text: &str) -> String {
 
 /// Many different files are called `image.png`.
 fn file_address(content: Json) -> String {
-    let msgtype = content.text("msgtype");
-    if matches!(msgtype.as_deref(), Some("m.text" | "m.notice" | "m.emote")) {
-        return String::new();
-    }
     content
         .text("url")
         .or_else(|| content.get("file")?.text("url"))
@@ -95,16 +112,19 @@ fn related_events(content: Json) -> String {
     };
     let [parent, reply, is_falling_back] =
         relation.pick(["event_id", "m.in_reply_to", "is_falling_back"]);
+    let is_shown = matches!(
+        relation_type(content).as_deref(),
+        Some("m.thread" | "m.replace")
+    );
+    let parent = parent.filter(|_| is_shown);
     // In a thread, each message names the one before it for older clients. That is not shown.
     let is_fallback = is_falling_back.and_then(Json::decode) == Some(true);
     let answered = reply
         .filter(|_| !is_fallback)
         .and_then(|reply| reply.text("event_id"));
-    format!(
-        "{} {}",
-        parent.and_then(Json::as_str).unwrap_or_default(),
-        answered.unwrap_or_default()
-    )
+    let parent = parent.and_then(Json::as_str).unwrap_or_default();
+    let both = format!("{parent} {}", answered.unwrap_or_default());
+    both.trim_end().to_owned()
 }
 
 #[cfg(test)]
@@ -136,7 +156,13 @@ mod tests {
             json!({ "body": " YES\n ple\u{200b}ase" }),
             json!({ "url": "mxc://a/1", "nonce": 7 }),
             json!({ "formatted_body": "not shown without a format" }),
-            json!({ "body": "*", "m.new_content": { "msgtype": "m.text", "body": "yes please" } }),
+            json!({ "format": "other", "formatted_body": "not shown" }),
+            json!({ "format": "org.matrix.custom.html", "formatted_body": "yes<!--1--> <i></i>please" }),
+            json!({ "geo_uri": "geo:1,2", "m.poll": 1 }),
+            json!({ "m.new_content": { "msgtype": "m.text", "body": "not an edit" } }),
+            json!({ "m.mentions": { "room": false } }),
+            json!({ "m.relates_to": { "event_id": "$1" } }),
+            json!({ "m.relates_to": { "rel_type": "other", "event_id": "$1" } }),
         ] {
             assert_eq!(fingerprint(&extra), fingerprint(&json!({})), "{extra}");
         }
@@ -145,7 +171,11 @@ mod tests {
 
     #[test]
     fn what_the_reader_sees_does() {
-        let variants: [fn(&str) -> Value; 9] = [
+        let variants: [fn(&str) -> Value; 13] = [
+            |it| json!({ "msgtype": if it == "a" { "m.notice" } else { "m.text" } }),
+            |it| json!({ "m.mentions": { "room": it == "a" } }),
+            |it| json!({ "msgtype": "org.example.gallery", "items": [{ "url": it }] }),
+            |it| json!({ "m.relates_to": { "rel_type": "m.replace" }, "m.new_content": { "msgtype": "m.text", "body": it } }),
             |it| json!({ "body": "", "formatted_body": it }),
             |it| json!({ "format": "org.matrix.custom.html", "formatted_body": it }),
             |it| json!({ "body": format!("https://a.test/{}", it.replace('b', "A")) }),

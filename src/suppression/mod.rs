@@ -35,6 +35,7 @@ mod shown_events;
 mod sync_filter;
 mod sync_history;
 mod verdict;
+mod visible_html;
 mod windows;
 
 use std::{

@@ -131,3 +131,35 @@ fn whoever_may_notify_the_room_has_no_mention_limit_there_unless_listed() {
         [true]
     );
 }
+
+#[test]
+fn invisible_changes_make_no_new_message_and_a_louder_copy_is_new() {
+    let chat = Chat::on(&home().sidecar);
+    let is_sixth_silent = |extra: &dyn Fn(usize) -> Value| {
+        let body = unique("text");
+        let mut last = String::new();
+        for number in 0..6 {
+            let mut content = copy_of(&body);
+            for (key, value) in extra(number).as_object().unwrap() {
+                content[key] = value.clone();
+            }
+            last = chat.owner.send(&chat.room, content);
+        }
+        is_silent(&chat.reader, &chat.room, &last)
+    };
+    assert!(is_sixth_silent(&|number| json!({
+        "format": "org.matrix.custom.html",
+        "formatted_body": format!("buy<!--{number}--><a href='{number}'></a>"),
+        "geo_uri": format!("geo:{number},0"),
+        "m.relates_to": { "event_id": format!("${number}") },
+        "m.new_content": text(&number.to_string()),
+    })));
+    let honest: [fn(usize) -> Value; 3] = [
+        |number| json!({ "m.mentions": { "room": number == 5 } }),
+        |number| json!({ "msgtype": if number < 5 { "m.notice" } else { "m.text" } }),
+        |number| json!({ "msgtype": "org.example.gallery", "items": [format!("mxc://x/{number}")] }),
+    ];
+    for extra in honest {
+        assert!(!is_sixth_silent(&extra), "{}", extra(5));
+    }
+}

@@ -19,6 +19,9 @@ use crate::matrix::{Error, Result};
 
 /// How long a verdict waits for facts about its own room. After that the event notifies.
 pub const PATIENCE: Duration = Duration::from_secs(50);
+/// How long a verdict waits for facts that only a count over several events needs. It is short, so
+/// that one slow room does not long delay an honest message's push in another.
+const OTHER_ROOMS_PATIENCE: Duration = Duration::from_secs(5);
 /// How many of the sender's other rooms are looked at.
 const MAX_OTHER_ROOMS: usize = 50;
 
@@ -182,10 +185,9 @@ impl Suppression {
         Ok((!audience.is_nobody()).then_some((reason, audience)))
     }
 
-    /// How long facts about the sender's other rooms are waited for. One room's trouble must not
-    /// keep an honest message in another from ringing.
-    fn patience_with_other_rooms(&self) -> Duration {
-        self.settings().max_delay
+    /// How long a verdict waits for facts about the sender's other rooms.
+    pub(super) fn patience_with_other_rooms(&self) -> Duration {
+        OTHER_ROOMS_PATIENCE.max(self.settings().max_delay)
     }
 
     /// The users that the sender has mentioned in rooms where they are known to have a limit.

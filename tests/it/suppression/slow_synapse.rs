@@ -322,3 +322,23 @@ fn capabilities_come_without_the_admins_part_while_that_lookup_hangs() {
     assert!(capabilities.has("m.room_versions") && !capabilities.has("msc4390"));
     tap.open();
 }
+
+#[test]
+fn the_push_of_a_repeat_over_several_rooms_waits_for_their_members() {
+    let (tap, sidecar) = tapped("max_repeats_per_minute = 1");
+    let gateway = Mock::answering(json!({ "rejected": [] }));
+    let chat = Chat::on(&sidecar);
+    let other = chat.owner.room_with(&[&chat.sender, &chat.reader]);
+    set_pusher(&chat.reader, &gateway, "key", None);
+    pushed(&gateway, "key", &chat.sender.say(&other, "buy now"));
+
+    tap.set(Trap::After, &[MEMBERS]);
+    // The send is answered only once `max_delay_ms` has run out.
+    let repeat = [chat.sender.say(&chat.room, "buy now")];
+    tap.wait_until_caught(2);
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    tap.open();
+    until("the marker", || chat.marks(&chat.reader, &repeat) == [true]);
+    let last = chat.owner.say(&chat.room, "real");
+    assert!(!pushed(&gateway, "key", &last).contains(&repeat[0]));
+}

@@ -97,6 +97,8 @@ pub struct Candidate<'a> {
     mentioned: BTreeSet<String>,
     /// Whether its text could name too many members, who have yet to be read.
     needs_members: bool,
+    /// Whether its sender's unsearched texts could together name too many.
+    could_spread_names: bool,
     /// Whether it may be spam if everything still under way is accepted. Only then is it judged.
     is_suspect: bool,
     hold: Option<Hold>,
@@ -127,7 +129,7 @@ impl Suppression {
         }
 
         let could_name_too_many = most_named > 0 && over(settings.max_mentions, most_mentioned);
-        let members = if could_name_too_many || self.could_spread_names(&event.sender, most_named) {
+        let members = if could_name_too_many {
             self.members.request(&event.room)
         } else {
             self.members.known(&event.room)
@@ -145,6 +147,13 @@ impl Suppression {
             mentioned: hash_users(&mentioned),
         };
         let pending = self.windows.enter(summary, Instant::now());
+        if most_named > 0 && members.is_none() {
+            self.unsearched_texts
+                .keep(&pending, &event.content, most_named);
+        } else if most_named > 0 && !mentioned.is_empty() {
+            // The members are in use, so they are read again if they are old.
+            self.members.request(&event.room);
+        }
 
         let reason = detect::detect(
             settings,
@@ -153,7 +162,9 @@ impl Suppression {
             pending.tally(Include::Pending),
         );
         let needs_members = could_name_too_many && members.is_none();
-        let is_suspect = reason.is_some() || needs_members;
+        let is_past_limit = matches!(reason, Some(Reason::Listed | Reason::Mentions));
+        let could_spread_names = !is_past_limit && self.could_spread_names(&pending);
+        let is_suspect = reason.is_some() || needs_members || could_spread_names;
         if is_suspect {
             self.start_lookups(&pending, reason);
         }
@@ -165,19 +176,10 @@ impl Suppression {
             pending,
             mentioned,
             needs_members,
+            could_spread_names,
             is_suspect,
             hold,
         })
-    }
-
-    /// Whether a sender's short texts of about the last minute could together name too many members.
-    fn could_spread_names(&self, sender: &str, most_named: usize) -> bool {
-        if most_named == 0 {
-            return false;
-        }
-        let words = self.recent_words.get_with_by_ref(sender, Default::default);
-        let before = words.fetch_add(most_named, std::sync::atomic::Ordering::Relaxed);
-        over(self.settings().max_mentions_per_minute, before + most_named)
     }
 
     /// Synapse says yes to a federated event before it checks that its sender may speak in the room.
@@ -274,12 +276,18 @@ impl Suppression {
             mentioned,
             ..
         } = candidate;
-        if candidate.needs_members
-            && let Ok(Some(members)) =
-                timeout(judge::PATIENCE, self.members.wait_for(&event.room)).await
+        if candidate.needs_members {
+            let _ = timeout(judge::PATIENCE, self.members.wait_for(&event.room)).await;
+        }
+        if candidate.could_spread_names {
+            self.search_earlier_texts(pending).await;
+        }
+        if (candidate.needs_members || candidate.could_spread_names)
+            && let Some(members) = self.members.known(&event.room)
         {
             *mentioned = mentions::all(*content, Some(&members.names.read()));
             pending.set_mentioned(mentioned);
+            self.unsearched_texts.forget(pending);
         }
         let settings = self.settings();
         let reason = |include| {

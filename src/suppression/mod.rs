@@ -34,14 +34,12 @@ mod settings;
 mod shown_events;
 mod sync_filter;
 mod sync_history;
+mod unsearched_texts;
 mod verdict;
 mod visible_html;
 mod windows;
 
-use std::{
-    sync::{Arc, atomic::AtomicUsize},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use moka::policy::EvictionPolicy;
@@ -73,8 +71,7 @@ pub struct Suppression {
     room_changes: Arc<room_changes::RoomChanges>,
     /// Events that this process has judged lately, whatever the verdict.
     judged: moka::sync::Cache<String, ()>,
-    /// By sender: the words that they have sent without `m.mentions` in the current minute.
-    recent_words: moka::sync::Cache<String, Arc<AtomicUsize>>,
+    unsearched_texts: unsearched_texts::UnsearchedTexts,
     /// The rooms in which an event was let through in the last minute.
     let_through: moka::sync::Cache<OwnedRoomId, ()>,
     /// Bounds on the judging of events that are first seen in a reply.
@@ -114,10 +111,7 @@ impl Suppression {
                 .max_capacity(MAX_CACHED)
                 .eviction_policy(EvictionPolicy::lru())
                 .build(),
-            recent_words: moka::sync::Cache::builder()
-                .max_capacity(MAX_CACHED)
-                .time_to_live(MINUTE)
-                .build(),
+            unsearched_texts: Default::default(),
             let_through: moka::sync::Cache::builder()
                 .max_capacity(MAX_CACHED)
                 .time_to_live(MINUTE)

@@ -58,6 +58,8 @@ pub fn hash_users(users: &BTreeSet<String>) -> Vec<u32> {
 
 /// One of a sender's events in the minute before another.
 pub struct EarlierEvent {
+    /// Tells it from all other events in the windows.
+    pub number: u64,
     pub arrived_at: Instant,
     pub summary: Arc<EventSummary>,
 }
@@ -111,7 +113,8 @@ pub struct Windows(Mutex<State>);
 /// An event that has entered the windows. If it is dropped unaccepted, it leaves no trace.
 pub struct PendingEvent {
     windows: Arc<Windows>,
-    number: u64,
+    /// Tells it from all other events in the windows.
+    pub number: u64,
     arrived_at: Instant,
     pub summary: Arc<EventSummary>,
     answered: CancellationToken,
@@ -197,6 +200,19 @@ impl Windows {
         }
     }
 
+    /// Corrects whom an earlier event mentions, once its room's members are known.
+    pub fn set_mentioned(&self, event: &EarlierEvent, users: &BTreeSet<String>) {
+        let mentioned = hash_users(users);
+        let mut state = self.0.lock();
+        if let Some(window) = state.senders.get_mut(&event.summary.sender)
+            && let Some(entry) = window
+                .iter_mut()
+                .rfind(|entry| entry.number == event.number)
+        {
+            Arc::make_mut(&mut entry.summary).mentioned = mentioned;
+        }
+    }
+
     /// Forgets old events. They are kept for twice the window, for verdicts that are slow to come.
     pub fn sweep(&self, now: Instant) {
         let state = &mut *self.0.lock();
@@ -253,6 +269,7 @@ impl PendingEvent {
         let entries = self.before(state.senders.get(&self.summary.sender), include);
         entries
             .map(|entry| EarlierEvent {
+                number: entry.number,
                 arrived_at: entry.arrived_at,
                 summary: entry.summary.clone(),
             })

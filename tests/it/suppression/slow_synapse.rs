@@ -342,3 +342,26 @@ fn the_push_of_a_repeat_over_several_rooms_waits_for_their_members() {
     let last = chat.owner.say(&chat.room, "real");
     assert!(!pushed(&gateway, "key", &last).contains(&repeat[0]));
 }
+
+#[test]
+fn names_spread_over_short_texts_count_before_the_members_have_been_read() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(
+        &home().synapse,
+        "[suppression]\nmax_mentions_per_minute = 2",
+    );
+    let chat = Chat::on(&sidecar);
+    let say = |user: &User, body: &str| user.send(&chat.room, without_mentions(body));
+    let mut events = vec![
+        say(&chat.owner, "good morning"),
+        say(&chat.sender, chat.owner.localpart()),
+        say(&chat.sender, chat.sender.localpart()),
+    ];
+    assert!(tap.mock.seen(MEMBERS).is_empty());
+    events.push(say(&chat.sender, chat.reader.localpart()));
+    events.push(say(&chat.sender, "these words name nobody"));
+    assert_eq!(
+        chat.marks(&chat.reader, &events),
+        [false, false, false, true, false]
+    );
+}

@@ -1,0 +1,123 @@
+//! Texts that have not been searched for members' names, because their room's members were unknown.
+//!
+//! A short text is no reason to read a room's members. It is kept for the length of the window, and
+//! searched only if its sender's texts could together name too many.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use moka::{policy::EvictionPolicy, sync::Cache};
+use tokio::time::timeout;
+
+use super::{
+    Suppression,
+    detect::over,
+    judge::latest_rooms,
+    mentions,
+    windows::{EarlierEvent, Include, PendingEvent},
+};
+use crate::json::Json;
+
+const MAX_BYTES: u64 = 32 << 20;
+/// What an entry takes beside its content.
+const ENTRY_BYTES: usize = 200;
+const LIFETIME: Duration = Duration::from_secs(120);
+
+#[derive(Clone)]
+struct Text {
+    content: Bytes,
+    /// The most members that it can name.
+    most_named: usize,
+}
+
+/// The texts, by their event's number in the windows.
+pub struct UnsearchedTexts(Cache<u64, Text>);
+
+impl Default for UnsearchedTexts {
+    fn default() -> Self {
+        let cache = Cache::builder()
+            .max_capacity(MAX_BYTES)
+            .eviction_policy(EvictionPolicy::lru())
+            .time_to_live(LIFETIME)
+            .weigher(|_, text: &Text| (text.content.len() + ENTRY_BYTES) as u32);
+        Self(cache.build())
+    }
+}
+
+impl UnsearchedTexts {
+    /// Keeps an event's content, which can name up to `most_named` members.
+    pub fn keep(&self, event: &PendingEvent, content: &[u8], most_named: usize) {
+        let content = Bytes::copy_from_slice(content);
+        self.0.insert(
+            event.number,
+            Text {
+                content,
+                most_named,
+            },
+        );
+    }
+
+    /// Forgets the text of an event that has now been searched.
+    pub fn forget(&self, event: &PendingEvent) {
+        self.0.invalidate(&event.number);
+    }
+
+    fn most_named(&self, number: u64) -> usize {
+        self.0.get(&number).map_or(0, |text| text.most_named)
+    }
+}
+
+impl Suppression {
+    /// Whether the sender's unsearched texts could take this event past the limit for a minute.
+    pub(super) fn could_spread_names(&self, event: &PendingEvent) -> bool {
+        let mut unsearched = self.unsearched_texts.most_named(event.number);
+        if unsearched == 0 && event.summary.mentioned.is_empty() {
+            return false;
+        }
+        let earlier = event.earlier(Include::Pending);
+        for other in &earlier {
+            unsearched += self.unsearched_texts.most_named(other.number);
+        }
+        if unsearched == 0 {
+            return false;
+        }
+        let mut known = BTreeSet::from_iter(&event.summary.mentioned);
+        for other in &earlier {
+            known.extend(&other.summary.mentioned);
+        }
+        over(
+            self.settings().max_mentions_per_minute,
+            known.len() + unsearched,
+        )
+    }
+
+    /// Reads the members of this event's room and of those in which its sender has unsearched
+    /// texts, and searches the earlier texts. Those in a room that is too slow stay unsearched.
+    pub(super) async fn search_earlier_texts(&self, event: &PendingEvent) {
+        let mut earlier = event.earlier(Include::Pending);
+        earlier.retain(|other| self.unsearched_texts.most_named(other.number) > 0);
+        let mut rooms = latest_rooms(earlier.iter());
+        if self.unsearched_texts.most_named(event.number) > 0 {
+            rooms.push(event.summary.room.clone());
+        }
+        let reads: Vec<_> = rooms
+            .iter()
+            .map(|room| self.members.wait_for(room))
+            .collect();
+        let _ = timeout(self.patience_with_other_rooms(), join_all(reads)).await;
+        for other in &earlier {
+            if let Some(mentioned) = self.mentioned_by(other) {
+                self.windows.set_mentioned(other, &mentioned);
+                self.unsearched_texts.0.invalidate(&other.number);
+            }
+        }
+    }
+
+    fn mentioned_by(&self, event: &EarlierEvent) -> Option<BTreeSet<String>> {
+        let text = self.unsearched_texts.0.get(&event.number)?;
+        let members = self.members.known(&event.summary.room)?;
+        let content = Json::parse(&text.content).ok()?;
+        Some(mentions::all(content, Some(&members.names.read())))
+    }
+}

@@ -151,7 +151,7 @@ impl Suppression {
         for event in events.iter().filter(|event| event.is_state) {
             let update = event
                 .pdu_json()
-                .and_then(|pdu| Update::of_event(&event.room, pdu));
+                .and_then(|pdu| Update::of_pdu(&event.room, pdu));
             if let Some(update) = update
                 && event.accepted_id(answer).is_some()
             {

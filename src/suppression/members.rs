@@ -33,6 +33,12 @@ const MAX_AGE: Duration = Duration::from_secs(3600);
 /// The least time from the end of one read of a room to the start of the next.
 const PAUSE: Duration = Duration::from_secs(60);
 
+/// After a change that Synapse may have refused, a room is read again no sooner than `PAUSE`, or so
+/// many times the length of its last read.
+const PAUSE_PER_READ_TIME: u32 = 20;
+/// How long after its answer Synapse may still be working on another server's event.
+const PROCESSING_TIME: Duration = Duration::from_secs(10);
+
 /// A change to one user's membership of one room.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct MemberChange {
@@ -56,6 +62,7 @@ impl MemberChange {
 pub struct RoomMembers {
     pub names: RwLock<MemberNames>,
     read_at: Instant,
+    read_time: Duration,
 }
 
 /// A read that is under way.
@@ -74,6 +81,8 @@ pub struct Members {
     rooms: Cache<OwnedRoomId, Arc<RoomMembers>>,
     reads: Mutex<HashMap<OwnedRoomId, Read>>,
     lately_read: Cache<OwnedRoomId, ()>,
+    /// When each room last had a change that Synapse may or may not have accepted.
+    unconfirmed_changes: Cache<OwnedRoomId, Instant>,
     /// Local users' joins of the last two minutes, in every room.
     recent_joins: Cache<OwnedRoomId, Joins>,
 }
@@ -93,6 +102,10 @@ impl Members {
                 .max_capacity(100_000)
                 .time_to_live(PAUSE)
                 .build(),
+            unconfirmed_changes: Cache::builder()
+                .max_capacity(100_000)
+                .time_to_live(MAX_AGE)
+                .build(),
             recent_joins: Cache::builder()
                 .max_capacity(10_000)
                 .time_to_idle(2 * PAUSE)
@@ -111,11 +124,28 @@ impl Members {
         self.context.metrics.lookup("rosters", known.is_some());
         if known
             .as_ref()
-            .is_none_or(|members| members.read_at.elapsed() > MAX_AGE)
+            .is_none_or(|members| self.is_out_of_date(room, members))
         {
             self.start_read(room);
         }
         known
+    }
+
+    fn is_out_of_date(&self, room: &RoomId, members: &RoomMembers) -> bool {
+        let age = members.read_at.elapsed();
+        let Some(changed_at) = self.unconfirmed_changes.get(room) else {
+            return age > MAX_AGE;
+        };
+        let may_lack_change = changed_at + PROCESSING_TIME + members.read_time > members.read_at;
+        age > MAX_AGE || may_lack_change && age > members.read_time * PAUSE_PER_READ_TIME
+    }
+
+    /// Notes that the room's members may have changed, so that they are soon read again.
+    pub fn note_unconfirmed_change(&self, room: &RoomId) {
+        if self.follows(room) {
+            self.unconfirmed_changes
+                .insert(room.to_owned(), Instant::now());
+        }
     }
 
     /// The room's members, once they have been read. It is `None` if that fails.
@@ -145,8 +175,9 @@ impl Members {
         reads.insert(room.to_owned(), Read::default());
         let (members, room) = (self.clone(), room.to_owned());
         tokio::spawn(async move {
+            let started = Instant::now();
             let outcome = members.read(&room).await;
-            members.finish_read(room, outcome);
+            members.finish_read(room, outcome, started.elapsed());
         });
     }
 
@@ -162,7 +193,7 @@ impl Members {
         off_thread(usize::MAX, build).await
     }
 
-    fn finish_read(&self, room: OwnedRoomId, outcome: Result<MemberNames>) {
+    fn finish_read(&self, room: OwnedRoomId, outcome: Result<MemberNames>, read_time: Duration) {
         let mut reads = self.reads.lock();
         let read = reads.remove(&room).unwrap_or_default();
         match outcome {
@@ -175,6 +206,7 @@ impl Members {
                 let members = RoomMembers {
                     names: RwLock::new(names),
                     read_at: Instant::now(),
+                    read_time,
                 };
                 self.rooms.insert(room.clone(), Arc::new(members));
                 self.lately_read.insert(room, ());

@@ -52,6 +52,8 @@ pub enum Update {
         user: String,
     },
     Member(MemberChange),
+    /// The room's members may have changed, and only Synapse can say how.
+    UnconfirmedMembers(OwnedRoomId),
     DisplayName {
         user: String,
         display_name: Option<String>,
@@ -67,8 +69,25 @@ fn display_name(content: Json) -> Option<String> {
 }
 
 impl Update {
-    /// What a whole state event changes, if anything.
-    pub fn of_event(room: &RoomId, event: Json) -> Option<Self> {
+    /// What a state event in a transaction changes, if anything.
+    ///
+    /// Synapse answers a transaction before it authorises its events. So only a user's own leave,
+    /// which needs no permission, is believed.
+    pub fn of_pdu(room: &RoomId, event: Json) -> Option<Self> {
+        let update = Self::of_event(room, event)?;
+        let Self::Member(change) = &update else {
+            return Some(update);
+        };
+        let is_own = event.text("sender")? == change.user;
+        let is_leave = event.get("content")?.text("membership")? == "leave";
+        if is_own && is_leave {
+            return Some(update);
+        }
+        Some(Self::UnconfirmedMembers(room.to_owned()))
+    }
+
+    /// What a whole state event changes, if Synapse has authorised it.
+    fn of_event(room: &RoomId, event: Json) -> Option<Self> {
         let user = event.text("state_key")?;
         match &*event.text("type")? {
             MEMBER => Some(Self::of_member(room, &user, event.get("content")?)),
@@ -201,6 +220,7 @@ impl RoomChanges {
         match update {
             Update::LocalJoin { room, user } => self.members.note_join(room, user),
             Update::Member(change) => self.members.change(change),
+            Update::UnconfirmedMembers(room) => self.members.note_unconfirmed_change(room),
             Update::DisplayName { user, display_name } => {
                 self.members.rename(user, display_name.as_deref())
             }

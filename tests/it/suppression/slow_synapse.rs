@@ -365,3 +365,55 @@ fn names_spread_over_short_texts_count_before_the_members_have_been_read() {
         [false, false, false, true, false]
     );
 }
+
+#[test]
+fn another_servers_unauthorised_kicks_and_joins_change_no_members() {
+    let sidecar = home().another("[suppression]\nmax_mentions = 2");
+    let (chat, synapse) = (Chat::on(&sidecar), &home().synapse);
+    let (origin, far) = (&remote().synapse, remote().user());
+    let Chat {
+        owner,
+        sender,
+        reader,
+        room,
+    } = &chat;
+    far.post(
+        &format!("/join/{room}?server_name={}", synapse.name),
+        json!({}),
+    )
+    .ok();
+    let is_spam = |third: &str| {
+        let body = format!(
+            "{} {} {third} {}",
+            owner.localpart(),
+            reader.localpart(),
+            unique("n")
+        );
+        chat.marks(reader, &[sender.send(room, without_mentions(&body))])[0]
+    };
+    assert!(is_spam(sender.localpart()));
+
+    let (_, message) = next_pdu(synapse, room, &far, text(""));
+    let member = |user: &str, membership: &str| {
+        let event = json!({
+            "type": "m.room.member", "room_id": room, "sender": far.id, "state_key": user,
+            "content": { "membership": membership },
+            "auth_events": message["auth_events"], "prev_events": message["prev_events"],
+        });
+        origin.pdu(event)
+    };
+    let (kick_id, kick) = member(&sender.id, "leave");
+    let (_, join) = member(&format!("@please:{}", origin.name), "join");
+    let body = json!({ "origin": origin.name, "origin_server_ts": 1, "pdus": [kick, join] });
+    let path = format!("/v1/send/{}", unique("kick"));
+    let answer = origin.federate_at(&sidecar.url, &origin.name, synapse, "PUT", &path, body);
+    assert_eq!(answer.ok()["pdus"][&kick_id], json!({}));
+    assert_eq!(
+        [is_spam(sender.localpart()), is_spam("please")],
+        [true, false]
+    );
+    assert_eq!(
+        synapse.state(room).find("state_key", &sender.id)["content"]["membership"],
+        "join"
+    );
+}

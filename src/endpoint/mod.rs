@@ -108,6 +108,8 @@ pub enum Action {
     SynapseBlock,
     SynapseDelete,
     SynapseSuspend(String),
+    /// An admin joins the user whom the body names to a room. The reply has the room's ID.
+    SynapseJoin,
 
     Transaction,
     /// Another server asks about a room, or asks into it.
@@ -157,7 +159,7 @@ impl Action {
             Send { .. } | SetState { .. } => "send",
             Report(_) => "report",
             PushRules(_) | Pushers | SetPusher => "push",
-            SynapseBlock | SynapseDelete | SynapseSuspend(_) => "synapse_admin",
+            SynapseBlock | SynapseDelete | SynapseSuspend(_) | SynapseJoin => "synapse_admin",
             Transaction => "transaction",
             Federation | FederationInvite | FederationJoin | FederationLeave | FederationEvent
             | FederationAlias => "federation",

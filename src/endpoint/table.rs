@@ -274,6 +274,7 @@ fn synapse_admin(verb: Verb, path: &[&str]) -> Option<Endpoint> {
     match (verb, path) {
         (Put, ["rooms", room, "block"]) => Some(Action::SynapseBlock.in_room(room)),
         (Delete, ["rooms", room]) => Some(Action::SynapseDelete.in_room(room)),
+        (Post, ["join", _]) => Some(Action::SynapseJoin.alone()),
         (Put, ["suspend", user]) => Some(Action::SynapseSuspend(text(user)).alone()),
         _ => None,
     }

@@ -62,7 +62,12 @@ impl Feature for Suppression {
         let sends_event = matches!(endpoint.action, Send { .. } | SetState { .. } | Transaction);
         let changes_members = matches!(
             endpoint.action,
-            Join | Leave | Expel | FederationJoin | FederationLeave | SetDisplayName(_)
+            Join | SynapseJoin
+                | Leave
+                | Expel
+                | FederationJoin
+                | FederationLeave
+                | SetDisplayName(_)
         );
         let is_about_pushes = matches!(endpoint.action, PushRules(_) | Pushers | SetPusher);
         Concern::when(sends_event || changes_members || is_about_pushes)
@@ -100,6 +105,7 @@ impl Feature for Suppression {
             {
                 self.push_rules(&route, request.call).await?
             }
+            (Action::SynapseJoin, _) => self.room_changes.forward_admin_join(request.call).await?,
             (Action::Pushers, _) => self.list_pushers(request.call).await?,
             (Action::SetPusher, _) => self.set_pusher(request.call).await?,
             _ => return Ok(Outcome::Continue(request)),

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use ruma_common::{OwnedRoomId, RoomId};
 use serde::{Deserialize, Serialize};
@@ -31,6 +32,8 @@ const MAX_NAME: usize = 256;
 pub enum Change {
     /// The caller joins.
     Join(OwnedRoomId),
+    /// An admin joins the user whom the body names.
+    AdminJoin(OwnedRoomId),
     /// The caller leaves.
     Leave(OwnedRoomId),
     /// A kick or a ban of the user whom the body names.
@@ -148,13 +151,45 @@ impl RoomChanges {
         let is_delayed = call.parameter("org.matrix.msc4140.delay").is_some();
         let response = self.context.homeserver.forward(call.into_request()).await?;
         if response.status().is_success() && !is_delayed {
-            let changes = self.clone();
-            let task =
-                tokio::spawn(async move { changes.take_on(change, &body, &credentials).await });
-            let patience = self.context.settings::<super::Settings>().max_delay;
-            let _ = tokio::time::timeout(patience, task).await;
+            self.take_on_briefly(change, body, credentials).await;
         }
         Ok(response)
+    }
+
+    /// Forwards a join by Synapse's admin API. Its path can name an alias, so the room is taken
+    /// from the reply.
+    pub async fn forward_admin_join(self: &Arc<Self>, mut call: Call) -> Result<Response> {
+        let body = call.body().await?;
+        let reply = self.context.homeserver.exchange(call).await?;
+        let room = reply
+            .json()
+            .ok()
+            .and_then(|json| json.get("room_id")?.decode());
+        if reply.status().is_success()
+            && let Some(room) = room
+        {
+            self.take_on_briefly(Change::AdminJoin(room), body, Credentials::default())
+                .await;
+        }
+        Ok(reply.unedited())
+    }
+
+    /// Takes on a change in the background, and waits for that no longer than `max_delay_ms`.
+    async fn take_on_briefly(
+        self: &Arc<Self>,
+        change: Change,
+        body: Bytes,
+        credentials: Credentials,
+    ) {
+        let changes = self.clone();
+        let task = tokio::spawn(async move { changes.take_on(change, &body, &credentials).await });
+        let max_delay = self.context.settings::<super::Settings>().max_delay;
+        let _ = tokio::time::timeout(max_delay, task).await;
+    }
+
+    async fn publish_local_join(&self, room: &RoomId, user: &str) {
+        let (room, user) = (room.to_owned(), user.to_owned());
+        self.publish(Update::LocalJoin { room, user }).await;
     }
 
     async fn take_on(&self, change: Change, body: &[u8], credentials: &Credentials) -> Option<()> {
@@ -168,11 +203,7 @@ impl RoomChanges {
                     .ok()?
                     .user()
                     .to_owned();
-                self.publish(Update::LocalJoin {
-                    room: room.clone(),
-                    user: user.clone(),
-                })
-                .await;
+                self.publish_local_join(&room, &user).await;
                 if !self.may_be_followed(&room) {
                     return None;
                 }
@@ -183,12 +214,29 @@ impl RoomChanges {
                     .ok()?;
                 Update::of_member(&room, &user, Json::parse(&content).ok()?)
             }
+            Change::AdminJoin(room) => {
+                let user = body?.text("user_id")?.into_owned();
+                self.publish_local_join(&room, &user).await;
+                // The display name comes with the next read.
+                self.publish(Update::UnconfirmedMembers(room.clone())).await;
+                Update::Member(MemberChange {
+                    room,
+                    user,
+                    is_joined: true,
+                    display_name: None,
+                })
+            }
             Change::Leave(room) if !self.may_be_followed(&room) => return None,
             Change::Leave(room) => {
                 Update::departure(room, homeserver.identify(credentials).await.ok()?.user())
             }
             Change::Expel(room) => Update::departure(room, &body?.text("user_id")?),
-            Change::SetMember(room, user) => Update::of_member(&room, &user, body?),
+            Change::SetMember(room, user) => {
+                if body?.text("membership")? == "join" {
+                    self.publish_local_join(&room, &user).await;
+                }
+                Update::of_member(&room, &user, body?)
+            }
             Change::FederatedMember(room) => Update::of_event(&room, body?)?,
             Change::SetPowerLevels(room) => Update::PowerLevels(room),
             Change::SetDisplayName(user) => Update::DisplayName {

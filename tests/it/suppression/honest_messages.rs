@@ -163,3 +163,24 @@ fn invisible_changes_make_no_new_message_and_a_louder_copy_is_new() {
         assert!(!is_sixth_silent(&extra), "{}", extra(5));
     }
 }
+
+#[test]
+fn a_repeat_is_new_to_a_newcomer_however_they_joined() {
+    let ([owner, reader, by_state, by_admin], admin) =
+        (home().users(), home().admin.via(&home().sidecar));
+    let name = unique("lobby");
+    let room = &owner.room_like(json!({ "room_alias_name": name }), &[&reader, &admin]);
+    for _ in 0..5 {
+        owner.send(room, copy_of("Welcome"));
+    }
+    let path = format!("/rooms/{room}/state/m.room.member/{}", by_state.id);
+    by_state.put(&path, json!({ "membership": "join" })).ok();
+    let alias = encode(&format!("#{name}:{}", home().synapse.name));
+    let path = format!("/_synapse/admin/v1/join/{alias}");
+    admin.post(&path, json!({ "user_id": by_admin.id })).ok();
+    let event = owner.send(room, copy_of("Welcome"));
+    assert_eq!(
+        [&reader, &by_state, &by_admin].map(|user| is_silent(user, room, &event)),
+        [true, false, false]
+    );
+}

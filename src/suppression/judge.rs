@@ -3,6 +3,7 @@
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
+use foldhash::HashMap;
 use futures_util::future::join_all;
 use ruma_common::{OwnedRoomId, RoomId};
 use tokio::time::timeout;
@@ -24,6 +25,10 @@ pub const PATIENCE: Duration = Duration::from_secs(50);
 const OTHER_ROOMS_PATIENCE: Duration = Duration::from_secs(5);
 /// How many of the sender's other rooms are looked at.
 const MAX_OTHER_ROOMS: usize = 50;
+/// A repeat that is new to more of the users whom it mentions rings for everyone.
+const MAX_NEWLY_MENTIONED: usize = 100;
+/// Synapse makes no account with a longer ID.
+const MAX_USER_ID: usize = 255;
 
 /// An accepted event, with all that the detectors go by.
 pub struct Evidence {
@@ -235,23 +240,46 @@ impl Suppression {
             None => self.repeat_audience_over_rooms(evidence, limit).await?,
         };
         // A copy that mentions a user is new to them, whatever was addressed to others before.
-        let is_newly_mentioned = |user: &&String| {
-            let hash = hash_user(user);
-            evidence
-                .copies()
-                .filter(|copy| copy.summary.mentioned.contains(&hash))
-                .count()
-                < limit
-        };
-        audience.spare(
-            evidence
-                .mentioned
-                .iter()
-                .filter(is_newly_mentioned)
-                .cloned()
-                .collect(),
-        );
+        let newly_mentioned = self.newly_mentioned(evidence, limit).await?;
+        if newly_mentioned.len() > MAX_NEWLY_MENTIONED {
+            return Ok(Audience::Only(Vec::new()));
+        }
+        audience.spare(newly_mentioned);
         Ok(audience)
+    }
+
+    /// The local users whom this copy mentions, and fewer than `limit` earlier ones did. The list
+    /// ends once it is past `MAX_NEWLY_MENTIONED`.
+    async fn newly_mentioned(&self, evidence: &Evidence, limit: usize) -> Result<Vec<String>> {
+        if evidence.mentioned.is_empty() {
+            return Ok(Vec::new());
+        }
+        let service = self.context.homeserver.service_account().await?;
+        let mut local: Vec<_> = evidence.mentioned.iter().collect();
+        local.retain(|user| user.len() <= MAX_USER_ID && service.shares_server_with(user));
+        // So many are likely to be made up.
+        if local.len() > MAX_NEWLY_MENTIONED {
+            let read = self.members.wait_for(&evidence.summary.room);
+            if let Ok(Some(members)) = timeout(self.patience_with_other_rooms(), read).await {
+                let names = members.names.read();
+                local.retain(|user| names.contains(user));
+            }
+        }
+        if local.is_empty() {
+            return Ok(Vec::new());
+        }
+
+        let mut times_mentioned = HashMap::<u32, usize>::default();
+        for user in evidence.copies().flat_map(|copy| &copy.summary.mentioned) {
+            *times_mentioned.entry(*user).or_default() += 1;
+        }
+        let is_new = |user: &&String| {
+            times_mentioned
+                .get(&hash_user(user))
+                .is_none_or(|times| *times < limit)
+        };
+        let new = local.into_iter().filter(is_new);
+        Ok(new.take(MAX_NEWLY_MENTIONED + 1).cloned().collect())
     }
 
     async fn repeat_audience_over_rooms(

@@ -184,3 +184,33 @@ fn a_repeat_is_new_to_a_newcomer_however_they_joined() {
         [true, false, false]
     );
 }
+
+#[test]
+fn made_up_mentions_in_a_repeat_are_not_stored_and_a_real_one_among_them_rings() {
+    let sidecar = home().another("[suppression]\nmax_repeats_per_minute = 1");
+    let Chat {
+        owner,
+        sender,
+        reader,
+        room,
+    } = &Chat::on(&sidecar);
+    owner.say(room, "again");
+    for (server, real) in [("x", sender), (home().synapse.name.as_str(), reader)] {
+        let mut users: Vec<_> = (0..1500)
+            .map(|number| format!("@a{number}:{server}"))
+            .collect();
+        users.push(real.id.clone());
+        let mut content = text("again");
+        content["m.mentions"] = json!({ "user_ids": users });
+        let event = owner.send(room, content);
+        for user in [sender, reader] {
+            assert_eq!(is_silent(user, room, &event), user.id != real.id);
+        }
+    }
+    sidecar.kill();
+    let store = format!("sqlite:{}", sidecar.folder.join("astrocyte.db").display());
+    let drop_large = "DELETE FROM records WHERE kind = 'verdict' AND length(value) > 1000";
+    assert!(execute(&store, drop_large));
+    sidecar.boot();
+    assert_eq!(sidecar.metric("verdicts"), 2.0);
+}

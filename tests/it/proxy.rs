@@ -144,8 +144,9 @@ fn the_admin_api_can_have_a_url_of_its_own() {
 #[test]
 fn an_edited_reply_is_compressed_whether_or_not_synapse_compresses() {
     for server in [home(), remote()] {
-        let [sender, reader] = server.users();
-        let room = sender.room_with(&[&reader]);
+        // A room's creator may notify everyone, and so has no mention limit.
+        let [owner, sender, reader] = server.users();
+        let room = owner.room_with(&[&sender, &reader]);
         let spam = sender.send(&room, mention(&reader, 20));
         let fetch = |encoding: &str| {
             Answer::of(

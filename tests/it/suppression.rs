@@ -540,9 +540,20 @@ fn counts_leave_suppressed_events_out_for_each_thread_and_reach_zero() {
     assert_eq!(look(), ([1, 1], [1, 0]));
     read(&ordinary, "main");
     assert_eq!(look(), ([0, 0], [1, 0]));
-    owner
+    let redaction = owner
         .post(&format!("/rooms/{room}/redact/{last_spam}"), json!({}))
         .ok();
+    // If Synapse has summed the room up by now, it goes on counting the redacted event without
+    // listing it. Only a receipt clears that.
+    let (main, thread) = look();
+    assert!(
+        [[0, 0], [1, 0]].contains(&main) && thread == [1, 0],
+        "{main:?} {thread:?}"
+    );
+    read(&redaction["event_id"].text(), "main");
+    until("Synapse's own count to fall", || {
+        counts(&reader.direct().sync(), room) == [2, 1]
+    });
     assert_eq!(look(), ([0, 0], [1, 0]));
     read(&thread_spam, &root);
     assert_eq!(look(), ([0, 0], [0, 0]));

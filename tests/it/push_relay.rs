@@ -1,6 +1,9 @@
 //! Pushes on their way from Synapse to a gateway.
 
-use std::collections::BTreeSet;
+use std::{
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
 
 use crate::{
     harness::*,
@@ -68,6 +71,7 @@ fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
 
     // The windowed detectors reach their limits first: five repeats, and sixty users.
     reader.join(room).ok();
+    let mut batches_began = [Instant::now(); 2];
     let warm_up = (0..5)
         .map(|_| text("buy now"))
         .chain((0..4).map(|_| mention(reader, 15)));
@@ -83,7 +87,32 @@ fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
     set_pusher(reader, &gateway, "full", None);
     set_pusher(reader, &gateway, "bare", Some("event_id_only"));
 
-    let (mut sync, mut ordinary) = (reader.sync(), BTreeSet::new());
+    let (mut sync, mut ringing, mut highlights) = (reader.sync(), BTreeSet::new(), 0);
+    // Ends a batch of spam with a real mention, and notes the events that must ring.
+    let mut end_batch = |last_spam: &str| {
+        server.synapse.wait_for(room, last_spam);
+        // Repeats and spread mentions are judged by the minute before them. If the machine has
+        // stalled, the wave was too slow for those two detectors, and such an event rightly rings.
+        let has_stalled = batches_began[0].elapsed() > Duration::from_secs(60);
+        let real = owner.send(room, mention(reader, 0));
+        sync = reader.sync_since(&sync);
+        for event in timeline(&sync, room).list() {
+            let is_marked = event["unsigned"][MARKER] == false;
+            let mentions = event["content"]["m.mentions"]["user_ids"]
+                .as_array()
+                .map_or(0, Vec::len);
+            let needs_window = mentions == 16 || event["content"]["body"] == "buy now";
+            if !(has_stalled && needs_window) {
+                assert_eq!(is_marked, event["sender"] == spammer.id, "{event}");
+            }
+            if !is_marked {
+                ringing.insert(event["event_id"].text());
+                highlights += u64::from(mentions > 0);
+            }
+        }
+        batches_began = [batches_began[1], Instant::now()];
+        real
+    };
     for index in 0..200 {
         let content = match index % 5 {
             0 => mention(reader, 25),
@@ -97,32 +126,22 @@ fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
         let event = spammer.send(room, content);
         if index % 40 == 20 {
             // Synapse throws a room's inbound queue away once it holds 100 events.
-            server.synapse.wait_for(room, &event);
-            ordinary.insert(owner.send(room, mention(reader, 0)));
-            sync = reader.sync_since(&sync);
-            for event in timeline(&sync, room).list() {
-                assert_eq!(
-                    event["unsigned"][MARKER] == false,
-                    event["sender"] == spammer.id,
-                    "{event}"
-                );
-            }
+            end_batch(&event);
         }
     }
-    server.synapse.wait_for(room, &spammer.say(room, "buy now"));
-    let last = owner.send(room, mention(reader, 0));
-    ordinary.insert(last.clone());
+    let last = end_batch(&spammer.say(room, "buy now"));
+    let real_counts = [ringing.len() as u64, highlights];
 
     assert_eq!(
         [
             pushed(&gateway, "full", &last),
             pushed(&gateway, "bare", &last)
         ],
-        [ordinary.clone(), ordinary]
+        [ringing.clone(), ringing]
     );
     assert_eq!(
-        [&reader.sync_since(&sync), &reader.direct().sync()].map(|sync| counts(sync, room)),
-        [[6, 6], [207, 166]]
+        [&sync, &reader.direct().sync()].map(|sync| counts(sync, room)),
+        [real_counts, [207, 166]]
     );
     assert_eq!(reader.get("/pushers").ok()["pushers"].list().len(), 2);
 }

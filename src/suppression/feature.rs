@@ -8,8 +8,8 @@ use ruma_common::RoomId;
 use tokio::time::sleep;
 
 use super::{
-    NOTIFY_PATH, Settings, Suppression, deferred_push, detect, ingress::Sending, markers::Shown,
-    push_rule::RuleRoute, room_changes::Change,
+    NOTIFY_PATH, Settings, Suppression, deferred_push, detect, ingress::Sending,
+    push_rule::RuleRoute, reply::Shown, room_changes::Change,
 };
 use crate::{
     config::{FeatureSettings, Section},

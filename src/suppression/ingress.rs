@@ -15,10 +15,7 @@ use tokio::{
 };
 
 use super::{
-    Suppression,
-    candidate::{Candidate, NewEvent},
-    room_changes::Update,
-    settings::Mode,
+    Suppression, candidate::Candidate, new_event::NewEvent, room_changes::Update, settings::Mode,
 };
 use crate::{
     homeserver::Call,

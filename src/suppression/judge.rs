@@ -1,20 +1,19 @@
 //! Turns a detector's finding into a verdict, by what the rooms concerned say about the sender and
 //! the recipients. This waits for Synapse, so it runs in the background and never in a request.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::time::Duration;
 
-use foldhash::HashMap;
 use futures_util::future::join_all;
-use ruma_common::{OwnedRoomId, RoomId};
 use tokio::time::timeout;
 
 use super::{
     Suppression,
     detect::{Reason, Tally, detect, over},
-    repeats::{Audience, CopiesInRoom, audience_over_rooms},
+    evidence::{Evidence, latest_rooms},
+    repeats::Audience,
     settings::Mode,
     verdict::Verdict,
-    windows::{EarlierEvent, EventSummary, count_mentioned, hash_user},
+    windows::{EventSummary, count_mentioned},
 };
 use crate::matrix::{Error, Result};
 
@@ -23,43 +22,6 @@ pub const PATIENCE: Duration = Duration::from_secs(50);
 /// How long a verdict waits for facts that only a count over several events needs. It is short, so
 /// that one slow room does not long delay an honest message's push in another.
 const OTHER_ROOMS_PATIENCE: Duration = Duration::from_secs(5);
-/// How many of the sender's other rooms are looked at.
-const MAX_OTHER_ROOMS: usize = 50;
-/// A repeat that is new to more of the users whom it mentions rings for everyone.
-const MAX_NEWLY_MENTIONED: usize = 100;
-/// Synapse makes no account with a longer ID.
-const MAX_USER_ID: usize = 255;
-
-/// An accepted event, with all that the detectors go by.
-pub struct Evidence {
-    pub summary: Arc<EventSummary>,
-    /// In milliseconds since 1970.
-    pub arrived_at: i64,
-    pub mentioned: BTreeSet<String>,
-    pub tally: Tally,
-    pub earlier: Vec<EarlierEvent>,
-}
-
-impl Evidence {
-    fn copies(&self) -> impl DoubleEndedIterator<Item = &EarlierEvent> {
-        self.earlier
-            .iter()
-            .filter(|other| other.summary.fingerprint == self.summary.fingerprint)
-    }
-}
-
-/// The rooms of these events, from the newest.
-pub fn latest_rooms<'a>(
-    events: impl DoubleEndedIterator<Item = &'a EarlierEvent>,
-) -> Vec<OwnedRoomId> {
-    let mut rooms = Vec::new();
-    for event in events.rev() {
-        if rooms.len() < MAX_OTHER_ROOMS && !rooms.contains(&event.summary.room) {
-            rooms.push(event.summary.room.clone());
-        }
-    }
-    rooms
-}
 
 impl Suppression {
     /// Reaches and records the verdict on an event, if a detector fires on it.
@@ -220,108 +182,5 @@ impl Suppression {
                 .map(|other| &*other.summary)
                 .filter(has_limit),
         )
-    }
-
-    fn copies_in(&self, room: &RoomId, evidence: &Evidence) -> CopiesInRoom {
-        let copies = evidence.copies().filter(|copy| copy.summary.room == room);
-        CopiesInRoom {
-            times: copies.map(|copy| copy.arrived_at).collect(),
-            recent_joins: self.members.recent_joins(room),
-        }
-    }
-
-    /// The recipients who have been sent `limit` copies of this message already.
-    async fn repeat_audience(&self, evidence: &Evidence, limit: usize) -> Result<Audience> {
-        let mut audience = match self
-            .copies_in(&evidence.summary.room, evidence)
-            .audience(limit)
-        {
-            Some(audience) => audience,
-            None => self.repeat_audience_over_rooms(evidence, limit).await?,
-        };
-        // A copy that mentions a user is new to them, whatever was addressed to others before.
-        let newly_mentioned = self.newly_mentioned(evidence, limit).await?;
-        if newly_mentioned.len() > MAX_NEWLY_MENTIONED {
-            return Ok(Audience::Only(Vec::new()));
-        }
-        audience.spare(newly_mentioned);
-        Ok(audience)
-    }
-
-    /// The local users whom this copy mentions, and fewer than `limit` earlier ones did. The list
-    /// ends once it is past `MAX_NEWLY_MENTIONED`.
-    async fn newly_mentioned(&self, evidence: &Evidence, limit: usize) -> Result<Vec<String>> {
-        if evidence.mentioned.is_empty() {
-            return Ok(Vec::new());
-        }
-        let service = self.context.homeserver.service_account().await?;
-        let mut local: Vec<_> = evidence.mentioned.iter().collect();
-        local.retain(|user| user.len() <= MAX_USER_ID && service.shares_server_with(user));
-        // So many are likely to be made up.
-        if local.len() > MAX_NEWLY_MENTIONED {
-            let read = self.members.wait_for(&evidence.summary.room);
-            if let Ok(Some(members)) = timeout(self.patience_with_other_rooms(), read).await {
-                let names = members.names.read();
-                local.retain(|user| names.contains(user));
-            }
-        }
-        if local.is_empty() {
-            return Ok(Vec::new());
-        }
-
-        let mut times_mentioned = HashMap::<u32, usize>::default();
-        for user in evidence.copies().flat_map(|copy| &copy.summary.mentioned) {
-            *times_mentioned.entry(*user).or_default() += 1;
-        }
-        let is_new = |user: &&String| {
-            times_mentioned
-                .get(&hash_user(user))
-                .is_none_or(|times| *times < limit)
-        };
-        let new = local.into_iter().filter(is_new);
-        Ok(new.take(MAX_NEWLY_MENTIONED + 1).cloned().collect())
-    }
-
-    async fn repeat_audience_over_rooms(
-        &self,
-        evidence: &Evidence,
-        limit: usize,
-    ) -> Result<Audience> {
-        let service = self.context.homeserver.service_account().await?;
-        let (room, earlier_rooms) = (&evidence.summary.room, latest_rooms(evidence.copies()));
-        let reads: Vec<_> = earlier_rooms
-            .iter()
-            .chain([room])
-            .map(|room| self.members.wait_for(room))
-            .collect();
-        let _ = timeout(self.patience_with_other_rooms(), join_all(reads)).await;
-
-        let mut recipients = Vec::new();
-        if let Some(members) = self.members.known(room) {
-            let names = members.names.read();
-            recipients.extend(
-                names
-                    .users()
-                    .filter(|user| service.shares_server_with(user))
-                    .map(str::to_owned),
-            );
-        }
-        let copies: Vec<_> = earlier_rooms
-            .iter()
-            .map(|room| self.copies_in(room, evidence))
-            .collect();
-        let has_member = |room: &OwnedRoomId| {
-            let members = self.members.known(room);
-            move |user: &str| {
-                members
-                    .as_ref()
-                    .is_some_and(|members| members.names.read().contains(user))
-            }
-        };
-        let rooms: Vec<_> = copies
-            .iter()
-            .zip(earlier_rooms.iter().map(has_member))
-            .collect();
-        Ok(audience_over_rooms(recipients, &rooms, limit))
     }
 }

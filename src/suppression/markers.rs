@@ -1,4 +1,5 @@
-//! Suppression's edits to a reply: the marker, the notification list, the counts and the push rule.
+//! Edits a reply: marks its suppressed events, and adds the push rule wherever it lists rules. A
+//! sync then goes on to `sync_edits`.
 //!
 //! All lookups for one reply share one deadline. Whatever is not known by then stays as Synapse
 //! gave it, and so notifies.
@@ -7,73 +8,25 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 use futures_util::future::join_all;
-use tokio::{
-    sync::Semaphore,
-    time::{Instant, timeout_at},
-};
+use tokio::time::{Instant, timeout_at};
 
 use super::{
     Suppression,
-    sync_filter::SyncFilter,
-    sync_history::{AtToken, RuleState, device_key},
+    reply::{Shown, push_rule_events},
+    sync_edits::SyncProgress,
     verdict::Verdict,
 };
 use crate::{
-    homeserver::{Identity, Viewer},
-    json::{self, Json},
+    json::Json,
     matrix::names::MARKER,
     rewrite::{Edits, Found, Section, Shape},
 };
-
-/// A reply that Synapse has given, with the places in it that may concern a feature.
-pub struct Shown<'a> {
-    pub shape: Shape,
-    pub body: &'a [u8],
-    pub found: &'a Found<'a>,
-    pub viewer: &'a Viewer,
-}
-
-/// A reply of either sync API, with what is known about its request.
-pub struct SyncReply<'a> {
-    pub found: &'a Found<'a>,
-    pub viewer: &'a Viewer,
-    pub caller: &'a Identity,
-    pub filter: SyncFilter,
-    pub since: Option<String>,
-    pub next_token: Option<String>,
-    /// Whether an event in it may yet turn out to be spam.
-    pub has_pending_verdicts: bool,
-    pub deadline: Instant,
-    pub lookup_turn: Arc<Semaphore>,
-}
 
 /// The verdicts on the events of one reply.
 #[derive(Default)]
 struct Judged<'a> {
     events: Vec<(Json<'a>, Arc<Verdict>)>,
     has_pending: bool,
-}
-
-/// The token that a sync was sent with, and the one that its reply gives.
-fn tokens(shape: Shape, viewer: &Viewer, body: &[u8]) -> (Option<String>, Option<String>) {
-    let (parameter, key) = if shape == Shape::Sync {
-        ("since", "next_batch")
-    } else {
-        ("pos", "pos")
-    };
-    let next = json::first_member(body, key).and_then(Json::as_str);
-    (
-        viewer.parameter(parameter).map(Into::into),
-        next.map(Into::into),
-    )
-}
-
-fn push_rule_events<'a>(found: &'a Found) -> impl Iterator<Item = Json<'a>> {
-    found.account_data.iter().copied().filter(|event| {
-        event
-            .text("type")
-            .is_some_and(|kind| kind == "m.push_rules")
-    })
 }
 
 impl Suppression {
@@ -119,66 +72,13 @@ impl Suppression {
             return;
         }
 
-        let key = device_key(&caller, viewer);
-        let Some(mut device) = self
-            .history
-            .get(&key)
-            .or_else(|| (has_counts || has_marked).then(Default::default))
-        else {
-            return;
+        let progress = SyncProgress {
+            has_counts,
+            has_marked,
+            has_pending_verdicts: judged.has_pending,
+            deadline,
         };
-        let (since, next_token) = tokens(shape, viewer, shown.body);
-        let mut state = device.at(since.as_deref()).unwrap_or_default();
-        let rule = match state.rule {
-            _ if push_rule_events(found).next().is_some() => RuleState::Delivered,
-            RuleState::Unknown if has_marked => RuleState::Due,
-            unchanged => unchanged,
-        };
-        if rule != state.rule || rule.is_due() || !found.rooms.is_empty() {
-            let Some(filter) = self.filter_by(deadline, viewer, &caller).await else {
-                return;
-            };
-            let sync = SyncReply {
-                found,
-                viewer,
-                caller: &caller,
-                filter,
-                since: since.clone(),
-                next_token: next_token.clone(),
-                has_pending_verdicts: judged.has_pending,
-                deadline,
-                lookup_turn: device.lookup_turn.clone(),
-            };
-            let changed = Arc::make_mut(&mut state);
-            changed.rule = rule;
-            Box::pin(self.edit_sync(&shown, &sync, changed, edits)).await;
-        }
-        if let Some(next_token) = next_token {
-            device.advance(since.as_deref(), next_token, state);
-            self.history.insert(key, device);
-        }
-    }
-
-    /// Corrects the counts, and adds the push rules for a client that may lack the added rule.
-    async fn edit_sync(
-        self: &Arc<Self>,
-        shown: &Shown<'_>,
-        sync: &SyncReply<'_>,
-        state: &mut AtToken,
-        edits: &mut Edits,
-    ) {
-        let mut delivery = None;
-        if state.rule.is_due() {
-            delivery = self.start_rule_delivery(shown, sync.filter, state.rule);
-            state.rule = RuleState::Delivered;
-        }
-        // Synapse gives sliding sync no counts: its clients count for themselves.
-        if shown.shape == Shape::Sync {
-            self.correct_counts(sync, &mut state.baselines, edits).await;
-        }
-        if let Some(delivery) = delivery {
-            state.rule = self.finish_rule_delivery(delivery, sync, edits).await;
-        }
+        self.follow_sync(&shown, &caller, progress, edits).await;
     }
 
     async fn verdicts_in<'a>(self: &Arc<Self>, found: &Found<'a>, deadline: Instant) -> Judged<'a> {
@@ -241,44 +141,5 @@ impl Suppression {
             }
         }
         !marked.is_empty()
-    }
-
-    async fn filter_by(
-        self: &Arc<Self>,
-        deadline: Instant,
-        viewer: &Viewer,
-        caller: &Identity,
-    ) -> Option<SyncFilter> {
-        let id = match viewer
-            .parameter("filter")
-            .filter(|_| viewer.connection.is_none())
-        {
-            None => return Some(SyncFilter::of(&serde_json::Value::Null)),
-            Some(inline) if inline.starts_with('{') => {
-                return Some(SyncFilter::of(
-                    &Json::parse(inline.as_bytes()).ok()?.to_value(),
-                ));
-            }
-            Some(id) => id.into_owned(),
-        };
-        let key = crate::matrix::digest([caller.user(), &id]);
-        if let Some(filter) = self.filters.get(&key).await {
-            return Some(filter);
-        }
-        let (suppression, credentials, user) = (
-            self.clone(),
-            viewer.credentials.clone(),
-            caller.user().to_owned(),
-        );
-        let lookup = tokio::spawn(async move {
-            let homeserver = &suppression.context.homeserver;
-            let read = async {
-                Ok(SyncFilter::of(
-                    &homeserver.filter(&credentials, &user, &id).await?,
-                ))
-            };
-            suppression.filters.get_or(&key, read).await
-        });
-        timeout_at(deadline, lookup).await.ok()?.ok()?.ok()
     }
 }

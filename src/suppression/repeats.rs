@@ -1,5 +1,7 @@
 //! For whom a message is a repeat. That depends on what each recipient has been sent, so that
-//! nobody's first copy is silenced. These are pure functions.
+//! nobody's first copy is silenced. The functions here are pure, and `recipients` feeds them.
+
+mod recipients;
 
 use std::time::Instant;
 

@@ -16,8 +16,8 @@ use tokio::time::{timeout, timeout_at};
 use super::{
     Suppression,
     judge::PATIENCE,
-    markers::{Shown, SyncReply},
     push_rule::Switch,
+    reply::{Shown, SyncReply},
     sync_filter::SyncFilter,
     sync_history::RuleState,
 };

@@ -9,7 +9,7 @@ use ruma_common::RoomId;
 use super::{
     Suppression,
     detect::{Tally, detect},
-    judge::Evidence,
+    evidence::Evidence,
     mentions,
     verdict::Verdict,
     windows::EventSummary,

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use super::{
     Suppression,
     detect::over,
-    judge::latest_rooms,
+    evidence::latest_rooms,
     mentions,
     windows::{EarlierEvent, Include, PendingEvent},
 };

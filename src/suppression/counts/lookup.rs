@@ -7,9 +7,9 @@ use ruma_common::OwnedRoomId;
 use serde_json::json;
 
 use super::{
-    Slot,
     infer::Baseline,
     notifications::{Listing, Notification, find_unread},
+    shared_baseline::Slot,
     tally::Counts,
 };
 use crate::{

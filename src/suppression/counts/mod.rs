@@ -6,9 +6,10 @@
 mod infer;
 mod lookup;
 mod notifications;
+mod shared_baseline;
 mod tally;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 use ruma_common::OwnedRoomId;
@@ -16,7 +17,7 @@ use tokio::time::{timeout, timeout_at};
 
 pub use tally::Thread;
 
-use super::{Suppression, judge::PATIENCE, markers::SyncReply};
+use super::{Suppression, judge::PATIENCE, reply::SyncReply};
 use crate::{
     json::Json,
     matrix::names::MEMBER,
@@ -25,24 +26,11 @@ use crate::{
 };
 use infer::{Activity, Baseline, Inference, infer};
 use lookup::{Lookup, Question, Scope};
+use shared_baseline::Slot;
 use tally::Counts;
 
 /// For each device.
 const MAX_ROOMS: usize = 1000;
-
-/// A room's baseline, which a lookup may still be working on.
-#[derive(Clone)]
-pub struct Slot {
-    /// `RoomSpam::earliest` when it was made. If that changes, syncs may have passed unwatched.
-    earliest_spam: i64,
-    baseline: Arc<OnceLock<Baseline>>,
-}
-
-impl Slot {
-    fn fill(&self, baseline: Baseline) {
-        let _ = self.baseline.set(baseline);
-    }
-}
 
 /// What is known of a device's counts at one sync token.
 pub type Baselines = HashMap<OwnedRoomId, Slot>;

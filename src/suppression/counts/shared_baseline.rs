@@ -1,0 +1,20 @@
+//! A baseline that a sync stores at once, and that a lookup can fill in after the sync has ended.
+
+use std::sync::{Arc, OnceLock};
+
+use super::infer::Baseline;
+
+/// A room's baseline, which a lookup may still be working on.
+#[derive(Clone)]
+pub struct Slot {
+    /// `RoomSpam::earliest` when it was made. If that changes, syncs may have passed unwatched.
+    pub earliest_spam: i64,
+    pub baseline: Arc<OnceLock<Baseline>>,
+}
+
+impl Slot {
+    /// Sets the baseline, unless it is set already.
+    pub fn fill(&self, baseline: Baseline) {
+        let _ = self.baseline.set(baseline);
+    }
+}

@@ -1,0 +1,47 @@
+//! What is known about an event when it is judged. `candidate` and `shown_events` gather it, and
+//! `judge` reads it.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use ruma_common::OwnedRoomId;
+
+use super::{
+    detect::Tally,
+    windows::{EarlierEvent, EventSummary},
+};
+
+/// How many of the sender's other rooms are looked at.
+const MAX_OTHER_ROOMS: usize = 50;
+
+/// An accepted event, with all that the detectors go by.
+pub struct Evidence {
+    pub summary: Arc<EventSummary>,
+    /// In milliseconds since 1970.
+    pub arrived_at: i64,
+    pub mentioned: BTreeSet<String>,
+    pub tally: Tally,
+    /// The sender's events of the minute before, oldest first.
+    pub earlier: Vec<EarlierEvent>,
+}
+
+impl Evidence {
+    /// The sender's earlier copies of this message, oldest first.
+    pub fn copies(&self) -> impl DoubleEndedIterator<Item = &EarlierEvent> {
+        self.earlier
+            .iter()
+            .filter(|other| other.summary.fingerprint == self.summary.fingerprint)
+    }
+}
+
+/// The rooms of these events, from the newest.
+pub fn latest_rooms<'a>(
+    events: impl DoubleEndedIterator<Item = &'a EarlierEvent>,
+) -> Vec<OwnedRoomId> {
+    let mut rooms = Vec::new();
+    for event in events.rev() {
+        if rooms.len() < MAX_OTHER_ROOMS && !rooms.contains(&event.summary.room) {
+            rooms.push(event.summary.room.clone());
+        }
+    }
+    rooms
+}

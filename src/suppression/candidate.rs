@@ -67,9 +67,9 @@ impl Suppression {
 
         let could_name_too_many = most_named > 0 && over(settings.max_mentions, most_mentioned);
         let members = if could_name_too_many {
-            self.members.request(&event.room)
+            self.rooms.members.request(&event.room)
         } else {
-            self.members.known(&event.room)
+            self.rooms.members.known(&event.room)
         };
         let mentioned = mentions::all(
             content,
@@ -83,13 +83,14 @@ impl Suppression {
             fingerprint: content_fingerprint(&event.event_type, content),
             mentioned: hash_users(&mentioned),
         };
-        let pending = self.windows.enter(summary, Instant::now());
+        let pending = self.judging.windows.enter(summary, Instant::now());
         if most_named > 0 && members.is_none() {
-            self.unsearched_texts
+            self.judging
+                .unsearched_texts
                 .keep(&pending, &event.content, most_named);
         } else if most_named > 0 && !mentioned.is_empty() {
             // The members are in use, so they are read again if they are old.
-            self.members.request(&event.room);
+            self.rooms.members.request(&event.room);
         }
 
         let reason = detect::detect(
@@ -124,9 +125,9 @@ impl Suppression {
         if event.pdu.is_none() {
             return true;
         }
-        let members = self.members.request(&event.room);
-        let Some(power) = self.power_levels.known(&event.room) else {
-            self.power_levels.request(&event.room);
+        let members = self.rooms.members.request(&event.room);
+        let Some(power) = self.rooms.power_levels.known(&event.room) else {
+            self.rooms.power_levels.request(&event.room);
             return false;
         };
         members.is_some_and(|members| members.names.read().contains(&event.sender))
@@ -136,7 +137,7 @@ impl Suppression {
     /// Synapse works on these while it works on the event, so the verdict rarely has to wait.
     fn start_lookups(&self, pending: &PendingEvent, reason: Option<Reason>) {
         let own = &pending.summary;
-        self.power_levels.request(&own.room);
+        self.rooms.power_levels.request(&own.room);
         if reason != Some(Reason::Repeats) {
             return;
         }
@@ -148,17 +149,18 @@ impl Suppression {
             .count();
         if !over(self.settings().max_repeats_per_minute, in_this_room) {
             for room in latest_rooms(copies.iter()).iter().chain([&own.room]) {
-                self.members.request(room);
+                self.rooms.members.request(room);
             }
         }
     }
 
     fn hold(&self, event: &NewEvent) -> Hold {
         match event.pdu {
-            Some(_) => self.holds.place(Vec::from_iter(
+            Some(_) => self.judging.holds.place(Vec::from_iter(
                 event.possible_ids().collect::<BTreeSet<_>>(),
             )),
             None => self
+                .judging
                 .holds
                 .place(vec![event.sender.clone(), event.room.to_string()]),
         }
@@ -169,7 +171,7 @@ impl Suppression {
         let mut accepted = Vec::new();
         for candidate in candidates {
             if let Some(id) = candidate.event.accepted_id(answer)
-                && !self.judged.contains_key(&id)
+                && !self.judging.judged.contains_key(&id)
                 && candidate.pending.accept(hash(&id))
             {
                 accepted.push(self.judge_candidate(id, candidate));
@@ -180,14 +182,14 @@ impl Suppression {
 
     async fn judge_candidate(&self, id: String, mut candidate: Candidate<'_>) {
         if !candidate.is_suspect {
-            self.judged.insert(id.clone(), ());
+            self.judging.judged.insert(id.clone(), ());
             return self.share_with_replicas(&id, &candidate.pending).await;
         }
         // Now that a local event has an ID, its sender's and its room's other events are let go.
         let wide_hold = candidate.hold.take_if(|_| candidate.event.pdu.is_none());
         let narrow_hold = wide_hold
             .is_some()
-            .then(|| self.holds.place(vec![id.clone()]));
+            .then(|| self.judging.holds.place(vec![id.clone()]));
         let narrowing = async {
             if let Some(hold) = &narrow_hold {
                 hold.share().await;
@@ -200,7 +202,7 @@ impl Suppression {
                 self.share_with_replicas(&id, &candidate.pending),
                 self.judge(&id, &evidence)
             );
-            self.judged.insert(id.clone(), ());
+            self.judging.judged.insert(id.clone(), ());
         };
         tokio::join!(narrowing, judging);
     }
@@ -214,17 +216,17 @@ impl Suppression {
             ..
         } = candidate;
         if candidate.needs_members {
-            let _ = timeout(judge::PATIENCE, self.members.wait_for(&event.room)).await;
+            let _ = timeout(judge::PATIENCE, self.rooms.members.wait_for(&event.room)).await;
         }
         if candidate.could_spread_names {
             self.search_earlier_texts(pending).await;
         }
         if (candidate.needs_members || candidate.could_spread_names)
-            && let Some(members) = self.members.known(&event.room)
+            && let Some(members) = self.rooms.members.known(&event.room)
         {
             *mentioned = mentions::all(*content, Some(&members.names.read()));
             pending.set_mentioned(mentioned);
-            self.unsearched_texts.forget(pending);
+            self.judging.unsearched_texts.forget(pending);
         }
         let settings = self.settings();
         let reason = |include| {

@@ -32,7 +32,7 @@ pub struct DeferredPush {
 impl Suppression {
     /// Takes a push over. It returns `false` if the push cannot be kept, and so must go out now.
     pub(super) async fn defer(self: &Arc<Self>, push: &Arc<Push>) -> bool {
-        let Ok(place) = self.deferred_places.clone().try_acquire_owned() else {
+        let Ok(place) = self.pushes.deferred_permits.clone().try_acquire_owned() else {
             return false;
         };
         let key = unique_id();
@@ -57,7 +57,7 @@ impl Suppression {
             accepted_at: now_ms(),
             retry_at: now_ms() + RETRY_MS,
         };
-        self.deferred_pushes.put(key, &record).await
+        self.pushes.deferred.put(key, &record).await
     }
 
     /// Drops or delivers a push. It stays stored if its gateway may take it later.
@@ -68,17 +68,17 @@ impl Suppression {
                 Err(error) => error.is_final(),
             };
         if is_done {
-            let _ = self.deferred_pushes.delete(key).await;
+            let _ = self.pushes.deferred.delete(key).await;
         }
     }
 
     /// Takes up the stored pushes that no process is working on.
     pub(super) async fn retry_deferred_pushes(self: &Arc<Self>) -> Result<()> {
-        for (key, stored) in self.deferred_pushes.list("").await? {
+        for (key, stored) in self.pushes.deferred.list("").await? {
             if stored.retry_at > now_ms() {
                 continue;
             }
-            let Ok(place) = self.deferred_places.clone().try_acquire_owned() else {
+            let Ok(place) = self.pushes.deferred_permits.clone().try_acquire_owned() else {
                 break;
             };
             let Some(push) = self.claim_push(&key).await? else {
@@ -108,7 +108,7 @@ impl Suppression {
                 stored
             })
         };
-        let stored = self.deferred_pushes.update(key, claim).await?;
+        let stored = self.pushes.deferred.update(key, claim).await?;
         let seal = self.seal().await?;
         Ok(stored.filter(|_| is_claimed).and_then(|stored| {
             let (user, gateway) = seal.open(&stored.destination)?;

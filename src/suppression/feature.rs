@@ -77,7 +77,8 @@ impl Feature for Suppression {
         let (action, room) = (&request.endpoint.action, request.room.as_deref());
         if let Some(change) = room_change(action, room) {
             return self
-                .room_changes
+                .rooms
+                .changes
                 .forward(change, request.call)
                 .await
                 .map(Outcome::Answered);
@@ -105,7 +106,7 @@ impl Feature for Suppression {
             {
                 self.push_rules(&route, request.call).await?
             }
-            (Action::SynapseJoin, _) => self.room_changes.forward_admin_join(request.call).await?,
+            (Action::SynapseJoin, _) => self.rooms.changes.forward_admin_join(request.call).await?,
             (Action::Pushers, _) => self.list_pushers(request.call).await?,
             (Action::SetPusher, _) => self.set_pusher(request.call).await?,
             _ => return Ok(Outcome::Continue(request)),
@@ -124,7 +125,7 @@ impl Feature for Suppression {
             return Search::default();
         }
         // In this order, since a verdict is stored before its hold ends.
-        let has_holds = !self.holds.is_empty();
+        let has_holds = !self.judging.holds.is_empty();
         let has_verdicts = has_holds || self.verdicts.len() > 0;
         Search {
             room_ids: has_verdicts,
@@ -134,16 +135,16 @@ impl Feature for Suppression {
                 || !settings.listed_servers.is_empty(),
             mentions_over: settings.max_mentions,
             // A device's history has to follow its tokens through syncs that show nothing.
-            edits_regardless: shape.is_sync() && self.history.is_in_use(),
+            edits_regardless: shape.is_sync() && self.syncs.history.is_in_use(),
         }
     }
 
     fn is_wanted(&self, id: &str) -> bool {
         match id.as_bytes().first() {
             Some(b'!') => self.concerns_room(id),
-            Some(b'$') => self.holds.contains(id) || self.verdicts.get(id).is_some(),
+            Some(b'$') => self.judging.holds.contains(id) || self.verdicts.get(id).is_some(),
             _ => {
-                self.holds.contains(id)
+                self.judging.holds.contains(id)
                     || !server_of(id).is_empty() && detect::is_listed(&self.settings(), id)
             }
         }
@@ -195,8 +196,8 @@ impl Feature for Suppression {
                     let _ = suppression.seal().await;
                 }
                 sleep(SWEEP_INTERVAL).await;
-                suppression.holds.sweep();
-                suppression.windows.sweep(std::time::Instant::now());
+                suppression.judging.holds.sweep();
+                suppression.judging.windows.sweep(std::time::Instant::now());
             }
         });
         tokio::spawn(async move {

@@ -152,7 +152,7 @@ impl Suppression {
             if let Some(update) = update
                 && event.accepted_id(answer).is_some()
             {
-                self.room_changes.publish(update).await;
+                self.rooms.changes.publish(update).await;
             }
         }
     }

@@ -45,6 +45,7 @@ impl Suppression {
                 );
             } else if settings.allow_one_per_minute
                 && self
+                    .judging
                     .let_through
                     .entry_by_ref(&verdict.room)
                     .or_insert(())
@@ -107,7 +108,13 @@ impl Suppression {
 
         let first = detect(settings, sender, mentions, tally);
         if matches!(first, Some(Reason::Mentions | Reason::SpreadMentions)) {
-            if self.power_levels.get(room).await?.can_notify_room(sender) {
+            if self
+                .rooms
+                .power_levels
+                .get(room)
+                .await?
+                .can_notify_room(sender)
+            {
                 (mentions, tally.mentioned) = (0, 0);
             } else if first == Some(Reason::SpreadMentions) {
                 tally.mentioned = self.mentioned_without_permission(evidence).await;
@@ -140,8 +147,10 @@ impl Suppression {
         audience.spare(vec![sender.clone()]);
         if settings.spare_moderators {
             let homeserver = &self.context.homeserver;
-            let (power, service) =
-                tokio::try_join!(self.power_levels.get(room), homeserver.service_account())?;
+            let (power, service) = tokio::try_join!(
+                self.rooms.power_levels.get(room),
+                homeserver.service_account()
+            )?;
             if power.can_anyone_ban() {
                 return Ok(None);
             }
@@ -168,11 +177,12 @@ impl Suppression {
         let rooms = latest_rooms(with_mentions());
         let lookups = rooms
             .iter()
-            .map(|room| self.power_levels.get(room))
+            .map(|room| self.rooms.power_levels.get(room))
             .collect::<Vec<_>>();
         let _ = timeout(self.patience_with_other_rooms(), join_all(lookups)).await;
         let has_limit = |other: &&EventSummary| {
-            self.power_levels
+            self.rooms
+                .power_levels
                 .known(&other.room)
                 .is_some_and(|power| !power.can_notify_room(&other.sender))
         };

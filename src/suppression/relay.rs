@@ -145,10 +145,11 @@ impl Suppression {
         let id = notification.text("event_id")?;
         if !self.is_decided(&id) {
             let sender = notification.text("sender");
-            self.holds
+            self.judging
+                .holds
                 .wait(sender.as_deref().unwrap_or(room.as_str()))
                 .await;
-            self.holds.wait(&id).await;
+            self.judging.holds.wait(&id).await;
         }
         if self.is_decided(&id) {
             return Some(self.verdicts.get(&id)?.silences(user));
@@ -161,7 +162,8 @@ impl Suppression {
         }
         // A push may carry nothing but the ID, so the event is read from Synapse.
         let read = self
-            .pushed_events
+            .pushes
+            .events
             .get_or(&*id, self.context.homeserver.any_event(room, &id));
         let patience = UNSEEN_PATIENCE.max(self.settings().max_delay);
         let reply = timeout(patience, read).await.ok()?.ok()?;

@@ -94,7 +94,7 @@ impl Suppression {
     ) -> Option<RuleDelivery<'a>> {
         let destination = destination(shown, filter)?;
         if let RuleState::Reading(number) = state
-            && let Some(read) = self.late_rule_reads.0.get(&number)
+            && let Some(read) = self.syncs.late_rule_reads.0.get(&number)
         {
             return Some(RuleDelivery {
                 destination,
@@ -137,7 +137,8 @@ impl Suppression {
             Ok(Some(event)) => event.to_string(),
             Ok(None) => return RuleState::Due,
             Err(_) => {
-                self.late_rule_reads
+                self.syncs
+                    .late_rule_reads
                     .0
                     .insert(delivery.number, delivery.read);
                 return RuleState::Reading(delivery.number);

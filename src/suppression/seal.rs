@@ -72,7 +72,7 @@ impl Suppression {
                     .unwrap_or(fresh),
             )
         };
-        self.seal.get_or_try_init(load).await
+        self.pushes.seal.get_or_try_init(load).await
     }
 }
 

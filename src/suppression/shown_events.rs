@@ -34,21 +34,21 @@ impl Suppression {
             return Some(Arc::new(Box::pin(self.verdict_from(&evidence)).await));
         };
         if !self.is_decided(&id) {
-            self.holds.wait(&sender).await;
-            self.holds.wait(&id).await;
+            self.judging.holds.wait(&sender).await;
+            self.judging.holds.wait(&id).await;
         }
         if self.verdicts.get(&id).is_none()
             && let Some(evidence) = self.evidence_in(room, &sender, event)
         {
             self.judge_in_background(&id, evidence);
-            self.holds.wait(&id).await;
+            self.judging.holds.wait(&id).await;
         }
         self.verdicts.get(&id)
     }
 
     /// Whether this replica knows that no verdict on the event is still to come.
     pub(super) fn is_decided(&self, event: &str) -> bool {
-        self.verdicts.get(event).is_some() || self.judged.contains_key(event)
+        self.verdicts.get(event).is_some() || self.judging.judged.contains_key(event)
     }
 
     /// `None` unless a detector fires on the event by itself.
@@ -81,13 +81,18 @@ impl Suppression {
 
     /// With too many such tasks waiting, the event is left for the next time that it is shown.
     fn judge_in_background(self: &Arc<Self>, id: &str, evidence: Evidence) {
-        let Ok(place_in_queue) = self.late_verdicts_waiting.clone().try_acquire_owned() else {
+        let Ok(place_in_queue) = self
+            .judging
+            .late_verdicts_waiting
+            .clone()
+            .try_acquire_owned()
+        else {
             return;
         };
         let (suppression, id) = (self.clone(), id.to_owned());
-        let hold = self.holds.place(vec![id.clone()]);
+        let hold = self.judging.holds.place(vec![id.clone()]);
         tokio::spawn(async move {
-            let _turn = suppression.late_verdicts_running.acquire().await;
+            let _turn = suppression.judging.late_verdicts_running.acquire().await;
             suppression.judge(&id, &evidence).await;
             drop((hold, place_in_queue));
         });

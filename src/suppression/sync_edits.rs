@@ -61,7 +61,7 @@ impl Suppression {
         } = *shown;
         let deadline = progress.deadline;
         let key = device_key(caller, viewer);
-        let mut device = match self.history.get(&key) {
+        let mut device = match self.syncs.history.get(&key) {
             Some(device) => device,
             None if progress.has_counts || progress.has_marked => Device::default(),
             None => return,
@@ -94,7 +94,7 @@ impl Suppression {
         }
         if let Some(next_token) = next_token {
             device.advance(since.as_deref(), next_token, state);
-            self.history.insert(key, device);
+            self.syncs.history.insert(key, device);
         }
     }
 
@@ -137,7 +137,7 @@ impl Suppression {
             return Some(SyncFilter::of(&inline.to_value()));
         }
         let key = digest([caller.user(), &parameter]);
-        if let Some(filter) = self.filters.get(&key).await {
+        if let Some(filter) = self.syncs.filters.get(&key).await {
             return Some(filter);
         }
         let suppression = self.clone();
@@ -149,7 +149,7 @@ impl Suppression {
                 let definition = homeserver.filter(&credentials, &user, &parameter).await?;
                 Ok(SyncFilter::of(&definition))
             };
-            suppression.filters.get_or(&key, read).await
+            suppression.syncs.filters.get_or(&key, read).await
         });
         timeout_at(deadline, lookup).await.ok()?.ok()?.ok()
     }

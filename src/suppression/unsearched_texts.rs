@@ -71,13 +71,13 @@ impl UnsearchedTexts {
 impl Suppression {
     /// Whether the sender's unsearched texts could take this event past the limit for a minute.
     pub(super) fn could_spread_names(&self, event: &PendingEvent) -> bool {
-        let mut unsearched = self.unsearched_texts.most_named(event.number);
+        let mut unsearched = self.judging.unsearched_texts.most_named(event.number);
         if unsearched == 0 && event.summary.mentioned.is_empty() {
             return false;
         }
         let earlier = event.earlier(Include::Pending);
         for other in &earlier {
-            unsearched += self.unsearched_texts.most_named(other.number);
+            unsearched += self.judging.unsearched_texts.most_named(other.number);
         }
         if unsearched == 0 {
             return false;
@@ -96,27 +96,27 @@ impl Suppression {
     /// texts, and searches the earlier texts. Those in a room that is too slow stay unsearched.
     pub(super) async fn search_earlier_texts(&self, event: &PendingEvent) {
         let mut earlier = event.earlier(Include::Pending);
-        earlier.retain(|other| self.unsearched_texts.most_named(other.number) > 0);
+        earlier.retain(|other| self.judging.unsearched_texts.most_named(other.number) > 0);
         let mut rooms = latest_rooms(earlier.iter());
-        if self.unsearched_texts.most_named(event.number) > 0 {
+        if self.judging.unsearched_texts.most_named(event.number) > 0 {
             rooms.push(event.summary.room.clone());
         }
         let reads: Vec<_> = rooms
             .iter()
-            .map(|room| self.members.wait_for(room))
+            .map(|room| self.rooms.members.wait_for(room))
             .collect();
         let _ = timeout(self.patience_with_other_rooms(), join_all(reads)).await;
         for other in &earlier {
             if let Some(mentioned) = self.mentioned_by(other) {
-                self.windows.set_mentioned(other, &mentioned);
-                self.unsearched_texts.0.invalidate(&other.number);
+                self.judging.windows.set_mentioned(other, &mentioned);
+                self.judging.unsearched_texts.0.invalidate(&other.number);
             }
         }
     }
 
     fn mentioned_by(&self, event: &EarlierEvent) -> Option<BTreeSet<String>> {
-        let text = self.unsearched_texts.0.get(&event.number)?;
-        let members = self.members.known(&event.summary.room)?;
+        let text = self.judging.unsearched_texts.0.get(&event.number)?;
+        let members = self.rooms.members.known(&event.summary.room)?;
         let content = Json::parse(&text.content).ok()?;
         Some(mentions::all(content, Some(&members.names.read())))
     }

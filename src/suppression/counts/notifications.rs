@@ -222,7 +222,7 @@ impl<'a> Listing<'a> {
     /// The thread that an event is in, if that can be told.
     async fn thread_of(&mut self, room: &RoomId, event: String) -> Result<Option<Thread>> {
         let (threads, key) = (
-            &self.suppression.threads,
+            &self.suppression.syncs.threads,
             crate::matrix::digest([room.as_str(), &event]),
         );
         if let Some(thread) = threads.get(&key) {

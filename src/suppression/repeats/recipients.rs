@@ -25,7 +25,7 @@ impl Suppression {
         let copies = evidence.copies().filter(|copy| copy.summary.room == room);
         CopiesInRoom {
             times: copies.map(|copy| copy.arrived_at).collect(),
-            recent_joins: self.members.recent_joins(room),
+            recent_joins: self.rooms.members.recent_joins(room),
         }
     }
 
@@ -62,7 +62,7 @@ impl Suppression {
         local.retain(|user| user.len() <= MAX_USER_ID && service.shares_server_with(user));
         // So many are likely to be made up.
         if local.len() > MAX_NEWLY_MENTIONED {
-            let read = self.members.wait_for(&evidence.summary.room);
+            let read = self.rooms.members.wait_for(&evidence.summary.room);
             if let Ok(Some(members)) = timeout(self.patience_with_other_rooms(), read).await {
                 let names = members.names.read();
                 local.retain(|user| names.contains(user));
@@ -95,12 +95,12 @@ impl Suppression {
         let reads: Vec<_> = earlier_rooms
             .iter()
             .chain([room])
-            .map(|room| self.members.wait_for(room))
+            .map(|room| self.rooms.members.wait_for(room))
             .collect();
         let _ = timeout(self.patience_with_other_rooms(), join_all(reads)).await;
 
         let mut recipients = Vec::new();
-        if let Some(members) = self.members.known(room) {
+        if let Some(members) = self.rooms.members.known(room) {
             let names = members.names.read();
             recipients.extend(
                 names
@@ -114,7 +114,7 @@ impl Suppression {
             .map(|room| self.copies_in(room, evidence))
             .collect();
         let has_member = |room: &OwnedRoomId| {
-            let members = self.members.known(room);
+            let members = self.rooms.members.known(room);
             move |user: &str| {
                 members
                     .as_ref()

@@ -23,7 +23,7 @@ use crate::{json::Json, matrix::now_ms};
 
 /// How long a verdict waits for Synapse's word on a local sender's earlier events. Under a flood
 /// it answers parallel sends slowly, and in any order.
-const EARLIER_PATIENCE: Duration = Duration::from_secs(10);
+const EARLIER_SENDS_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A new event that has entered the windows.
 pub struct Candidate<'a> {
@@ -53,7 +53,7 @@ impl Candidate<'_> {
 impl Suppression {
     /// Enters an event into the windows, and starts the lookups that its verdict would need. This
     /// waits for nothing. It is `None` for an event that is never suppressed.
-    pub(super) fn consider<'a>(&self, event: &'a NewEvent) -> Option<Candidate<'a>> {
+    pub(super) fn start_judging<'a>(&self, event: &'a NewEvent) -> Option<Candidate<'a>> {
         let settings = &self.settings();
         let content = Json::parse(&event.content).ok()?;
         let most_named = mentions::most_by_text(content);
@@ -97,7 +97,7 @@ impl Suppression {
             settings,
             &event.sender,
             mentioned.len(),
-            pending.tally(Include::Pending),
+            pending.last_minute(Include::Pending),
         );
         let needs_members = could_name_too_many && members.is_none();
         let is_past_limit = matches!(reason, Some(Reason::Listed | Reason::Mentions));
@@ -216,7 +216,11 @@ impl Suppression {
             ..
         } = candidate;
         if candidate.needs_members {
-            let _ = timeout(judge::PATIENCE, self.rooms.members.wait_for(&event.room)).await;
+            let _ = timeout(
+                judge::LOOKUP_TIMEOUT,
+                self.rooms.members.wait_for(&event.room),
+            )
+            .await;
         }
         if candidate.could_spread_names {
             self.search_earlier_texts(pending).await;
@@ -234,19 +238,19 @@ impl Suppression {
                 &settings,
                 &event.sender,
                 mentioned.len(),
-                pending.tally(include),
+                pending.last_minute(include),
             )
         };
         // Synapse takes one transaction at a time from a server, so any other under way is a
         // forgery or will be refused, and must not hold this one up.
         if event.pdu.is_none() && reason(Include::Accepted) != reason(Include::Pending) {
-            let _ = timeout(EARLIER_PATIENCE, pending.wait_for_earlier()).await;
+            let _ = timeout(EARLIER_SENDS_TIMEOUT, pending.wait_for_earlier()).await;
         }
         Evidence {
             summary: pending.summary.clone(),
             arrived_at: candidate.arrived_at,
             mentioned: mentioned.clone(),
-            tally: pending.tally(Include::Accepted),
+            last_minute: pending.last_minute(Include::Accepted),
             earlier: pending.earlier(Include::Accepted),
         }
     }

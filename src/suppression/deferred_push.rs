@@ -32,7 +32,7 @@ pub struct DeferredPush {
 impl Suppression {
     /// Takes a push over. It returns `false` if the push cannot be kept, and so must go out now.
     pub(super) async fn defer(self: &Arc<Self>, push: &Arc<Push>) -> bool {
-        let Ok(place) = self.pushes.deferred_permits.clone().try_acquire_owned() else {
+        let Ok(permit) = self.pushes.deferred_permits.clone().try_acquire_owned() else {
             return false;
         };
         let key = unique_id();
@@ -40,11 +40,11 @@ impl Suppression {
             tracing::warn!(%error, "a push goes out without its verdict");
             return false;
         }
-        self.decided("push_deferred");
+        self.count_decision("push_deferred");
         let (suppression, push) = (self.clone(), push.clone());
         tokio::spawn(async move {
             suppression.finish_push(&key, &push).await;
-            drop(place);
+            drop(permit);
         });
         true
     }
@@ -62,13 +62,18 @@ impl Suppression {
 
     /// Drops or delivers a push. It stays stored if its gateway may take it later.
     async fn finish_push(self: &Arc<Self>, key: &str, push: &Push) {
-        let is_done = timeout(holds::LIFETIME, self.must_drop(push)).await == Ok(true)
-            || match self.deliver(push).await {
-                Ok(answer) => !answer.status().is_server_error() && answer.status() != 429,
-                Err(error) => error.is_final(),
-            };
+        let must_drop = timeout(holds::LIFETIME, self.must_drop(push)).await == Ok(true);
+        let is_done = must_drop || self.try_to_deliver(push).await;
         if is_done {
             let _ = self.pushes.deferred.delete(key).await;
+        }
+    }
+
+    /// Returns `false` if the gateway has failed in a way that is worth another try.
+    async fn try_to_deliver(&self, push: &Push) -> bool {
+        match self.deliver(push).await {
+            Ok(answer) => !answer.status().is_server_error() && answer.status() != 429,
+            Err(error) => error.is_final(),
         }
     }
 
@@ -78,7 +83,7 @@ impl Suppression {
             if stored.retry_at > now_ms() {
                 continue;
             }
-            let Ok(place) = self.pushes.deferred_permits.clone().try_acquire_owned() else {
+            let Ok(permit) = self.pushes.deferred_permits.clone().try_acquire_owned() else {
                 break;
             };
             let Some(push) = self.claim_push(&key).await? else {
@@ -87,7 +92,7 @@ impl Suppression {
             let suppression = self.clone();
             tokio::spawn(async move {
                 suppression.finish_push(&key, &push).await;
-                drop(place);
+                drop(permit);
             });
         }
         Ok(())

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::Settings;
 use crate::matrix::server_of;
 
+/// The detector that has fired on an event. The names are stored in verdicts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Reason {
@@ -16,6 +17,7 @@ pub enum Reason {
 }
 
 impl Reason {
+    /// Its name in metrics and logs.
     pub fn name(self) -> &'static str {
         match self {
             Self::Listed => "listed",
@@ -29,7 +31,7 @@ impl Reason {
 
 /// An event's last minute, itself included.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct LastMinute {
     /// Distinct users that its sender has mentioned. Zero if it mentions nobody.
     pub mentioned: usize,
     /// Times that its sender has sent this message, in any rooms.
@@ -43,6 +45,7 @@ pub fn over(limit: Option<usize>, count: usize) -> bool {
     limit.is_some_and(|limit| count > limit)
 }
 
+/// Whether the sender is in `trusted_senders`.
 pub fn is_trusted(settings: &Settings, sender: &str) -> bool {
     settings
         .trusted_senders
@@ -50,6 +53,7 @@ pub fn is_trusted(settings: &Settings, sender: &str) -> bool {
         .any(|glob| glob.matches(sender))
 }
 
+/// Whether the sender is in `listed_senders`, or their server in `listed_servers`.
 pub fn is_listed(settings: &Settings, sender: &str) -> bool {
     let server_is_listed = || {
         let server = server_of(sender).to_ascii_lowercase();
@@ -70,21 +74,26 @@ pub fn is_listed(settings: &Settings, sender: &str) -> bool {
 }
 
 /// The first detector that fires. `mentions` is the number of distinct users in this one event.
-pub fn detect(settings: &Settings, sender: &str, mentions: usize, tally: Tally) -> Option<Reason> {
+pub fn detect(
+    settings: &Settings,
+    sender: &str,
+    mentions: usize,
+    last_minute: LastMinute,
+) -> Option<Reason> {
     let detectors = [
         (Reason::Listed, is_listed(settings, sender)),
         (Reason::Mentions, over(settings.max_mentions, mentions)),
         (
             Reason::SpreadMentions,
-            over(settings.max_mentions_per_minute, tally.mentioned),
+            over(settings.max_mentions_per_minute, last_minute.mentioned),
         ),
         (
             Reason::Repeats,
-            over(settings.max_repeats_per_minute, tally.repeats),
+            over(settings.max_repeats_per_minute, last_minute.repeats),
         ),
         (
             Reason::Traffic,
-            over(settings.max_room_events_per_minute, tally.traffic),
+            over(settings.max_room_events_per_minute, last_minute.traffic),
         ),
     ];
     detectors
@@ -102,35 +111,45 @@ mod tests {
     fn each_detector_fires_just_past_its_limit() {
         let extra = "[suppression]\nmax_room_events_per_minute = 300\nlisted_senders = ['@spam*:*']\nlisted_servers = ['*.Bad.test']\ntrusted_senders = ['@spam-filter:a']";
         let settings = Settings::example(extra);
-        let tally = |mentioned, repeats, traffic| Tally {
+        let last_minute = |mentioned, repeats, traffic| LastMinute {
             mentioned,
             repeats,
             traffic,
         };
-        for (sender, mentions, tally, expected) in [
-            ("@a:a", 20, tally(60, 5, 300), None),
-            ("@a:a", 21, tally(21, 1, 1), Some(Reason::Mentions)),
-            ("@a:a", 1, tally(61, 1, 1), Some(Reason::SpreadMentions)),
-            ("@a:a", 0, tally(0, 6, 6), Some(Reason::Repeats)),
-            ("@a:a", 0, tally(0, 1, 301), Some(Reason::Traffic)),
-            ("@spammer:a", 0, Tally::default(), Some(Reason::Listed)),
+        for (sender, mentions, last_minute, expected) in [
+            ("@a:a", 20, last_minute(60, 5, 300), None),
+            ("@a:a", 21, last_minute(21, 1, 1), Some(Reason::Mentions)),
+            (
+                "@a:a",
+                1,
+                last_minute(61, 1, 1),
+                Some(Reason::SpreadMentions),
+            ),
+            ("@a:a", 0, last_minute(0, 6, 6), Some(Reason::Repeats)),
+            ("@a:a", 0, last_minute(0, 1, 301), Some(Reason::Traffic)),
+            ("@spammer:a", 0, LastMinute::default(), Some(Reason::Listed)),
             (
                 "@a:x.BAD.test:8448",
                 0,
-                Tally::default(),
+                LastMinute::default(),
                 Some(Reason::Listed),
             ),
-            ("@a:notbad.test", 0, Tally::default(), None),
-            ("@spam-filter:a", 99, tally(99, 99, 999), None),
+            ("@a:notbad.test", 0, LastMinute::default(), None),
+            ("@spam-filter:a", 99, last_minute(99, 99, 999), None),
         ] {
             assert_eq!(
-                detect(&settings, sender, mentions, tally),
+                detect(&settings, sender, mentions, last_minute),
                 expected,
-                "{sender} {mentions} {tally:?}"
+                "{sender} {mentions} {last_minute:?}"
             );
         }
         assert_eq!(
-            detect(&Settings::example(""), "@a:a", 0, tally(0, 1, 1_000_000)),
+            detect(
+                &Settings::example(""),
+                "@a:a",
+                0,
+                last_minute(0, 1, 1_000_000)
+            ),
             None
         );
     }

@@ -6,7 +6,7 @@ use std::{collections::BTreeSet, sync::Arc};
 use ruma_common::OwnedRoomId;
 
 use super::{
-    detect::Tally,
+    detect::LastMinute,
     windows::{EarlierEvent, EventSummary},
 };
 
@@ -19,7 +19,7 @@ pub struct Evidence {
     /// In milliseconds since 1970.
     pub arrived_at: i64,
     pub mentioned: BTreeSet<String>,
-    pub tally: Tally,
+    pub last_minute: LastMinute,
     /// The sender's events of the minute before, oldest first.
     pub earlier: Vec<EarlierEvent>,
 }

@@ -9,7 +9,7 @@ use tokio::time::sleep;
 
 use super::{
     NOTIFY_PATH, Settings, Suppression, deferred_push, detect, ingress::Sending,
-    push_rule::RuleRoute, reply::Shown, room_changes::Change,
+    push_rule::RuleRoute, reply::ClientReply, room_changes::Change,
 };
 use crate::{
     config::{FeatureSettings, Section},
@@ -141,7 +141,7 @@ impl Feature for Suppression {
 
     fn is_wanted(&self, id: &str) -> bool {
         match id.as_bytes().first() {
-            Some(b'!') => self.concerns_room(id),
+            Some(b'!') => self.has_spam_in(id),
             Some(b'$') => self.judging.holds.contains(id) || self.verdicts.get(id).is_some(),
             _ => {
                 self.judging.holds.contains(id)
@@ -163,7 +163,7 @@ impl Feature for Suppression {
         } = reply.inspection;
         if *is_for_client && self.is_enforcing() {
             self.edit(
-                Shown {
+                ClientReply {
                     shape: *shape,
                     body: reply.body,
                     found: &reply.found,

@@ -1,4 +1,4 @@
-//! Marks the events that look like spam and have no verdict yet.
+//! A hold says that an event looks like spam and has no verdict yet.
 //!
 //! Synapse delivers and pushes an event before it has answered the request that sent it. A sync
 //! that meets a held event waits a moment for the verdict, and its push waits until that is there.
@@ -15,6 +15,7 @@ use std::{
 use foldhash::HashMap;
 use futures_util::future::BoxFuture;
 use parking_lot::RwLock;
+use serde::Deserialize;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -28,7 +29,7 @@ pub const LIFETIME: Duration = Duration::from_secs(60);
 /// How long a released hold is still listed. A reply that was searched for verdicts just before one
 /// was stored then still finds the event.
 const LISTED_AFTER_RELEASE: Duration = Duration::from_secs(5);
-const REPLICA_PATIENCE: Duration = Duration::from_secs(1);
+const REPLICA_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_KEYS: usize = 100_000;
 
 #[derive(Clone)]
@@ -36,6 +37,14 @@ struct Entry {
     hold: String,
     ends: Instant,
     released: CancellationToken,
+}
+
+/// A hold as the other replicas are told of it. On the wire it is a list of these three.
+#[derive(Deserialize)]
+struct HoldMessage {
+    hold: String,
+    keys: Vec<String>,
+    is_placed: bool,
 }
 
 /// All holds, this replica's and the others'.
@@ -53,6 +62,7 @@ pub struct Hold {
 }
 
 impl Holds {
+    /// Starts with none, and listens for those of the other replicas.
     pub fn new(store: &Store) -> Arc<Self> {
         let holds = Arc::new(Self {
             store: store.clone(),
@@ -143,8 +153,8 @@ impl Hold {
         let store = &self.holds.store;
         if store.has_replicas() {
             let message = serde_json::json!([self.id, self.keys, true]).to_string();
-            let asking = store.ask_replicas(TOPIC, &message, REPLICA_PATIENCE);
-            let _ = tokio::time::timeout(REPLICA_PATIENCE, asking).await;
+            let asking = store.ask_replicas(TOPIC, &message, REPLICA_TIMEOUT);
+            let _ = tokio::time::timeout(REPLICA_TIMEOUT, asking).await;
         }
     }
 }
@@ -164,9 +174,9 @@ impl Drop for Hold {
 
 impl Subscriber for Holds {
     fn told<'a>(&'a self, payload: &'a str) -> BoxFuture<'a, Result<()>> {
-        match serde_json::from_str::<(String, Vec<String>, bool)>(payload) {
-            Ok((hold, keys, true)) => self.insert(&hold, &keys),
-            Ok((hold, keys, false)) => self.release(&hold, &keys),
+        match serde_json::from_str::<HoldMessage>(payload) {
+            Ok(message) if message.is_placed => self.insert(&message.hold, &message.keys),
+            Ok(message) => self.release(&message.hold, &message.keys),
             Err(_) => {}
         }
         Box::pin(async { Ok(()) })

@@ -120,14 +120,14 @@ impl Suppression {
             let events = events.await.ok()?;
             let candidates: Vec<_> = events
                 .iter()
-                .filter_map(|event| suppression.consider(event))
+                .filter_map(|event| suppression.start_judging(event))
                 .collect();
             join_all(candidates.iter().map(Candidate::share_hold)).await;
             drop(holds_placed);
             let answer = answer.await.ok()?;
             let answer = Json::parse(&answer).ok()?;
             tokio::join!(
-                suppression.take_on_room_changes(&events, answer),
+                suppression.record_room_changes(&events, answer),
                 suppression.judge_accepted(candidates, answer)
             );
             Some(())
@@ -144,7 +144,7 @@ impl Suppression {
         Ok(reply.unedited())
     }
 
-    async fn take_on_room_changes(&self, events: &[NewEvent], answer: Json<'_>) {
+    async fn record_room_changes(&self, events: &[NewEvent], answer: Json<'_>) {
         for event in events.iter().filter(|event| event.is_state) {
             let update = event
                 .pdu_json()

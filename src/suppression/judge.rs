@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::{
     Suppression,
-    detect::{Reason, Tally, detect, over},
+    detect::{LastMinute, Reason, detect, over},
     evidence::{Evidence, latest_rooms},
     repeats::Audience,
     settings::Mode,
@@ -18,23 +18,30 @@ use super::{
 use crate::matrix::{Error, Result};
 
 /// How long a verdict waits for facts about its own room. After that the event notifies.
-pub const PATIENCE: Duration = Duration::from_secs(50);
+pub const LOOKUP_TIMEOUT: Duration = Duration::from_secs(50);
 /// How long a verdict waits for facts that only a count over several events needs. It is short, so
 /// that one slow room does not long delay an honest message's push in another.
-const OTHER_ROOMS_PATIENCE: Duration = Duration::from_secs(5);
+const OTHER_ROOMS_TIMEOUT: Duration = Duration::from_secs(5);
 
 impl Suppression {
     /// Reaches and records the verdict on an event, if a detector fires on it.
     pub(super) async fn judge(&self, event: &str, evidence: &Evidence) {
         let settings = &self.settings();
         let sender = &evidence.summary.sender;
-        if detect(settings, sender, evidence.mentioned.len(), evidence.tally).is_none() {
+        if detect(
+            settings,
+            sender,
+            evidence.mentioned.len(),
+            evidence.last_minute,
+        )
+        .is_none()
+        {
             return;
         }
         let mut verdict = self.verdict_from(evidence).await;
         let room = evidence.summary.room.as_str();
         if let Some(reason) = verdict.reason {
-            self.decided(reason.name());
+            self.count_decision(reason.name());
             if settings.mode == Mode::Observe {
                 tracing::info!(
                     room,
@@ -51,13 +58,18 @@ impl Suppression {
                     .or_insert(())
                     .is_fresh()
             {
-                self.decided("let_through");
+                self.count_decision("let_through");
                 verdict.reason = None;
             }
         }
         // Without a record, such an event would be judged again each time that it is shown.
-        let fires_by_itself =
-            detect(settings, sender, evidence.mentioned.len(), Tally::default()).is_some();
+        let fires_by_itself = detect(
+            settings,
+            sender,
+            evidence.mentioned.len(),
+            LastMinute::default(),
+        )
+        .is_some();
         if settings.mode == Mode::Enforce && (verdict.reason.is_some() || fires_by_itself) {
             tracing::debug!(
                 room,
@@ -81,7 +93,7 @@ impl Suppression {
             only_for: None,
         };
         let too_slow = |_| Err(Error::Upstream("Synapse was too slow".into()));
-        match timeout(PATIENCE, self.find_spam(evidence))
+        match timeout(LOOKUP_TIMEOUT, self.find_spam(evidence))
             .await
             .unwrap_or_else(too_slow)
         {
@@ -94,7 +106,7 @@ impl Suppression {
             }
             Err(error) => {
                 tracing::warn!(room = room.as_str(), %error, "an event notifies because its room could not be read");
-                self.decided("lookup_failed");
+                self.count_decision("lookup_failed");
             }
         }
         verdict
@@ -104,9 +116,9 @@ impl Suppression {
     async fn find_spam(&self, evidence: &Evidence) -> Result<Option<(Reason, Audience)>> {
         let settings = &self.settings();
         let EventSummary { room, sender, .. } = &*evidence.summary;
-        let (mut mentions, mut tally) = (evidence.mentioned.len(), evidence.tally);
+        let (mut mentions, mut last_minute) = (evidence.mentioned.len(), evidence.last_minute);
 
-        let first = detect(settings, sender, mentions, tally);
+        let first = detect(settings, sender, mentions, last_minute);
         if matches!(first, Some(Reason::Mentions | Reason::SpreadMentions)) {
             if self
                 .rooms
@@ -115,25 +127,26 @@ impl Suppression {
                 .await?
                 .can_notify_room(sender)
             {
-                (mentions, tally.mentioned) = (0, 0);
+                (mentions, last_minute.mentioned) = (0, 0);
             } else if first == Some(Reason::SpreadMentions) {
-                tally.mentioned = self.mentioned_without_permission(evidence).await;
+                last_minute.mentioned = self.mentioned_without_permission(evidence).await;
             }
         }
 
         let mut audience = Audience::AllExcept(Vec::new());
-        if detect(settings, sender, mentions, tally) == Some(Reason::Repeats)
+        if detect(settings, sender, mentions, last_minute) == Some(Reason::Repeats)
             && let Some(limit) = settings.max_repeats_per_minute
         {
             let repeated_for = self.repeat_audience(evidence, limit).await?;
-            if repeated_for.is_nobody() || over(settings.max_room_events_per_minute, tally.traffic)
+            if repeated_for.is_nobody()
+                || over(settings.max_room_events_per_minute, last_minute.traffic)
             {
-                tally.repeats = 0;
+                last_minute.repeats = 0;
             } else {
                 audience = repeated_for;
             }
         }
-        let Some(reason) = detect(settings, sender, mentions, tally) else {
+        let Some(reason) = detect(settings, sender, mentions, last_minute) else {
             return Ok(None);
         };
 
@@ -162,8 +175,8 @@ impl Suppression {
     }
 
     /// How long a verdict waits for facts about the sender's other rooms.
-    pub(super) fn patience_with_other_rooms(&self) -> Duration {
-        OTHER_ROOMS_PATIENCE.max(self.settings().max_delay)
+    pub(super) fn other_rooms_timeout(&self) -> Duration {
+        OTHER_ROOMS_TIMEOUT.max(self.settings().max_delay)
     }
 
     /// The users that the sender has mentioned in rooms where they are known to have a limit.
@@ -179,7 +192,7 @@ impl Suppression {
             .iter()
             .map(|room| self.rooms.power_levels.get(room))
             .collect::<Vec<_>>();
-        let _ = timeout(self.patience_with_other_rooms(), join_all(lookups)).await;
+        let _ = timeout(self.other_rooms_timeout(), join_all(lookups)).await;
         let has_limit = |other: &&EventSummary| {
             self.rooms
                 .power_levels

@@ -12,8 +12,8 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{
     Suppression,
-    reply::{Shown, push_rule_events},
-    sync_edits::SyncProgress,
+    reply::{ClientReply, push_rule_events},
+    sync_edits::MarkedSync,
     verdict::Verdict,
 };
 use crate::{
@@ -24,31 +24,31 @@ use crate::{
 
 /// The verdicts on the events of one reply.
 #[derive(Default)]
-struct Judged<'a> {
+struct ReplyVerdicts<'a> {
     events: Vec<(Json<'a>, Arc<Verdict>)>,
     has_pending: bool,
 }
 
 impl Suppression {
-    /// Never fails: where a lookup does, the notification goes through.
-    pub async fn edit(self: &Arc<Self>, shown: Shown<'_>, edits: &mut Edits) {
-        let Shown {
+    /// Makes all edits to one reply. It never fails: where a lookup does, the notification goes through.
+    pub async fn edit(self: &Arc<Self>, reply: ClientReply<'_>, edits: &mut Edits) {
+        let ClientReply {
             shape,
             found,
             viewer,
             ..
-        } = shown;
+        } = reply;
         let deadline = Instant::now() + self.settings().max_delay;
         let judged = self.verdicts_in(found, deadline).await;
         let has_counts = shape == Shape::Sync
             && found
                 .rooms
                 .iter()
-                .any(|room| self.concerns_room(room.id.as_str()));
+                .any(|room| self.has_spam_in(room.id.as_str()));
         let has_own_rule =
             !self.rule_off_for.is_empty() && push_rule_events(found).next().is_some();
         let caller = if has_counts || has_own_rule || !judged.events.is_empty() {
-            self.identify_by(deadline, &viewer.credentials).await
+            self.identify_before(deadline, &viewer.credentials).await
         } else {
             self.context
                 .homeserver
@@ -58,7 +58,7 @@ impl Suppression {
 
         let is_rule_on = caller
             .as_ref()
-            .is_none_or(|caller| self.is_on_for(caller.user()));
+            .is_none_or(|caller| self.is_rule_enabled_for(caller.user()));
         for event in push_rule_events(found) {
             if let Some(overrides) = event.path(&["content", "global", "override"]) {
                 self.insert_rule(overrides, is_rule_on.into(), edits);
@@ -72,18 +72,22 @@ impl Suppression {
             return;
         }
 
-        let progress = SyncProgress {
+        let marked = MarkedSync {
             has_counts,
             has_marked,
             has_pending_verdicts: judged.has_pending,
             deadline,
         };
-        self.follow_sync(&shown, &caller, progress, edits).await;
+        self.follow_sync(&reply, &caller, marked, edits).await;
     }
 
-    async fn verdicts_in<'a>(self: &Arc<Self>, found: &Found<'a>, deadline: Instant) -> Judged<'a> {
+    async fn verdicts_in<'a>(
+        self: &Arc<Self>,
+        found: &Found<'a>,
+        deadline: Instant,
+    ) -> ReplyVerdicts<'a> {
         let stored = |event: Json| self.verdicts.get(&event.text("event_id")?);
-        let (mut judged, mut lookups) = (Judged::default(), Vec::new());
+        let (mut judged, mut lookups) = (ReplyVerdicts::default(), Vec::new());
         // Stripped state is another server's word, and notifies nobody.
         for event in found
             .events
@@ -109,13 +113,13 @@ impl Suppression {
             }
         }
         if judged.has_pending {
-            self.decided("verdict_late");
+            self.count_decision("verdict_late");
         }
         judged
     }
 
     /// Marks the events that are silent for this user, and returns whether there are any.
-    fn mark(&self, found: &Found, judged: &Judged, user: &str, edits: &mut Edits) -> bool {
+    fn mark(&self, found: &Found, judged: &ReplyVerdicts, user: &str, edits: &mut Edits) -> bool {
         let marker = MARKER.written(self.settings().stable_names);
         let mut marked = HashSet::default();
         for (event, _) in judged
@@ -125,7 +129,7 @@ impl Suppression {
         {
             edits.merge(*event, &["unsigned"], &[(marker, "false")]);
             marked.insert(event.place().start);
-            self.decided("marked");
+            self.count_decision("marked");
         }
         for entry in found
             .rooms

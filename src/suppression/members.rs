@@ -88,6 +88,7 @@ pub struct Members {
 }
 
 impl Members {
+    /// Starts with no room's members.
     pub fn new(context: &Arc<Context>) -> Arc<Self> {
         let rooms = Cache::builder()
             .max_capacity(MAX_MEMBERS)
@@ -142,7 +143,7 @@ impl Members {
 
     /// Notes that the room's members may have changed, so that they are soon read again.
     pub fn note_unconfirmed_change(&self, room: &RoomId) {
-        if self.follows(room) {
+        if self.has_list_of(room) {
             self.unconfirmed_changes
                 .insert(room.to_owned(), Instant::now());
         }
@@ -220,11 +221,11 @@ impl Members {
     }
 
     /// Whether a change to this room's members would be kept.
-    pub fn follows(&self, room: &RoomId) -> bool {
+    pub fn has_list_of(&self, room: &RoomId) -> bool {
         self.reads.lock().contains_key(room) || self.rooms.contains_key(room)
     }
 
-    /// Takes on a change that Synapse has accepted.
+    /// Records a change that Synapse has accepted.
     pub fn change(&self, change: &MemberChange) {
         let mut reads = self.reads.lock();
         if let Some(read) = reads.get_mut(&change.room)
@@ -241,7 +242,7 @@ impl Members {
         }
     }
 
-    /// Takes on a local user's new display name, which Synapse sets in all their rooms.
+    /// Records a local user's new display name, which Synapse sets in all their rooms.
     pub fn rename(&self, user: &str, display_name: Option<&str>) {
         for (_, members) in &self.rooms {
             if members.names.read().contains(user) {

@@ -128,24 +128,18 @@ fn is_email(word: &str) -> bool {
 /// The user IDs that the HTML links to, outside a reply's quotation.
 fn pills(html: &str) -> String {
     let html = html.rsplit_once("</mx-reply>").map_or(html, |(_, own)| own);
-    let targets = [("matrix.to/#/", ""), ("matrix:u/", "@")]
-        .into_iter()
-        .flat_map(|(opening, sigil)| {
-            html.split(opening).skip(1).map(move |rest| {
-                format!(
-                    "{sigil}{} ",
-                    segment(
-                        rest.split(['"', '\'', '?', '/', '>', ' '])
-                            .next()
-                            .unwrap_or_default()
-                    )
-                )
-            })
-        });
-    targets
-        .filter(|target| target.starts_with('@'))
-        .collect::<String>()
-        .to_lowercase()
+    let mut users = String::new();
+    for (opening, sigil) in [("matrix.to/#/", ""), ("matrix:u/", "@")] {
+        for rest in html.split(opening).skip(1) {
+            let end = rest.find(['"', '\'', '?', '/', '>', ' ']);
+            let encoded = &rest[..end.unwrap_or(rest.len())];
+            let target = format!("{sigil}{} ", segment(encoded));
+            if target.starts_with('@') {
+                users.push_str(&target);
+            }
+        }
+    }
+    users.to_lowercase()
 }
 
 #[cfg(test)]

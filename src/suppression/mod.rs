@@ -92,16 +92,18 @@ impl Suppression {
         self.context.settings()
     }
 
+    /// Whether spam is silenced, and not only observed.
     pub fn is_enforcing(&self) -> bool {
         self.settings().is_enforcing()
     }
 
-    pub fn concerns_room(&self, room: &str) -> bool {
+    /// Whether any event in this room is suppressed.
+    pub fn has_spam_in(&self, room: &str) -> bool {
         self.verdicts.spam_in(room).is_some()
     }
 
     /// The caller, if Synapse names them in time. A slow lookup goes on, for their next request.
-    async fn identify_by(
+    async fn identify_before(
         &self,
         deadline: Instant,
         credentials: &Credentials,
@@ -114,7 +116,8 @@ impl Suppression {
         timeout_at(deadline, lookup).await.ok()?.ok()?.ok()
     }
 
-    fn decided(&self, decision: &'static str) {
+    /// Counts one decision in the metrics.
+    fn count_decision(&self, decision: &'static str) {
         self.context.metrics.decision("suppression", decision);
     }
 }

@@ -150,7 +150,7 @@ fn nothing_in_it_is_suppressed_at_the_defaults() {
             &settings,
             sender,
             mentioned.len(),
-            event.tally(Include::Accepted),
+            event.last_minute(Include::Accepted),
         )
     };
 

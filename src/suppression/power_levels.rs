@@ -31,6 +31,7 @@ pub struct PowerLevels {
 }
 
 impl PowerLevels {
+    /// Starts with no room's levels.
     pub fn new(context: &Arc<Context>) -> Arc<Self> {
         Arc::new(Self {
             fresh: Cache::new("power_levels", MAX_ROOMS, FRESH, &context.metrics),
@@ -73,8 +74,8 @@ impl PowerLevels {
                 .await
                 .unwrap_or(Err(Error::Busy("The server is shutting down.")));
         };
-        let patience = self.context.settings::<super::Settings>().max_delay / 4;
-        match tokio::time::timeout(patience, read).await {
+        let longest_wait = self.context.settings::<super::Settings>().max_delay / 4;
+        match tokio::time::timeout(longest_wait, read).await {
             Ok(Ok(Ok(fresh))) => Ok(fresh),
             _ => Ok(older),
         }

@@ -61,7 +61,7 @@ impl From<bool> for Switch {
 
 impl Suppression {
     /// Whether spam is silent for this user, as it is unless they have switched the rule off.
-    pub(super) fn is_on_for(&self, user: &str) -> bool {
+    pub(super) fn is_rule_enabled_for(&self, user: &str) -> bool {
         !self.rule_off_for.contains(user)
     }
 
@@ -107,7 +107,7 @@ impl Suppression {
         }
         let credentials = call.credentials().await?;
         let caller = homeserver.authenticate(&credentials).await?;
-        let switch = Switch::from(self.is_on_for(caller.user()));
+        let switch = Switch::from(self.is_rule_enabled_for(caller.user()));
         let shown = match route {
             RuleRoute::Enabled => json!({ "enabled": switch == Switch::On }),
             RuleRoute::Actions => json!({ "actions": [] }),
@@ -162,9 +162,9 @@ impl Suppression {
             let mut caller = None;
             if !self.rule_off_for.is_empty() {
                 let deadline = tokio::time::Instant::now() + self.settings().max_delay;
-                caller = self.identify_by(deadline, &credentials).await;
+                caller = self.identify_before(deadline, &credentials).await;
             }
-            let is_on = caller.is_none_or(|caller| self.is_on_for(caller.user()));
+            let is_on = caller.is_none_or(|caller| self.is_rule_enabled_for(caller.user()));
             self.insert_rule(overrides, is_on.into(), &mut edits);
         }
         reply.edited(edits, compress, &homeserver.replies).await

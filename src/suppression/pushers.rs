@@ -5,7 +5,7 @@ mod probe;
 use serde_json::Value;
 use url::Url;
 
-use super::{NOTIFY_PATH, Suppression, relay::SEALED};
+use super::{NOTIFY_PATH, Suppression, relay::SEALED_PARAMETER};
 use crate::{
     homeserver::{Call, patiently},
     json::Json,
@@ -26,7 +26,7 @@ fn sealed_part(url: &str) -> Option<&str> {
     url.split_once(NOTIFY_PATH)?
         .1
         .strip_prefix('?')?
-        .strip_prefix(SEALED)?
+        .strip_prefix(SEALED_PARAMETER)?
         .strip_prefix('=')
 }
 
@@ -52,7 +52,7 @@ impl Suppression {
             return Ok(None);
         }
         Ok(Some(format!(
-            "{relay}{NOTIFY_PATH}?{SEALED}={}",
+            "{relay}{NOTIFY_PATH}?{SEALED_PARAMETER}={}",
             self.seal().await?.close(user, &gateway)?
         )))
     }
@@ -92,17 +92,12 @@ impl Suppression {
     pub async fn list_pushers(&self, call: Call) -> Result<Response> {
         let (homeserver, compress) = (&self.context.homeserver, gzip::is_accepted(call.headers()));
         let (reply, mut edits) = (homeserver.exchange(call).await?, Edits::default());
-        let pushers: Vec<_> = reply
-            .json()
-            .ok()
-            .and_then(|json| json.get("pushers"))
-            .into_iter()
-            .flat_map(Json::items)
-            .collect();
-        for url in pushers
-            .into_iter()
-            .filter_map(|pusher| pusher.path(&["data", "url"]))
-        {
+        let pushers = reply.json().ok().and_then(|json| json.get("pushers"));
+        let pushers: Vec<_> = pushers.into_iter().flat_map(Json::items).collect();
+        for pusher in pushers {
+            let Some(url) = pusher.path(&["data", "url"]) else {
+                continue;
+            };
             if let Some(text) = url.as_str().filter(|text| sealed_part(text).is_some()) {
                 edits.replace(url, Value::from(self.gateway(&text).await?).to_string());
             }

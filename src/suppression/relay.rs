@@ -17,11 +17,13 @@ use crate::{
     wire::{self, Response},
 };
 
+/// The path that every push gateway has, and so the relay too.
 pub const NOTIFY_PATH: &str = "/_matrix/push/v1/notify";
-pub(super) const SEALED: &str = "astrocyte";
+/// The query parameter of the relay's URL that holds the sealed user and gateway.
+pub(super) const SEALED_PARAMETER: &str = "astrocyte";
 /// How long a push waits for Synapse to show an event of which nothing is known. Nothing speaks
 /// against such an event, so it then rings.
-const UNSEEN_PATIENCE: Duration = Duration::from_secs(2);
+const UNSEEN_EVENT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// One of Synapse's pushes.
 pub struct Push {
@@ -42,12 +44,16 @@ fn accepted() -> Response {
 }
 
 impl Suppression {
-    /// It goes on working when its setting is removed, so that no pusher dangles meanwhile.
+    /// Drops, defers or forwards one push. This goes on working when the relay's setting is
+    /// removed, since pushers can still point here.
     pub async fn relay(self: &Arc<Self>, call: &mut Call) -> Result<Response> {
         if let Some(reply) = self.answer_probe(call).await? {
             return Ok(reply);
         }
-        let sealed = call.parameter(SEALED).unwrap_or_default().into_owned();
+        let sealed = call
+            .parameter(SEALED_PARAMETER)
+            .unwrap_or_default()
+            .into_owned();
         let destination = self.seal().await?.open(&sealed);
         let destination =
             destination.and_then(|(user, gateway)| Some((user, Url::parse(&gateway).ok()?)));
@@ -61,7 +67,7 @@ impl Suppression {
         push.notification().ok_or_else(Error::not_json)?;
 
         // Synapse sends a pusher's next push only when this one is answered. So a push whose
-        // verdict is slow is taken off its hands.
+        // verdict is slow is answered now and finished later.
         let max_delay = self.settings().max_delay;
         let is_dropped = match timeout(max_delay, self.must_drop(&push)).await {
             Ok(is_dropped) => is_dropped,
@@ -75,11 +81,9 @@ impl Suppression {
         let mut response = Response::new(body.into());
         *response.status_mut() = head.status;
         for name in [header::CONTENT_TYPE, header::RETRY_AFTER] {
-            response.headers_mut().extend(
-                head.headers
-                    .get(&name)
-                    .map(|value| (name.clone(), value.clone())),
-            );
+            if let Some(value) = head.headers.get(&name) {
+                response.headers_mut().insert(name, value.clone());
+            }
         }
         Ok(response)
     }
@@ -96,7 +100,7 @@ impl Suppression {
             .outbound
             .fetch(&push.gateway, Some(push.body.clone()), networks)
             .await;
-        self.decided(if answer.is_ok() {
+        self.count_decision(if answer.is_ok() {
             "push_relayed"
         } else {
             "push_failed"
@@ -126,11 +130,11 @@ impl Suppression {
         else {
             return false;
         };
-        let can_be_spam = self.is_enforcing() && self.is_on_for(&push.user);
+        let can_be_spam = self.is_enforcing() && self.is_rule_enabled_for(&push.user);
         let is_dropped = self.context.room_roles.is_closed(&room)
             || can_be_spam && self.is_spam(&room, notification, &push.user).await == Some(true);
         if is_dropped {
-            self.decided("push_dropped");
+            self.count_decision("push_dropped");
         }
         is_dropped
     }
@@ -165,8 +169,8 @@ impl Suppression {
             .pushes
             .events
             .get_or(&*id, self.context.homeserver.any_event(room, &id));
-        let patience = UNSEEN_PATIENCE.max(self.settings().max_delay);
-        let reply = timeout(patience, read).await.ok()?.ok()?;
+        let longest_wait = UNSEEN_EVENT_TIMEOUT.max(self.settings().max_delay);
+        let reply = timeout(longest_wait, read).await.ok()?.ok()?;
         Some(
             self.verdict_on(room, Json::parse(&reply).ok()?.get("event")?)
                 .await?

@@ -74,6 +74,7 @@ impl Audience {
         }
     }
 
+    /// Whether the event is spam for no recipient at all.
     pub fn is_nobody(&self) -> bool {
         matches!(self, Self::Only(silenced) if silenced.is_empty())
     }

@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// A reply that Synapse has given, with the places in it that may concern a feature.
-pub struct Shown<'a> {
+pub struct ClientReply<'a> {
     pub shape: Shape,
     pub body: &'a [u8],
     pub found: &'a Found<'a>,
@@ -32,7 +32,7 @@ pub struct SyncReply<'a> {
     /// When the reply must go out, whatever is still unknown.
     pub deadline: Instant,
     /// Held by the one lookup of counts that the device may have under way.
-    pub lookup_turn: Arc<Semaphore>,
+    pub lookup_permit: Arc<Semaphore>,
 }
 
 /// The account data events in a reply that hold push rules.

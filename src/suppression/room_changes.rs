@@ -128,6 +128,7 @@ pub struct RoomChanges {
 }
 
 impl RoomChanges {
+    /// Listens for the changes that other replicas see.
     pub fn new(
         context: &Arc<Context>,
         members: &Arc<Members>,
@@ -142,7 +143,7 @@ impl RoomChanges {
         changes
     }
 
-    /// Forwards a request, and takes on its change if Synapse accepts it.
+    /// Forwards a request, and records its change if Synapse accepts it.
     pub async fn forward(self: &Arc<Self>, change: Change, mut call: Call) -> Result<Response> {
         let (body, credentials) = (
             call.body().await?,
@@ -151,7 +152,7 @@ impl RoomChanges {
         let is_delayed = call.parameter("org.matrix.msc4140.delay").is_some();
         let response = self.context.homeserver.forward(call.into_request()).await?;
         if response.status().is_success() && !is_delayed {
-            self.take_on_briefly(change, body, credentials).await;
+            self.record_in_background(change, body, credentials).await;
         }
         Ok(response)
     }
@@ -168,21 +169,21 @@ impl RoomChanges {
         if reply.status().is_success()
             && let Some(room) = room
         {
-            self.take_on_briefly(Change::AdminJoin(room), body, Credentials::default())
+            self.record_in_background(Change::AdminJoin(room), body, Credentials::default())
                 .await;
         }
         Ok(reply.unedited())
     }
 
-    /// Takes on a change in the background, and waits for that no longer than `max_delay_ms`.
-    async fn take_on_briefly(
+    /// Records a change in the background, and waits for that no longer than `max_delay_ms`.
+    async fn record_in_background(
         self: &Arc<Self>,
         change: Change,
         body: Bytes,
         credentials: Credentials,
     ) {
         let changes = self.clone();
-        let task = tokio::spawn(async move { changes.take_on(change, &body, &credentials).await });
+        let task = tokio::spawn(async move { changes.record(change, &body, &credentials).await });
         let max_delay = self.context.settings::<super::Settings>().max_delay;
         let _ = tokio::time::timeout(max_delay, task).await;
     }
@@ -192,7 +193,7 @@ impl RoomChanges {
         self.publish(Update::LocalJoin { room, user }).await;
     }
 
-    async fn take_on(&self, change: Change, body: &[u8], credentials: &Credentials) -> Option<()> {
+    async fn record(&self, change: Change, body: &[u8], credentials: &Credentials) -> Option<()> {
         let homeserver = &self.context.homeserver;
         let body = Json::parse(body).ok();
         let update = match change {
@@ -204,7 +205,7 @@ impl RoomChanges {
                     .user()
                     .to_owned();
                 self.publish_local_join(&room, &user).await;
-                if !self.may_be_followed(&room) {
+                if !self.may_have_member_list(&room) {
                     return None;
                 }
                 // Synapse has filled in the display name.
@@ -226,7 +227,7 @@ impl RoomChanges {
                     display_name: None,
                 })
             }
-            Change::Leave(room) if !self.may_be_followed(&room) => return None,
+            Change::Leave(room) if !self.may_have_member_list(&room) => return None,
             Change::Leave(room) => {
                 Update::departure(room, homeserver.identify(credentials).await.ok()?.user())
             }
@@ -248,11 +249,11 @@ impl RoomChanges {
         Some(())
     }
 
-    fn may_be_followed(&self, room: &RoomId) -> bool {
-        self.context.store.has_replicas() || self.members.follows(room)
+    fn may_have_member_list(&self, room: &RoomId) -> bool {
+        self.context.store.has_replicas() || self.members.has_list_of(room)
     }
 
-    /// Takes on a change that Synapse has accepted, and tells the other replicas.
+    /// Records a change that Synapse has accepted, and tells the other replicas.
     pub async fn publish(&self, update: Update) {
         self.apply(&update).await;
         if self.context.store.has_replicas() {

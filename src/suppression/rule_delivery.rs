@@ -15,9 +15,9 @@ use tokio::time::{timeout, timeout_at};
 
 use super::{
     Suppression,
-    judge::PATIENCE,
+    judge::LOOKUP_TIMEOUT,
     push_rule::Switch,
-    reply::{Shown, SyncReply},
+    reply::{ClientReply, SyncReply},
     sync_filter::SyncFilter,
     sync_history::RuleState,
 };
@@ -62,9 +62,9 @@ struct Destination<'a> {
     key: &'static str,
 }
 
-fn destination<'a>(shown: &Shown<'a>, filter: SyncFilter) -> Option<Destination<'a>> {
-    let root = Json::parse(shown.body).ok()?;
-    if shown.shape == Shape::Sync {
+fn destination<'a>(reply: &ClientReply<'a>, filter: SyncFilter) -> Option<Destination<'a>> {
+    let root = Json::parse(reply.body).ok()?;
+    if reply.shape == Shape::Sync {
         return filter.wants_push_rules.then_some(Destination {
             root,
             path: &["account_data"],
@@ -88,11 +88,11 @@ impl Suppression {
     /// have brought them, and the state would be `Delivered`.
     pub(super) fn start_rule_delivery<'a>(
         self: &Arc<Self>,
-        shown: &Shown<'a>,
+        reply: &ClientReply<'a>,
         filter: SyncFilter,
         state: RuleState,
     ) -> Option<RuleDelivery<'a>> {
-        let destination = destination(shown, filter)?;
+        let destination = destination(reply, filter)?;
         if let RuleState::Reading(number) = state
             && let Some(read) = self.syncs.late_rule_reads.0.get(&number)
         {
@@ -103,9 +103,9 @@ impl Suppression {
             });
         }
         let suppression = self.clone();
-        let credentials = shown.viewer.credentials.clone();
+        let credentials = reply.viewer.credentials.clone();
         let task = tokio::spawn(async move {
-            timeout(PATIENCE, suppression.read_rules_event(&credentials)).await
+            timeout(LOOKUP_TIMEOUT, suppression.read_rules_event(&credentials)).await
         });
         let read = async move { task.await.ok()?.ok()?.ok() };
         Some(RuleDelivery {

@@ -9,6 +9,7 @@ use crate::matrix::{Error, Result};
 
 type Key = [u8; 32];
 
+/// The relay's key. To seal is to encrypt so that any change shows.
 pub struct Seal(LessSafeKey);
 
 /// GCM-SIV is made to be safe under one nonce: equal texts then seal alike, and nothing else

@@ -11,6 +11,7 @@ use crate::{
     wire::Origin,
 };
 
+/// What happens when a detector fires: the event is silenced, or only logged, or never looked at.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     Enforce,
@@ -18,7 +19,7 @@ pub enum Mode {
     Off,
 }
 
-/// A limit of `None` turns its detector off.
+/// The `[suppression]` table. A limit of `None` turns its detector off.
 #[derive(Debug)]
 pub struct Settings {
     pub mode: Mode,
@@ -37,6 +38,7 @@ pub struct Settings {
     pub push_relay: Option<PushRelay>,
 }
 
+/// The `[suppression.push_relay]` table.
 #[derive(Debug)]
 pub struct PushRelay {
     pub url: Origin,

@@ -8,7 +8,7 @@ use ruma_common::RoomId;
 
 use super::{
     Suppression,
-    detect::{Tally, detect},
+    detect::{LastMinute, detect},
     evidence::Evidence,
     mentions,
     verdict::Verdict,
@@ -55,7 +55,12 @@ impl Suppression {
     fn evidence_in(&self, room: &RoomId, sender: &str, event: Json) -> Option<Evidence> {
         let [content, state_key, unsigned] = event.pick(["content", "state_key", "unsigned"]);
         let mentioned = content.map(mentions::listed).unwrap_or_default();
-        detect(&self.settings(), sender, mentioned.len(), Tally::default())?;
+        detect(
+            &self.settings(),
+            sender,
+            mentioned.len(),
+            LastMinute::default(),
+        )?;
         if self.context.room_roles.is_official(room) || state_key.is_some() && mentioned.is_empty()
         {
             return None;
@@ -74,14 +79,14 @@ impl Suppression {
             summary: Arc::new(summary),
             arrived_at: now_ms() - i64::from(age),
             mentioned: mentioned.into_iter().map(Cow::into_owned).collect(),
-            tally: Tally::default(),
+            last_minute: LastMinute::default(),
             earlier: Vec::new(),
         })
     }
 
     /// With too many such tasks waiting, the event is left for the next time that it is shown.
     fn judge_in_background(self: &Arc<Self>, id: &str, evidence: Evidence) {
-        let Ok(place_in_queue) = self
+        let Ok(queue_permit) = self
             .judging
             .late_verdicts_waiting
             .clone()
@@ -94,7 +99,7 @@ impl Suppression {
         tokio::spawn(async move {
             let _turn = suppression.judging.late_verdicts_running.acquire().await;
             suppression.judge(&id, &evidence).await;
-            drop((hold, place_in_queue));
+            drop((hold, queue_permit));
         });
     }
 }

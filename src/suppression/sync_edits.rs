@@ -8,7 +8,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{
     Suppression,
-    reply::{Shown, SyncReply, push_rule_events},
+    reply::{ClientReply, SyncReply, push_rule_events},
     sync_filter::SyncFilter,
     sync_history::{AtToken, Device, RuleState, device_key},
 };
@@ -20,7 +20,7 @@ use crate::{
 };
 
 /// How far the editing of a sync has come, once its events have been marked.
-pub struct SyncProgress {
+pub struct MarkedSync {
     /// Whether it has the counts of a room with suppressed events.
     pub has_counts: bool,
     pub has_marked: bool,
@@ -48,33 +48,33 @@ impl Suppression {
     /// the token that it gives.
     pub(super) async fn follow_sync(
         self: &Arc<Self>,
-        shown: &Shown<'_>,
+        reply: &ClientReply<'_>,
         caller: &Identity,
-        progress: SyncProgress,
+        marked: MarkedSync,
         edits: &mut Edits,
     ) {
-        let Shown {
+        let ClientReply {
             shape,
             found,
             viewer,
             ..
-        } = *shown;
-        let deadline = progress.deadline;
+        } = *reply;
+        let deadline = marked.deadline;
         let key = device_key(caller, viewer);
         let mut device = match self.syncs.history.get(&key) {
             Some(device) => device,
-            None if progress.has_counts || progress.has_marked => Device::default(),
+            None if marked.has_counts || marked.has_marked => Device::default(),
             None => return,
         };
-        let (since, next_token) = tokens(shape, viewer, shown.body);
+        let (since, next_token) = tokens(shape, viewer, reply.body);
         let mut state = device.at(since.as_deref()).unwrap_or_default();
         let rule = match state.rule {
             _ if push_rule_events(found).next().is_some() => RuleState::Delivered,
-            RuleState::Unknown if progress.has_marked => RuleState::Due,
+            RuleState::Unknown if marked.has_marked => RuleState::Due,
             unchanged => unchanged,
         };
         if rule != state.rule || rule.is_due() || !found.rooms.is_empty() {
-            let Some(filter) = self.filter_by(deadline, viewer, caller).await else {
+            let Some(filter) = self.filter_before(deadline, viewer, caller).await else {
                 return;
             };
             let sync = SyncReply {
@@ -84,13 +84,13 @@ impl Suppression {
                 filter,
                 since: since.clone(),
                 next_token: next_token.clone(),
-                has_pending_verdicts: progress.has_pending_verdicts,
+                has_pending_verdicts: marked.has_pending_verdicts,
                 deadline,
-                lookup_turn: device.lookup_turn.clone(),
+                lookup_permit: device.lookup_permit.clone(),
             };
             let changed = Arc::make_mut(&mut state);
             changed.rule = rule;
-            Box::pin(self.edit_sync(shown, &sync, changed, edits)).await;
+            Box::pin(self.edit_sync(reply, &sync, changed, edits)).await;
         }
         if let Some(next_token) = next_token {
             device.advance(since.as_deref(), next_token, state);
@@ -101,18 +101,18 @@ impl Suppression {
     /// Corrects the counts, and adds the push rules for a client that may lack the added rule.
     async fn edit_sync(
         self: &Arc<Self>,
-        shown: &Shown<'_>,
+        reply: &ClientReply<'_>,
         sync: &SyncReply<'_>,
         state: &mut AtToken,
         edits: &mut Edits,
     ) {
         let mut delivery = None;
         if state.rule.is_due() {
-            delivery = self.start_rule_delivery(shown, sync.filter, state.rule);
+            delivery = self.start_rule_delivery(reply, sync.filter, state.rule);
             state.rule = RuleState::Delivered;
         }
         // Synapse gives sliding sync no counts: its clients count for themselves.
-        if shown.shape == Shape::Sync {
+        if reply.shape == Shape::Sync {
             self.correct_counts(sync, &mut state.baselines, edits).await;
         }
         if let Some(delivery) = delivery {
@@ -121,7 +121,7 @@ impl Suppression {
     }
 
     /// The sync's filter, if it is known by the deadline. A slow lookup goes on, for the next sync.
-    async fn filter_by(
+    async fn filter_before(
         self: &Arc<Self>,
         deadline: Instant,
         viewer: &Viewer,

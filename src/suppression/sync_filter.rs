@@ -12,6 +12,7 @@ const HARMLESS: [&str; 5] = [
     "org.matrix.msc3773.unread_thread_notifications",
 ];
 
+/// The facts about a sync's filter that matter here.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct SyncFilter {
     /// Every timeline event and every receipt comes, whole.

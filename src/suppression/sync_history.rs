@@ -53,19 +53,20 @@ pub struct Device {
     /// The token of its latest request and that of the reply, since the reply can be lost.
     tokens: Vec<(String, Arc<AtToken>)>,
     /// Held by the one lookup of counts that the device may have under way.
-    pub lookup_turn: Arc<Semaphore>,
+    pub lookup_permit: Arc<Semaphore>,
 }
 
 impl Default for Device {
     fn default() -> Self {
         Self {
             tokens: Vec::new(),
-            lookup_turn: Arc::new(Semaphore::new(1)),
+            lookup_permit: Arc::new(Semaphore::new(1)),
         }
     }
 }
 
 impl Device {
+    /// What holds at this token, if that is kept.
     pub fn at(&self, token: Option<&str>) -> Option<Arc<AtToken>> {
         let (_, state) = self
             .tokens
@@ -127,10 +128,12 @@ impl SyncHistory {
         self.is_in_use.load(Relaxed)
     }
 
+    /// The device under a key from `device_key`.
     pub fn get(&self, key: &str) -> Option<Device> {
         self.devices.get(key)
     }
 
+    /// Keeps a device, in place of its earlier state.
     pub fn insert(&self, key: String, device: Device) {
         self.is_in_use.store(true, Relaxed);
         self.devices.insert(key, device);

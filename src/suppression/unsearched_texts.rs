@@ -105,7 +105,7 @@ impl Suppression {
             .iter()
             .map(|room| self.rooms.members.wait_for(room))
             .collect();
-        let _ = timeout(self.patience_with_other_rooms(), join_all(reads)).await;
+        let _ = timeout(self.other_rooms_timeout(), join_all(reads)).await;
         for other in &earlier {
             if let Some(mentioned) = self.mentioned_by(other) {
                 self.judging.windows.set_mentioned(other, &mentioned);

@@ -24,7 +24,7 @@ pub struct Verdict {
     pub at: i64,
     /// `None` if it was let through all the same.
     pub reason: Option<Reason>,
-    /// Fixed with the verdict, so that a later change of power or settings cannot split it.
+    /// The users whom it notifies all the same. A later change of power or settings leaves this as it is.
     pub spared: Vec<String>,
     /// Present where the event is spam for these users alone.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -78,6 +78,7 @@ pub struct Verdicts {
 }
 
 impl Verdicts {
+    /// Follows the verdicts in the store, and indexes them by room.
     pub fn new(store: &Store) -> Self {
         let by_room = Arc::<RwLock<ByRoom>>::default();
         let index = by_room.clone();
@@ -98,10 +99,12 @@ impl Verdicts {
         }
     }
 
+    /// How many verdicts there are.
     pub fn len(&self) -> usize {
         self.by_event.len()
     }
 
+    /// The verdict on the event with this ID, if it has one.
     pub fn get(&self, event: &str) -> Option<Arc<Verdict>> {
         self.by_event.get(event)
     }
@@ -111,7 +114,7 @@ impl Verdicts {
         self.by_room.read().get(room).copied()
     }
 
-    /// Drops old verdicts, and leaves a fifth of the room free.
+    /// Drops old verdicts, until at most four fifths of `MAX_VERDICTS` are left.
     pub async fn prune(&self) -> Result<()> {
         match self.pruning.try_lock() {
             Ok(_pruning) => {

@@ -1,4 +1,5 @@
-//! The last minute of each sender and each room.
+//! A window is the last minute of events from one sender, or in one room. The detectors that have a
+//! limit for each minute count in these.
 //!
 //! An event enters when its request arrives, and counts against others for good only once Synapse
 //! has accepted it. Until then it only makes them suspect, so forged traffic can silence nobody.
@@ -16,7 +17,7 @@ use ruma_common::OwnedRoomId;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
-use super::{detect::Tally, fingerprint::hash};
+use super::{detect::LastMinute, fingerprint::hash};
 use crate::{
     matrix::Result,
     store::{Store, Subscriber},
@@ -163,6 +164,7 @@ pub fn count_mentioned<'a>(
 }
 
 impl Windows {
+    /// Starts empty, and listens for the events that other replicas see.
     pub fn new(store: &Store) -> Arc<Self> {
         let windows = Arc::<Self>::default();
         store.subscribe(TOPIC, Arc::new(FromReplicas(windows.clone())));
@@ -239,28 +241,28 @@ impl PendingEvent {
     }
 
     /// Counts this event and those that arrived in the minute before it.
-    pub fn tally(&self, include: Include) -> Tally {
+    pub fn last_minute(&self, include: Include) -> LastMinute {
         let (state, own) = (self.windows.0.lock(), &*self.summary);
         let earlier = || {
             self.before(state.senders.get(&own.sender), include)
                 .map(|entry| &*entry.summary)
         };
-        let mut tally = Tally {
+        let mut last_minute = LastMinute {
             mentioned: count_mentioned(own, earlier()),
             repeats: 0,
             traffic: 0,
         };
         if own.fingerprint.is_some() {
-            tally.repeats = 1 + earlier()
+            last_minute.repeats = 1 + earlier()
                 .filter(|other| other.fingerprint == own.fingerprint)
                 .count();
         }
         if own.counts_as_traffic {
-            tally.traffic = 1 + self
+            last_minute.traffic = 1 + self
                 .before(state.rooms.get(own.room.as_str()), include)
                 .count();
         }
-        tally
+        last_minute
     }
 
     /// The sender's events of the minute before this one, oldest first.
@@ -370,24 +372,24 @@ mod tests {
 
         let event = enter(61, summary("@a", 7, &[3, 9]));
         assert_eq!(
-            event.tally(Include::Accepted),
-            Tally {
+            event.last_minute(Include::Accepted),
+            LastMinute {
                 mentioned: 3,
                 repeats: 2,
                 traffic: 3
             }
         );
         assert_eq!(
-            event.tally(Include::Pending),
-            Tally {
+            event.last_minute(Include::Pending),
+            LastMinute {
                 mentioned: 4,
                 repeats: 3,
                 traffic: 4
             }
         );
         assert_eq!(
-            enter(62, summary("@a", 8, &[])).tally(Include::Accepted),
-            Tally {
+            enter(62, summary("@a", 8, &[])).last_minute(Include::Accepted),
+            LastMinute {
                 mentioned: 0,
                 repeats: 1,
                 traffic: 3

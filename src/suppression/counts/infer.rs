@@ -3,7 +3,7 @@
 //! The real count can rise by no more than the new events that are not spam. Where Synapse's count
 //! has risen by all the new events, or all of them are of one kind, that settles it.
 
-use super::tally::{Count, Counts};
+use super::values::{Count, Counts};
 
 /// What is known of one user's counts in one room, at one place in their syncs.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -42,6 +42,7 @@ pub struct Activity {
     pub redacts_spam: bool,
 }
 
+/// What a sync shows about the spam in its counts.
 #[derive(Debug, PartialEq)]
 pub enum Inference {
     /// The spam in this reply's counts, and what the next sync can build on.
@@ -52,6 +53,8 @@ pub enum Inference {
     AskAboutAll,
 }
 
+/// Compares a sync with the baseline that the previous one left.
+///
 /// `given` are Synapse's counts in a sync whose token is at `position`.
 pub fn infer(before: &Baseline, given: &Counts, position: u64, activity: &Activity) -> Inference {
     let spam = before.carried.spam + activity.events.spam;

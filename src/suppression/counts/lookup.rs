@@ -9,8 +9,8 @@ use serde_json::json;
 use super::{
     infer::Baseline,
     notifications::{Listing, Notification, find_unread},
-    shared_baseline::Slot,
-    tally::Counts,
+    shared_baseline::SharedBaseline,
+    values::Counts,
 };
 use crate::{
     homeserver::Credentials,
@@ -49,7 +49,7 @@ pub struct Question {
     pub spam: RoomSpam,
     pub scope: Scope,
     /// Where the answer goes.
-    pub slot: Slot,
+    pub shared: SharedBaseline,
 }
 
 /// The lookups for one sync. They go on if the sync cannot wait, for the sake of the next one.
@@ -67,7 +67,7 @@ pub struct Lookup {
 }
 
 impl Lookup {
-    /// Fills in each question's slot.
+    /// Fills in each question's baseline.
     pub async fn run(&self) -> Result<()> {
         let mut listing = Listing::new(
             &self.suppression,
@@ -78,7 +78,7 @@ impl Lookup {
         let mut open = Vec::new();
         for question in &self.questions {
             match self.answer_from_new(question, &mut listing).await? {
-                Some(baseline) => question.slot.fill(baseline),
+                Some(baseline) => question.shared.fill(baseline),
                 None => open.push(question),
             }
         }
@@ -96,7 +96,7 @@ impl Lookup {
             let has_no_spam = || listing.in_room(&question.room).all(|entry| !entry.is_spam);
             if has_passed_all_spam(question, &listing) && has_no_spam() {
                 question
-                    .slot
+                    .shared
                     .fill(self.baseline(question, Counts::default()));
                 continue;
             }
@@ -110,7 +110,7 @@ impl Lookup {
             if let Some(counts) = counts.filter(|counts| counts.total() == question.given.total()) {
                 let hidden = unread_spam(question, counts, &mut listing).await?;
                 question
-                    .slot
+                    .shared
                     .fill(self.baseline(question, self.as_shown(hidden)));
             }
         }

@@ -1,5 +1,8 @@
 //! Takes suppressed events out of the unread counts in `/sync`.
 //!
+//! A baseline is a room's counts at one sync token, with the part of them that is spam. Each sync
+//! starts from the baseline of the one before.
+//!
 //! Most syncs show by themselves how much of a rise was spam (`infer`). For the rest, Synapse is
 //! asked (`lookup`). Where neither gives an answer in time, the counts stay as Synapse gave them.
 
@@ -7,7 +10,7 @@ mod infer;
 mod lookup;
 mod notifications;
 mod shared_baseline;
-mod tally;
+mod values;
 
 use std::sync::Arc;
 
@@ -15,9 +18,9 @@ use foldhash::{HashMap, HashSet};
 use ruma_common::OwnedRoomId;
 use tokio::time::{timeout, timeout_at};
 
-pub use tally::Thread;
+pub use values::Thread;
 
-use super::{Suppression, judge::PATIENCE, reply::SyncReply};
+use super::{Suppression, judge::LOOKUP_TIMEOUT, reply::SyncReply};
 use crate::{
     json::Json,
     matrix::names::MEMBER,
@@ -26,14 +29,14 @@ use crate::{
 };
 use infer::{Activity, Baseline, Inference, infer};
 use lookup::{Lookup, Question, Scope};
-use shared_baseline::Slot;
-use tally::Counts;
+use shared_baseline::SharedBaseline;
+use values::Counts;
 
 /// For each device.
 const MAX_ROOMS: usize = 1000;
 
 /// What is known of a device's counts at one sync token.
-pub type Baselines = HashMap<OwnedRoomId, Slot>;
+pub type Baselines = HashMap<OwnedRoomId, SharedBaseline>;
 
 /// The place in Synapse's stream of events that a sync token stands for. With several writers the
 /// token has one for each, as in `m12~1.15~2.14_…`.
@@ -87,28 +90,28 @@ impl Suppression {
             };
             pace.after(room.json.bytes().len()).await;
             let given = Counts::read(room.json);
-            let slot = Slot {
+            let shared = SharedBaseline {
                 earliest_spam: spam.earliest,
                 baseline: Arc::default(),
             };
             if position.is_some() && !sync.has_pending_verdicts && baselines.len() < MAX_ROOMS {
-                baselines.insert(room.id.clone(), slot.clone());
+                baselines.insert(room.id.clone(), shared.clone());
             }
             let before = before.filter(|before| before.earliest_spam == spam.earliest);
             let before = before.as_ref().and_then(|before| before.baseline.get());
             match self.without_lookup(sync, room, before, &given, spam.events) {
                 Ok((hidden, next)) => {
                     hidden.subtract_in(room.json, edits);
-                    slot.fill(next);
+                    shared.fill(next);
                 }
                 Err(scope) => {
-                    asked.push((room.json, slot.clone()));
+                    asked.push((room.json, shared.clone()));
                     questions.push(Question {
                         room: room.id.clone(),
                         given,
                         spam,
                         scope: *scope,
-                        slot,
+                        shared,
                     });
                 }
             }
@@ -117,8 +120,8 @@ impl Suppression {
             return;
         }
         self.ask(sync, position, questions).await;
-        for (room, slot) in asked {
-            if let Some(baseline) = slot.baseline.get() {
+        for (room, shared) in asked {
+            if let Some(baseline) = shared.baseline.get() {
                 baseline.hidden.subtract_in(room, edits);
             }
         }
@@ -228,7 +231,7 @@ impl Suppression {
         questions: Vec<Question>,
     ) {
         let Ok(Ok(turn)) =
-            timeout_at(sync.deadline, sync.lookup_turn.clone().acquire_owned()).await
+            timeout_at(sync.deadline, sync.lookup_permit.clone().acquire_owned()).await
         else {
             return;
         };
@@ -242,14 +245,14 @@ impl Suppression {
             questions,
         };
         let task = tokio::spawn(async move {
-            if let Ok(Err(error)) = timeout(PATIENCE, lookup.run()).await {
+            if let Ok(Err(error)) = timeout(LOOKUP_TIMEOUT, lookup.run()).await {
                 tracing::warn!(%error, "unread counts are left as Synapse gave them");
-                lookup.suppression.decided("lookup_failed");
+                lookup.suppression.count_decision("lookup_failed");
             }
             drop(turn);
         });
         if timeout_at(sync.deadline, task).await.is_err() {
-            self.decided("counts_late");
+            self.count_decision("counts_late");
         }
     }
 }

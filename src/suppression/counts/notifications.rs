@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ruma_common::{OwnedRoomId, RoomId};
 
-use super::tally::{Count, Counts, Thread};
+use super::values::{Count, Counts, Thread};
 use crate::{
     homeserver::Credentials,
     json::{Json, Malformed},
@@ -32,6 +32,7 @@ pub struct Notification {
 }
 
 impl Notification {
+    /// What it adds to an unread count.
     pub fn count(&self) -> Count {
         Count {
             all: 1,
@@ -141,6 +142,7 @@ impl<'a> Listing<'a> {
         }
     }
 
+    /// One room's entries among those read so far, newest first.
     pub fn in_room(&self, room: &RoomId) -> impl Iterator<Item = &Notification> {
         self.entries.iter().filter(move |entry| entry.room == room)
     }
@@ -201,7 +203,7 @@ impl<'a> Listing<'a> {
             .ok_or(Malformed)?;
         let event = event.ok_or(Malformed)?;
         let (mut is_spam, mut thread) = (false, None);
-        if self.suppression.concerns_room(room.as_str()) {
+        if self.suppression.has_spam_in(room.as_str()) {
             let verdict = self.suppression.verdict_on(&room, event).await;
             is_spam = verdict.is_some_and(|verdict| verdict.silences(self.user));
             thread = match relation(event) {

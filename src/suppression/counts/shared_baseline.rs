@@ -6,13 +6,13 @@ use super::infer::Baseline;
 
 /// A room's baseline, which a lookup may still be working on.
 #[derive(Clone)]
-pub struct Slot {
+pub struct SharedBaseline {
     /// `RoomSpam::earliest` when it was made. If that changes, syncs may have passed unwatched.
     pub earliest_spam: i64,
     pub baseline: Arc<OnceLock<Baseline>>,
 }
 
-impl Slot {
+impl SharedBaseline {
     /// Sets the baseline, unless it is set already.
     pub fn fill(&self, baseline: Baseline) {
         let _ = self.baseline.set(baseline);

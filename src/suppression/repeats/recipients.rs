@@ -63,7 +63,7 @@ impl Suppression {
         // So many are likely to be made up.
         if local.len() > MAX_NEWLY_MENTIONED {
             let read = self.rooms.members.wait_for(&evidence.summary.room);
-            if let Ok(Some(members)) = timeout(self.patience_with_other_rooms(), read).await {
+            if let Ok(Some(members)) = timeout(self.other_rooms_timeout(), read).await {
                 let names = members.names.read();
                 local.retain(|user| names.contains(user));
             }
@@ -97,7 +97,7 @@ impl Suppression {
             .chain([room])
             .map(|room| self.rooms.members.wait_for(room))
             .collect();
-        let _ = timeout(self.patience_with_other_rooms(), join_all(reads)).await;
+        let _ = timeout(self.other_rooms_timeout(), join_all(reads)).await;
 
         let mut recipients = Vec::new();
         if let Some(members) = self.rooms.members.known(room) {

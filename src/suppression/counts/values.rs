@@ -10,7 +10,7 @@ const THREAD_KEYS: [&str; 2] = [
     "org.matrix.msc3773.unread_thread_notifications",
 ];
 
-/// Highlights are part of `all`.
+/// One thread's unread notifications. Highlights are part of `all`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Count {
     pub all: usize,
@@ -92,14 +92,17 @@ impl Counts {
         }
     }
 
+    /// Whether every count is zero.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
+    /// One thread's count.
     pub fn get(&self, thread: &Thread) -> Count {
         self.0.get(thread).copied().unwrap_or_default()
     }
 
+    /// The threads whose count is not zero.
     pub fn threads(&self) -> impl Iterator<Item = &Thread> {
         self.0.keys()
     }
@@ -113,6 +116,7 @@ impl Counts {
         }
     }
 
+    /// Raises one thread's count.
     pub fn add(&mut self, thread: Thread, more: Count) {
         if more != Count::default() {
             let count = self.0.entry(thread).or_default();
@@ -121,6 +125,7 @@ impl Counts {
         }
     }
 
+    /// The sum of both, thread by thread.
     pub fn plus(&self, other: &Self) -> Self {
         let mut sum = self.clone();
         for (thread, count) in &other.0 {
@@ -129,7 +134,7 @@ impl Counts {
         sum
     }
 
-    /// How far each count is above its twin in `other`.
+    /// How far each count is above that of the same thread in `other`.
     pub fn minus(&self, other: &Self) -> Self {
         self.0
             .iter()
@@ -139,21 +144,14 @@ impl Counts {
 
     /// The counts with so many notifications, other than highlights, taken off each thread's.
     pub fn with_threads_lowered_by(&self, lower_by: usize) -> Self {
-        let lower = |count: &Count| Count {
-            all: count.all.saturating_sub(lower_by).max(count.highlights),
-            ..*count
-        };
-        let lowered = |(thread, count): (&Thread, &Count)| {
-            (
-                thread.clone(),
-                if thread.is_some() {
-                    lower(count)
-                } else {
-                    *count
-                },
-            )
-        };
-        self.0.iter().map(lowered).collect()
+        let mut lowered = Self::default();
+        for (thread, mut count) in self.0.clone() {
+            if thread.is_some() {
+                count.all = count.all.saturating_sub(lower_by).max(count.highlights);
+            }
+            lowered.add(thread, count);
+        }
+        lowered
     }
 
     /// The counts as a client gets them that has not asked for threads apart.

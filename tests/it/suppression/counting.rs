@@ -245,3 +245,19 @@ fn an_ignored_users_redaction_cancels_no_real_mention_and_reactions_cost_no_look
         "{shown:?} of {given:?}"
     );
 }
+
+#[test]
+fn the_manuals_example_gives_the_output_that_it_shows() {
+    let chat = Chat::on(&home().sidecar);
+    let mut follower = Follower::new(&chat.reader);
+    chat.spam();
+    chat.owner.say(&chat.room, "Lunch?");
+    let sync = follower.sync();
+    let room = &sync["rooms"]["join"][&chat.room];
+    let events = room["timeline"]["events"].list().iter();
+    let markers: Vec<_> = events.map(|event| &event["unsigned"][MARKER]).collect();
+    let output = json!({ "counts": room["unread_notifications"], "markers": markers });
+    let manual = std::fs::read_to_string(format!("{ROOT}/docs/suppression.md")).unwrap();
+    assert!(manual.contains(&output.to_string()), "{output}");
+    assert_eq!(counts(&chat.reader.direct().sync(), &chat.room), [2, 1]);
+}

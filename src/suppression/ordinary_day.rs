@@ -53,7 +53,7 @@ impl Room {
     }
 
     fn someone(&mut self) -> (String, String) {
-        self.rooms.members[self.random.usize(..self.rooms.members.len())].clone()
+        self.members[self.random.usize(..self.members.len())].clone()
     }
 
     fn sentence(&mut self, most: usize) -> String {

@@ -10,13 +10,18 @@ fn is_silent(reader: &User, room: &str, event: &str) -> bool {
 #[test]
 fn nobodys_first_copy_is_a_repeat_and_a_sixth_is_in_whichever_room() {
     let ([alerts, target], people) = (home().users(), home().users::<8>());
-    let mut silent = Vec::new();
+    // The rooms come first, so that all copies fall into one minute on a busy machine too.
+    let mut chats = Vec::new();
     for person in &people {
         let chat =
             alerts.create_room(json!({ "is_direct": true, "invite": [person.id, target.id] }));
         for member in [person, &target] {
             member.join(&chat).ok();
         }
+        chats.push(chat);
+    }
+    let mut silent = Vec::new();
+    for (person, chat) in people.iter().zip(chats) {
         let event = alerts.say(&chat, "Database is down");
         assert!(!is_silent(person, &chat, &event));
         silent.push(is_silent(&target, &chat, &event));

@@ -176,19 +176,25 @@ fn a_broken_reply_is_never_passed_on_as_a_whole_one() {
 
 #[test]
 fn a_stalled_upstream_fails_guards_closed_and_holds_up_nothing_else() {
+    static IS_STALLED: AtomicBool = AtomicBool::new(true);
     let mock = Mock::start(|request, wire| {
         if request.line.contains("/_other") {
-            wire.reply_json(200, json!({}))
-        } else {
-            wire.is_closed_by_peer();
+            return wire.reply_json(200, json!({}));
         }
+        until("the stall to end", || !IS_STALLED.load(SeqCst));
+        wire.close();
     });
     let sidecar = Sidecar::before(&mock, "");
     let user = sidecar.nobody().with_token("t");
+    let is_users = |request: &Message| request.header("authorization") == Some("Bearer t");
     scope(|scope| {
         let leave = scope.spawn(|| user.leave("!r:x"));
-        until("the lookup", || !mock.seen("whoami").is_empty());
+        until("the lookup", || mock.seen("whoami").iter().any(is_users));
         user.get("/_other").ok();
+        // The guard waits for as long as its client does, and forwards nothing meanwhile.
+        let is_waiting = !leave.is_finished() && mock.seen("/leave").is_empty();
+        IS_STALLED.store(false, SeqCst);
+        assert!(is_waiting);
         leave.join().unwrap().refused(502, "M_UNKNOWN");
     });
     assert!(mock.seen("/leave").is_empty());

@@ -291,14 +291,14 @@ fn ten_deletions_survive(kill: impl Fn(&Synapse, &Sidecar, &dyn Fn())) {
             (synapse.knows(room), synapse.is_blocked(room)),
             (false, index < 5)
         );
-        assert_eq!(
-            synapse
-                .admin_get(&format!("v2/rooms/{room}/delete_status"))
-                .ok()["results"]
-                .list()
-                .len(),
-            1
-        );
+        // A young Synapse fails to purge until its background updates have finished, and a task
+        // that has failed is rightly followed by another.
+        let tasks = synapse
+            .admin_get(&format!("v2/rooms/{room}/delete_status"))
+            .ok();
+        let tasks = tasks["results"].list();
+        let unfailed = tasks.iter().filter(|task| task["status"] != "failed");
+        assert_eq!(unfailed.count(), 1, "{tasks:?}");
     }
     assert_eq!(
         user.sync_since(&before)["rooms"]["leave"]

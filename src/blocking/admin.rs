@@ -4,7 +4,7 @@ use http::Method;
 use ruma_common::RoomId;
 use serde_json::json;
 
-use super::Blocking;
+use super::{BlockChange, Blocking, DeleteOptions, Reason};
 use crate::{
     endpoint::{Endpoint, Route},
     homeserver::{Actor, Call},
@@ -72,12 +72,21 @@ impl Blocking {
         let body = match wanted {
             AdminCall::Info => self.info(admin.user(), room).await?,
             AdminCall::SetBlocked => {
-                let blocked = call.flag("blocked", None).await?;
-                json!({ "blocked": self.set_blocked(Actor::Caller(&credentials), admin.user(), room, blocked).await? })
+                let change = if call.flag("blocked", None).await? {
+                    BlockChange::Block(Reason::of(&mut call).await?)
+                } else {
+                    BlockChange::Unblock
+                };
+                let actor = Actor::Caller(&credentials);
+                let blocked = self.set_blocked(actor, admin.user(), room, change).await?;
+                json!({ "blocked": blocked })
             }
             AdminCall::Delete => {
-                self.delete(admin.user(), room, call.flag("block", Some(false)).await?)
-                    .await?;
+                let options = DeleteOptions {
+                    block: call.flag("block", Some(false)).await?,
+                    reason: Reason::of(&mut call).await?,
+                };
+                self.delete(admin.user(), room, &options).await?;
                 json!({ "room_id": room })
             }
             AdminCall::Status => json!(self.deletion_status(room).await?),

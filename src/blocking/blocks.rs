@@ -5,15 +5,21 @@ use std::time::Duration;
 
 use ruma_common::RoomId;
 
-use super::{Block, Blocking, key, long_id, optional};
+use super::{Block, Blocking, Reason, key, long_id, optional};
 use crate::{
-    homeserver::{Actor, Call},
+    homeserver::Actor,
     matrix::{Result, is_manageable_room_id, now_ms},
-    wire::Response,
 };
 
-/// The longest that a request waits for a comparison, or for a room's version.
+/// The longest that a new block waits for its room's version.
 const PATIENCE: Duration = Duration::from_secs(2);
+
+/// What an admin wants done about a room's block.
+pub enum BlockChange {
+    /// Without a reason, a room that is blocked already keeps the one that it has.
+    Block(Option<Reason>),
+    Unblock,
+}
 
 impl Block {
     fn new(room: &RoomId, by: String) -> Self {
@@ -23,30 +29,12 @@ impl Block {
             room_version: None,
             long_id: long_id(room),
             is_local: false,
+            reason: None,
         }
     }
 }
 
 impl Blocking {
-    /// Finds blocks made behind the sidecar's back. The copy is the guard, so a failure here
-    /// refuses nothing: what is known stays in force.
-    pub(super) async fn compare_if_due(&self, room: &RoomId) {
-        let comparison = async {
-            match tokio::time::timeout(PATIENCE, self.reconcile(room)).await {
-                Ok(Ok(_)) => {}
-                Ok(Err(error)) => {
-                    tracing::warn!(room = room.as_str(), %error, "cannot compare a room's block with Synapse")
-                }
-                Err(_) => tracing::warn!(
-                    room = room.as_str(),
-                    "Synapse was too slow to say whether a room is blocked"
-                ),
-            }
-            Ok(())
-        };
-        let _ = self.compared.get_or(room, comparison).await;
-    }
-
     /// Makes the copy say what Synapse says, and returns that.
     pub async fn reconcile(&self, room: &RoomId) -> Result<bool> {
         let key = key(room.as_str());
@@ -110,91 +98,68 @@ impl Blocking {
         if !is_id_refused || !(self.blocks.contains(&key) || homeserver.knows_room(room).await?) {
             return Err(error);
         }
-        let block = blocked.then(|| Block {
-            is_local: true,
-            ..Block::new(room, name.to_owned())
-        });
-        self.blocks.update(&key, |_| block.clone()).await.map(drop)
+        let write = |old: Option<Block>| {
+            blocked.then(|| Block {
+                is_local: true,
+                reason: old.and_then(|old| old.reason),
+                ..Block::new(room, name.to_owned())
+            })
+        };
+        self.blocks.update(&key, write).await.map(drop)
+    }
+
+    /// Gives the room's block a reason, if there is both a block and a reason.
+    pub(super) async fn set_reason(&self, room: &RoomId, reason: Option<&Reason>) -> Result<()> {
+        let Some(reason) = reason else {
+            return Ok(());
+        };
+        let set = |block: Option<Block>| {
+            Some(Block {
+                reason: Some(reason.clone()),
+                ..block?
+            })
+        };
+        self.blocks.update(&key(room.as_str()), set).await.map(drop)
     }
 
     /// Blocks or unblocks, and returns whether the room is now blocked. A room that is being
-    /// deleted stays so until that has finished.
+    /// deleted stays so until that has finished. `name` is who the audit log says did it.
     pub async fn set_blocked(
         &self,
         actor: Actor<'_>,
         name: &str,
         room: &RoomId,
-        blocked: bool,
+        change: BlockChange,
     ) -> Result<bool> {
+        let (blocked, reason) = match change {
+            BlockChange::Block(reason) => (true, reason),
+            BlockChange::Unblock => (false, None),
+        };
+        let (action, decision) = if blocked {
+            ("room.block", "blocked")
+        } else {
+            ("room.unblock", "unblocked")
+        };
         self.context
             .store
-            .audit(
-                name,
-                if blocked {
-                    "room.block"
-                } else {
-                    "room.unblock"
-                },
-                room.as_str(),
-            )
+            .audit(name, action, room.as_str())
             .await?;
-        let is_being_deleted = self.set_block_after_deletion(room, blocked).await?;
+        let is_being_deleted = self
+            .set_block_after_deletion(room, blocked, reason.as_ref())
+            .await?;
         if blocked || !is_being_deleted {
             self.write_block(actor, name, room, blocked).await?;
         }
-        self.context
-            .metrics
-            .decision("blocking", if blocked { "blocked" } else { "unblocked" });
-        Ok(self.reconcile(room).await? || is_being_deleted)
-    }
-
-    /// Forwards a block or a delete to Synapse's own admin API, and takes its effect on at once.
-    pub async fn watch_admin_call(
-        &self,
-        room: &RoomId,
-        is_delete: bool,
-        mut call: Call,
-    ) -> Result<Response> {
-        let homeserver = &self.context.homeserver;
-        let credentials = call.credentials().await?;
-        let admin = homeserver.require_admin(&credentials).await?;
-        let block = call
-            .object()
-            .await?
-            .get("block")
-            .and_then(serde_json::Value::as_bool);
-        let action = match (is_delete, block) {
-            (true, _) => "room.delete",
-            (false, Some(true)) => "room.block",
-            (false, Some(false)) => "room.unblock",
-            (false, None) => return homeserver.forward(call.into_request()).await,
-        };
-        self.context
-            .store
-            .audit(admin.user(), action, room.as_str())
-            .await?;
-
-        // A v1 delete blocks at once, but answers only when the purge has finished.
-        let early_look = async {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            self.compared.invalidate(room).await;
-        };
-        let response = match is_delete {
-            true => tokio::join!(homeserver.forward(call.into_request()), early_look).0?,
-            false => homeserver.forward(call.into_request()).await?,
-        };
-        if let Some(block) =
-            block.filter(|block| response.status().is_success() && (*block || !is_delete))
-        {
-            self.set_block_after_deletion(room, block).await?;
-            if is_delete {
-                // A v2 delete can wait in a queue, and blocks nothing until it runs.
-                homeserver
-                    .set_blocked(Actor::Caller(&credentials), room, true)
-                    .await?;
+        self.context.metrics.decision("blocking", decision);
+        let is_blocked = self.reconcile(room).await?;
+        self.set_reason(room, reason.as_ref()).await?;
+        if !is_blocked {
+            // A command is another process, and the server withholds the room until it has heard.
+            if matches!(actor, Actor::Service) {
+                self.context.store.let_servers_catch_up().await;
             }
-            self.reconcile(room).await?;
+            self.end_ranges().await;
         }
-        Ok(response)
+        Ok(is_blocked || is_being_deleted)
     }
 }

@@ -7,7 +7,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 use ruma_common::{OwnedRoomId, RoomId};
 use serde::{Deserialize, Serialize};
 
-use super::{Blocking, key, long_id, optional};
+use super::{Blocking, Reason, key, long_id, optional};
 use crate::{
     matrix::{
         DAY_MS, Error, Result, StateEvent, is_manageable_room_id, names::MEMBER, now_ms, unique_id,
@@ -29,6 +29,15 @@ const USERS_REMOVED: u8 = 70;
 const PURGED: u8 = 90;
 const TOLD: u8 = 95;
 
+/// What an admin can ask for with a deletion.
+pub struct DeleteOptions {
+    /// Whether the room is to be blocked afterwards, even if it was not before.
+    pub block: bool,
+    /// Without one, the reason of the room's block is used.
+    pub reason: Option<Reason>,
+}
+
+/// The stored state of one room's deletion.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Deletion {
     job: String,
@@ -39,7 +48,7 @@ pub struct Deletion {
     progress: u8,
     /// Synapse's ID for its part of the work.
     task: Option<String>,
-    started_at: i64,
+    pub started_at: i64,
     finished_at: Option<i64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     long_id: Option<String>,
@@ -56,6 +65,8 @@ pub struct Deletion {
     error: Option<String>,
     #[serde(default)]
     warning: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<Reason>,
 }
 
 #[derive(Serialize)]
@@ -101,6 +112,14 @@ impl Deletion {
         }
     }
 
+    /// Takes on what a repeated request asks for. That never takes a block away.
+    fn add_options(&mut self, options: &DeleteOptions) {
+        self.keep_block |= options.block;
+        if options.reason.is_some() {
+            self.reason.clone_from(&options.reason);
+        }
+    }
+
     /// Ends the present step.
     fn finish_step(&mut self, progress: u8) {
         self.progress = self.progress.max(progress);
@@ -110,12 +129,18 @@ impl Deletion {
 }
 
 impl Blocking {
-    pub(super) fn is_being_deleted(&self, room: &str) -> bool {
-        self.deletions
-            .get(&key(room))
-            .is_some_and(|deletion| deletion.finished_at.is_none())
+    /// The room's deletion, if one is under way.
+    pub(super) fn running_deletion(&self, room: &str) -> Option<Arc<Deletion>> {
+        let deletion = self.deletions.get(&key(room))?;
+        deletion.finished_at.is_none().then_some(deletion)
     }
 
+    /// Whether a deletion of the room is under way.
+    pub(super) fn is_being_deleted(&self, room: &str) -> bool {
+        self.running_deletion(room).is_some()
+    }
+
+    /// How far the room's latest deletion has come. It is a 404 if none is on record.
     pub async fn deletion_status(&self, room: &RoomId) -> Result<Status> {
         let deletion = self.deletions.refresh(&key(room.as_str())).await?;
         deletion
@@ -138,13 +163,20 @@ impl Blocking {
         Ok(is_running)
     }
 
+    /// Says whether a running deletion is to leave the room blocked, and returns whether there is one.
     pub(super) async fn set_block_after_deletion(
         &self,
         room: &RoomId,
         block: bool,
+        reason: Option<&Reason>,
     ) -> Result<bool> {
-        self.amend(room, |deletion| deletion.keep_block = block)
-            .await
+        let set = |deletion: &mut Deletion| {
+            deletion.keep_block = block;
+            if reason.is_some() {
+                deletion.reason = reason.cloned();
+            }
+        };
+        self.amend(room, set).await
     }
 
     async fn advance(&self, room: &RoomId, progress: u8) -> Result<()> {
@@ -153,93 +185,87 @@ impl Blocking {
             .map(drop)
     }
 
+    /// The users of this server who are joined to the room. It works for a partly joined room too.
+    pub async fn local_joined_members(&self, room: &RoomId) -> Result<BTreeSet<String>> {
+        let homeserver = &self.context.homeserver;
+        let service = homeserver.service_account().await?;
+        let mut members = homeserver.known_members(room).await?;
+        members.retain(|user| service.shares_server_with(user));
+        Ok(members.into_iter().collect())
+    }
+
     /// The local users that the room has now. Invited ones show only in the state, which a partly
     /// joined room does not give. Synapse's task names them later.
     async fn local_users(&self, room: &RoomId) -> Result<BTreeSet<String>> {
         let homeserver = &self.context.homeserver;
         let service = homeserver.service_account().await?;
-        let users = match optional(PATIENCE, homeserver.state(room, Some(MEMBER))).await {
-            Some(state) => {
-                let members = StateEvent::members(&state, &["join", "invite", "knock"]);
-                members.map(|member| member.state_key.clone()).collect()
-            }
-            None => homeserver.known_members(room).await?,
+        let Some(state) = optional(PATIENCE, homeserver.state(room, Some(MEMBER))).await else {
+            return self.local_joined_members(room).await;
         };
+        let members = StateEvent::members(&state, &["join", "invite", "knock"]);
+        let users = members.map(|member| member.state_key.clone());
         Ok(users
-            .into_iter()
             .filter(|user| service.shares_server_with(user))
             .collect())
     }
 
-    /// Records a deletion, which closes the room. One that is under way only takes on the block.
-    pub async fn delete(&self, actor: &str, room: &RoomId, block: bool) -> Result<()> {
-        let (homeserver, started_at) = (&self.context.homeserver, now_ms());
-        if !self
-            .amend(room, |deletion| deletion.keep_block |= block)
-            .await?
-        {
-            let (is_known, blocked_by) =
-                tokio::try_join!(homeserver.knows_room(room), homeserver.blocked_by(room))?;
-            if !is_known {
-                return Err(Error::not_found("This server does not know the room."));
-            }
-            if !is_manageable_room_id(room.as_str()) && !homeserver.accepts_room_id(room).await? {
-                return Err(Error::invalid(
-                    "Synapse cannot delete a room with this ID. Block it instead.",
-                ));
-            }
-            // These are for the first status. The job looks again.
-            let (users, aliases) =
-                tokio::join!(self.local_users(room), homeserver.local_aliases(room));
-            let (job, keep_block) = (
-                format!("{KIND}-{}", unique_id()),
-                block || blocked_by.is_some(),
-            );
-            let new = Deletion {
-                job,
-                keep_block,
-                users: users.unwrap_or_default(),
-                aliases: aliases.unwrap_or_default().into_iter().collect(),
-                progress: 0,
-                task: None,
-                started_at,
-                finished_at: None,
-                long_id: long_id(room),
-                former_users: BTreeSet::new(),
-                failures: 0,
-                force: false,
-                error: None,
-                warning: None,
+    /// Records a deletion, which closes the room. One that is under way only takes on the options.
+    pub async fn delete(&self, actor: &str, room: &RoomId, options: &DeleteOptions) -> Result<()> {
+        let (store, key) = (&self.context.store, key(room.as_str()));
+        let requested_at = now_ms();
+        let is_running = self
+            .amend(room, |deletion| deletion.add_options(options))
+            .await?;
+        if !is_running {
+            let new = self.plan_deletion(room, requested_at).await?;
+            store.audit(actor, "room.delete", room.as_str()).await?;
+            // A parallel call may have come first, and the block that `new` has seen may be its doing.
+            let is_parallel = |old: &Deletion| old.finished_at.is_none_or(|at| at >= requested_at);
+            let begin = |old: Option<Deletion>| {
+                let mut deletion = old.filter(is_parallel).unwrap_or_else(|| new.clone());
+                deletion.add_options(options);
+                Some(deletion)
             };
-            self.context
-                .store
-                .audit(actor, "room.delete", room.as_str())
-                .await?;
-            let begin = |old: Option<Deletion>| match old {
-                // A parallel call came first. The block that was just seen may be its doing.
-                Some(old)
-                    if old
-                        .finished_at
-                        .is_none_or(|finished| finished >= started_at) =>
-                {
-                    Some(Deletion {
-                        keep_block: old.keep_block || block,
-                        ..old
-                    })
-                }
-                _ => Some(new.clone()),
-            };
-            self.deletions.update(&key(room.as_str()), begin).await?;
+            self.deletions.update(&key, begin).await?;
         }
-        match self.deletions.get(&key(room.as_str())) {
-            Some(deletion) => self
-                .context
-                .store
-                .enqueue(KIND, &deletion.job, &room)
-                .await
-                .map(drop),
-            None => Ok(()),
+        if let Some(deletion) = self.deletions.get(&key) {
+            store.enqueue(KIND, &deletion.job, &room).await?;
         }
+        Ok(())
+    }
+
+    /// Checks that the room can be deleted, and makes the record with which that starts.
+    async fn plan_deletion(&self, room: &RoomId, started_at: i64) -> Result<Deletion> {
+        let homeserver = &self.context.homeserver;
+        let (is_known, blocked_by) =
+            tokio::try_join!(homeserver.knows_room(room), homeserver.blocked_by(room))?;
+        if !is_known {
+            return Err(Error::not_found("This server does not know the room."));
+        }
+        if !is_manageable_room_id(room.as_str()) && !homeserver.accepts_room_id(room).await? {
+            return Err(Error::invalid(
+                "Synapse cannot delete a room with this ID. Block it instead.",
+            ));
+        }
+        // These are for the first status. The job looks again.
+        let (users, aliases) = tokio::join!(self.local_users(room), homeserver.local_aliases(room));
+        Ok(Deletion {
+            job: format!("{KIND}-{}", unique_id()),
+            keep_block: blocked_by.is_some(),
+            users: users.unwrap_or_default(),
+            aliases: aliases.unwrap_or_default().into_iter().collect(),
+            progress: 0,
+            task: None,
+            started_at,
+            finished_at: None,
+            long_id: long_id(room),
+            former_users: BTreeSet::new(),
+            failures: 0,
+            force: false,
+            error: None,
+            warning: None,
+            reason: None,
+        })
     }
 
     /// Forgets old deletions, and gives a job to any that a kill left without one.

@@ -27,7 +27,7 @@ impl Feature for Blocking {
     }
 
     fn new(context: &Arc<Context>) -> Arc<Self> {
-        let blocking = Arc::new(Self::with_empty_caches(context));
+        let blocking = Arc::new_cyclic(|this| Self::with_empty_caches(context, this.clone()));
         context.room_roles.register(blocking.clone());
         blocking
     }
@@ -87,10 +87,10 @@ impl Feature for Blocking {
         }
         let response = match (&endpoint.action, room) {
             (Action::SynapseBlock, Some(room)) => {
-                self.watch_admin_call(room, false, request.call).await?
+                self.forward_synapse_block(room, request.call).await?
             }
             (Action::SynapseDelete, Some(room)) => {
-                self.watch_admin_call(room, true, request.call).await?
+                self.forward_synapse_delete(room, request.call).await?
             }
             (Action::FederationEvent, _) => self.forward_event_request(request.call).await?,
             (Action::Transaction, _) => {
@@ -147,14 +147,12 @@ impl Feature for Blocking {
         reply: &SearchedReply<'_>,
         edits: &mut Edits,
     ) -> Result<()> {
-        let Inspection { shape, viewer, .. } = reply.inspection;
-        let allowed = reply.inspection.room().map(|room| room.as_str());
-        self.edit(&reply.found, reply.body, *shape, allowed, viewer, edits)
-            .await
+        self.hide_closed_rooms(reply, edits).await
     }
 
     fn start(self: Arc<Self>) {
         self.run_deletions();
+        self.spawn(|blocking| async move { blocking.end_ranges().await });
     }
 
     async fn tidy(&self) -> Result<()> {

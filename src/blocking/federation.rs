@@ -51,15 +51,16 @@ impl Blocking {
             .flat_map(Json::items)
             .map(rooms_of_edu)
             .collect();
-        let mut unsettled: Vec<_> = rooms
-            .iter()
-            .copied()
-            .filter(|room| !self.compared.contains_key(*room))
-            .collect();
+        let mut unsettled = Vec::new();
+        for room in &rooms {
+            if !self.comparisons.is_current(room).await {
+                unsettled.push(*room);
+            }
+        }
         unsettled.truncate(MAX_COMPARISONS);
         let mut comparisons: FuturesUnordered<_> = unsettled
             .iter()
-            .map(|room| self.start_comparison(room))
+            .map(|room| self.spawn_comparison(room))
             .collect();
         let Some(edus) = edus.filter(|edus| !edus.is_empty() || !rooms.is_empty()) else {
             return Ok(None);
@@ -101,7 +102,7 @@ impl Blocking {
     }
 
     /// Compares a room's block with Synapse, whether or not the caller waits for that.
-    fn start_comparison(self: &Arc<Self>, room: &RoomId) -> JoinHandle<OwnedRoomId> {
+    fn spawn_comparison(self: &Arc<Self>, room: &RoomId) -> JoinHandle<OwnedRoomId> {
         let (blocking, room) = (self.clone(), room.to_owned());
         tokio::spawn(async move {
             blocking.compare_if_due(&room).await;

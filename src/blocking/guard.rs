@@ -84,6 +84,6 @@ impl Blocking {
         if admins_may && homeserver.is_admin(Actor::Caller(&credentials)).await? {
             return Ok(());
         }
-        Err(self.refusal())
+        Err(self.refusal_with_reason(room.as_str()))
     }
 }

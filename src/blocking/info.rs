@@ -113,6 +113,9 @@ impl Blocking {
         info["room_id"] = room.as_str().into();
         info["blocked"] = (blocked.is_some() || self.is_being_deleted(room.as_str())).into();
         info["create_event"] = create_event;
+        if let Some(reason) = self.reason(room.as_str()) {
+            info["reason"] = reason.into();
+        }
         Ok(info)
     }
 }

@@ -2,6 +2,7 @@
 
 mod admin;
 mod blocks;
+mod compare;
 mod delete;
 mod feature;
 mod federation;
@@ -9,21 +10,32 @@ mod guard;
 mod hide;
 mod info;
 mod missed;
+mod reason;
 mod settings;
+mod synapse_admin;
 
-use std::{borrow::Cow, sync::Arc, time::Duration};
+use std::{
+    borrow::Cow,
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
-use ruma_common::{OwnedRoomId, RoomId};
+use ruma_common::RoomId;
 use serde::{Deserialize, Serialize};
 
+use tokio::task::JoinHandle;
+
+use compare::Comparisons;
 use missed::MissedUpdates;
 
+pub use blocks::BlockChange;
+pub use delete::DeleteOptions;
+pub use reason::Reason;
 pub use settings::Settings;
 
 use crate::{
     context::Context,
-    homeserver::Cache,
-    matrix::{Error, Result, digest},
+    matrix::{Result, digest},
     room_roles::KnowsRooms,
     store::Mirror,
 };
@@ -62,6 +74,9 @@ pub struct Block {
     /// Whether only the sidecar holds the block.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     is_local: bool,
+    /// What the admin wants the room's members to be told.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<Reason>,
 }
 
 pub struct Blocking {
@@ -69,19 +84,21 @@ pub struct Blocking {
     blocks: Arc<Mirror<Block>>,
     deletions: Arc<Mirror<delete::Deletion>>,
     missed: MissedUpdates,
-    /// The rooms whose block has lately been compared with Synapse's.
-    compared: Cache<OwnedRoomId, ()>,
+    comparisons: Comparisons,
+    /// For work that outlasts the request that started it.
+    this: Weak<Self>,
     /// Held while `blocks` is brought in line with Synapse.
     reconciling: tokio::sync::Mutex<()>,
 }
 
 impl Blocking {
-    fn with_empty_caches(context: &Arc<Context>) -> Self {
+    fn with_empty_caches(context: &Arc<Context>, this: Weak<Self>) -> Self {
         Self {
             blocks: context.store.mirror("room_block"),
             deletions: context.store.mirror("room_deletion"),
             missed: MissedUpdates::new(&context.store),
-            compared: Cache::new("blocks", 200_000, Duration::from_secs(20), &context.metrics),
+            comparisons: Comparisons::new(&context.metrics),
+            this,
             reconciling: tokio::sync::Mutex::default(),
             context: context.clone(),
         }
@@ -105,13 +122,17 @@ impl Blocking {
             .collect()
     }
 
-    /// The answer to a request in a closed room.
-    pub fn refusal(&self) -> Error {
-        self.context.metrics.decision("blocking", "refused");
-        match self.settings().answer_not_found {
-            true => Error::not_found("Room not found."),
-            false => Error::forbidden("This room is blocked on this server."),
-        }
+    /// Runs work in a task of its own, which goes on if the caller stops waiting.
+    fn spawn<F>(&self, work: impl FnOnce(Arc<Self>) -> F) -> JoinHandle<()>
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let work = self.this.upgrade().map(work);
+        tokio::spawn(async move {
+            if let Some(work) = work {
+                work.await;
+            }
+        })
     }
 
     /// Whether the room is closed, after comparing with Synapse if that is due.

@@ -10,7 +10,11 @@ use super::{
     operator,
     output::{self, Output},
 };
-use crate::{blocking::Blocking, homeserver::Actor, pipeline::Pipeline};
+use crate::{
+    blocking::{BlockChange, Blocking, DeleteOptions, Reason},
+    homeserver::Actor,
+    pipeline::Pipeline,
+};
 
 /// After this many failures of one step, `room delete` stops waiting.
 const MAX_FAILURES: u32 = 5;
@@ -20,7 +24,13 @@ pub enum Command {
     /// Show a room's name, members, rules and block
     Info(Room),
     /// Block a room, even one that this server has never seen
-    Block(Room),
+    Block {
+        #[command(flatten)]
+        room: Room,
+        /// Tell this server's users why, in up to 500 characters
+        #[arg(long)]
+        reason: Option<Reason>,
+    },
     /// Unblock a room
     Unblock(Room),
     /// Remove a room's local users and purge it. This cannot be undone
@@ -30,6 +40,9 @@ pub enum Command {
         /// Keep the room blocked afterwards
         #[arg(long)]
         block: bool,
+        /// Tell the removed users why, in up to 500 characters
+        #[arg(long)]
+        reason: Option<Reason>,
         /// Do not ask for confirmation
         #[arg(short, long)]
         yes: bool,
@@ -64,59 +77,71 @@ impl Room {
     }
 }
 
+/// Runs one of the subcommands.
 pub async fn run(app: &Arc<Pipeline>, command: Command, output: Output) -> Result<()> {
-    match &command {
+    match command {
         Command::Info(room) => {
             let room = room.resolve(app).await?;
-            output.fields(
-                &app.features
-                    .get::<Blocking>()
-                    .info(&operator(), &room)
-                    .await?,
-            );
+            let blocking = app.features.get::<Blocking>();
+            output.fields(&blocking.info(&operator(), &room).await?);
+            Ok(())
         }
-        Command::Block(room) | Command::Unblock(room) => {
+        Command::Block { room, reason } => {
+            set_blocked(app, &room, BlockChange::Block(reason), output).await
+        }
+        Command::Unblock(room) => set_blocked(app, &room, BlockChange::Unblock, output).await,
+        Command::Delete {
+            room,
+            block,
+            reason,
+            yes,
+        } => {
             let room = room.resolve(app).await?;
-            let blocked = app
-                .features
-                .get::<Blocking>()
-                .set_blocked(
-                    Actor::Service,
-                    &operator(),
-                    &room,
-                    matches!(command, Command::Block(_)),
-                )
-                .await?;
-            app.context.store.let_servers_catch_up().await;
-            output.fields(&json!({ "room_id": room, "blocked": blocked }));
+            if !yes {
+                confirm_deletion(app, &room).await?;
+            }
+            delete(app, &room, &DeleteOptions { block, reason }, output).await
         }
-        Command::Delete { room, block, yes } => {
-            delete(app, &room.resolve(app).await?, *block, *yes, output).await?
+        Command::ListBlocked { scan } => {
+            let unlisted = if scan {
+                app.context.homeserver.all_rooms().await?
+            } else {
+                Vec::new()
+            };
+            list_blocked(app, unlisted, output).await
         }
-        Command::ListBlocked { scan } => list_blocked(app, *scan, output).await?,
     }
+}
+
+async fn set_blocked(
+    app: &Pipeline,
+    room: &Room,
+    change: BlockChange,
+    output: Output,
+) -> Result<()> {
+    let room = room.resolve(app).await?;
+    let blocking = app.features.get::<Blocking>();
+    let blocked = blocking
+        .set_blocked(Actor::Service, &operator(), &room, change)
+        .await?;
+    app.context.store.let_servers_catch_up().await;
+    output.fields(&json!({ "room_id": room, "blocked": blocked }));
     Ok(())
 }
 
 async fn delete(
-    app: &Arc<Pipeline>,
+    app: &Pipeline,
     room: &RoomId,
-    block: bool,
-    confirmed: bool,
+    options: &DeleteOptions,
     output: Output,
 ) -> Result<()> {
-    if !confirmed {
-        confirm_deletion(app, room).await?;
-    }
-    app.features
-        .get::<Blocking>()
-        .delete(&operator(), room, block)
-        .await?;
+    let blocking = app.features.get::<Blocking>();
+    blocking.delete(&operator(), room, options).await?;
     // Whichever process claims the job first runs it, so this works with the server down as well.
-    app.features.get::<Blocking>().run_deletions();
+    blocking.run_deletions();
     output::note("The deletion is on record. If this command is stopped, the server finishes it.");
     let bar = output::progress(100);
-    let mut status = app.features.get::<Blocking>().deletion_status(room).await?;
+    let mut status = blocking.deletion_status(room).await?;
     let mut shown = None;
     while !status.done && status.failures < MAX_FAILURES {
         if status.error != shown
@@ -126,7 +151,7 @@ async fn delete(
             shown = Some(error.clone());
         }
         tokio::time::sleep(Duration::from_millis(200)).await;
-        status = app.features.get::<Blocking>().deletion_status(room).await?;
+        status = blocking.deletion_status(room).await?;
         bar.set_position(status.progress.into());
     }
     bar.finish_and_clear();
@@ -166,30 +191,26 @@ async fn confirm_deletion(app: &Pipeline, room: &RoomId) -> Result<()> {
     Ok(())
 }
 
-async fn list_blocked(app: &Pipeline, scan: bool, output: Output) -> Result<()> {
-    let mut rooms: Vec<_> = app
-        .features
-        .get::<Blocking>()
-        .known_blocks()
-        .into_iter()
-        .flat_map(|(room, _)| RoomId::parse(room))
-        .collect();
-    if scan {
-        rooms.extend(app.context.homeserver.all_rooms().await?);
+/// Lists the blocks, after comparing the known ones and those of `rooms` with Synapse.
+async fn list_blocked(app: &Pipeline, mut rooms: Vec<OwnedRoomId>, output: Output) -> Result<()> {
+    let blocking = app.features.get::<Blocking>();
+    for (room, _) in blocking.known_blocks() {
+        rooms.extend(RoomId::parse(room));
     }
     let bar = output::progress(rooms.len());
     for room in bar.wrap_iter(rooms.iter()) {
-        app.features.get::<Blocking>().reconcile(room).await?;
+        blocking.reconcile(room).await?;
     }
     bar.finish_and_clear();
-    let mut blocks = app.features.get::<Blocking>().known_blocks();
+    let mut blocks = blocking.known_blocks();
     blocks.sort_by_key(|(_, block)| block.seen_at);
-    let rows = blocks
-        .iter()
-        .map(|(room, block)| json!({ "room_id": room, "by": block.by, "seen_at": block.seen_at }));
+    let rows = blocks.iter().map(|(room, block)| {
+        let reason = block.reason.as_ref().and_then(Reason::text);
+        json!({ "room_id": room, "by": block.by, "seen_at": block.seen_at, "reason": reason })
+    });
     output.table(
         rows.collect(),
-        &["seen_at", "by", "room_id"],
+        &["seen_at", "by", "room_id", "reason"],
         "No blocked room is known.",
     );
     Ok(())

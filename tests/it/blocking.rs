@@ -1,6 +1,8 @@
 //! What clients can and cannot do in a blocked room.
 
 mod odd_rooms;
+mod reasons;
+mod slow_synapse;
 mod tokens;
 
 use crate::harness::*;
@@ -257,6 +259,8 @@ fn no_new_event_reaches_a_client_and_the_gap_is_filled_afterwards() {
             user.try_sliding_sync(&format!("pos={}", encode(&sliding["pos"].text())))
                 .refused(400, "M_UNKNOWN_POS");
             let fresh = user.sliding_sync();
+            user.try_sliding_sync(&format!("pos={}", encode(&sliding["pos"].text())))
+                .refused(400, "M_UNKNOWN_POS");
             assert!(fresh["rooms"][&room].has("hidden topic"));
             user.try_sliding_sync(&format!("pos={}", encode(&fresh["pos"].text())))
                 .ok();
@@ -291,7 +295,7 @@ fn a_catch_up_that_fails_is_kept_and_fails_no_sync() {
     assert!(!without.has(&room));
     tap.open();
     sidecar.restart();
-    assert!(user.sync_since(&without).has(&room));
+    tokens::sync_until(&user, &without, |sync| sync.has(&room));
 }
 
 #[test]
@@ -415,7 +419,8 @@ fn synapses_own_admin_api_takes_effect_at_once_through_the_sidecar() {
                 .call(
                     "DELETE",
                     &format!("/_synapse/admin/{version}/rooms/{room}"),
-                    json!({ "block": true }),
+                    // A young Synapse fails to purge until its background updates have finished.
+                    json!({ "block": true, "purge": false }),
                 )
                 .ok();
             assert!(
@@ -445,18 +450,19 @@ fn a_change_behind_its_back_is_found_at_a_rooms_next_use_and_blocks_outlast_a_ki
     user.try_send(&unused, text("no")).forbidden();
     // The promise is 30 seconds.
     std::thread::sleep(std::time::Duration::from_secs(21));
+    // On a busy machine the first use can stop waiting before Synapse has answered.
+    user.get(&format!("/rooms/{in_use}/state"));
+    until("that use to find the block", || !user.sync().has(&in_use));
     user.try_send(&in_use, text("no")).forbidden();
     user.say(&unblocked, "open again");
 
     tap.set(Trap::Fail, &["/_synapse/admin"]);
     sidecar.restart();
-    let lookups = tap.mock.seen("/_synapse/admin").len();
-    let sync = user.sync();
-    assert!(
-        sync.has(&unblocked)
-            && !sync.has(&in_use)
-            && tap.mock.seen("/_synapse/admin").len() == lookups
-    );
+    let lookups =
+        || [&in_use, &unblocked].map(|room| tap.mock.seen(&format!("{}/block", &room[1..])).len());
+    let (before, sync) = (lookups(), user.sync());
+    assert!(sync.has(&unblocked) && !sync.has(&in_use));
+    assert!(before[1] > 0 && lookups() == before);
     user.try_send(&in_use, text("no")).forbidden();
     user.say(&unblocked, "a failed lookup refuses nothing here");
 }

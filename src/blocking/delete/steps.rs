@@ -116,22 +116,30 @@ impl Blocking {
                 }
             },
             PURGED..TOLD => {
+                let reason = self.reason(room.as_str());
                 for user in deletion.users.union(&deletion.former_users) {
-                    self.missed.add_leave(user, room).await?;
+                    // Whoever had left already was not removed for the reason.
+                    let reason = reason.as_deref().filter(|_| deletion.users.contains(user));
+                    self.missed.add_leave(user, room, reason).await?;
                 }
+                self.end_ranges().await;
                 self.advance(room, TOLD).await
             }
             TOLD.. => {
                 self.put_block(room, deletion.keep_block).await?;
+                self.set_reason(room, deletion.reason.as_ref()).await?;
                 // If an admin has changed their mind meanwhile, this step is taken again.
                 let finish = |latest: &mut Deletion| {
-                    if latest.keep_block == deletion.keep_block {
+                    if latest.keep_block == deletion.keep_block && latest.reason == deletion.reason
+                    {
                         latest.finish_step(100);
                         latest.finished_at = Some(now_ms());
                     }
                 };
                 self.amend(room, finish).await?;
                 self.context.metrics.decision("blocking", "deleted");
+                // The room may be open again, which lets the gaps in it be delivered.
+                self.end_ranges().await;
                 Ok(())
             }
         }

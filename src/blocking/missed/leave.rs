@@ -10,13 +10,17 @@ use crate::{
 };
 
 fn event(deletion: &Missed, user: &str) -> Value {
+    let mut content = json!({ "membership": "leave" });
+    if let Some(reason) = &deletion.reason {
+        content["reason"] = reason.as_str().into();
+    }
     json!({
         "type": MEMBER,
         "state_key": user,
         "sender": user,
         "event_id": format!("${}", digest([deletion.room.as_str(), user, &deletion.at.to_string()])),
         "origin_server_ts": deletion.at,
-        "content": { "membership": "leave" },
+        "content": content,
         "unsigned": {},
     })
 }

@@ -23,6 +23,9 @@ pub struct Missed {
     /// The first position that lacks nothing. There is none until the update can be delivered.
     #[serde(default)]
     until: Option<SyncPosition>,
+    /// For a leave, why the room was deleted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -35,8 +38,7 @@ pub enum Kind {
         device: String,
         since: Option<String>,
     },
-    /// Sliding sync cannot be rewound, so this connection has to start afresh. It has no range:
-    /// Synapse itself refuses the positions of an earlier start.
+    /// Sliding sync cannot be rewound, so this connection has to start afresh.
     Restart { device: String, connection: String },
 }
 
@@ -49,9 +51,16 @@ impl Missed {
             first,
             latest: first,
             until: None,
+            reason: None,
         }
     }
 
+    /// The first position that lacks nothing, once there is one.
+    pub fn end(&self) -> Option<SyncPosition> {
+        self.until
+    }
+
+    /// Whether the range has been ended.
     pub fn has_end(&self) -> bool {
         self.until.is_some()
     }
@@ -106,6 +115,13 @@ impl MissedList {
             .collect()
     }
 
+    /// The entries of this kind of restart whose range holds the position.
+    pub fn restarts_at(&self, restart: &Kind, position: &str) -> Vec<&Missed> {
+        let position = SyncPosition::of(position);
+        let is_due = |missed: &&Missed| missed.kind == *restart && missed.covers(position);
+        self.0.iter().filter(is_due).collect()
+    }
+
     /// The rooms of which a device with this token lacks something.
     pub fn gaps_at(&self, device: &str, token: Option<&str>) -> BTreeMap<&RoomId, Gap> {
         let mut gaps = BTreeMap::new();
@@ -133,10 +149,13 @@ impl MissedList {
     }
 
     /// Notes a deletion, or that it could not be delivered. Every token so far lacks it.
-    pub fn add_leave(&mut self, room: &RoomId) {
+    pub fn add_leave(&mut self, room: &RoomId, reason: Option<&str>) {
         self.0
             .retain(|missed| missed.room != room || missed.kind != Kind::Leave);
-        self.push(Missed::new(room, Kind::Leave, SyncPosition::default()));
+        self.push(Missed {
+            reason: reason.map(str::to_owned),
+            ..Missed::new(room, Kind::Leave, SyncPosition::default())
+        });
     }
 
     /// Notes that a sync went without a room. Its new token lacks that, and all that its old one did.
@@ -185,18 +204,14 @@ impl MissedList {
         }
     }
 
+    /// Notes that a sliding sync went without a room. Every position so far has to start afresh.
     pub fn add_restart(&mut self, room: &RoomId, restart: &Kind) {
-        if !self
-            .0
-            .iter()
-            .any(|missed| missed.room == room && missed.kind == *restart)
-        {
+        let is_same = |missed: &Missed| missed.room == room && missed.kind == *restart;
+        self.0
+            .retain(|missed| !(is_same(missed) && missed.has_end()));
+        if !self.0.iter().any(is_same) {
             self.push(Missed::new(room, restart.clone(), SyncPosition::default()));
         }
-    }
-
-    pub fn remove(&mut self, is_done: impl Fn(&Missed) -> bool) {
-        self.0.retain(|missed| !is_done(missed));
     }
 
     /// A full list drops its oldest entry, and one that has been delivered if there is any.

@@ -4,10 +4,17 @@
 //! send. So the sidecar notes which range of sync tokens lacks what, and adds that to every sync
 //! from a token in the range. Delivering changes no record, so a client can repeat any token.
 //!
-//! A range has no end at first. The first sync that can deliver it has Synapse's tokens moved on,
-//! and ends the range there. Its own reply then has a token outside the range.
+//! A range is open at first: it has no end, and holds every later token. When the room is unblocked
+//! or purged, the sidecar moves Synapse's tokens on and ends the range there. The reply that delivers
+//! it then has a token outside the range.
+//!
+//! `list` has the ranges of one user, `index` sums up those of all users, and `ending` ends them.
+//! `request` runs before a sync is forwarded, and `reply` after it.
 
+mod caller;
 mod catch_up;
+mod ending;
+mod index;
 mod leave;
 mod list;
 mod reply;
@@ -15,15 +22,18 @@ mod request;
 
 use std::{sync::Arc, time::Duration};
 
+use http::StatusCode;
+use parking_lot::Mutex;
 use ruma_common::RoomId;
 
 use super::Blocking;
 use crate::{
     homeserver::{Identity, Viewer},
     json::Json,
-    matrix::{DAY_MS, Result, SyncPosition, digest},
+    matrix::{DAY_MS, Error, Result, SyncPosition, digest},
     store::{Mirror, Store},
 };
+use index::RangeIndex;
 use list::{Kind, MissedList, Step};
 
 /// Existing stores hold the records under this name.
@@ -35,26 +45,58 @@ const MAX_USERS: i64 = 1_000_000;
 /// Why a device's syncs are left to wait as long as they ask, for a minute.
 #[derive(Clone, Copy, PartialEq)]
 enum Trouble {
+    /// As `TokensStandStill`, but only until the device's ranges have been ended.
+    RangeNotEnded,
     /// Updates are still delivered, and may come more than once.
     TokensStandStill,
     /// Nothing is delivered.
     LookupFailed,
 }
 
+/// What all users' clients have missed.
 pub struct MissedUpdates {
     by_user: Arc<Mirror<MissedList>>,
+    index: Arc<Mutex<RangeIndex>>,
+    /// Held while ranges are ended, so that many syncs move Synapse's tokens on only once.
+    ending: tokio::sync::Mutex<()>,
+    /// The fingerprints of credentials whose `whoami` has lately been slow or has failed.
+    unidentified: moka::sync::Cache<String, ()>,
     /// By user and device.
     troubles: moka::sync::Cache<(String, String), Trouble>,
 }
 
+/// A cache whose entries last a minute.
+fn short_lived_cache<K, V>() -> moka::sync::Cache<K, V>
+where
+    K: std::hash::Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    moka::sync::Cache::builder()
+        .max_capacity(100_000)
+        .time_to_live(Duration::from_secs(60))
+        .build()
+}
+
 impl MissedUpdates {
+    /// Makes the mirror of the stored records, and keeps the index in step with it.
     pub fn new(store: &Store) -> Self {
-        let troubles = moka::sync::Cache::builder()
-            .max_capacity(100_000)
-            .time_to_live(Duration::from_secs(60));
+        let index = Arc::<Mutex<RangeIndex>>::default();
+        let observed = index.clone();
+        let by_user = store.observed_mirror::<MissedList>(RECORD_KIND, move |_, old, new| {
+            let mut index = observed.lock();
+            if let Some(old) = old {
+                index.remove(old);
+            }
+            if let Some(new) = new {
+                index.add(new);
+            }
+        });
         Self {
-            by_user: store.mirror(RECORD_KIND),
-            troubles: troubles.build(),
+            by_user,
+            index,
+            ending: tokio::sync::Mutex::default(),
+            unidentified: short_lived_cache(),
+            troubles: short_lived_cache(),
         }
     }
 
@@ -64,8 +106,8 @@ impl MissedUpdates {
     }
 
     /// Notes that a room of this user has been purged.
-    pub async fn add_leave(&self, user: &str, room: &RoomId) -> Result<()> {
-        self.change(user, |list| list.add_leave(room)).await
+    pub async fn add_leave(&self, user: &str, room: &RoomId, reason: Option<&str>) -> Result<()> {
+        self.change(user, |list| list.add_leave(room, reason)).await
     }
 
     /// Writes to the store only if something changes.
@@ -90,8 +132,8 @@ impl MissedUpdates {
     }
 
     /// As `change`. A sync must not fail because the store is away.
-    async fn change_for_sync(&self, caller: &Identity, change: impl Fn(&mut MissedList)) {
-        if let Err(error) = self.change(caller.user(), change).await {
+    async fn change_or_remember(&self, user: &str, change: impl Fn(&mut MissedList)) {
+        if let Err(error) = self.change(user, change).await {
             tracing::warn!(%error, "what a device missed is noted in memory only");
         }
     }
@@ -107,6 +149,11 @@ impl MissedUpdates {
             trouble,
         );
     }
+}
+
+/// The error at which a client of sliding sync starts afresh.
+fn unknown_position() -> Error {
+    Error::refused(StatusCode::BAD_REQUEST, "M_UNKNOWN_POS", "Unknown position")
 }
 
 /// The token that a sync of either kind starts from.
@@ -175,7 +222,7 @@ impl Blocking {
                 }
             }
         };
-        self.missed.change_for_sync(&caller, note).await;
+        self.missed.change_or_remember(caller.user(), note).await;
         Ok(())
     }
 }

@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 
 use super::{
     Blocking, Trouble, leave,
-    list::{Kind, Missed, MissedList, Step, is_earlier},
-    next_position, restart_of, token_of,
+    list::{Missed, MissedList, Step, is_earlier},
+    next_position, restart_of, token_of, unknown_position,
 };
 use crate::{
     homeserver::{Actor, Identity, Viewer},
@@ -72,31 +72,51 @@ impl Blocking {
     /// Runs on the reply to a sync of either kind, before the features look at it. What cannot be
     /// fetched now is noted for the new token, and the reply goes on without it.
     pub async fn complete_sync(&self, viewer: &Viewer, reply: &mut Reply) -> Result<()> {
-        let Ok(caller) = self.context.homeserver.identify(&viewer.credentials).await else {
+        let homeserver = &self.context.homeserver;
+        let mut caller = homeserver.identify_if_known(&viewer.credentials).await;
+        let Some(token) = token_of(viewer) else {
+            if let Some(caller) = caller {
+                self.note_fresh_start(&caller, viewer, reply).await?;
+            }
             return Ok(());
+        };
+        let token = token.as_str();
+        if caller.is_none() && self.may_lack_something(token) {
+            caller = self.identify_or_postpone(viewer, token, reply).await?;
+        }
+        let is_sliding = viewer.connection.is_some();
+        let Some(caller) = caller else {
+            return if is_sliding {
+                self.keep_position(token, reply)
+            } else {
+                Ok(())
+            };
         };
         let Some(list) = self.missed.by_user.get(caller.user()) else {
             return Ok(());
         };
-        let token = token_of(viewer);
-        let Some(token) = token.as_deref() else {
-            if let Some(restart) = restart_of(&caller, viewer) {
-                let forget = |list: &mut MissedList| {
-                    list.remove(|missed| self.is_restart_due(missed, &restart))
-                };
-                self.missed.change_for_sync(&caller, forget).await;
-            }
-            return Ok(());
-        };
+
         let leaves = list.leaves_at(Some(token));
-        let has_gaps =
-            viewer.connection.is_none() && !list.gaps_at(&caller.device_id, Some(token)).is_empty();
-        if leaves.is_empty() && viewer.connection.is_some() {
-            return self.keep_position(&list, token, reply);
+        let restarts = self.due_restarts(&caller, viewer, &list, token);
+        if leaves.is_empty() && !restarts.is_empty() {
+            return Err(unknown_position());
         }
+        if leaves.is_empty() && is_sliding {
+            return self.keep_position(token, reply);
+        }
+        let has_gaps = !is_sliding && !list.gaps_at(&caller.device_id, Some(token)).is_empty();
         if leaves.is_empty() && !has_gaps {
             return Ok(());
         }
+        // The leaves come first, so the position that comes with them must start afresh too.
+        let carry_over = |list: &mut MissedList| {
+            for missed in &restarts {
+                list.add_restart(&missed.room, &missed.kind);
+            }
+        };
+        self.missed
+            .change_or_remember(caller.user(), carry_over)
+            .await;
 
         let (root, mut changes) = (reply.json()?, Changes::new());
         let step = Step {
@@ -122,20 +142,35 @@ impl Blocking {
         self.apply(changes, reply)
     }
 
-    /// A sliding sync that times out can get an older position than the one it sent. Where that
-    /// would bring a leave a second time, the client keeps its own.
-    fn keep_position(&self, list: &MissedList, sent: &str, reply: &mut Reply) -> Result<()> {
-        if list
-            .entries()
-            .iter()
-            .all(|missed| missed.kind != Kind::Leave)
-        {
+    /// A sliding sync that starts afresh lacks nothing of the open rooms. If its ranges have no end
+    /// yet, they end at its position, or it would be told to start afresh for ever.
+    async fn note_fresh_start(
+        &self,
+        caller: &Identity,
+        viewer: &Viewer,
+        reply: &Reply,
+    ) -> Result<()> {
+        let Some(restart) = restart_of(caller, viewer) else {
+            return Ok(());
+        };
+        if !self.missed.by_user.contains(caller.user()) {
             return Ok(());
         }
+        let position = next_position(reply.json()?);
+        let is_done = |missed: &Missed| missed.kind == restart && self.is_ready_to_end(missed);
+        let end = |list: &mut MissedList| list.end_ranges(position, is_done);
+        self.missed.change_or_remember(caller.user(), end).await;
+        Ok(())
+    }
+
+    /// A sliding sync that times out can get an older position than the one it sent. Where that
+    /// could put it back into a range, the client keeps its own.
+    fn keep_position(&self, sent: &str, reply: &mut Reply) -> Result<()> {
+        let latest_end = self.missed.index.lock().latest_end();
         let mut edits = Edits::default();
         if let Some(place) = reply.json()?.get("pos")
             && let Some(given) = place.as_str()
-            && !list.leaves_at(Some(&given)).is_empty()
+            && SyncPosition::of(&given) < latest_end.min(SyncPosition::of(sent))
             && let (Some((connection, _)), Some((_, streams))) =
                 (given.split_once('/'), sent.split_once('/'))
         {
@@ -165,7 +200,7 @@ impl Blocking {
             } else if trouble == Some(Trouble::LookupFailed) {
                 postponed.push(room);
             } else if catch_ups == MAX_CATCH_UPS || !gap.has_end && trouble.is_none() {
-                // A range has no end if the room was opened while this sync waited. The next sync
+                // A range has no end if the room has only just been opened. The next sync
                 // returns at once, with the room's events in their order.
                 postponed.push(room);
                 changes.insert(room, None);
@@ -190,7 +225,9 @@ impl Blocking {
                 .iter()
                 .for_each(|room| list.extend_gap(room, step));
         };
-        self.missed.change_for_sync(caller, carry_over).await;
+        self.missed
+            .change_or_remember(caller.user(), carry_over)
+            .await;
     }
 
     async fn add_leaves<'a>(
@@ -206,12 +243,17 @@ impl Blocking {
         }
         let Some(joined) = self.joined_rooms(caller, viewer).await else {
             let ended = || leaves.iter().filter(|missed| missed.has_end());
-            let reopen =
-                |list: &mut MissedList| ended().for_each(|missed| list.add_leave(&missed.room));
-            return self.missed.change_for_sync(caller, reopen).await;
+            let reopen = |list: &mut MissedList| {
+                ended().for_each(|missed| list.add_leave(&missed.room, missed.reason.as_deref()))
+            };
+            return self.missed.change_or_remember(caller.user(), reopen).await;
         };
-        for missed in leaves {
-            let room = &*missed.room;
+        for original in leaves {
+            let mut missed = Missed::clone(original);
+            if self.settings().answer_not_found {
+                missed.reason = None;
+            }
+            let (room, missed) = (&*original.room, &missed);
             let has_come_back = joined.iter().any(|joined| joined == room.as_str());
             if has_come_back || matches!(changes.get(room), Some(Some(_))) {
                 continue;
@@ -263,12 +305,12 @@ impl Blocking {
             .copied()
             .filter(|missed| !missed.has_end() && is_invited(missed))
             .collect();
-        if overtaken.is_empty() || self.missed.trouble(caller).is_some() {
+        if overtaken.is_empty() || self.missed.trouble(caller) == Some(Trouble::LookupFailed) {
             return;
         }
         let next = next_position(reply);
         self.missed
-            .change_for_sync(caller, |list| {
+            .change_or_remember(caller.user(), |list| {
                 list.end_ranges(next, |missed| overtaken.contains(&missed))
             })
             .await;

@@ -2,102 +2,114 @@
 
 use std::time::Duration;
 
-use http::StatusCode;
-
 use super::{
     Blocking, Trouble,
     list::{Kind, Missed, MissedList},
-    restart_of, token_of,
+    restart_of, token_of, unknown_position,
 };
 use crate::{
     homeserver::{Call, Identity, Viewer},
-    matrix::{Error, Result},
+    matrix::Result,
 };
 
-/// The longest that a sync waits for Synapse's tokens to be moved on.
-const PATIENCE: Duration = Duration::from_secs(20);
+/// The longest that a sync waits for its ranges to be ended, where that has not been done already.
+const PATIENCE: Duration = Duration::from_millis(200);
+const RETURN_AT_ONCE: &str = "timeout=0";
 
 impl Blocking {
     /// Makes a sync of either kind return at once if its token lacks something that can be delivered.
-    pub async fn prepare_sync(&self, viewer: &Viewer, call: &mut Call) -> Result<()> {
-        // Synapse tells a caller whom it does not know so itself.
-        let Ok(caller) = self.context.homeserver.identify(&viewer.credentials).await else {
+    pub(in crate::blocking) async fn prepare_sync(
+        &self,
+        viewer: &Viewer,
+        call: &mut Call,
+    ) -> Result<()> {
+        let token = token_of(viewer);
+        let homeserver = &self.context.homeserver;
+        let Some(caller) = homeserver.identify_if_known(&viewer.credentials).await else {
+            if token.is_some_and(|token| self.may_lack_something(&token)) {
+                self.prepare_for_unknown_caller(viewer, call);
+            }
             return Ok(());
         };
-        let Some(list) = self.missed.by_user.get(caller.user()) else {
+        let earlier_trouble = self.missed.trouble(&caller);
+        self.end_own_ranges(&caller, viewer).await;
+        let (Some(list), Some(token)) = (self.missed.by_user.get(caller.user()), token) else {
             return Ok(());
         };
-        if self.missed.trouble(&caller).is_none() {
-            self.end_ranges(&caller, viewer, &list).await;
-        }
-        let (token, is_untroubled) = (token_of(viewer), self.missed.trouble(&caller).is_none());
-        let has_leaves = !list.leaves_at(token.as_deref()).is_empty();
-        let has_gaps = viewer.connection.is_none()
-            && list
-                .gaps_at(&caller.device_id, token.as_deref())
-                .keys()
-                .any(|room| !self.is_closed(room.as_str()));
-        if is_untroubled && (has_leaves || has_gaps) {
-            // Leaves come before a restart, since a client can keep its rooms through one.
-            call.override_parameter("timeout=0");
-            return Ok(());
-        }
 
-        if let Some(restart) = restart_of(&caller, viewer)
-            && token.is_some()
-            && list
-                .entries()
-                .iter()
-                .any(|missed| self.is_restart_due(missed, &restart))
-        {
-            return Err(Error::refused(
-                StatusCode::BAD_REQUEST,
-                "M_UNKNOWN_POS",
-                "Unknown position",
-            ));
+        let has_leaves = !list.leaves_at(Some(&token)).is_empty();
+        let gaps = list.gaps_at(&caller.device_id, Some(&token));
+        let has_gaps =
+            viewer.connection.is_none() && gaps.keys().any(|room| !self.is_closed(room.as_str()));
+        let would_loop = match earlier_trouble {
+            None => false,
+            Some(Trouble::RangeNotEnded) => self.has_own_range_to_end(&caller, viewer),
+            Some(Trouble::TokensStandStill | Trouble::LookupFailed) => true,
+        };
+        if (has_leaves || has_gaps) && !would_loop {
+            // Leaves come before a restart, since a client can keep its rooms through one.
+            call.override_parameter(RETURN_AT_ONCE);
+            return Ok(());
+        }
+        if !self.due_restarts(&caller, viewer, &list, &token).is_empty() {
+            return Err(unknown_position());
         }
         Ok(())
     }
 
-    pub(super) fn is_restart_due(&self, missed: &Missed, restart: &Kind) -> bool {
-        missed.kind == *restart && !self.is_closed(missed.room.as_str())
-    }
-
-    /// Ends the ranges of all that this sync can deliver, so that its reply's token is past them.
-    async fn end_ranges(&self, caller: &Identity, viewer: &Viewer, list: &MissedList) {
-        let is_deliverable = |missed: &Missed| {
-            let is_own_gap = viewer.connection.is_none() && missed.is_gap_of(&caller.device_id);
-            missed.kind == Kind::Leave || is_own_gap && !self.is_closed(missed.room.as_str())
-        };
-        let ready: Vec<_> = list
-            .entries()
-            .iter()
-            .filter(|missed| !missed.has_end() && is_deliverable(missed))
-            .collect();
-        if ready.is_empty() {
+    /// The lookup runs beside the sync. The sync returns at once in case it has something to deliver,
+    /// which costs any other caller one early reply.
+    fn prepare_for_unknown_caller(&self, viewer: &Viewer, call: &mut Call) {
+        if !viewer.credentials.has_token() {
             return;
         }
-        let advance =
-            tokio::time::timeout(PATIENCE, self.context.homeserver.advance_sync_position());
-        let until = match advance
-            .await
-            .unwrap_or_else(|_| Err(Error::Upstream("Synapse is slow".into())))
-        {
-            Ok(until) => until,
-            Err(error) => {
-                tracing::warn!(%error, "a device may be told more than once what it missed");
-                return self.missed.set_trouble(caller, Trouble::TokensStandStill);
-            }
+        self.start_identifying(viewer);
+        let fingerprint = viewer.credentials.fingerprint();
+        if !self.missed.unidentified.contains_key(&fingerprint) {
+            call.override_parameter(RETURN_AT_ONCE);
+        }
+    }
+
+    /// The entries for which a sliding sync from this position has to start afresh.
+    pub(super) fn due_restarts<'a>(
+        &self,
+        caller: &Identity,
+        viewer: &Viewer,
+        list: &'a MissedList,
+        position: &str,
+    ) -> Vec<&'a Missed> {
+        let Some(restart) = restart_of(caller, viewer) else {
+            return Vec::new();
         };
-        // The position says nothing about what has been noted, or blocked again, since it was taken.
-        let is_still_ready = |missed: &Missed| {
-            is_deliverable(missed)
-                && ready
-                    .iter()
-                    .any(|seen| seen.room == missed.room && seen.at == missed.at)
+        let mut restarts = list.restarts_at(&restart, position);
+        // A range that has ended would be left behind, even if its room is blocked again.
+        restarts.retain(|missed| missed.has_end() || !self.is_closed(missed.room.as_str()));
+        restarts
+    }
+
+    fn has_own_range_to_end(&self, caller: &Identity, viewer: &Viewer) -> bool {
+        let Some(list) = self.missed.by_user.get(caller.user()) else {
+            return false;
         };
-        self.missed
-            .change_for_sync(caller, |list| list.end_ranges(until, is_still_ready))
-            .await;
+        let restart = restart_of(caller, viewer);
+        let is_for_this_sync = |missed: &Missed| match &restart {
+            _ if missed.kind == Kind::Leave => true,
+            Some(restart) => missed.kind == *restart,
+            None => missed.is_gap_of(&caller.device_id),
+        };
+        let mut entries = list.entries().iter();
+        entries.any(|missed| is_for_this_sync(missed) && self.is_ready_to_end(missed))
+    }
+
+    /// Ends the ranges that this sync can deliver, if the unblock or the deletion has not done so.
+    async fn end_own_ranges(&self, caller: &Identity, viewer: &Viewer) {
+        if !self.has_own_range_to_end(caller, viewer) || self.missed.trouble(caller).is_some() {
+            return;
+        }
+        let ending = self.spawn(|blocking| async move { blocking.end_ranges().await });
+        let _ = tokio::time::timeout(PATIENCE, ending).await;
+        if self.has_own_range_to_end(caller, viewer) {
+            self.missed.set_trouble(caller, Trouble::RangeNotEnded);
+        }
     }
 }

@@ -3,7 +3,7 @@
 use crate::harness::*;
 
 /// A room whose block hid the message "missed" from the user, and their sync during the block.
-fn room_with_gap(user: &User, admin: &User) -> (String, Value) {
+pub fn room_with_gap(user: &User, admin: &User) -> (String, Value) {
     let room = user.room_with(&[]);
     let before = user.sync();
     admin.block(&room, true);
@@ -13,11 +13,48 @@ fn room_with_gap(user: &User, admin: &User) -> (String, Value) {
     (room, during)
 }
 
-fn long_poll(user: &User, earlier: &Value) -> Value {
+pub fn long_poll(user: &User, earlier: &Value) -> Value {
     user.sync_with(
         json!({}),
         &format!("timeout=200000&since={}", earlier["next_batch"].text()),
     )
+}
+
+/// Follows a user's syncs from an earlier one, up to the first that passes the test.
+pub fn sync_until(user: &User, earlier: &Value, is_wanted: impl Fn(&Value) -> bool) -> Value {
+    let mut latest = earlier.clone();
+    until("a sync", || {
+        latest = user.sync_since(&latest);
+        is_wanted(&latest)
+    });
+    latest
+}
+
+#[test]
+fn every_position_that_lacks_a_room_has_to_start_afresh_and_no_other() {
+    let (user, admin) = (home().user(), &home().admin);
+    let room = user.room_with(&[]);
+    let resume = |earlier: &Value| {
+        user.try_sliding_sync(&format!(
+            "timeout=50&pos={}",
+            encode(&earlier["pos"].text())
+        ))
+    };
+    let first = user.sliding_sync();
+    user.say(&room, "missed");
+    admin.block(&room, true);
+    let during = resume(&first).ok();
+    admin.block(&room, false);
+    resume(&during).refused(400, "M_UNKNOWN_POS");
+
+    let mut latest = user.sliding_sync();
+    assert!(latest.has("missed") && !during.has("missed"));
+    resume(&during).refused(400, "M_UNKNOWN_POS");
+    for _ in 0..3 {
+        latest = resume(&latest).ok();
+    }
+    admin.block(&room, true);
+    resume(&during).refused(400, "M_UNKNOWN_POS");
 }
 
 #[test]
@@ -39,7 +76,7 @@ fn an_older_token_brings_the_missed_messages_again_and_a_newer_one_does_not() {
     }
     sidecar.restart();
     user.say(&room, "newer");
-    let again = user.sync_since(&during);
+    let again = sync_until(&user, &during, |sync| sync.has("missed"));
     assert!(timeline(&again, &room).has("missed") && timeline(&again, &room).has("newer"));
 }
 
@@ -233,6 +270,6 @@ fn a_gap_that_the_first_release_stored_is_delivered() {
     assert!(execute(&store, &row));
     sidecar.boot();
     let user = user.via(&sidecar);
-    let after = user.sync_since(&during);
-    assert!(timeline(&after, &room).has("missed") && !user.sync_since(&after).has(&room));
+    let after = sync_until(&user, &during, |sync| sync.has("missed"));
+    sync_until(&user, &after, |sync| !sync.has(&room));
 }

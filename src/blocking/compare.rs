@@ -1,0 +1,114 @@
+//! Finds blocks and unblocks that were made in Synapse without the sidecar.
+//!
+//! A room's use starts a comparison of the sidecar's copy with Synapse, unless there has been one
+//! lately. The copy is the guard, so a comparison that fails or is slow refuses nothing.
+
+use std::{sync::Arc, time::Duration};
+
+use ruma_common::{OwnedRoomId, RoomId};
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, timeout, timeout_at},
+};
+use tokio_util::sync::CancellationToken;
+
+use super::Blocking;
+use crate::{homeserver::Cache, metrics::Metrics};
+
+const MAX_ROOMS: u64 = 200_000;
+/// How long after its start a comparison stands for.
+const INTERVAL: Duration = Duration::from_secs(20);
+/// The longest wait where Synapse has said before that the room is open.
+const SHORT_WAIT: Duration = Duration::from_millis(200);
+/// The longest wait where nothing is known of the room, or the request would be refused.
+const LONG_WAIT: Duration = Duration::from_secs(2);
+/// How long a comparison goes on when no request waits for it any more, and how many may.
+const BACKGROUND_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_IN_BACKGROUND: usize = 1000;
+
+#[derive(Clone)]
+struct Comparison {
+    /// All requests stop waiting at the same instant, so a slow comparison holds up only the first.
+    wait_until: Instant,
+    finished: CancellationToken,
+}
+
+/// Which rooms have been compared with Synapse.
+pub struct Comparisons {
+    recent: Cache<OwnedRoomId, Comparison>,
+    since_start: moka::sync::Cache<OwnedRoomId, ()>,
+    background: Arc<Semaphore>,
+}
+
+impl Comparisons {
+    /// Makes the state of a process that has compared nothing yet.
+    pub fn new(metrics: &Arc<Metrics>) -> Self {
+        Self {
+            recent: Cache::new("blocks", MAX_ROOMS, INTERVAL, metrics),
+            since_start: moka::sync::Cache::new(MAX_ROOMS),
+            background: Arc::new(Semaphore::new(MAX_IN_BACKGROUND)),
+        }
+    }
+
+    /// Whether a request for the room would have no comparison to start or wait for.
+    pub async fn is_current(&self, room: &RoomId) -> bool {
+        let comparison = self.recent.get(room).await;
+        comparison.is_some_and(|comparison| comparison.finished.is_cancelled())
+    }
+
+    /// Makes the room's next use count as its first.
+    pub async fn forget(&self, room: &RoomId) {
+        self.since_start.invalidate(room);
+        self.recent.invalidate(room).await;
+    }
+}
+
+impl Blocking {
+    /// Starts a comparison if one is due, and waits a bounded time for the one that is running.
+    pub(super) async fn compare_if_due(&self, room: &RoomId) {
+        let start = async { Ok(self.start_comparison(room)) };
+        if let Ok(comparison) = self.comparisons.recent.get_or(room, start).await
+            && !comparison.finished.is_cancelled()
+        {
+            let _ = timeout_at(comparison.wait_until, comparison.finished.cancelled()).await;
+        }
+    }
+
+    fn start_comparison(&self, room: &RoomId) -> Comparison {
+        let was_closed = self.is_closed(room.as_str());
+        let is_known_open = !was_closed && self.comparisons.since_start.contains_key(room);
+        let wait = if is_known_open { SHORT_WAIT } else { LONG_WAIT };
+        let comparison = Comparison {
+            wait_until: Instant::now() + wait,
+            finished: CancellationToken::new(),
+        };
+        let finish_on_drop = comparison.finished.clone().drop_guard();
+        let permit = self.comparisons.background.clone().try_acquire_owned();
+        let room = room.to_owned();
+        self.spawn(move |blocking| async move {
+            let limit = match &permit {
+                Ok(_) => BACKGROUND_TIMEOUT,
+                Err(_) => LONG_WAIT,
+            };
+            blocking.compare(&room, limit).await;
+            drop(finish_on_drop);
+            if was_closed && !blocking.is_closed(room.as_str()) {
+                blocking.end_ranges().await;
+            }
+        });
+        comparison
+    }
+
+    async fn compare(&self, room: &RoomId, limit: Duration) {
+        match timeout(limit, self.reconcile(room)).await {
+            Ok(Ok(_)) => self.comparisons.since_start.insert(room.to_owned(), ()),
+            Ok(Err(error)) => {
+                tracing::warn!(room = room.as_str(), %error, "cannot compare a room's block with Synapse");
+            }
+            Err(_) => tracing::warn!(
+                room = room.as_str(),
+                "Synapse was too slow to say whether a room is blocked"
+            ),
+        }
+    }
+}

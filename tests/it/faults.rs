@@ -145,7 +145,7 @@ fn a_broken_reply_is_never_passed_on_as_a_whole_one() {
             "garbage" => drop(wire.write("not http\r\n\r\n")),
             "short" => drop(wire.write("HTTP/1.1 200 OK\r\ncontent-length: 100\r\n\r\n{}")),
             "chunks" => {
-                drop(wire.write("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\n{}\r\n"))
+                wire.write("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\n{}\r\n");
             }
             "json" => wire.reply(200, "", forged),
             "gzip" => wire.reply(200, "content-encoding: gzip\r\n", "{}"),
@@ -186,10 +186,9 @@ fn a_stalled_upstream_fails_guards_closed_and_holds_up_nothing_else() {
     });
     let sidecar = Sidecar::before(&mock, "");
     let user = sidecar.nobody().with_token("t");
-    let is_users = |request: &Message| request.header("authorization") == Some("Bearer t");
     scope(|scope| {
         let leave = scope.spawn(|| user.leave("!r:x"));
-        until("the lookup", || mock.seen("whoami").iter().any(is_users));
+        until("the lookup", || !mock.seen("state?type=").is_empty());
         user.get("/_other").ok();
         // The guard waits for as long as its client does, and forwards nothing meanwhile.
         let is_waiting = !leave.is_finished() && mock.seen("/leave").is_empty();

@@ -18,7 +18,7 @@ const PREFIXES: &[&str] = &[
 ];
 const LABEL: &str = "room_admin";
 
-/// The proposal gives both paths for the status.
+/// The routes that the feature adds. The proposal gives two paths for the status.
 pub static ROUTES: [Route; 5] = [
     Route::new(&[Method::GET], PREFIXES, "rooms/{room}", LABEL),
     Route::new(&[Method::DELETE], PREFIXES, "rooms/{room}", LABEL),
@@ -42,7 +42,7 @@ pub enum AdminCall {
 }
 
 impl AdminCall {
-    /// `None` for a request to any other route.
+    /// The call that a request makes, or `None` for a request to any other route.
     pub fn of(endpoint: &Endpoint) -> Option<Self> {
         let [info, delete, blocked, status, delete_status] = &ROUTES;
         let calls = [

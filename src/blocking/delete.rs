@@ -1,4 +1,6 @@
-//! Deleting a room, as a durable job: record, block, note, purge, tell the removed, restore.
+//! Deleting a room. A deletion is a stored record and a job, so it survives a restart.
+//!
+//! This file starts deletions and reports on them, and `steps` does the work.
 
 mod steps;
 
@@ -17,17 +19,19 @@ use crate::{
 
 /// The kind of its jobs in the store.
 pub const KIND: &str = "delete_room";
+const MAX_PARALLEL: usize = 16;
+/// How long the status of a finished deletion is kept.
 const KEPT_MS: i64 = 30 * DAY_MS;
 /// The longest that a deletion waits for a room's members.
 const PATIENCE: Duration = Duration::from_secs(2);
 
-// Progress after each step. It doubles as the job's place, and never goes back.
+// The progress in percent after each step. It also says which step is next, and never goes back.
 const BLOCKED: u8 = 5;
-const NOTED: u8 = 10;
-const DEMOTED: u8 = 15;
+const USERS_LISTED: u8 = 10;
+const LEVELS_DROPPED: u8 = 15;
 const USERS_REMOVED: u8 = 70;
 const PURGED: u8 = 90;
-const TOLD: u8 = 95;
+const LEAVES_RECORDED: u8 = 95;
 
 /// What an admin can ask for with a deletion.
 pub struct DeleteOptions {
@@ -69,6 +73,7 @@ pub struct Deletion {
     pub reason: Option<Reason>,
 }
 
+/// A deletion's progress, as the endpoint and the command show it.
 #[derive(Serialize)]
 pub struct Status {
     pub users: BTreeSet<String>,
@@ -149,15 +154,17 @@ impl Blocking {
     }
 
     /// Changes a deletion that is under way, and returns whether there is one.
-    async fn amend(&self, room: &RoomId, change: impl Fn(&mut Deletion)) -> Result<bool> {
+    async fn update_deletion(&self, room: &RoomId, change: impl Fn(&mut Deletion)) -> Result<bool> {
         let mut is_running = false;
-        let apply = |mut deletion: Option<Deletion>| {
-            is_running = deletion
-                .as_mut()
-                .filter(|deletion| deletion.finished_at.is_none())
-                .map(&change)
-                .is_some();
-            deletion
+        let apply = |mut stored: Option<Deletion>| {
+            is_running = false;
+            if let Some(deletion) = &mut stored
+                && deletion.finished_at.is_none()
+            {
+                change(deletion);
+                is_running = true;
+            }
+            stored
         };
         self.deletions.update(&key(room.as_str()), apply).await?;
         Ok(is_running)
@@ -176,11 +183,11 @@ impl Blocking {
                 deletion.reason = reason.cloned();
             }
         };
-        self.amend(room, set).await
+        self.update_deletion(room, set).await
     }
 
-    async fn advance(&self, room: &RoomId, progress: u8) -> Result<()> {
-        self.amend(room, |deletion| deletion.finish_step(progress))
+    async fn finish_step(&self, room: &RoomId, progress: u8) -> Result<()> {
+        self.update_deletion(room, |deletion| deletion.finish_step(progress))
             .await
             .map(drop)
     }
@@ -214,7 +221,7 @@ impl Blocking {
         let (store, key) = (&self.context.store, key(room.as_str()));
         let requested_at = now_ms();
         let is_running = self
-            .amend(room, |deletion| deletion.add_options(options))
+            .update_deletion(room, |deletion| deletion.add_options(options))
             .await?;
         if !is_running {
             let new = self.plan_deletion(room, requested_at).await?;
@@ -273,43 +280,42 @@ impl Blocking {
         for (key, deletion) in self.deletions.entries() {
             let room = deletion.long_id.as_ref().unwrap_or(&key);
             match deletion.finished_at {
-                None => drop(
+                None => {
                     self.context
                         .store
                         .enqueue(KIND, &deletion.job, room)
-                        .await?,
-                ),
-                Some(time) if time < now_ms() - KEPT_MS => drop(
-                    self.deletions
-                        .update(&key, |it| it.filter(|it| it.job != deletion.job))
-                        .await?,
-                ),
+                        .await?;
+                }
+                Some(time) if time < now_ms() - KEPT_MS => {
+                    let keep_if_newer = |stored: Option<Deletion>| {
+                        stored.filter(|stored| stored.job != deletion.job)
+                    };
+                    self.deletions.update(&key, keep_if_newer).await?;
+                }
                 Some(_) => {}
             }
         }
         Ok(())
     }
 
+    /// Makes this process work on deletions in the background, from now on.
     pub fn run_deletions(self: &Arc<Self>) {
         let blocking = self.clone();
-        self.context
-            .store
-            .work(KIND, 16, move |job: Job<OwnedRoomId>| {
-                let blocking = blocking.clone();
-                async move {
-                    let is_this_job = |deletion: &Arc<Deletion>| {
-                        deletion.job == job.id && deletion.finished_at.is_none()
-                    };
-                    while let Some(deletion) = blocking
-                        .deletions
-                        .refresh(&key(job.payload.as_str()))
-                        .await?
-                        .filter(is_this_job)
-                    {
-                        blocking.try_step(&job.payload, &deletion).await?;
-                    }
-                    Ok(())
-                }
-            });
+        let run = move |job: Job<OwnedRoomId>| {
+            let blocking = blocking.clone();
+            async move { blocking.run_deletion(&job.payload, &job.id).await }
+        };
+        self.context.store.work(KIND, MAX_PARALLEL, run);
+    }
+
+    /// Takes steps until the deletion has finished, or a later one of the room has replaced it.
+    async fn run_deletion(&self, room: &RoomId, job: &str) -> Result<()> {
+        while let Some(deletion) = self.deletions.refresh(&key(room.as_str())).await?
+            && deletion.job == job
+            && deletion.finished_at.is_none()
+        {
+            self.try_step(room, &deletion).await?;
+        }
+        Ok(())
     }
 }

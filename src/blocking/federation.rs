@@ -51,14 +51,14 @@ impl Blocking {
             .flat_map(Json::items)
             .map(rooms_of_edu)
             .collect();
-        let mut unsettled = Vec::new();
+        let mut uncompared = Vec::new();
         for room in &rooms {
             if !self.comparisons.is_current(room).await {
-                unsettled.push(*room);
+                uncompared.push(*room);
             }
         }
-        unsettled.truncate(MAX_COMPARISONS);
-        let mut comparisons: FuturesUnordered<_> = unsettled
+        uncompared.truncate(MAX_COMPARISONS);
+        let mut comparisons: FuturesUnordered<_> = uncompared
             .iter()
             .map(|room| self.spawn_comparison(room))
             .collect();
@@ -68,24 +68,32 @@ impl Blocking {
 
         // One open room settles that the transaction passes, so it waits for no other comparison.
         loop {
-            let named = rooms
-                .iter()
-                .map(|room| room.as_str())
-                .chain(edus.iter().flatten().map(AsRef::as_ref));
-            let mut settled =
-                named.filter(|room| unsettled.iter().all(|other| other.as_str() != *room));
-            if settled.any(|room| !self.is_closed(room)) {
+            let is_being_compared =
+                |room: &str| uncompared.iter().any(|other| other.as_str() == room);
+            let is_known_open = |room: &str| !is_being_compared(room) && !self.is_closed(room);
+            let has_open_pdu = rooms.iter().any(|room| is_known_open(room.as_str()));
+            let has_open_edu = edus.iter().flatten().any(|room| is_known_open(room));
+            if has_open_pdu || has_open_edu {
                 return Ok(None);
             }
-            if unsettled.is_empty() {
+            if uncompared.is_empty() {
                 break;
             }
             match comparisons.next().await {
-                Some(Ok(compared)) => unsettled.retain(|room| **room != compared),
-                _ => unsettled.clear(),
+                Some(Ok(compared)) => uncompared.retain(|room| **room != compared),
+                _ => uncompared.clear(),
             }
         }
 
+        Ok(Some(self.refuse_events(transaction, rooms).await))
+    }
+
+    /// The reply to a transaction that has an error for each of its events.
+    async fn refuse_events(
+        &self,
+        transaction: &Transaction<'_>,
+        rooms: Vec<&OwnedRoomId>,
+    ) -> Response {
         let versions = join_all(rooms.iter().map(|room| self.version_of_closed_room(room))).await;
         let versions: BTreeMap<_, _> = rooms.into_iter().zip(versions).collect();
         let mut errors = Map::new();
@@ -98,7 +106,7 @@ impl Blocking {
             errors.extend(id.map(|id| (id, json!({ "error": message }))));
         }
         // Any other status would make the sender back off, for every room.
-        Ok(Some(wire::ok(&json!({ "pdus": errors }))))
+        wire::ok(&json!({ "pdus": errors }))
     }
 
     /// Compares a room's block with Synapse, whether or not the caller waits for that.
@@ -121,7 +129,8 @@ impl Blocking {
         }
     }
 
-    /// `GET /_matrix/federation/v1/event/{eventId}` shows its room only in the reply.
+    /// Forwards `GET /_matrix/federation/v1/event/{eventId}`, and refuses it afterwards if the room is
+    /// closed. Only the reply shows which room that is.
     pub async fn forward_event_request(&self, call: Call) -> Result<Response> {
         let id = call
             .uri()
@@ -132,13 +141,18 @@ impl Blocking {
             .map(query::segment)
             .unwrap_or_default();
         // From version 12 a create event names no room: the room is named after it.
-        let namesake = id.replacen('$', "!", 1);
+        let room_of_create_event = id.replacen('$', "!", 1);
         let reply = self.context.homeserver.exchange(call).await?;
         if reply.status().is_success() && !reply.body().is_empty() {
             let pdus = reply.json()?.get("pdus").into_iter().flat_map(Json::items);
             let rooms: Vec<_> = pdus
                 .filter_map(|pdu| {
-                    RoomId::parse(pdu.text("room_id").as_deref().unwrap_or(&namesake)).ok()
+                    RoomId::parse(
+                        pdu.text("room_id")
+                            .as_deref()
+                            .unwrap_or(&room_of_create_event),
+                    )
+                    .ok()
                 })
                 .collect();
             for room in rooms {

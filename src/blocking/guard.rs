@@ -10,7 +10,8 @@ use crate::{
     matrix::{Error, Result, is_manageable_room_id},
 };
 
-/// Synapse would store an invite to a room that its own admin API can neither block nor delete.
+/// Refuses an invite to a room that Synapse's admin API could neither block nor delete. Synapse
+/// itself would store it.
 pub async fn guard_invited_room_id(call: &mut Call) -> Result<()> {
     let body = call.body().await?;
     let body = Json::parse(&body).map_err(|_| Error::not_json())?;

@@ -38,6 +38,7 @@ fn event_lists(room: Json<'_>) -> impl Iterator<Item = Json<'_>> {
     })
 }
 
+/// Whether a room's entry in a sync tells the user that they have left it or been banned.
 fn shows_departure(room: &Room<Json>, user: &str) -> bool {
     let latest = |key| {
         room.json

@@ -33,11 +33,15 @@ fn describe(
 ) -> Value {
     let content = |kind| StateEvent::find(state, kind).map_or(&Value::Null, |event| &event.content);
     let text = |kind, key| content(kind)[key].as_str();
-    let count = |membership, local_only: bool| {
-        StateEvent::members(state, &[membership])
-            .filter(|member| !local_only || is_local(&member.state_key))
-            .count()
+    let members = |membership| {
+        let wanted = [membership];
+        let events = StateEvent::members(state, &wanted);
+        events
+            .map(|event| event.state_key.clone())
+            .collect::<Vec<_>>()
     };
+    let (joined, invited) = (members("join"), members("invite"));
+    let count_local = |users: &[String]| users.iter().filter(|user| is_local(user)).count();
     let canonical = text("m.room.canonical_alias", "alias");
     let published = content("m.room.canonical_alias")["alt_aliases"]
         .as_array()
@@ -57,10 +61,10 @@ fn describe(
         "avatar": text("m.room.avatar", "url"),
         "canonical_alias": canonical,
         "alt_aliases": aliases,
-        "joined_members": count("join", false),
-        "invited_members": count("invite", false),
-        "local_members": count("join", true),
-        "invited_local_members": count("invite", true),
+        "joined_members": joined.len(),
+        "invited_members": invited.len(),
+        "local_members": count_local(&joined),
+        "invited_local_members": count_local(&invited),
         "join_rules": content("m.room.join_rules"),
         "history_visibility": text("m.room.history_visibility", "history_visibility"),
         "power_levels": content(POWER_LEVELS),
@@ -82,6 +86,7 @@ fn count_joined_only(info: &mut Value, members: &[String], is_local: impl Fn(&st
 }
 
 impl Blocking {
+    /// Describes a room, and notes in the audit log that `actor` has asked.
     pub async fn info(&self, actor: &str, room: &RoomId) -> Result<Value> {
         self.context
             .store

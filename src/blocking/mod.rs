@@ -1,4 +1,11 @@
 //! Room blocking and deletion (MSC4390).
+//!
+//! A room is *closed* while it is blocked or being deleted. `feature` joins the parts to the pipeline:
+//!
+//! - `admin`, `info` and `synapse_admin` serve admins, with `blocks` and `delete` doing the work.
+//! - `compare` finds blocks that were made in Synapse directly.
+//! - `guard` and `federation` refuse requests about closed rooms, and `hide` takes them out of replies.
+//! - `missed` tells clients afterwards what was hidden from them, and which rooms were deleted.
 
 mod admin;
 mod blocks;
@@ -65,7 +72,9 @@ async fn optional<T>(patience: Duration, lookup: impl Future<Output = Result<T>>
 /// A block that Synapse has been seen to hold, or one that it cannot hold because of the room's ID.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Block {
+    /// The admin who made the block.
     pub by: String,
+    /// When the sidecar first saw it, in milliseconds since 1970.
     pub seen_at: i64,
     /// Kept for naming the room's events after it has been purged.
     room_version: Option<String>,
@@ -79,6 +88,7 @@ pub struct Block {
     pub reason: Option<Reason>,
 }
 
+/// The feature. It holds a copy of Synapse's blocks, the deletions, and what clients have missed.
 pub struct Blocking {
     context: Arc<Context>,
     blocks: Arc<Mirror<Block>>,

@@ -5,8 +5,11 @@ use crate::config::Section;
 /// The validated settings.
 #[derive(Debug)]
 pub struct Settings {
+    /// Whether refusals say that the room does not exist.
     pub answer_not_found: bool,
+    /// Whether local users give up their power levels before a deletion.
     pub drop_power_levels: bool,
+    /// Whether the proposal's stable names are advertised.
     pub stable_names: bool,
 }
 

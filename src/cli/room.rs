@@ -1,4 +1,4 @@
-//! `astrocyte room`
+//! `astrocyte room`: inspects, blocks and deletes rooms, with the same code as the admin endpoints.
 
 use std::{sync::Arc, time::Duration};
 
@@ -62,6 +62,7 @@ pub struct Room {
 }
 
 impl Room {
+    /// The room's ID. An alias is looked up in Synapse.
     pub async fn resolve(&self, app: &Pipeline) -> Result<OwnedRoomId> {
         let name = self.room.trim();
         let parsed = RoomOrAliasId::parse(name).ok().with_context(|| {

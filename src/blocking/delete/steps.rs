@@ -4,7 +4,10 @@ use std::{collections::BTreeSet, time::Duration};
 
 use ruma_common::RoomId;
 
-use super::{BLOCKED, Blocking, DEMOTED, Deletion, NOTED, PURGED, TOLD, USERS_REMOVED};
+use super::{
+    BLOCKED, Blocking, Deletion, LEAVES_RECORDED, LEVELS_DROPPED, PURGED, USERS_LISTED,
+    USERS_REMOVED,
+};
 use crate::{
     blocking::{missed, optional},
     homeserver::{Actor, Purge, patiently},
@@ -39,7 +42,7 @@ impl Blocking {
     /// Takes the next step, and records its error. An error that is returned makes the job pause.
     pub(super) async fn try_step(&self, room: &RoomId, deletion: &Deletion) -> Result<()> {
         // The purge can do without the steps before it.
-        let after_skipping = [BLOCKED, NOTED, DEMOTED]
+        let after_skipping = [BLOCKED, USERS_LISTED, LEVELS_DROPPED]
             .into_iter()
             .find(|next| deletion.progress < *next);
         let step = self.step(room, deletion);
@@ -64,13 +67,13 @@ impl Blocking {
                     summary(&error)
                 ));
             };
-            return self.amend(room, skip).await.map(drop);
+            return self.update_deletion(room, skip).await.map(drop);
         }
         let record = |deletion: &mut Deletion| {
             deletion.failures = deletion.failures.saturating_add(1);
             deletion.error = Some(summary(&error));
         };
-        self.amend(room, record).await?;
+        self.update_deletion(room, record).await?;
         Err(error)
     }
 
@@ -80,42 +83,30 @@ impl Blocking {
         match deletion.progress {
             ..BLOCKED => {
                 self.put_block(room, true).await?;
-                self.advance(room, BLOCKED).await
+                self.finish_step(room, BLOCKED).await
             }
-            BLOCKED..NOTED => {
-                let users = self.local_users(room).await?;
-                self.amend(room, |deletion| deletion.users.extend(users.clone()))
-                    .await?;
-                let former = optional(FORMER_USERS_PATIENCE, self.former_users(room))
-                    .await
-                    .unwrap_or_default();
-                self.amend(room, |deletion| {
-                    deletion.former_users.extend(former.clone())
-                })
-                .await?;
-                let aliases = homeserver.local_aliases(room).await?;
-                self.amend(room, |deletion| deletion.aliases.extend(aliases.clone()))
-                    .await?;
-                self.advance(room, NOTED).await
+            BLOCKED..USERS_LISTED => {
+                self.note_users_and_aliases(room).await?;
+                self.finish_step(room, USERS_LISTED).await
             }
-            NOTED..DEMOTED => {
+            USERS_LISTED..LEVELS_DROPPED => {
                 if self.settings().drop_power_levels {
                     self.drop_power_levels(room, &deletion.users).await?;
                 }
-                self.advance(room, DEMOTED).await
+                self.finish_step(room, LEVELS_DROPPED).await
             }
-            DEMOTED..PURGED => match &deletion.task {
+            LEVELS_DROPPED..PURGED => match &deletion.task {
                 Some(task) => self.follow_purge(room, task, deletion).await,
                 // A task whose ID was lost to a kill may have finished since.
-                None if !homeserver.knows_room(room).await? => self.advance(room, PURGED).await,
+                None if !homeserver.knows_room(room).await? => self.finish_step(room, PURGED).await,
                 None => {
                     let task = homeserver.start_purge(room, deletion.force).await?;
-                    self.amend(room, |deletion| deletion.task = Some(task.clone()))
+                    self.update_deletion(room, |deletion| deletion.task = Some(task.clone()))
                         .await
                         .map(drop)
                 }
             },
-            PURGED..TOLD => {
+            PURGED..LEAVES_RECORDED => {
                 let reason = self.reason(room.as_str());
                 for user in deletion.users.union(&deletion.former_users) {
                     // Whoever had left already was not removed for the reason.
@@ -123,9 +114,9 @@ impl Blocking {
                     self.missed.add_leave(user, room, reason).await?;
                 }
                 self.end_ranges().await;
-                self.advance(room, TOLD).await
+                self.finish_step(room, LEAVES_RECORDED).await
             }
-            TOLD.. => {
+            LEAVES_RECORDED.. => {
                 self.put_block(room, deletion.keep_block).await?;
                 self.set_reason(room, deletion.reason.as_ref()).await?;
                 // If an admin has changed their mind meanwhile, this step is taken again.
@@ -136,13 +127,32 @@ impl Blocking {
                         latest.finished_at = Some(now_ms());
                     }
                 };
-                self.amend(room, finish).await?;
+                self.update_deletion(room, finish).await?;
                 self.context.metrics.decision("blocking", "deleted");
                 // The room may be open again, which lets the gaps in it be delivered.
                 self.end_ranges().await;
                 Ok(())
             }
         }
+    }
+
+    /// Records what the purge will remove. Each part is stored at once, in case the next fails.
+    async fn note_users_and_aliases(&self, room: &RoomId) -> Result<()> {
+        let users = self.local_users(room).await?;
+        self.update_deletion(room, |deletion| deletion.users.extend(users.clone()))
+            .await?;
+
+        let former = optional(FORMER_USERS_PATIENCE, self.former_users(room)).await;
+        let former = former.unwrap_or_default();
+        self.update_deletion(room, |deletion| {
+            deletion.former_users.extend(former.clone())
+        })
+        .await?;
+
+        let aliases = self.context.homeserver.local_aliases(room).await?;
+        self.update_deletion(room, |deletion| deletion.aliases.extend(aliases.clone()))
+            .await?;
+        Ok(())
     }
 
     /// The local users who have left so lately that a client may still hold a token from before.
@@ -180,20 +190,21 @@ impl Blocking {
         Ok(())
     }
 
+    /// Looks once at Synapse's task, and records its progress, its end or its failure.
     async fn follow_purge(&self, room: &RoomId, task: &str, deletion: &Deletion) -> Result<()> {
         let homeserver = &self.context.homeserver;
         let status = homeserver.purge_status(task).await?;
         // Users who are only invited may show nowhere else.
         let users = || status.removed.iter().chain(&status.stuck).cloned();
-        self.amend(room, |deletion| deletion.users.extend(users()))
+        self.update_deletion(room, |deletion| deletion.users.extend(users()))
             .await?;
         match status.state {
             Purge::Running => {
                 let share = status.removed.len().min(deletion.users.len())
-                    * usize::from(USERS_REMOVED - DEMOTED)
+                    * usize::from(USERS_REMOVED - LEVELS_DROPPED)
                     / deletion.users.len().max(1);
-                let progress = DEMOTED + share as u8;
-                self.amend(room, |deletion| {
+                let progress = LEVELS_DROPPED + share as u8;
+                self.update_deletion(room, |deletion| {
                     deletion.progress = deletion.progress.max(progress)
                 })
                 .await?;
@@ -210,7 +221,7 @@ impl Blocking {
                     }
                     deletion.finish_step(PURGED);
                 };
-                self.amend(room, finish).await.map(drop)
+                self.update_deletion(room, finish).await.map(drop)
             }
             Purge::Complete | Purge::Failed => {
                 let reason = homeserver.purge_error(room, task).await;
@@ -225,7 +236,7 @@ impl Blocking {
                     deletion.task = None;
                     deletion.force = true;
                 };
-                self.amend(room, force_next).await?;
+                self.update_deletion(room, force_next).await?;
                 self.context.metrics.decision("blocking", "purge_failed");
                 Err(Error::Upstream(message))
             }

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::{
     Blocking,
-    reply::{Entry, find_room},
+    entry::{Entry, STATE_AFTER, find_room},
 };
 use crate::{
     homeserver::{Identity, Viewer},
@@ -14,14 +14,6 @@ use crate::{
     rewrite::Edits,
 };
 
-/// The parameter, and the key that it brings.
-pub const STATE_AFTER: [(&str, &str); 2] = [
-    ("use_state_after", "state_after"),
-    (
-        "org.matrix.msc4222.use_state_after",
-        "org.matrix.msc4222.state_after",
-    ),
-];
 /// Synapse takes an invite to a room with a longer ID, but no other event.
 const MAX_ID_CHARACTERS: usize = 255;
 
@@ -48,7 +40,11 @@ impl Blocking {
         };
         let mut parameters = vec![("filter", in_ascii(&narrow(filter, room)))];
         parameters.extend(since.map(|since| ("since", since.to_owned())));
-        for name in ["full_state", STATE_AFTER[0].0, STATE_AFTER[1].0] {
+        for name in [
+            "full_state",
+            STATE_AFTER[0].parameter,
+            STATE_AFTER[1].parameter,
+        ] {
             parameters.extend(
                 viewer
                     .parameter(name)
@@ -65,7 +61,7 @@ impl Blocking {
         };
         let (entry, mut edits) = (reply.slice(entry.span()), Edits::default());
         // From version 12 a create event names no room, so Synapse's filter by room drops it.
-        let lists = Json::parse(&entry)?.pick(["state", STATE_AFTER[0].1, STATE_AFTER[1].1]);
+        let lists = Json::parse(&entry)?.pick(["state", STATE_AFTER[0].key, STATE_AFTER[1].key]);
         if let Some(state) = lists
             .into_iter()
             .flatten()

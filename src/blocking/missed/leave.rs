@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde_json::{Value, json};
 
-use super::{catch_up::STATE_AFTER, list::Missed};
+use super::{entry::STATE_AFTER, list::Missed};
 use crate::{
     homeserver::Viewer,
     matrix::{digest, names::MEMBER},
@@ -30,11 +30,9 @@ pub fn sync_entry(deletion: &Missed, user: &str, viewer: &Viewer) -> Bytes {
     let event = event(deletion, user);
     let mut entry = json!({ "timeline": { "events": [event], "limited": false }, "account_data": { "events": [] } });
     // A client that asks for `state_after` takes no state from the timeline.
-    match STATE_AFTER
-        .iter()
-        .find(|(name, _)| viewer.parameter(name).is_some_and(|value| value == "true"))
-    {
-        Some((_, key)) => entry[key] = json!({ "events": [event] }),
+    let is_asked_for = |name| viewer.parameter(name).is_some_and(|value| value == "true");
+    match STATE_AFTER.iter().find(|name| is_asked_for(name.parameter)) {
+        Some(name) => entry[name.key] = json!({ "events": [event] }),
         None => entry["state"] = json!({ "events": [] }),
     }
     entry.to_string().into()

@@ -28,6 +28,7 @@ pub struct Missed {
     pub reason: Option<String>,
 }
 
+/// What it is that the client lacks.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
@@ -69,6 +70,7 @@ impl Missed {
         self.first <= position && self.until.is_none_or(|until| position < until)
     }
 
+    /// Whether this is a gap in the syncs of that device.
     pub fn is_gap_of(&self, wanted: &str) -> bool {
         matches!(&self.kind, Kind::Gap { device, .. } if device == wanted)
     }
@@ -84,22 +86,24 @@ pub struct Gap {
 
 /// One `/sync` of a device, from the token that it sent to the one that it gets.
 #[derive(Clone, Copy)]
-pub struct Step<'a> {
+pub struct SyncStep<'a> {
     pub device: &'a str,
     pub since: Option<&'a str>,
     pub next: SyncPosition,
 }
 
-/// An initial sync starts before any token.
+/// Whether `token` is before `other`. `None` stands for an initial sync, which is before any token.
 pub fn is_earlier(token: Option<&str>, other: Option<&str>) -> bool {
     token.map(SyncPosition::of) < other.map(SyncPosition::of)
 }
 
+/// All that one user's devices have missed, oldest first.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct MissedList(Vec<Missed>);
 
 impl MissedList {
+    /// The entries, oldest first.
     pub fn entries(&self) -> &[Missed] {
         &self.0
     }
@@ -159,17 +163,17 @@ impl MissedList {
     }
 
     /// Notes that a sync went without a room. Its new token lacks that, and all that its old one did.
-    pub fn add_gap(&mut self, room: &RoomId, step: Step) {
+    pub fn add_gap(&mut self, room: &RoomId, step: SyncStep) {
         let mut needed = step.since.map(str::to_owned);
         if let Some(gap) = self.gaps_at(step.device, step.since).remove(room)
             && is_earlier(gap.since.as_deref(), step.since)
         {
             needed = gap.since;
         }
-        let is_endless = |missed: &&mut Missed| {
+        let is_open_gap = |missed: &&mut Missed| {
             missed.room == room && missed.is_gap_of(step.device) && !missed.has_end()
         };
-        let Some(missed) = self.0.iter_mut().find(is_endless) else {
+        let Some(missed) = self.0.iter_mut().find(is_open_gap) else {
             let kind = Kind::Gap {
                 device: step.device.to_owned(),
                 since: needed,
@@ -186,7 +190,7 @@ impl MissedList {
 
     /// As `add_gap`, for a room that is open. A parallel sync may be about to end the range, and
     /// must not end it before this sync's token.
-    pub fn extend_gap(&mut self, room: &RoomId, step: Step) {
+    pub fn extend_gap(&mut self, room: &RoomId, step: SyncStep) {
         self.add_gap(room, step);
         for missed in &mut self.0 {
             if missed.room == room && missed.is_gap_of(step.device) && !missed.has_end() {
@@ -274,7 +278,7 @@ mod tests {
                             prop_assert_eq!(client.messages.len() as u64, events);
                             prop_assert!(list.gaps_at("D", Some(&next)).is_empty());
                         } else if gap.is_some() || from < events {
-                            list.add_gap(room, Step { device: "D", since, next: SyncPosition::of(&next) });
+                            list.add_gap(room, SyncStep { device: "D", since, next: SyncPosition::of(&next) });
                         }
                         prop_assert!(list.gaps_at("other", Some(&next)).is_empty());
                         clients.push(Client { token: Some(next), ..client });
@@ -289,7 +293,7 @@ mod tests {
         let (room, mut list) = (<&RoomId>::try_from("!r:x").unwrap(), MissedList::default());
         list.add_gap(
             room,
-            Step {
+            SyncStep {
                 device: "D",
                 since: Some("s1"),
                 next: SyncPosition::of("s2"),
@@ -297,7 +301,7 @@ mod tests {
         );
         list.extend_gap(
             room,
-            Step {
+            SyncStep {
                 device: "D",
                 since: Some("s2"),
                 next: SyncPosition::of("s5"),

@@ -14,6 +14,7 @@
 mod caller;
 mod catch_up;
 mod ending;
+mod entry;
 mod index;
 mod leave;
 mod list;
@@ -34,7 +35,7 @@ use crate::{
     store::{Mirror, Store},
 };
 use index::RangeIndex;
-use list::{Kind, MissedList, Step};
+use list::{Kind, MissedList, SyncStep};
 
 /// Existing stores hold the records under this name.
 const RECORD_KIND: &str = "sync_debt";
@@ -209,7 +210,7 @@ impl Blocking {
             .await?;
         let (token, restart) = (token_of(viewer), restart_of(&caller, viewer));
         let next = next_position(Json::parse(reply)?);
-        let step = Step {
+        let step = SyncStep {
             device: &caller.device_id,
             since: token.as_deref(),
             next,

@@ -1,14 +1,12 @@
 //! Adds to a sync's reply what its token lacks.
 
-use std::collections::BTreeMap;
-
-use bytes::Bytes;
-use ruma_common::RoomId;
 use serde_json::{Value, json};
 
 use super::{
-    Blocking, Trouble, leave,
-    list::{Missed, MissedList, Step, is_earlier},
+    Blocking, Trouble,
+    entry::{self, Changes, Entry, JOINED, LEFT, SLIDING, find_room},
+    leave,
+    list::{Missed, MissedList, SyncStep, is_earlier},
     next_position, restart_of, token_of, unknown_position,
 };
 use crate::{
@@ -19,35 +17,10 @@ use crate::{
     wire::{self, Response},
 };
 
-/// For each sync. The other rooms follow in the next.
+/// How many rooms one sync catches up on. The others follow in the next.
 const MAX_CATCH_UPS: usize = 10;
 /// No connection of sliding sync reaches this number.
 const UNKNOWN_POS: &str = "9223372036854775807/s0";
-
-/// The keys that lead to an object of rooms.
-type Section = &'static [&'static str];
-
-const JOINED: Section = &["rooms", "join"];
-const LEFT: Section = &["rooms", "leave"];
-const SECTIONS: [Section; 4] = [JOINED, &["rooms", "invite"], &["rooms", "knock"], LEFT];
-const SLIDING: Section = &["rooms"];
-
-/// A room's entry in a reply.
-pub(super) struct Entry {
-    pub section: Section,
-    pub json: Bytes,
-}
-
-/// Finds a room in a reply to `/sync`.
-pub(super) fn find_room<'a>(reply: Json<'a>, room: &RoomId) -> Option<(Section, Json<'a>)> {
-    let rooms = reply.get("rooms")?;
-    SECTIONS
-        .into_iter()
-        .find_map(|section| Some((section, rooms.path(&[section[1], room.as_str()])?)))
-}
-
-/// The entries that take the place of Synapse's. A room with none is left out.
-type Changes<'a> = BTreeMap<&'a RoomId, Option<Entry>>;
 
 impl Blocking {
     /// Synapse answers 404 to a sliding sync from before a purge that removed its user, every time.
@@ -119,7 +92,7 @@ impl Blocking {
             .await;
 
         let (root, mut changes) = (reply.json()?, Changes::new());
-        let step = Step {
+        let step = SyncStep {
             device: &caller.device_id,
             since: Some(token),
             next: next_position(root),
@@ -139,7 +112,7 @@ impl Blocking {
         {
             self.missed.set_trouble(&caller, Trouble::TokensStandStill);
         }
-        self.apply(changes, reply)
+        entry::apply(changes, reply, &homeserver.replies)
     }
 
     /// A sliding sync that starts afresh lacks nothing of the open rooms. If its ranges have no end
@@ -182,15 +155,18 @@ impl Blocking {
         reply.apply(edits, &self.context.homeserver.replies)
     }
 
+    /// Fetches what the token lacks of open rooms, and notes the rest as lacking from the new token too.
     async fn fill_gaps<'a>(
         &self,
         caller: &Identity,
         viewer: &Viewer,
         list: &'a MissedList,
-        step: Step<'_>,
+        step: SyncStep<'_>,
         changes: &mut Changes<'a>,
     ) {
-        let (mut closed, mut postponed, mut catch_ups) = (Vec::new(), Vec::new(), 0);
+        let mut closed = Vec::new();
+        let mut postponed = Vec::new();
+        let mut catch_ups = 0;
         for (room, gap) in list.gaps_at(step.device, step.since) {
             let trouble = self.missed.trouble(caller);
             if self.is_closed(room.as_str()) {
@@ -220,16 +196,19 @@ impl Blocking {
             }
         }
         let carry_over = |list: &mut MissedList| {
-            closed.iter().for_each(|room| list.add_gap(room, step));
-            postponed
-                .iter()
-                .for_each(|room| list.extend_gap(room, step));
+            for room in &closed {
+                list.add_gap(room, step);
+            }
+            for room in &postponed {
+                list.extend_gap(room, step);
+            }
         };
         self.missed
             .change_or_remember(caller.user(), carry_over)
             .await;
     }
 
+    /// Adds the user's leave from each deleted room that they have not come back to.
     async fn add_leaves<'a>(
         &self,
         caller: &Identity,
@@ -242,9 +221,11 @@ impl Blocking {
             return;
         }
         let Some(joined) = self.joined_rooms(caller, viewer).await else {
-            let ended = || leaves.iter().filter(|missed| missed.has_end());
+            // The reply's token will be past the ranges that have ended, so they are opened again.
             let reopen = |list: &mut MissedList| {
-                ended().for_each(|missed| list.add_leave(&missed.room, missed.reason.as_deref()))
+                for missed in leaves.iter().filter(|missed| missed.has_end()) {
+                    list.add_leave(&missed.room, missed.reason.as_deref());
+                }
             };
             return self.missed.change_or_remember(caller.user(), reopen).await;
         };
@@ -339,30 +320,5 @@ impl Blocking {
     fn note_failure(&self, caller: &Identity, error: &Error) {
         tracing::warn!(%error, "a device is told later what it missed");
         self.missed.set_trouble(caller, Trouble::LookupFailed);
-    }
-
-    fn apply(&self, changes: Changes, reply: &mut Reply) -> Result<()> {
-        let (root, mut removals) = (reply.json()?, Edits::default());
-        let mut by_section: BTreeMap<Section, Vec<(&str, Bytes)>> = BTreeMap::new();
-        for (room, entry) in changes {
-            if let Some((_, old)) = find_room(root, room) {
-                removals.remove(old);
-            }
-            if let Some(Entry { section, json }) = entry {
-                by_section
-                    .entry(section)
-                    .or_default()
-                    .push((room.as_str(), json));
-            }
-        }
-        let budget = &self.context.homeserver.replies;
-        reply.apply(removals, budget)?;
-        // One section at a time, because each may have to make `rooms` first.
-        for (section, members) in by_section {
-            let mut edits = Edits::default();
-            edits.merge(reply.json()?, section, &members);
-            reply.apply(edits, budget)?;
-        }
-        Ok(())
     }
 }

@@ -109,7 +109,7 @@ fn a_poll_that_waits_through_the_unblock_gets_the_messages_once_and_in_order() {
         tap.open();
         poll.join().unwrap()
     });
-    let next = long_poll(&user, &woken);
+    let next = user.sync_since(&woken);
     let events = [&woken, &next]
         .into_iter()
         .flat_map(|sync| timeline(sync, &room).list());

@@ -142,8 +142,8 @@ fn a_broken_reply_is_never_passed_on_as_a_whole_one() {
             "reset" => socket2::SockRef::from(wire.0.get_ref())
                 .set_linger(Some(std::time::Duration::ZERO))
                 .unwrap(),
-            "garbage" => drop(wire.write("not http\r\n\r\n")),
-            "short" => drop(wire.write("HTTP/1.1 200 OK\r\ncontent-length: 100\r\n\r\n{}")),
+            "garbage" => _ = wire.write("not http\r\n\r\n"),
+            "short" => _ = wire.write("HTTP/1.1 200 OK\r\ncontent-length: 100\r\n\r\n{}"),
             "chunks" => {
                 wire.write("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\n{}\r\n");
             }

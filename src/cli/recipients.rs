@@ -2,6 +2,7 @@
 //!
 //! A notice cannot be taken back, so a list that can be read in two ways is refused.
 
+mod choice;
 mod headings;
 mod rows;
 #[cfg(test)]
@@ -9,6 +10,7 @@ mod tests;
 
 use std::{collections::BTreeSet, str::FromStr};
 
+use choice::choose_column;
 use headings::Heading;
 use rows::{Row, tidy};
 
@@ -204,7 +206,7 @@ fn is_header(row: &Row, column: Option<&Column>) -> bool {
             !row.has_id()
                 && row
                     .filled()
-                    .any(|(_, cell)| Heading::of(cell).is_some_and(|it| it != Heading::Other))
+                    .any(|(_, cell)| Heading::of(cell).is_some_and(Heading::may_be_recipients))
         }
     }
 }
@@ -220,70 +222,6 @@ fn named_column(header: &Row, name: &str) -> Result<usize, Problem> {
             header.line,
             format!("several columns have the heading {name:?}; pass --column NUMBER"),
         )),
-    }
-}
-
-/// The one column that a header row gives to the recipients.
-fn choose_column(header: &Row, rows: &[Row], directory: &Directory) -> Result<usize, Problem> {
-    let refusal = |cause: String| (header.line, format!("{cause}; {NAME_THE_COLUMN}"));
-    let headed = |kinds: &[Heading]| -> Vec<usize> {
-        let columns = header
-            .filled()
-            .filter(|(_, cell)| Heading::of(cell).is_some_and(|kind| kinds.contains(&kind)));
-        columns.map(|(index, _)| index).collect()
-    };
-    let mut candidates = headed(&[Heading::UserId, Heading::User]);
-    if candidates.is_empty() {
-        // "Bob" under "name" need not be the account bob.
-        candidates = headed(&[Heading::Vague]);
-        let is_alone = header.filled().count() == 1;
-        candidates
-            .retain(|index| is_alone || rows.iter().all(|row| row.cell(*index).starts_with('@')));
-    }
-    // A column in which no user stands is the choice only if there is no other.
-    let has_users = |index: &usize| {
-        rows.iter()
-            .any(|row| row.cell(*index).starts_with('@') || directory.has(row.cell(*index)))
-    };
-    let Some(chosen) = candidates
-        .iter()
-        .copied()
-        .find(has_users)
-        .or(candidates.first().copied())
-    else {
-        return Err(refusal(format!(
-            "none of the headings {:?} is clearly that of the users",
-            header.cells
-        )));
-    };
-    // A row such as `gone,user` may be no header at all, and then any column could be the one meant.
-    let is_surely_header = header
-        .filled()
-        .take(2)
-        .all(|(_, cell)| Heading::of(cell).is_some())
-        || Heading::of(header.cell(chosen)) == Some(Heading::UserId);
-    if !is_surely_header {
-        if chosen > 0 && !rows.iter().all(|row| row.cell(chosen).starts_with('@')) {
-            return Err(refusal(format!(
-                "{:?} could be a heading or a value",
-                header.cell(chosen)
-            )));
-        }
-        candidates = header.filled().map(|(index, _)| index).collect();
-    }
-    let differs = |other: &usize| {
-        *other != chosen
-            && rows
-                .iter()
-                .any(|row| directory.is_someone_else(row.cell(chosen), row.cell(*other)))
-    };
-    match candidates.into_iter().find(differs) {
-        Some(other) => Err(refusal(format!(
-            "the columns {:?} and {:?} name different users",
-            header.cell(chosen),
-            header.cell(other)
-        ))),
-        None => Ok(chosen),
     }
 }
 
@@ -330,11 +268,8 @@ fn cell_without_header<'a>(
     };
     for (position, other) in filled {
         // A lower-case word before the ID may be a misspelt or deactivated account.
-        let is_word = other.starts_with(|it: char| it.is_ascii_lowercase())
-            && other
-                .chars()
-                .all(|it| it.is_ascii_lowercase() || it.is_ascii_digit() || "._=-/+".contains(it));
-        let is_unknown_localpart = position < index && is_word && !directory.has(other);
+        let is_unknown_localpart =
+            position < index && looks_like_localpart(other) && !directory.has(other);
         if position != index && (is_unknown_localpart || directory.is_someone_else(cell, other)) {
             return Err(several());
         }
@@ -353,4 +288,11 @@ fn could_be_a_row(remark: &Row, column: usize, directory: &Directory) -> bool {
     let reads_as_prose =
         remark.cell(0).starts_with("# ") && !cell.starts_with('@') && !directory.has(cell);
     column > 0 && !cell.is_empty() && !reads_as_prose
+}
+
+/// Whether a value is written as the name of an account is, whether or not that account exists.
+fn looks_like_localpart(cell: &str) -> bool {
+    let is_allowed =
+        |it: char| it.is_ascii_lowercase() || it.is_ascii_digit() || "._=-/+".contains(it);
+    cell.starts_with(|it: char| it.is_ascii_lowercase()) && cell.chars().all(is_allowed)
 }

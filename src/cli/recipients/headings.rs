@@ -9,7 +9,9 @@ pub enum Heading {
     User,
     /// Can stand over user IDs, but as well over display names or row numbers.
     Vague,
-    /// Stands over something else than the recipients.
+    /// Stands over users who are not the recipients, such as those who reported them.
+    OtherPerson,
+    /// Stands over something other than users.
     Other,
 }
 
@@ -23,10 +25,17 @@ impl Heading {
             "user" | "recipient" | "account" | "login" | "handle" => Self::User,
             "name" | "id" => Self::Vague,
             "#" | "displayname" | "fullname" | "firstname" | "lastname" | "email" | "role"
-            | "reason" | "note" | "comment" | "date" | "room" | "roomid" | "reportedby"
-            | "reporter" | "moderator" => Self::Other,
+            | "reason" | "note" | "comment" | "date" | "room" | "roomid" | "team" => Self::Other,
+            "reportedby" | "reporter" | "moderator" | "bannedby" | "invitedby" | "addedby" => {
+                Self::OtherPerson
+            }
             _ => return None,
         })
+    }
+
+    /// Whether the recipients can stand under this heading.
+    pub fn may_be_recipients(self) -> bool {
+        matches!(self, Self::UserId | Self::User | Self::Vague)
     }
 }
 
@@ -39,4 +48,11 @@ pub fn plain(cell: &str) -> String {
 /// Whether two spellings are the same heading.
 pub fn same(one: &str, other: &str) -> bool {
     plain(one) == plain(other)
+}
+
+/// Whether a heading for users is also used for their display names.
+pub fn may_be_over_display_names(cell: &str) -> bool {
+    let plain = plain(cell);
+    let singular = plain.strip_suffix('s').unwrap_or(&plain);
+    matches!(singular, "user" | "username" | "recipient" | "account")
 }

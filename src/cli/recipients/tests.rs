@@ -52,6 +52,8 @@ fn every_layout_gives_the_same_users() {
         "name,displayname\n@ann:x.org,Mod\n@bo:x.org,Admin\n",
         "room,user_id\n#general:x.org,@ann:x.org\n# by hand, on Monday\n\"#other\",bo\n",
         "#general:x.org,@ann:x.org\n#general:x.org,@bo:x.org\n",
+        "user_id,type\n@ann:x.org,admin\n@bo:x.org,mod\n",
+        "username,Matrix address\nann,@ann:x.org\nbo,@bo:x.org\n",
         "#,user\n1,ann\n2,bo\n",
         "Users to warn,\n\nuser_id,note\nann,5\" disk\n#mod,no\nuser_id,note\nbo\n",
     ] {
@@ -77,6 +79,25 @@ fn a_list_with_two_readings_is_refused_until_its_column_is_named() {
         ("user,target\nmod,ann\n", "target", "ann"),
         ("Wer\nann\n", "Wer", "ann"),
         ("account\nann\n", "account", "ann"),
+        (
+            "name,account\n@ann:x.org,admin\n@bo:x.org,admin\n",
+            "name",
+            "ann bo",
+        ),
+        ("id,username\n@bo2:x.org,Bo\n", "id", "bo2"),
+        ("id,username\nbo2,bo\n", "id", "bo2"),
+        (
+            "User name,Matrix address\nBo,@bo2:x.org\n",
+            "Matrix address",
+            "bo2",
+        ),
+        (
+            "User,Email,Matrix\nbo,b@y.org,@bo2:x.org\n",
+            "Matrix",
+            "bo2",
+        ),
+        ("User,Email,Kennung\nbo,b@y.org,bo2\n", "Kennung", "bo2"),
+        ("User,Email\nBo,b@y.org\n", "User", "bo"),
     ] {
         assert!(
             read(text, None).expect_err(text)[0].1.contains("--column"),
@@ -112,6 +133,12 @@ fn each_bad_line_is_named() {
         ("gone,user\nleft,admin\n", &[1]),
         ("gone,@mod:x.org\n", &[1]),
         ("ann,\n,mod\n", &[2]),
+        ("user_id,account\nnan,admin\n", &[1]),
+        ("user_id,account\n12,admin\n", &[1]),
+        ("Login,User Name\ngone,Bo\n", &[1]),
+        ("name,login\ngone,admin\n", &[1]),
+        ("username,Matrix\nbo,@gone:x.org\n", &[1]),
+        ("username,Link\nbo,https://matrix.to/#/@bo2:x.org\n", &[1]),
     ] {
         assert_eq!(bad_lines(text), lines, "{text:?}");
     }

@@ -9,7 +9,7 @@ use super::output::{self, Output};
 use crate::{
     config::{self, Config, StoreLocation},
     matrix::Error,
-    store::{self, Store},
+    store::{self, Store, TemporaryCopy},
 };
 
 #[derive(clap::Subcommand)]
@@ -106,7 +106,9 @@ async fn migrate(
     from: Option<PathBuf>,
     output: Output,
 ) -> Result<()> {
-    let source = from.map_or_else(|| config.store.clone(), StoreLocation::Sqlite);
+    let source = from
+        .clone()
+        .map_or_else(|| config.store.clone(), StoreLocation::Sqlite);
     let target = match to {
         Some(url) => {
             config::store(&url, Path::new("")).map_err(|problem| anyhow!("--to {problem}"))?
@@ -116,9 +118,22 @@ async fn migrate(
     if matches!(&source, StoreLocation::Sqlite(file) if !file.exists()) {
         bail!("there is no {source}; name the store that the server has been using");
     }
-    let old = Store::open_existing(&source)
-        .await
-        .with_context(|| format!("cannot open {source}"))?;
+    let cannot_open = || format!("cannot open {source}");
+    let temporary = match &from {
+        Some(file) => Some(
+            TemporaryCopy::of(file)
+                .await
+                .map_err(cause)
+                .with_context(cannot_open)?,
+        ),
+        None => None,
+    };
+    let old = match &temporary {
+        Some(temporary) => temporary.store.clone(),
+        None => Store::open_existing(&source)
+            .await
+            .with_context(cannot_open)?,
+    };
     let rows = copy(&old, &source, &target).await;
     old.close().await;
     let rows = rows?;

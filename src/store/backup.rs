@@ -9,9 +9,10 @@ use std::{
 use sqlx::{ConnectOptions, Connection, sqlite::SqliteLockingMode};
 
 use super::{
-    Store,
+    Store, connection,
+    damage::{self, Check},
     file::{self, LOG, LOG_INDEX, StoreFile, beside, cannot},
-    sqlite::{self, Check},
+    records::SERVICE_TOKEN_KINDS,
 };
 use crate::{
     config::StoreLocation,
@@ -30,7 +31,7 @@ impl Draft {
 
     /// Fails if the draft is damaged. `source` is the file that it was copied from.
     async fn check(&self, source: &Path) -> Result<()> {
-        match sqlite::find_damage(&self.0, Check::PagesAndIndexes).await? {
+        match damage::find(&self.0, Check::PagesAndIndexes).await? {
             Some(damage) => Err(Error::Store(format!(
                 "{} is damaged ({damage})",
                 source.display()
@@ -128,26 +129,87 @@ async fn replace(store: &Path, backup: &Path, actor: &str) -> Result<Option<Path
     Ok(existed.then_some(kept))
 }
 
-/// A checked copy of the backup beside the store, with the restore in its audit log.
-async fn prepare(store: &Path, backup: &Path, actor: &str) -> Result<Draft> {
-    let draft = Draft::beside(store)?;
+/// Copies a backup into `draft`, checks the copy and opens it. The backup itself is only read.
+async fn open_copy(backup: &Path, draft: &Draft) -> Result<Store> {
     copy(backup, &draft.0)?;
     // A copy of a store that was not stopped cleanly is whole only together with its log.
-    if file::has_content(&beside(backup, LOG)) {
-        copy(&beside(backup, LOG), &beside(&draft.0, LOG))?;
+    let resolved = fs::canonicalize(backup).map_err(cannot("read", backup))?;
+    for suffix in [LOG, file::LOCK] {
+        if file::has_content(&beside(&resolved, suffix)) {
+            copy(&beside(&resolved, suffix), &beside(&draft.0, suffix))?;
+        }
     }
     // Taking the lock sets that log aside if it cannot be the file's own.
     drop(StoreFile::take_alone(&draft.0)?);
     draft.check(backup).await?;
-    let Some(copied) = Store::connect_if_any(&StoreLocation::Sqlite(draft.0.clone())).await? else {
-        return Err(Error::Store(format!(
-            "{} holds no Astrocyte store",
-            backup.display()
-        )));
-    };
-    let recorded = copied
-        .audit(actor, "store.restore", &backup.display().to_string())
-        .await;
+    let copied = Store::connect_if_any(&StoreLocation::Sqlite(draft.0.clone())).await?;
+    copied.ok_or_else(|| Error::Store(format!("{} holds no Astrocyte store", backup.display())))
+}
+
+/// A copy of a backup in today's format. Its file is removed when this is dropped.
+pub struct TemporaryCopy {
+    pub store: Store,
+    _draft: Draft,
+}
+
+impl TemporaryCopy {
+    /// Opens a copy of `backup`, which stays as it is, so that an earlier release can still use it.
+    pub async fn of(backup: &Path) -> Result<Self> {
+        // Backups are often kept in a folder that takes no files.
+        let draft = Draft::beside(backup)
+            .or_else(|_| Draft::beside(&std::env::temp_dir().join("astrocyte.db")))?;
+        let store = open_copy(backup, &draft).await?.migrated().await?;
+        Ok(Self {
+            store,
+            _draft: draft,
+        })
+    }
+}
+
+/// Copies what the store knows of the service account's token into the one that will replace it.
+/// That is Synapse's present state, which a restore does not take back, and a standby token cannot
+/// be made again once the configured token has expired.
+async fn carry_over_tokens(store: &Path, replacement: &Store) -> Result<()> {
+    if file::is_missing_or_empty(store) {
+        return Ok(());
+    }
+    for kind in SERVICE_TOKEN_KINDS {
+        let records = match read_records(store, kind).await {
+            Ok(records) => records,
+            Err(error) => {
+                tracing::warn!(%error, "cannot read a standby token from the old store; run `astrocyte doctor` afterwards");
+                return Ok(());
+            }
+        };
+        for (key, text) in records {
+            if let Ok(value) = serde_json::from_str::<serde_json::Value>(&text) {
+                replacement.records(kind).put(&key, &value).await?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The keys and values of one kind, from a file whose lock this process holds alone.
+async fn read_records(store: &Path, kind: &str) -> sqlx::Result<Vec<(String, String)>> {
+    let mut connection = connection::options(store).connect().await?;
+    let query = sqlx::query_as("SELECT key, value FROM records WHERE kind = $1").bind(kind);
+    let records = query.fetch_all(&mut connection).await;
+    connection.close().await?;
+    records
+}
+
+/// A checked copy of the backup beside the store, with the restore in its audit log.
+async fn prepare(store: &Path, backup: &Path, actor: &str) -> Result<Draft> {
+    let draft = Draft::beside(store)?;
+    let copied = open_copy(backup, &draft).await?;
+    let recorded = async {
+        carry_over_tokens(store, &copied).await?;
+        copied
+            .audit(actor, "store.restore", &backup.display().to_string())
+            .await
+    }
+    .await;
     copied.close().await;
     recorded?;
     if file::has_content(&beside(&draft.0, LOG)) {
@@ -170,7 +232,7 @@ fn copy(source: &Path, target: &Path) -> Result<()> {
 /// Asks SQLite, for programs that know nothing of the lock file: its shell, or an earlier release.
 async fn is_open_elsewhere(store: &Path) -> bool {
     let attempt = async {
-        let mut connection = sqlite::options(store)
+        let mut connection = connection::options(store)
             .locking_mode(SqliteLockingMode::Exclusive)
             .connect()
             .await?;
@@ -181,5 +243,7 @@ async fn is_open_elsewhere(store: &Path) -> bool {
         locked
     };
     // A store that is missing or damaged fails too, and is what a restore is for.
-    attempt.await.is_err_and(|error| sqlite::is_busy(&error))
+    attempt
+        .await
+        .is_err_and(|error| connection::is_busy(&error))
 }

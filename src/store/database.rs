@@ -1,9 +1,6 @@
 //! The two databases behind one small interface. Every statement is written once, for both.
 
-use std::{
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-    time::Duration,
-};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use sqlx::{
     AssertSqlSafe, ConnectOptions, FromRow, PgPool,
@@ -11,10 +8,12 @@ use sqlx::{
     sqlite::SqliteRow,
 };
 
-use super::{health::Health, sqlite::Sqlite};
+use super::{
+    connection::{TIMEOUT, in_time},
+    health::Health,
+    sqlite::Sqlite,
+};
 use crate::matrix::{Error, Result};
-
-const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub enum Pool {
     Sqlite(Sqlite),
@@ -127,7 +126,11 @@ impl Database {
         matches!(self.pool, Pool::Postgres(_))
     }
 
+    /// Fails while PostgreSQL is known to be away, and once a SQLite file is known to be damaged.
     pub fn check_reachable(&self) -> Result<()> {
+        if let Pool::Sqlite(sqlite) = &self.pool {
+            sqlite.require_undamaged()?;
+        }
         if self.away.load(Relaxed) {
             return Err(Error::Store("the connection to PostgreSQL is lost".into()));
         }
@@ -187,10 +190,4 @@ impl Database {
         });
         Ok(changed)
     }
-}
-
-pub async fn in_time<T>(query: impl Future<Output = sqlx::Result<T>>) -> Result<T> {
-    Ok(tokio::time::timeout(TIMEOUT, query)
-        .await
-        .map_err(|_| Error::Store("it did not answer in time".into()))??)
 }

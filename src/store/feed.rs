@@ -12,7 +12,8 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{
     Store,
     bus::CHANNEL,
-    database::{Argument::Number, Pool, in_time},
+    connection::in_time,
+    database::{Argument::Number, Pool},
     replicas::{Moment, REPLICA, Standing},
 };
 use crate::matrix::{Error, Result};

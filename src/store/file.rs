@@ -46,11 +46,16 @@ pub fn has_content(path: &Path) -> bool {
     fs::metadata(path).is_ok_and(|file| file.len() > 0)
 }
 
+/// Whether there is a file that SQLite would take for a new database. It does so for one byte too.
+pub fn is_empty(path: &Path) -> bool {
+    fs::metadata(path).is_ok_and(|file| file.is_file() && file.len() <= 1)
+}
+
 /// Whether there is surely no database. A folder that this user may not read can hold one.
 pub fn is_missing_or_empty(path: &Path) -> bool {
     fs::metadata(path).map_or_else(
         |error| error.kind() == io::ErrorKind::NotFound,
-        |file| file.len() == 0,
+        |_| is_empty(path),
     )
 }
 

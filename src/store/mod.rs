@@ -3,6 +3,8 @@
 mod audit;
 mod backup;
 mod bus;
+mod connection;
+mod damage;
 mod database;
 mod feed;
 mod file;
@@ -18,11 +20,11 @@ mod tests;
 
 use std::sync::Arc;
 
-pub use backup::{back_up, restore};
+pub use backup::{TemporaryCopy, back_up, restore};
 pub use bus::Subscriber;
 pub use jobs::Job;
 pub use mirror::Mirror;
-pub use records::Records;
+pub use records::{Records, STANDBY_TOKEN, TOKEN_STATUS};
 
 use crate::{
     config::StoreLocation,

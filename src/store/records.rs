@@ -13,6 +13,13 @@ use super::{
 };
 use crate::matrix::{Error, Result};
 
+/// The kind of record that holds the service account's standby token.
+pub const STANDBY_TOKEN: &str = "standby_token";
+/// The kind of record that says whether a configured token can expire, or has expired.
+pub const TOKEN_STATUS: &str = "token_status";
+/// The kinds that outlast a restore, and that do not make a store count as used.
+pub(super) const SERVICE_TOKEN_KINDS: [&str; 2] = [STANDBY_TOKEN, TOKEN_STATUS];
+
 const PAGE: i64 = 5000;
 /// How often an update starts again because another writer came first.
 const MAX_CONFLICTS: usize = 50;

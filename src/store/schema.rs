@@ -1,8 +1,11 @@
 //! The store's format, and the copying of one store into another.
 
-use super::database::{
-    Argument::{Number, Text},
-    Database, Statement,
+use super::{
+    database::{
+        Argument::{Number, Text},
+        Database, Statement,
+    },
+    records::SERVICE_TOKEN_KINDS,
 };
 use crate::matrix::{Error, Result};
 
@@ -72,8 +75,9 @@ pub async fn migrate(database: &Database) -> Result<()> {
 }
 
 pub async fn copy(source: &Database, target: &Database) -> Result<usize> {
-    let used = "SELECT kind FROM records WHERE kind <> 'probe' UNION ALL SELECT id FROM jobs UNION ALL SELECT id FROM audit LIMIT 1";
-    if !target.fetch::<(String,)>(used, &[]).await?.is_empty() {
+    let used = "SELECT kind FROM records WHERE kind NOT IN ('probe', $1, $2) UNION ALL SELECT id FROM jobs UNION ALL SELECT id FROM audit LIMIT 1";
+    let found: Vec<(String,)> = target.fetch(used, &SERVICE_TOKEN_KINDS.map(Text)).await?;
+    if !found.is_empty() {
         return Err(Error::invalid(
             "The target store is already in use. Name an empty database.",
         ));
@@ -93,7 +97,7 @@ pub async fn copy(source: &Database, target: &Database) -> Result<usize> {
     let mut statements: Vec<Statement> = Vec::new();
     for (kind, key, value, at) in &records {
         statements.push((
-            "INSERT INTO records VALUES ($1, $2, $3, $4)",
+            "INSERT INTO records VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING",
             vec![Text(kind), Text(key), Text(value), Number(*at)],
         ));
     }

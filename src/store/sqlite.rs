@@ -1,19 +1,19 @@
-//! What only SQLite needs: checking the file, folding the write-ahead log into it, and closing it.
+//! What only SQLite needs: opening the file, folding the write-ahead log into it, and closing it.
 
-use std::{path::Path, time::Duration};
+use std::path::Path;
 
 use sqlx::{
-    AssertSqlSafe, ConnectOptions, Connection, SqliteConnection, SqlitePool,
-    sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions},
+    AssertSqlSafe, Connection, SqliteConnection, SqlitePool,
+    sqlite::{SqliteJournalMode, SqlitePoolOptions},
 };
 
 use super::{
-    database::in_time,
+    connection::{BUSY_TIMEOUT, in_time, options},
+    damage::{self, BackgroundCheck},
     file::{self, StoreFile, Versions},
 };
 use crate::matrix::{Error, Result, now_ms};
 
-const BUSY_TIMEOUT: Duration = Duration::from_millis(2500);
 /// The start of 2025. Seconds since then fit the header's 32 bits until 2093.
 const EPOCH_SECONDS: i64 = 1_735_689_600;
 
@@ -21,109 +21,64 @@ const EPOCH_SECONDS: i64 = 1_735_689_600;
 pub struct Sqlite {
     pub pool: SqlitePool,
     file: StoreFile,
-}
-
-/// How much of a file is checked.
-#[derive(Clone, Copy)]
-pub enum Check {
-    /// That every page is well formed and used once.
-    Pages,
-    /// Also that the indexes agree with their tables, which takes several times as long.
-    PagesAndIndexes,
-}
-
-/// The options for a connection to a file that exists.
-pub fn options(path: &Path) -> SqliteConnectOptions {
-    SqliteConnectOptions::new()
-        .filename(path)
-        .busy_timeout(BUSY_TIMEOUT)
-        .disable_statement_logging()
-}
-
-/// Whether the error means that another process is using the file.
-pub fn is_busy(error: &sqlx::Error) -> bool {
-    primary_code(error) == Some(5)
-}
-
-fn is_damage(error: &sqlx::Error) -> bool {
-    // SQLITE_CORRUPT and SQLITE_NOTADB.
-    matches!(primary_code(error), Some(11 | 26))
-}
-
-fn primary_code(error: &sqlx::Error) -> Option<u32> {
-    let extended: u32 = error.as_database_error()?.code()?.parse().ok()?;
-    Some(extended & 0xff)
-}
-
-/// The first damage in a file, if it has any. The file is only read.
-pub async fn find_damage(path: &Path, check: Check) -> Result<Option<String>> {
-    let sql = match check {
-        Check::Pages => "PRAGMA quick_check(1)",
-        Check::PagesAndIndexes => "PRAGMA integrity_check(1)",
-    };
-    let finding = async {
-        let mut connection = options(path).read_only(true).connect().await?;
-        let finding = sqlx::query_scalar::<_, String>(sql)
-            .fetch_one(&mut connection)
-            .await;
-        connection.close().await?;
-        finding
-    };
-    match finding.await {
-        Ok(finding) if finding == "ok" => Ok(None),
-        Ok(finding) => Ok(Some(finding.replace('\n', " "))),
-        Err(error) if is_damage(&error) => Ok(Some(error.to_string())),
-        Err(error) => Err(error.into()),
-    }
+    /// Present if the file was too large to check before it was opened.
+    check: Option<BackgroundCheck>,
 }
 
 impl Sqlite {
-    /// Opens a file after checking it, or makes a new one.
+    /// Opens and checks a file, or makes a new one.
     pub async fn open_or_create(path: &Path) -> Result<Self> {
-        let file = StoreFile::share(path).await?;
-        if !file.path.exists() {
-            file::open_private(&file.path)?;
-        }
-        // A log is left only by a process that did not stop cleanly, or is still running.
-        let check = if file.has_log() {
-            Check::PagesAndIndexes
-        } else {
-            Check::Pages
-        };
-        if file::has_content(&file.path)
-            && let Some(damage) = find_damage(&file.path, check).await?
-        {
+        if file::is_empty(path) {
             return Err(Error::Store(format!(
-                "{} is damaged ({damage}); put a backup in its place with `astrocyte store restore FILE`",
+                "{} is empty; put a backup in its place with `astrocyte store restore FILE`, or remove it to start a new store",
                 path.display()
             )));
         }
-        Self::connect(file).await
+        let file = StoreFile::share(path).await?;
+        let is_new = !file.path.exists();
+        let prepared = if is_new {
+            file::open_private(&file.path).map(|_| None)
+        } else {
+            damage::check_at_start(&file).await
+        };
+        let check = prepared.inspect_err(|_| file.release())?;
+        let opened = Self::connect(file, check).await;
+        if opened.is_err() && is_new && file::is_empty(path) {
+            // It would stop the next start.
+            let _ = std::fs::remove_file(path);
+        }
+        opened
     }
 
     /// Opens a file that exists.
     pub async fn open(path: &Path) -> Result<Self> {
-        Self::connect(StoreFile::share(path).await?).await
+        Self::connect(StoreFile::share(path).await?, None).await
     }
 
-    async fn connect(file: StoreFile) -> Result<Self> {
+    async fn connect(file: StoreFile, check: Option<BackgroundCheck>) -> Result<Self> {
         // One connection, kept for good: writes queue here, and none needs a new descriptor.
         let pool = SqlitePoolOptions::new()
             .max_connections(1)
             .idle_timeout(None)
-            .max_lifetime(None);
+            .max_lifetime(None)
+            .test_before_acquire(false);
         let options = options(&file.path).journal_mode(SqliteJournalMode::Wal);
-        Ok(Self {
-            pool: pool
-                .test_before_acquire(false)
-                .connect_with(options)
-                .await?,
-            file,
-        })
+        let connected = pool.connect_with(options).await;
+        let pool = connected.inspect_err(|_| file.release())?;
+        Ok(Self { pool, file, check })
+    }
+
+    /// Fails once the check of a large file has found damage.
+    pub fn require_undamaged(&self) -> Result<()> {
+        match self.check.as_ref().and_then(BackgroundCheck::damage) {
+            Some(error) => Err(error.clone()),
+            None => Ok(()),
+        }
     }
 
     /// Folds the log into the file, unless another process is in the way. It waits for nobody.
     pub async fn checkpoint(&self) -> Result<()> {
+        self.require_undamaged()?;
         if !self.file.has_log() && self.file.noted_versions().is_some() {
             return Ok(());
         }
@@ -173,6 +128,9 @@ impl Sqlite {
 
     /// Leaves everything in the one file, even if another process still has it open.
     pub async fn close(&self) {
+        if let Some(check) = &self.check {
+            check.stop().await;
+        }
         let Ok(mut connection) = in_time(self.pool.acquire()).await else {
             return;
         };

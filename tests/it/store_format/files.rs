@@ -238,3 +238,60 @@ fn no_command_creates_a_store() {
     assert!(fail(&mut postgres.command(&["store", "backup", &backup])).contains("pg_dump"));
     assert!(fail(&mut postgres.command(&["store", "restore", &backup])).contains("pg_restore"));
 }
+
+#[test]
+fn an_empty_file_is_not_taken_for_a_new_store() {
+    let sidecar = unstarted("");
+    for bytes in ["", "\n"] {
+        fs::write(store_of(&sidecar), bytes).unwrap();
+        let refusal = fail(&mut sidecar.command(&[]));
+        assert!(refusal.contains("astrocyte.db is empty"), "{refusal}");
+        assert_eq!(fs::read_to_string(store_of(&sidecar)).unwrap(), bytes);
+        assert_eq!(files(&sidecar), ["astrocyte.db"]);
+    }
+    fs::remove_file(store_of(&sidecar)).unwrap();
+    sidecar.boot();
+}
+
+#[test]
+fn migrating_from_a_backup_leaves_the_backup_as_it_is() {
+    let (sidecar, place) = (unstarted(""), folder("backups"));
+    let backup = place.join("old.db");
+    let url = format!("sqlite://{}?mode=rwc", backup.display());
+    assert!(execute(&url, include_str!("../../fixtures/format-1.sql")));
+    let before = fs::read(&backup).unwrap();
+    sidecar.run(&["store", "migrate", "--from", backup.to_str().unwrap()]);
+    assert_eq!(blocks(&sidecar)[0], "!blocked:x");
+    assert!(fs::read(&backup).unwrap() == before);
+    assert_eq!(fs::read_dir(place).unwrap().count(), 1);
+}
+
+#[test]
+fn a_large_store_is_checked_while_it_serves() {
+    let sidecar = unstarted("").booted();
+    sidecar.stop();
+    let fill = "CREATE TABLE padding AS WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 5000) \
+        SELECT zeroblob(2000) FROM n";
+    while_open(&sidecar, fill, || ());
+    sidecar.boot();
+    until("the check", || sidecar.log().contains("found no damage"));
+    block(&sidecar);
+    sidecar.stop();
+    assert_eq!(files(&sidecar), ["astrocyte.db"]);
+
+    let mut bytes = fs::read(store_of(&sidecar)).unwrap();
+    let middle = bytes.len() / 2;
+    bytes[middle..middle + 3 * 4096].fill(0x55);
+    fs::write(store_of(&sidecar), bytes).unwrap();
+    // The server exits if the check ends before its start does, and otherwise stops using the store.
+    let log = sidecar.folder.join("damaged.log");
+    let mut process = Process::spawn(&mut sidecar.command(&[]), &log);
+    until("the damage to be found", || {
+        fs::read_to_string(&log).unwrap().contains("is damaged")
+    });
+    until("the store to be given up", || {
+        let readiness = http().get(format!("{}/readyz", sidecar.internal)).send();
+        readiness.is_ok_and(|reply| Answer::of(reply).json["store"] == false)
+            || process.status().is_some_and(|status| !status.success())
+    });
+}

@@ -1,7 +1,8 @@
 //! Calls in the name of a user whom Synapse keeps out: one who is locked, or whose account has expired.
 //!
 //! Synapse refuses every token of such a user, so the lockout is lifted for the length of the calls.
-//! That is stored first, so that a kill cannot leave it lifted.
+//! That is stored first, so that a kill cannot leave it lifted. The user's own tokens work
+//! meanwhile too, so the user is suspended for as long, which keeps them from sending.
 
 use std::time::Duration;
 
@@ -18,6 +19,9 @@ use crate::{
 /// How often a call is repeated while Synapse's workers have not heard of a lift.
 const ATTEMPTS: usize = 20;
 const PAUSE: Duration = Duration::from_millis(100);
+/// How long the suspension outlasts the lift. Synapse looks at a lockout when a request arrives,
+/// and at a suspension only when it makes the event.
+const SETTLING: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -45,6 +49,9 @@ impl Lockout {
 struct Lifted {
     lockouts: Vec<Lockout>,
     at: i64,
+    /// Whether the user was suspended only for the lift.
+    #[serde(default)]
+    suspended: bool,
 }
 
 fn lifted(store: &Store) -> Records<Lifted> {
@@ -62,6 +69,7 @@ impl Homeserver {
         let mut record = Lifted {
             lockouts: Vec::new(),
             at: now_ms(),
+            suspended: false,
         };
         let attempts = async {
             for _ in 1..ATTEMPTS {
@@ -73,13 +81,7 @@ impl Homeserver {
                     tokio::time::sleep(PAUSE).await;
                     continue;
                 }
-                record.lockouts.push(lockout);
-                record.at = now_ms();
-                lifted(store).put(user, &record).await?;
-                match lockout {
-                    Lockout::Locked => self.set_locked(Actor::Service, user, false).await?,
-                    Lockout::Expired => self.set_expiry(user, now_ms() + 5 * MINUTE_MS).await?,
-                }
+                self.lift_lockout(store, user, lockout, &mut record).await?;
             }
             call().await
         };
@@ -89,11 +91,53 @@ impl Homeserver {
                 .await
                 .map_err(|error| {
                     Error::Upstream(format!(
-                        "{user} can use their account until this is run again: {error}"
+                        "{user} may be unlocked or suspended until this is run again: {error}"
                     ))
                 })?;
         }
         outcome
+    }
+
+    /// Stores and audits a lift, suspends the user, and only then lifts.
+    async fn lift_lockout(
+        &self,
+        store: &Store,
+        user: &str,
+        lockout: Lockout,
+        record: &mut Lifted,
+    ) -> Result<()> {
+        if record.lockouts.is_empty() {
+            let account = self.account(Actor::Service, user).await?;
+            // What an earlier lift failed to put back must not be forgotten.
+            if let Some(earlier) = lifted(store).get(user).await? {
+                *record = earlier;
+            }
+            record.suspended |= account.is_some_and(|account| !account.suspended);
+        }
+        if !record.lockouts.contains(&lockout) {
+            record.lockouts.push(lockout);
+        }
+        record.at = now_ms();
+        lifted(store).put(user, record).await?;
+        if record.suspended {
+            self.audit(store, "account.suspend", user).await?;
+            self.set_suspended(Actor::Service, user, true).await?;
+        }
+        match lockout {
+            Lockout::Locked => {
+                self.audit(store, "account.unlock", user).await?;
+                self.set_locked(Actor::Service, user, false).await
+            }
+            Lockout::Expired => {
+                self.audit(store, "account.renew", user).await?;
+                self.set_expiry(user, now_ms() + 5 * MINUTE_MS).await
+            }
+        }
+    }
+
+    async fn audit(&self, store: &Store, action: &str, user: &str) -> Result<()> {
+        let service = self.service_account().await?;
+        store.audit(service.user(), action, user).await
     }
 
     /// Puts back the lockouts that a process lifted at least `min_age_ms` ago and did not restore.
@@ -108,12 +152,28 @@ impl Homeserver {
     }
 
     async fn restore_lockout(&self, store: &Store, user: &str, record: &Lifted) -> Result<()> {
+        let mut actions = Vec::new();
         for lockout in &record.lockouts {
             match lockout {
-                Lockout::Locked => self.set_locked(Actor::Service, user, true).await?,
-                // Synapse does not tell the earlier date. Any date in the past has its effect.
-                Lockout::Expired => self.set_expiry(user, record.at - 5 * MINUTE_MS).await?,
+                Lockout::Locked => {
+                    self.set_locked(Actor::Service, user, true).await?;
+                    actions.push("account.lock");
+                }
+                Lockout::Expired => {
+                    // Synapse does not tell the earlier date. Any date in the past has its effect.
+                    self.set_expiry(user, record.at - 5 * MINUTE_MS).await?;
+                    actions.push("account.expire");
+                }
             }
+        }
+        if record.suspended {
+            tokio::time::sleep(SETTLING).await;
+            self.set_suspended(Actor::Service, user, false).await?;
+            actions.push("account.unsuspend");
+        }
+        // Audited afterwards, so that a store which takes no writes cannot leave the user let in.
+        for action in actions {
+            self.audit(store, action, user).await?;
         }
         lifted(store).delete(user).await
     }

@@ -116,6 +116,40 @@ fn a_lock_comes_back_after_a_failure_an_interruption_or_a_kill() {
             });
         }
         assert!(synapse.account_is(&user, "locked"));
+        until("the suspension to end", || {
+            !synapse.account_is(&user, "suspended")
+        });
+    }
+}
+
+#[test]
+fn a_locked_user_cannot_send_while_their_pusher_moves_and_the_lift_is_audited() {
+    let (synapse, gateway) = (&home().synapse, Mock::answering(json!({})));
+    let tap = Tap::before(synapse);
+    let sidecar = tap.sidecar(synapse, RELAY);
+    let user = home().user().via(&sidecar);
+    let room = user.room_with(&[]);
+    set_pusher(&user, &gateway, "phone", None);
+    lock(&user);
+    tap.set(Trap::After, &["\"locked\":false"]);
+    let mut detach = sidecar.command(&["pushers", "detach", "--user", &user.id]);
+    let process = Process::spawn(&mut detach, &folder("log").join("log"));
+    tap.wait_until_caught(1);
+    let sent = user.at(&synapse.url).try_send(&room, text("Let me in"));
+    assert_eq!(sent.json["errcode"], "M_USER_SUSPENDED");
+    tap.open();
+    assert!(process.wait().success());
+
+    assert!(!synapse.timeline(&room).has("Let me in"));
+    assert!(synapse.account_is(&user, "locked") && !synapse.account_is(&user, "suspended"));
+    let audit = sidecar.run(&["audit", &user.id]);
+    for action in [
+        "account.suspend",
+        "account.unlock",
+        "account.lock",
+        "account.unsuspend",
+    ] {
+        assert_eq!(audit.find("action", action)["actor"], sidecar.service.id);
     }
 }
 

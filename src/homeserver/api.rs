@@ -6,12 +6,12 @@ use bytes::Bytes;
 use http::{Method, header};
 use serde_json::{Value, json};
 
-use super::{Credentials, Homeserver, standby};
+use super::{Credentials, Homeserver};
 use crate::{
     json::Json,
     matrix::{Error, Refusal, Result},
     rewrite::off_thread,
-    wire::Body,
+    wire::{Body, Origin},
 };
 
 pub(super) const CLIENT: &str = "/_matrix/client/v3";
@@ -78,10 +78,19 @@ impl Homeserver {
         match actor {
             Actor::Caller(credentials) => self.send(actor, credentials, method, path, body).await,
             Actor::Nobody => {
-                self.send(actor, &Credentials::default(), method, path, body)
+                self.send(actor, &self.anonymous_credentials(), method, path, body)
                     .await
             }
             Actor::Service => Box::pin(self.send_as_service(method, path, body)).await,
+        }
+    }
+
+    /// Synapse limits logins by the client's address. A Unix socket has none, and the login then
+    /// fails with a 500 unless the request names one.
+    fn anonymous_credentials(&self) -> Credentials {
+        match self.config.load().homeserver.url {
+            Origin::Unix(_) => Credentials::default().forwarded_for("127.0.0.1"),
+            Origin::Tcp { .. } => Credentials::default(),
         }
     }
 
@@ -102,7 +111,8 @@ impl Homeserver {
                 body,
             )
             .await;
-        if outcome.as_ref().is_err_and(standby::could_help) && self.switch_to_standby(&token).await
+        if let Err(error) = &outcome
+            && self.recover_from(error, &token).await
         {
             let standby = Credentials::bearer(&self.service_token());
             return self
@@ -185,7 +195,7 @@ impl Homeserver {
 }
 
 /// Whether a call failed because the homeserver does not have its route.
-pub(super) fn is_unknown_route(error: &Error) -> bool {
+pub fn is_unknown_route(error: &Error) -> bool {
     matches!(error, Error::Upstream(message) if message.contains(" M_UNRECOGNIZED:"))
 }
 

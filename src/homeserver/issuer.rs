@@ -7,7 +7,7 @@
 
 use http::{Method, StatusCode};
 use ruma_common::UserId;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{
     Account, Actor, Credentials, Homeserver,
@@ -26,6 +26,9 @@ const FAR_FUTURE_MS: i64 = 7_258_118_400_000;
 pub fn issuer_of(service: &UserId) -> String {
     format!("@{}-issuer:{}", service.localpart(), service.server_name())
 }
+
+/// An account's own rate limit as Synapse gave it, or that it has none.
+pub struct RateLimitOverride(Value);
 
 impl Account {
     /// Whether Astrocyte made this account under that display name. Only an admin can set an
@@ -81,6 +84,39 @@ impl Homeserver {
             .await
     }
 
+    /// Makes an existing account a person's again.
+    pub async fn clear_user_type(&self, admin: Actor<'_>, user: &str) -> Result<()> {
+        self.change_account(admin, user, &json!({ "user_type": null }))
+            .await
+    }
+
+    /// The account's own rate limit, for `restore_rate_limit`.
+    pub async fn rate_limit_override(
+        &self,
+        admin: Actor<'_>,
+        user: &str,
+    ) -> Result<RateLimitOverride> {
+        let path = format!("{}/override_ratelimit", admin_user(1, user));
+        self.get(admin, &path).await.map(RateLimitOverride)
+    }
+
+    /// Gives the account the rate limit that it had earlier.
+    pub async fn restore_rate_limit(
+        &self,
+        admin: Actor<'_>,
+        user: &str,
+        earlier: &RateLimitOverride,
+    ) -> Result<()> {
+        let path = format!("{}/override_ratelimit", admin_user(1, user));
+        let (method, body) = match earlier.0.get("messages_per_second") {
+            Some(_) => (Method::POST, Some(&earlier.0)),
+            None => (Method::DELETE, None),
+        };
+        self.request_bytes(admin, method, &path, body)
+            .await
+            .map(drop)
+    }
+
     /// Keeps `account_validity` from ending an account. Where that is off, nothing changes.
     pub async fn extend_validity(&self, admin: Actor<'_>, user: &str) -> Result<()> {
         let path = format!("{ADMIN}/v1/account_validity/validity");
@@ -94,12 +130,6 @@ impl Homeserver {
             Err(error) if is_unknown_route(&error) || error.has_status(&[400, 404]) => Ok(()),
             outcome => outcome.map(drop),
         }
-    }
-
-    /// Whether the service account has an issuer.
-    pub(super) async fn has_issuer(&self, admin: Actor<'_>, service: &UserId) -> Result<bool> {
-        let issuer = self.account(admin, &issuer_of(service)).await?;
-        Ok(issuer.is_some_and(|account| account.is_made_as(ISSUER_NAME)))
     }
 
     /// Makes the service account's issuer, or finds it. One that was deactivated has lost its

@@ -26,12 +26,12 @@ use std::{
 use arc_swap::{ArcSwap, ArcSwapOption};
 use tokio::sync::Notify;
 
-pub use api::{Actor, patiently};
+pub use api::{Actor, is_unknown_route, patiently};
 pub use cache::Cache;
 pub use call::Call;
 pub use credentials::Credentials;
 pub use identity::Identity;
-pub use issuer::{SERVICE_NAME, issuer_of};
+pub use issuer::{RateLimitOverride, SERVICE_NAME, issuer_of};
 pub use rooms::Purge;
 pub use service::Creation;
 pub use standing::Standing;
@@ -64,7 +64,7 @@ pub struct Homeserver {
     room_versions: Cache<String, Arc<str>>,
     /// Holds the standby token.
     store: OnceLock<Store>,
-    standby: ArcSwapOption<standby::InUse>,
+    standby: Arc<ArcSwapOption<standby::InUse>>,
     reconfigured: Notify,
 }
 
@@ -88,7 +88,7 @@ impl Homeserver {
             service: Cache::new("service_account", 1, day, &metrics),
             room_versions: Cache::new("room_versions", 100_000, day, &metrics),
             store: OnceLock::new(),
-            standby: ArcSwapOption::empty(),
+            standby: Arc::default(),
             reconfigured: Notify::new(),
             config: shared,
             metrics,
@@ -105,6 +105,7 @@ impl Homeserver {
     pub fn for_upkeep(&self) -> Self {
         Self {
             store: self.store.clone(),
+            standby: self.standby.clone(),
             ..Self::new(self.config.clone(), Arc::default())
         }
     }

@@ -1,8 +1,10 @@
-//! The token that takes over when the configured one has ended.
+//! The token that takes over when the configured one has expired.
 //!
 //! A token from a login can expire, and Synapse does not say when. The standby does not expire. It
 //! lives in the store, so that replicas and commands share it and no file has to be written. It is
 //! encrypted with the configured token, so that a copy of the store is no credential.
+//!
+//! A token that was logged out is not replaced, since somebody wanted it to stop working.
 
 use std::sync::Arc;
 
@@ -12,14 +14,45 @@ use aws_lc_rs::{
 };
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use ruma_common::UserId;
+use serde::{Deserialize, Serialize};
 
 use super::{Actor, Credentials, Homeserver, api::unless};
 use crate::{
     matrix::{Error, Result, digest},
-    store::{Records, Store},
+    store::{Records, STANDBY_TOKEN, Store, TOKEN_STATUS},
 };
 
-const KIND: &str = "standby_token";
+/// What the store knows of a configured token.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum TokenStatus {
+    /// `init` made it with no expiry, so it needs no standby.
+    Lasting,
+    /// Synapse has said that it has expired.
+    Expired,
+}
+
+/// The refusals of the configured token that need not apply to the standby.
+#[derive(Clone, Copy, PartialEq)]
+enum TokenRefusal {
+    Expired,
+    /// It was logged out, or its device was deleted.
+    Unknown,
+    /// The limit on monthly active users holds its account back.
+    OverUserLimit,
+}
+
+impl TokenRefusal {
+    fn of(error: &Error) -> Option<Self> {
+        let refusal = error.refusal()?;
+        match refusal.errcode() {
+            "M_UNKNOWN_TOKEN" if refusal.body["soft_logout"] == true => Some(Self::Expired),
+            "M_UNKNOWN_TOKEN" => Some(Self::Unknown),
+            "M_RESOURCE_LIMIT_EXCEEDED" => Some(Self::OverUserLimit),
+            _ => None,
+        }
+    }
+}
 
 /// A standby token that has taken over.
 pub(super) struct InUse {
@@ -29,7 +62,7 @@ pub(super) struct InUse {
 }
 
 fn record_key(configured: &str) -> String {
-    digest([KIND, configured])
+    digest([STANDBY_TOKEN, configured])
 }
 
 fn cipher(configured: &str) -> Option<LessSafeKey> {
@@ -60,15 +93,6 @@ fn decrypt(configured: &str, stored: &str) -> Option<String> {
     String::from_utf8(token.to_vec()).ok()
 }
 
-/// Whether a refusal is of a kind that the standby does not meet.
-pub(super) fn could_help(error: &Error) -> bool {
-    let errcode = error.refusal().map(|refusal| refusal.errcode());
-    matches!(
-        errcode,
-        Some("M_UNKNOWN_TOKEN" | "M_RESOURCE_LIMIT_EXCEEDED")
-    )
-}
-
 impl Homeserver {
     /// Names the store that holds the standby token. Without one, only the configured token is used.
     pub fn use_store(&self, store: &Store) {
@@ -76,7 +100,7 @@ impl Homeserver {
     }
 
     fn standby_records(&self) -> Option<Records<String>> {
-        self.store.get().map(|store| store.records(KIND))
+        self.store.get().map(|store| store.records(STANDBY_TOKEN))
     }
 
     fn configured_token(&self) -> String {
@@ -90,6 +114,77 @@ impl Homeserver {
             Some(standby) if standby.configured == configured => standby.token.clone(),
             _ => configured,
         }
+    }
+
+    /// What the store knows of the configured token.
+    pub(super) async fn token_status(&self) -> Result<Option<TokenStatus>> {
+        let Some(store) = self.store.get() else {
+            return Ok(None);
+        };
+        let key = record_key(&self.configured_token());
+        store.records(TOKEN_STATUS).get(&key).await
+    }
+
+    async fn set_token_status(&self, token: &str, status: TokenStatus) -> Result<()> {
+        let Some(store) = self.store.get() else {
+            return Ok(());
+        };
+        let records = store.records(TOKEN_STATUS);
+        records
+            .update(&record_key(token), |_| Some(status))
+            .await
+            .map(drop)
+    }
+
+    /// Stores that the configured token came from `issue_lasting_token`. Synapse cannot be asked that.
+    pub async fn note_token_is_lasting(&self) -> Result<()> {
+        self.set_token_status(&self.configured_token(), TokenStatus::Lasting)
+            .await
+    }
+
+    /// Whether the standby may stand in for `token`, which Synapse has refused.
+    async fn may_replace(&self, token: &str, refusal: TokenRefusal) -> Result<bool> {
+        match refusal {
+            TokenRefusal::OverUserLimit => Ok(true),
+            TokenRefusal::Expired => {
+                // If the store takes no writes just now, the next upkeep notes it.
+                let _ = self.set_token_status(token, TokenStatus::Expired).await;
+                Ok(true)
+            }
+            // Nobody uses an expired token's device, so `delete_stale_devices_after` deletes it in
+            // time. That cannot be told from a logout.
+            TokenRefusal::Unknown => Ok(self.token_status().await? == Some(TokenStatus::Expired)),
+        }
+    }
+
+    /// Takes a call's `error` into account, and returns whether there is now another token than
+    /// `refused` to try.
+    pub(super) async fn recover_from(&self, error: &Error, refused: &str) -> bool {
+        let Some(refusal) = TokenRefusal::of(error) else {
+            return false;
+        };
+        matches!(self.may_replace(refused, refusal).await, Ok(true))
+            && self.switch_to_standby(refused).await
+    }
+
+    /// While the standby is in use, asks whether Synapse has forgotten the configured token. If that
+    /// was logged out before it expired, this gives up the standby and fails.
+    pub(super) async fn is_configured_token_gone(&self) -> Result<bool> {
+        let configured = self.configured_token();
+        if self.service_token() == configured {
+            return Ok(false);
+        }
+        let Err(error) = self.authenticate(&Credentials::bearer(&configured)).await else {
+            return Ok(false);
+        };
+        let Some(refusal) = TokenRefusal::of(&error) else {
+            return Err(error);
+        };
+        if !self.may_replace(&configured, refusal).await? {
+            self.standby.store(None);
+            return Err(error);
+        }
+        Ok(refusal == TokenRefusal::Unknown)
     }
 
     /// Changes to the standby, and returns whether there is now another token than `refused` to try.
@@ -129,7 +224,7 @@ impl Homeserver {
     }
 
     /// Makes a standby and stores it. Of several processes that do so at once, the first counts.
-    pub(super) async fn make_standby(&self, service: &UserId) -> Result<()> {
+    pub async fn make_standby(&self, service: &UserId) -> Result<()> {
         let records = self
             .standby_records()
             .ok_or_else(|| Error::Store("it is not open".into()))?;

@@ -2,7 +2,7 @@
 
 use ruma_common::OwnedUserId;
 
-use super::{Account, Actor, Homeserver};
+use super::{Account, Actor, Homeserver, standby::TokenStatus};
 use crate::matrix::{Error, Result};
 
 /// What Synapse says of a service account whose token it accepts as an admin's.
@@ -11,6 +11,8 @@ pub struct Standing {
     account: Account,
     /// Whether its token, or a standby for it, is known not to expire.
     pub has_lasting_token: bool,
+    /// Whether the configured token expired and was then deleted, so that only the standby works.
+    pub is_token_gone: bool,
 }
 
 impl Standing {
@@ -37,9 +39,10 @@ impl Standing {
         self.account.is_automated
     }
 
-    /// Whether one of Synapse's settings could stop the account with no warning.
+    /// Whether one of Synapse's settings could stop the account with no warning, or the operator
+    /// may have meant to stop it.
     pub fn may_lapse(&self) -> bool {
-        !self.has_lasting_token || !self.is_automated()
+        !self.has_lasting_token || self.is_token_gone || !self.is_automated()
     }
 }
 
@@ -50,14 +53,14 @@ impl Homeserver {
         let account = self.account(Actor::Service, service.user()).await?;
         let account =
             account.ok_or_else(|| Error::Upstream("Synapse has no service account".into()))?;
-        // A login always has a device. With none, an issuer shows where the token came from.
-        let is_issued = service.device_id.is_empty()
-            && self.has_issuer(Actor::Service, &service.user_id).await?;
-        let has_lasting_token = is_issued || self.has_standby().await?;
+        let is_token_gone = self.is_configured_token_gone().await?;
+        let is_lasting = self.token_status().await? == Some(TokenStatus::Lasting);
+        let has_lasting_token = is_lasting || self.has_standby().await?;
         Ok(Standing {
             user: service.user_id.clone(),
             account,
             has_lasting_token,
+            is_token_gone,
         })
     }
 

@@ -72,6 +72,14 @@ fn standing_finding(homeserver: &Homeserver, standing: &Standing) -> Finding {
     if !standing.may_lapse() {
         return Good("neither it nor its token expires".into());
     }
+    if standing.is_token_gone {
+        return Warning(
+            format!(
+                "the token of {user} expired and was then logged out or deleted, and its standby still works"
+            ),
+            "replace the token as docs/operating.md says; deactivating the issuer account ends the standby",
+        );
+    }
     if !standing.is_automated() {
         let detail = format!(
             "{user} is a person's kind of account, which token lifetimes, account_validity, user_consent and the limit on monthly users can stop"

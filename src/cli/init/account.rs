@@ -5,14 +5,17 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, bail};
 use http::StatusCode;
 use ruma_common::{OwnedUserId, UserId};
 
 use super::questions::Access;
 use crate::{
     cli::output,
-    homeserver::{Actor, Credentials, Homeserver, Identity, SERVICE_NAME, issuer_of},
+    homeserver::{
+        Actor, Credentials, Homeserver, Identity, RateLimitOverride, SERVICE_NAME,
+        is_unknown_route, issuer_of,
+    },
     matrix::Error,
 };
 
@@ -20,6 +23,13 @@ use crate::{
 pub struct Service {
     pub user: OwnedUserId,
     pub token: String,
+}
+
+/// How an account that the operator made was before this run changed it.
+struct EarlierState {
+    user: String,
+    rate_limit: RateLimitOverride,
+    was_person: bool,
 }
 
 /// One run's changes in Synapse. Each is noted before it is asked for, since Synapse may carry out
@@ -30,6 +40,7 @@ pub struct Setup<'a> {
     is_own_login: bool,
     promoted: Vec<String>,
     issued: Option<Credentials>,
+    earlier: Option<EarlierState>,
 }
 
 impl<'a> Setup<'a> {
@@ -41,6 +52,7 @@ impl<'a> Setup<'a> {
             is_own_login: false,
             promoted: Vec::new(),
             issued: None,
+            earlier: None,
         }
     }
 
@@ -124,24 +136,21 @@ impl<'a> Setup<'a> {
         Ok(token)
     }
 
-    async fn prepare_existing(&self, token: String) -> Result<Service> {
-        let (homeserver, credentials) = (self.homeserver, Credentials::bearer(&token));
-        let (service, actor) = (
-            self.require_admin(&credentials).await?,
-            Actor::Caller(&credentials),
-        );
-        homeserver.lift_rate_limit(actor, service.user()).await?;
-        homeserver.extend_validity(actor, service.user()).await?;
-        if homeserver
-            .account(actor, service.user())
-            .await?
-            .is_some_and(|account| account.is_person)
-        {
-            homeserver.mark_as_support(actor, service.user()).await?;
-            output::note(&format!(
-                "{} is now a support account, which Synapse does not hold back.",
-                service.user()
-            ));
+    async fn prepare_existing(&mut self, token: String) -> Result<Service> {
+        self.admin = Credentials::bearer(&token);
+        let service = self.require_admin(&self.admin).await?;
+        let (homeserver, admin) = (self.homeserver, Actor::Caller(&self.admin));
+        let user = service.user();
+        let account = homeserver.account(admin, user).await?;
+        let was_person = account.is_some_and(|account| account.is_person);
+        self.earlier = Some(EarlierState {
+            user: user.to_owned(),
+            rate_limit: homeserver.rate_limit_override(admin, user).await?,
+            was_person,
+        });
+        homeserver.lift_rate_limit(admin, user).await?;
+        if was_person {
+            homeserver.mark_as_support(admin, user).await?;
         }
         Ok(Service {
             user: service.user_id.clone(),
@@ -149,16 +158,77 @@ impl<'a> Setup<'a> {
         })
     }
 
-    /// Takes back the rights and the token that this run gave out, as far as Synapse answers.
+    /// The steps that need the store. `as_service` has the store and the service account's token.
+    pub async fn keep_from_lapsing(
+        &mut self,
+        as_service: &Homeserver,
+        user: &UserId,
+    ) -> Result<()> {
+        if self.issued.is_some() {
+            return Ok(as_service.note_token_is_lasting().await?);
+        }
+        // The operator's token may have expired by the time that the server first starts.
+        match self.make_standby(as_service, user).await {
+            Ok(()) => {}
+            // Running this again would not help: the issuer's name is taken, or Synapse makes no tokens.
+            Err(error) if error.has_status(&[409]) || is_unknown_route(&error) => {
+                output::note(&format!(
+                    "No standby token can be made ({}), so make sure that this token does not expire.",
+                    cause(&error)
+                ))
+            }
+            Err(error) => bail!(
+                "cannot make a standby token for {user} ({}); run this again",
+                cause(&error)
+            ),
+        }
+        // This comes last because it cannot be undone: Synapse does not tell the earlier date.
+        as_service
+            .extend_validity(Actor::Service, user.as_str())
+            .await?;
+        if self
+            .earlier
+            .as_ref()
+            .is_some_and(|earlier| earlier.was_person)
+        {
+            output::note(&format!(
+                "{user} is now a support account, which Synapse does not hold back."
+            ));
+        }
+        Ok(())
+    }
+
+    async fn make_standby(&mut self, as_service: &Homeserver, user: &UserId) -> Result<(), Error> {
+        if !as_service.has_synapse_token() {
+            return Ok(());
+        }
+        let standing = as_service.service_standing().await?;
+        if standing.has_lasting_token || !standing.is_automated() {
+            return Ok(());
+        }
+        // Only an account that is known to be the issuer may be demoted by `undo`.
+        as_service.create_issuer(Actor::Service, user).await?;
+        self.promoted.push(issuer_of(user));
+        as_service.make_standby(user).await
+    }
+
+    /// Takes back this run's changes, as far as Synapse answers.
     pub async fn undo(&self) {
+        let (homeserver, admin) = (self.homeserver, Actor::Caller(&self.admin));
         if let Some(issued) = &self.issued {
             let _ = self.homeserver.log_out(issued).await;
         }
         for user in self.promoted.iter().rev() {
-            let _ = self
-                .homeserver
-                .demote(Actor::Caller(&self.admin), user)
+            let _ = homeserver.demote(admin, user).await;
+        }
+        if let Some(earlier) = &self.earlier {
+            let user = &earlier.user;
+            let _ = homeserver
+                .restore_rate_limit(admin, user, &earlier.rate_limit)
                 .await;
+            if earlier.was_person {
+                let _ = homeserver.clear_user_type(admin, user).await;
+            }
         }
     }
 

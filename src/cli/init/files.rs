@@ -54,7 +54,7 @@ pub struct Draft {
 
 impl Draft {
     /// Makes the folder, clears away what a killed run left, and writes the settings as a draft.
-    pub fn begin(file: &Path, settings: &str) -> Result<Self> {
+    pub fn begin(file: &Path, settings: &str, store: &StoreLocation) -> Result<Self> {
         let mut draft = Self {
             file: file.to_owned(),
             made: Vec::new(),
@@ -83,10 +83,14 @@ impl Draft {
         }
         draft.folder = Some(handle);
         check_free(file)?;
-        for leftover in [token_file(file), draft_file(file)]
-            .iter()
-            .filter(|path| exists(path))
+        let mut leftovers = vec![token_file(file), draft_file(file)];
+        if let StoreLocation::Sqlite(path) = store
+            && exists(&draft_file(file))
+            && fs::metadata(path).is_ok_and(|store| store.len() == 0)
         {
+            leftovers.insert(0, path.clone());
+        }
+        for leftover in leftovers.iter().filter(|path| exists(path)) {
             fs::remove_file(leftover)
                 .with_context(|| format!("cannot remove {}", leftover.display()))?;
         }
@@ -113,14 +117,17 @@ impl Draft {
             .with_context(failed)
     }
 
-    /// Writes the token and creates the store, and then puts the configuration in place. A store
-    /// that is there already is kept.
-    pub async fn finish(mut self, token: &str, store: &StoreLocation) -> Result<()> {
+    /// Writes the token, and creates and opens the store. A store that is there already is kept.
+    pub async fn add_token_and_store(
+        &mut self,
+        token: &str,
+        store: &StoreLocation,
+    ) -> Result<Store> {
         self.write(token_file(&self.file), 0o600, &format!("{token}\n"))?;
         if let StoreLocation::Sqlite(path) = store
             && !exists(path)
         {
-            for suffix in ["", "-wal", "-shm", "-journal"] {
+            for suffix in ["", "-wal", "-shm", "-lock", "-journal"] {
                 let mut name = path.clone().into_os_string();
                 name.push(suffix);
                 self.made.push(name.into());
@@ -128,9 +135,11 @@ impl Draft {
         }
         Store::open(store)
             .await
-            .with_context(|| format!("cannot create the store ({store})"))?
-            .close()
-            .await;
+            .with_context(|| format!("cannot create the store ({store})"))
+    }
+
+    /// Puts the configuration in place, and keeps all the files.
+    pub fn finish(mut self) -> Result<()> {
         fs::rename(draft_file(&self.file), &self.file)
             .with_context(|| format!("cannot write {}", self.file.display()))?;
         self.made.clear();

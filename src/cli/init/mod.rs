@@ -64,16 +64,24 @@ fn settings(url: &str, public_url: Option<&str>, token_line: &str, listen: &str)
     )
 }
 
+async fn unless_interrupted<T>(
+    interruption: &mut Interruption,
+    steps: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    tokio::select! {
+        outcome = steps => outcome,
+        () = interruption.wait() => Err(anyhow!("interrupted; nothing was written")),
+    }
+}
+
+/// Sets up the service account, and writes the configuration `file`, the token and the store.
 pub async fn run(file: &Path, options: Options) -> Result<()> {
     files::check_free(file)?;
     config::address(&options.listen, Path::new(""))
         .map_err(|problem| anyhow!("--listen {problem}"))?;
     let url = questions::url(&options)?;
-    let config = config::parse(
-        file,
-        &settings(&url, None, "admin_token = \"none\"", &options.listen),
-        &[],
-    )?;
+    let provisional = settings(&url, None, "admin_token = \"none\"", &options.listen);
+    let config = config::parse(file, &provisional, &[])?;
     let store = config.store.clone();
     let homeserver = Homeserver::alone(config);
     let reachable = homeserver.check_reachable().await;
@@ -89,16 +97,23 @@ pub async fn run(file: &Path, options: Options) -> Result<()> {
 
     let mut interruption = Interruption::watch()?;
     // A folder that takes no files is found before anything changes in Synapse.
-    drop(Draft::begin(file, &settings)?);
+    drop(Draft::begin(file, &settings, &store)?);
     let mut setup = Setup::new(&homeserver);
     let outcome: Result<OwnedUserId> = async {
-        let service = tokio::select! {
-            service = setup.run(access, &options.service_user) => service?,
-            () = interruption.wait() => return Err(anyhow!("interrupted; nothing was written")),
-        };
-        Draft::begin(file, &settings)?
-            .finish(&service.token, &store)
-            .await?;
+        let service =
+            unless_interrupted(&mut interruption, setup.run(access, &options.service_user)).await?;
+        let mut config = config::parse(file, &provisional, &[])?;
+        config.homeserver.admin_token = service.token.clone();
+        let as_service = Homeserver::alone(config);
+
+        let mut draft = Draft::begin(file, &settings, &store)?;
+        let opened = draft.add_token_and_store(&service.token, &store).await?;
+        as_service.use_store(&opened);
+        let last_steps = setup.keep_from_lapsing(&as_service, &service.user);
+        let outcome = unless_interrupted(&mut interruption, last_steps).await;
+        opened.close().await;
+        outcome?;
+        draft.finish()?;
         Ok(service.user)
     }
     .await;

@@ -1,6 +1,9 @@
 //! The service account does not lapse, or there is a warning that it may.
 
-use std::fs;
+use std::{
+    fs,
+    time::{SystemTime, UNIX_EPOCH},
+};
 
 use crate::{
     harness::*,
@@ -73,20 +76,98 @@ fn it_outlasts_the_admin_who_ran_init_and_has_no_device_to_go_stale() {
     );
 }
 
-#[test]
-fn a_token_from_a_login_gets_a_standby_that_restarts_and_commands_share() {
-    // As the first release's `init` left it.
-    let (synapse, user) = (&home().synapse, home().user());
+/// An account as the first release's `init` left it.
+fn bot_admin() -> User {
+    let synapse = &home().synapse;
     let service = synapse.register(&unique("service"), true);
     synapse.admin_put(
         &format!("v2/users/{}", service.id),
         json!({ "user_type": "bot" }),
     );
-    let sidecar = Sidecar::configure(&synapse.url, service, "").booted();
+    service
+}
+
+fn has_expired(user: &User) -> bool {
+    user.get("/account/whoami").json["soft_logout"] == true
+}
+
+/// Gives `prepare` tokens of `service` that expire soon, each later than the last, until it is in time.
+fn with_expiring_token<T>(service: &User, prepare: impl Fn(User) -> Option<T>) -> T {
+    let mut lifetime_ms = 3000;
+    eventually("a token to last long enough", || {
+        lifetime_ms *= 2;
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap();
+        let expiry = json!({ "valid_until_ms": now.as_millis() as u64 + lifetime_ms });
+        let path = format!("/_synapse/admin/v1/users/{}/login", service.id);
+        let login = home().synapse.root().post(&path, expiry).ok();
+        prepare(service.with_token(&login["access_token"].text()))
+    })
+}
+
+#[test]
+fn a_token_that_is_logged_out_stops_the_sidecar_although_it_has_a_standby() {
+    let synapse = &home().synapse;
+    let sidecar = Sidecar::configure(&synapse.url, bot_admin(), "").booted();
     until("a standby", || sidecar.log().contains("made a standby"));
     assert_eq!(service_finding(&sidecar, "service account")["result"], "ok");
 
-    sidecar.service.post("/logout/all", json!({})).ok();
+    sidecar.service.post("/logout", json!({})).ok();
+    let user = home().user();
+    let refusal = fail(&mut sidecar.command(&["notice", "send", "--to", &user.id, "-m", "Hello"]));
+    assert!(refusal.contains("M_UNKNOWN_TOKEN"), "{refusal}");
+    sidecar.reload("");
+    until("the metric to fall", || {
+        sidecar.metric("service_account_up") == 0.0
+    });
+    assert_eq!(service_finding(&sidecar, "token")["result"], "failed");
+}
+
+#[test]
+fn init_gives_an_expiring_token_a_standby_that_outlasts_a_restore() {
+    let (synapse, service) = (&home().synapse, bot_admin());
+    let init = |service: &User| {
+        let place = folder("init");
+        fs::write(place.join("given"), &service.token).unwrap();
+        let flags = [
+            "init",
+            "--url",
+            &synapse.url,
+            "--service-token-file",
+            "given",
+        ];
+        let output = astrocyte(&place, &flags).output().unwrap();
+        assert!(
+            output.status.success() || has_expired(service),
+            "{}",
+            printed(&output)
+        );
+        output.status.success().then_some(place)
+    };
+    // This makes the issuer, which says nothing about the next token. Nor has its store that
+    // token's standby.
+    let earlier = init(&service).unwrap();
+    let backup = earlier.join("backup.db");
+    let backup = backup.to_str().unwrap();
+    succeed(&mut astrocyte(&earlier, &["store", "backup", backup]));
+
+    let (place, expiring) =
+        with_expiring_token(&service, |service| Some((init(&service)?, service)));
+    until("the token to expire", || has_expired(&expiring));
+    succeed(&mut astrocyte(&place, &["report", "list"]));
+    succeed(&mut astrocyte(&place, &["store", "restore", backup]));
+    succeed(&mut astrocyte(&place, &["report", "list"]));
+}
+
+#[test]
+fn a_token_that_expires_gets_a_standby_that_restarts_and_commands_share() {
+    let (synapse, user) = (&home().synapse, home().user());
+    let sidecar = with_expiring_token(&bot_admin(), |service| {
+        let sidecar = Sidecar::configure(&synapse.url, service, "").booted();
+        until("the token to expire", || has_expired(&sidecar.service));
+        sidecar.log().contains("made a standby").then_some(sidecar)
+    });
+    assert_eq!(service_finding(&sidecar, "service account")["result"], "ok");
+
     let (admin, room) = (home().admin.via(&sidecar), user.room_with(&[]));
     admin.room_admin("GET", &room, "", Value::Null).ok();
     sidecar.restart();
@@ -111,6 +192,19 @@ fn a_token_from_a_login_gets_a_standby_that_restarts_and_commands_share() {
         let bytes = fs::read(sidecar.folder.join(file)).unwrap_or_default();
         assert!(!String::from_utf8_lossy(&bytes).contains("syt_"), "{file}");
     }
+
+    // Synapse now forgets the expired token, as it does when it deletes a stale device.
+    sidecar.service.post("/logout", json!({})).ok();
+    sidecar.restart();
+    until("the warning", || {
+        sidecar.metric("service_account_may_lapse") == 1.0
+    });
+    let finding = service_finding(&sidecar, "service account");
+    assert!(
+        finding["result"] == "warning" && finding.has("logged out"),
+        "{finding}"
+    );
+    admin.block(&room, false);
 }
 
 #[test]

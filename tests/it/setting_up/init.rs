@@ -384,3 +384,61 @@ fn init_in_another_folder_replaces_a_token_that_was_ended() {
     succeed(&mut astrocyte(&new, &["report", "list"]));
     assert!(fail(&mut astrocyte(&old, &["report", "list"])).contains("M_UNKNOWN_TOKEN"));
 }
+
+#[test]
+fn init_that_fails_gives_the_operators_account_its_type_and_rate_limit_back() {
+    let synapse = &home().synapse;
+    let tap = Tap::before(synapse);
+    let own_limit = json!({ "messages_per_second": 70, "burst_count": 90 });
+    for (limit, failing_step) in [
+        (json!({}), &["POST /_synapse", "/login", " {}"][..]),
+        (own_limit, &["PUT", "\"user_type\":\"support\""]),
+    ] {
+        let (place, service) = (folder("init"), synapse.register(&unique("service"), true));
+        let limit_path = format!("/_synapse/admin/v1/users/{}/override_ratelimit", service.id);
+        if limit != json!({}) {
+            synapse.root().post(&limit_path, limit.clone()).ok();
+        }
+        tap.set(Trap::Fail, failing_step);
+        let token_file = secret_file(&service.token);
+        fail(&mut astrocyte(
+            &place,
+            &[
+                "init",
+                "--url",
+                &tap.mock.url,
+                "--service-token-file",
+                &token_file,
+            ],
+        ));
+        assert_eq!(tap.caught(), 1);
+        assert_eq!(files_in(&place), [""; 0]);
+        assert_eq!(synapse.root().get(&limit_path).ok(), limit);
+        let account = synapse.admin_get(&format!("v2/users/{}", service.id)).ok();
+        assert_eq!(account["user_type"], Value::Null);
+    }
+}
+
+#[test]
+fn init_logs_in_over_a_unix_socket() {
+    let synapse = Synapse::configure(json!({}));
+    // A socket's path must be short.
+    let socket = std::env::temp_dir().join(format!("astrocyte-test-{}.sock", port()));
+    let file = synapse.folder.join("homeserver.yaml");
+    let mut settings: Value = serde_json::from_slice(&fs::read(&file).unwrap()).unwrap();
+    let listener =
+        json!({ "path": socket, "type": "http", "resources": [{ "names": ["client"] }] });
+    settings["listeners"].as_array_mut().unwrap().push(listener);
+    fs::write(file, settings.to_string()).unwrap();
+    synapse.boot();
+
+    let (place, admin) = (folder("init"), synapse.register("admin", true));
+    let answers = format!("unix:{}\n{}\n{PASSWORD}\n", socket.display(), admin.id);
+    let output = feed(&mut astrocyte(&place, &["init"]), &answers);
+    for suffix in ["sock", "sock.lock"] {
+        let _ = fs::remove_file(socket.with_extension(suffix));
+    }
+    assert!(output.status.success(), "{}", printed(&output));
+    let account = synapse.admin_get(&format!("v2/users/@astrocyte:{}", synapse.name));
+    assert_eq!(account.ok()["admin"], true);
+}

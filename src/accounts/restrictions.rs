@@ -12,6 +12,7 @@ use crate::{
     wire::{self, Response},
 };
 
+/// What an admin can put on an account. A suspended user can still read, and a locked one cannot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Restriction {
     Suspended,
@@ -34,20 +35,45 @@ impl Restriction {
     /// `None` for a request to any other route.
     pub fn of(endpoint: &Endpoint) -> Option<Self> {
         let [suspend, lock] = &ROUTES;
-        let restrictions = [(suspend, Self::Suspended), (lock, Self::Locked)];
-        restrictions
-            .into_iter()
-            .find_map(|(route, restriction)| endpoint.is(route).then_some(restriction))
+        if endpoint.is(suspend) {
+            Some(Self::Suspended)
+        } else if endpoint.is(lock) {
+            Some(Self::Locked)
+        } else {
+            None
+        }
+    }
+
+    /// The key of the state in a request's and a reply's body.
+    fn key(self) -> &'static str {
+        match self {
+            Self::Suspended => "suspended",
+            Self::Locked => "locked",
+        }
+    }
+
+    fn applies_to(self, account: &Account) -> bool {
+        match self {
+            Self::Suspended => account.suspended,
+            Self::Locked => account.locked,
+        }
     }
 }
 
+/// What a request does with a restriction.
+#[derive(Clone, Copy, PartialEq)]
+enum Access {
+    Read,
+    Change,
+}
+
 /// An admin may look at their own account, and may neither change it nor touch another admin's.
-fn check_target(caller: &str, target: Option<Account>, is_change: bool) -> Result<Account> {
+fn check_target(caller: &str, target: Option<Account>, access: Access) -> Result<Account> {
     match target.filter(|account| !account.deactivated) {
         None => Err(Error::not_found(
             "There is no such user, or the account is deactivated.",
         )),
-        Some(account) if account.name == caller && is_change => {
+        Some(account) if account.name == caller && access == Access::Change => {
             Err(Error::forbidden("You cannot restrict your own account."))
         }
         Some(account) if account.name != caller && account.admin => {
@@ -57,6 +83,7 @@ fn check_target(caller: &str, target: Option<Account>, is_change: bool) -> Resul
     }
 }
 
+/// Reads or changes a restriction on `user`, with the calling admin's own token.
 pub async fn answer(
     context: &Context,
     restriction: Restriction,
@@ -69,30 +96,33 @@ pub async fn answer(
     if UserId::parse(user).is_err() || !caller.shares_server_with(user) {
         return Err(Error::invalid("The user must be one of this server's."));
     }
-    let (actor, is_change) = (Actor::Caller(&credentials), call.method() == Method::PUT);
+    let actor = Actor::Caller(&credentials);
+    let access = if call.method() == Method::PUT {
+        Access::Change
+    } else {
+        Access::Read
+    };
     let account = check_target(
         caller.user(),
         homeserver.account(actor, user).await?,
-        is_change,
+        access,
     )?;
     // Under Matrix Authentication Service its account shows no admin flag.
-    if is_change && homeserver.service_account().await?.user() == user {
+    if access == Access::Change && homeserver.service_account().await?.user() == user {
         return Err(Error::forbidden("That user is a server admin."));
     }
-    let (key, current, actions) = match restriction {
-        Restriction::Suspended => (
-            "suspended",
-            account.suspended,
-            ["account.unsuspend", "account.suspend"],
-        ),
-        Restriction::Locked => ("locked", account.locked, ["account.unlock", "account.lock"]),
-    };
-    if !is_change {
-        return Ok(wire::ok(&json!({ key: current })));
+    let key = restriction.key();
+    if access == Access::Read {
+        return Ok(wire::ok(&json!({ key: restriction.applies_to(&account) })));
     }
 
     let wanted = call.flag(key, None).await?;
-    let action = actions[usize::from(wanted)];
+    let action = match (restriction, wanted) {
+        (Restriction::Suspended, true) => "account.suspend",
+        (Restriction::Suspended, false) => "account.unsuspend",
+        (Restriction::Locked, true) => "account.lock",
+        (Restriction::Locked, false) => "account.unlock",
+    };
     context.store.audit(caller.user(), action, user).await?;
     match restriction {
         Restriction::Suspended => homeserver.set_suspended(actor, user, wanted).await?,

@@ -61,8 +61,8 @@ pub fn start_upkeep(context: &Arc<Context>) {
 }
 
 async fn check_service_account(homeserver: &Homeserver, gauges: &Gauges) -> Result<()> {
-    let mut standing = match homeserver.service_standing().await {
-        Ok(standing) => standing,
+    let mut status = match homeserver.service_status().await {
+        Ok(status) => status,
         Err(error) => {
             // That Synapse or the store is away says nothing about the account.
             if error.has_status(&[401, 403]) {
@@ -71,13 +71,13 @@ async fn check_service_account(homeserver: &Homeserver, gauges: &Gauges) -> Resu
             return Err(error);
         }
     };
-    if let Some(restriction) = standing.restriction() {
+    if let Some(restriction) = status.restriction() {
         tracing::warn!("the service account is {restriction}; run `astrocyte doctor`");
     }
-    gauges.up.set(standing.restriction().is_none().into());
-    let outcome = homeserver.prevent_lapse(&mut standing).await;
+    gauges.up.set(status.restriction().is_none().into());
+    let outcome = homeserver.prevent_lapse(&mut status).await;
     gauges
         .may_lapse
-        .set((standing.may_lapse() || outcome.is_err()).into());
+        .set((status.may_lapse() || outcome.is_err()).into());
     outcome
 }

@@ -1,4 +1,4 @@
-//! `astrocyte audit`
+//! `astrocyte audit`: prints the newest entries of the audit log.
 
 use anyhow::Result;
 use serde_json::json;
@@ -15,6 +15,7 @@ pub struct Options {
     limit: u32,
 }
 
+/// Prints the entries, oldest first.
 pub async fn run(app: &Pipeline, options: Options, output: Output) -> Result<()> {
     let entries = app
         .context

@@ -1,4 +1,4 @@
-//! `astrocyte check`
+//! `astrocyte check`: reads the configuration with no network, and prints what it sets.
 
 use std::path::Path;
 
@@ -6,8 +6,9 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::output::{self, Output};
-use crate::{app, notices, reports, suppression};
+use crate::{app, config::Listen, notices, reports, suppression};
 
+/// Prints a summary of the settings, or fails with every problem in the file.
 pub fn run(file: &Path, output: Output) -> Result<()> {
     let config = app::load_config(file)?;
     let notices = config.features.get::<notices::Settings>();
@@ -19,7 +20,7 @@ pub fn run(file: &Path, output: Output) -> Result<()> {
     let summary = json!({
         "homeserver": config.homeserver.url.to_string(),
         "admin_api": config.homeserver.admin_url.to_string(),
-        "listen": config.listen.iter().map(|it| format!("{}{}", it.address, if it.tls.is_some() { " (TLS)" } else { "" })).collect::<Vec<_>>(),
+        "listen": config.listen.iter().map(|listen| describe(listen)).collect::<Vec<_>>(),
         "internal": config.internal.map(|address| address.to_string()),
         "store": config.store.to_string(),
         "notice_senders": names(&notices.senders),
@@ -34,4 +35,11 @@ pub fn run(file: &Path, output: Output) -> Result<()> {
         output::fields(&summary);
     });
     Ok(())
+}
+
+fn describe(listen: &Listen) -> String {
+    match listen.tls {
+        Some(_) => format!("{} (TLS)", listen.address),
+        None => listen.address.to_string(),
+    }
 }

@@ -5,6 +5,7 @@ use anyhow::{Context as _, Result};
 use super::output;
 use crate::endpoint::classify;
 
+/// Prints a line for each line of standard input.
 pub fn run() -> Result<()> {
     let routes = crate::app::added_routes();
     for line in std::io::stdin().lines() {

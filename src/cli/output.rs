@@ -1,4 +1,4 @@
-//! The terminal. Users' text is shown here, and must not be able to steer it.
+//! What commands print and ask. Users' text is escaped, so that it cannot control the terminal.
 
 use std::{
     io::{IsTerminal, Write},
@@ -9,21 +9,22 @@ use anyhow::{Result, bail};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::Value;
 
+/// How a command prints its result: as JSON, or as text for a person.
 #[derive(Clone, Copy)]
 pub struct Output {
     pub json: bool,
 }
 
 /// Control characters, and those that reorder or break a line.
-fn steers(character: char) -> bool {
+fn affects_terminal(character: char) -> bool {
     character.is_control()
         || matches!(character, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-fn inert(text: &str) -> String {
+fn escaped(text: &str) -> String {
     text.chars()
         .map(|it| {
-            if steers(it) {
+            if affects_terminal(it) {
                 it.escape_default().to_string()
             } else {
                 it.into()
@@ -37,15 +38,17 @@ pub fn raw_line(text: &str) {
     let _ = writeln!(std::io::stdout(), "{text}");
 }
 
+/// Prints a line of the result, with control characters escaped.
 pub fn line(text: &str) {
-    raw_line(&inert(text));
+    raw_line(&escaped(text));
 }
 
 /// A remark beside the result.
 pub fn note(text: &str) {
-    let _ = writeln!(std::io::stderr(), "{}", inert(text));
+    let _ = writeln!(std::io::stderr(), "{}", escaped(text));
 }
 
+/// A time in milliseconds since 1970, in the form of RFC 3339.
 pub fn time(milliseconds: i64) -> String {
     let latest = 253_402_300_799;
     humantime::format_rfc3339_seconds(
@@ -63,7 +66,7 @@ pub fn progress(length: usize) -> ProgressBar {
 
 /// Asks on standard error. `flag` is how to answer where there is nobody to ask.
 pub fn ask(question: &str, flag: &str) -> Result<String> {
-    write!(std::io::stderr(), "{} ", inert(question))?;
+    write!(std::io::stderr(), "{} ", escaped(question))?;
     let mut answer = String::new();
     if std::io::stdin().read_line(&mut answer)? == 0 {
         note("");
@@ -72,6 +75,7 @@ pub fn ask(question: &str, flag: &str) -> Result<String> {
     Ok(answer.trim().to_owned())
 }
 
+/// As `ask`. On a terminal the answer is not shown.
 pub fn ask_secret(question: &str, flag: &str) -> Result<String> {
     if std::io::stdin().is_terminal() {
         Ok(rpassword::prompt_password(format!("{question} "))?)
@@ -87,14 +91,14 @@ fn cell(key: &str, value: &Value) -> String {
         Value::Number(number) if key == "at" || key.ends_with("_at") => {
             time(number.as_i64().unwrap_or_default())
         }
-        Value::String(text) => inert(text),
+        Value::String(text) => escaped(text),
         Value::Array(items) if items.is_empty() => "-".into(),
         Value::Array(items) => items
             .iter()
             .map(|item| cell("", item))
             .collect::<Vec<_>>()
             .join(", "),
-        other => inert(&other.to_string()),
+        other => escaped(&other.to_string()),
     }
 }
 
@@ -106,7 +110,7 @@ impl Output {
         }
         // JSON escapes only the first 32 characters by itself.
         let escape = |it: char| {
-            if steers(it) && it != '\n' {
+            if affects_terminal(it) && it != '\n' {
                 format!("\\u{:04x}", u32::from(it))
             } else {
                 it.into()
@@ -115,10 +119,12 @@ impl Output {
         raw_line(&format!("{value:#}").chars().map(escape).collect::<String>());
     }
 
+    /// Prints an object as JSON, or else one member on each line.
     pub fn fields(self, object: &Value) {
         self.either(object, || fields(object));
     }
 
+    /// Prints rows as JSON, or else as a table. With no rows the text is `if_empty`.
     pub fn table(self, rows: Vec<Value>, columns: &[&str], if_empty: &str) {
         self.either(&rows.clone().into(), || {
             if rows.is_empty() {
@@ -130,12 +136,14 @@ impl Output {
     }
 }
 
+/// Prints one member of an object on each line.
 pub fn fields(object: &Value) {
     for (key, value) in object.as_object().into_iter().flatten() {
-        raw_line(&format!("{:<22} {}", inert(key), cell(key, value)));
+        raw_line(&format!("{:<22} {}", escaped(key), cell(key, value)));
     }
 }
 
+/// Prints the named members of each row in columns, under a heading.
 pub fn table(rows: &[Value], columns: &[&str]) {
     let heading = columns.iter().map(|column| column.to_uppercase()).collect();
     let rows = rows.iter().map(|row| {

@@ -1,4 +1,4 @@
-//! `astrocyte pushers`
+//! `astrocyte pushers`: moves the pushers that Synapse holds onto the push relay, or back off it.
 
 use std::pin::pin;
 
@@ -30,6 +30,7 @@ pub struct Options {
     dry_run: bool,
 }
 
+/// Moves the pushers, and returns whether all of them moved.
 pub async fn run(app: &Pipeline, command: Command, output: Output) -> Result<bool> {
     let suppression = app.features.get::<Suppression>();
     let onto_relay = matches!(command, Command::Attach(_));

@@ -1,8 +1,12 @@
 //! A list of recipients as people save it: one a line, or a column of a spreadsheet.
 //!
-//! A notice cannot be taken back, so a list that can be read in two ways is refused.
+//! A notice cannot be taken back, so a list that can be read in two ways is refused. `rows`
+//! splits the text, `header` finds the header row, `choice` picks the column, and `directory` looks
+//! up each user.
 
 mod choice;
+mod directory;
+mod header;
 mod headings;
 mod rows;
 #[cfg(test)]
@@ -11,8 +15,9 @@ mod tests;
 use std::{collections::BTreeSet, str::FromStr};
 
 use choice::choose_column;
-use headings::Heading;
-use rows::{Row, tidy};
+pub use directory::Directory;
+use header::{find_header, named_column};
+use rows::Row;
 
 const NAME_THE_COLUMN: &str =
     "name the column of recipients with --column HEADING or --column NUMBER";
@@ -40,59 +45,13 @@ impl FromStr for Column {
     }
 }
 
-/// The accounts that a notice can go to.
-pub struct Directory {
-    pub server: String,
-    pub active: BTreeSet<String>,
-}
-
-impl Directory {
-    pub fn find(&self, text: &str) -> Result<String, String> {
-        let name = tidy(text);
-        let localpart = name.strip_prefix('@').unwrap_or(name);
-        let (localpart, server) = localpart
-            .split_once(':')
-            .unwrap_or((localpart, &self.server));
-        if localpart.is_empty() || localpart.contains(|it: char| it.is_whitespace() || it == '@') {
-            return Err(format!(
-                "{name:?} is not a user ID; write it as @name:{} or as name",
-                self.server
-            ));
-        }
-        if !server.eq_ignore_ascii_case(&self.server) {
-            return Err(format!(
-                "{name:?} is not on {}; a notice can only go to this server's users",
-                self.server
-            ));
-        }
-        let spellings = [localpart.to_owned(), localpart.to_lowercase()]
-            .map(|localpart| format!("@{localpart}:{}", self.server));
-        spellings
-            .into_iter()
-            .find(|user| self.active.contains(user))
-            .ok_or_else(|| format!("{name:?} has no active account; correct or remove it"))
-    }
-
-    fn has(&self, text: &str) -> bool {
-        self.find(text).is_ok()
-    }
-
-    /// Whether `other` names a user, and not the one that `cell` names.
-    fn is_someone_else(&self, cell: &str, other: &str) -> bool {
-        match self.find(other) {
-            Ok(user) => self.find(cell) != Ok(user),
-            Err(_) => other.starts_with('@'),
-        }
-    }
-}
-
 /// The distinct users, or else every bad line with its number.
 pub fn parse(
     text: &str,
     column: Option<&Column>,
     directory: &Directory,
 ) -> Result<BTreeSet<String>, Vec<Problem>> {
-    let (rows, remarks) = rows::split(text).map_err(|problem| vec![problem])?;
+    let (rows, comments) = rows::split(text).map_err(|problem| vec![problem])?;
     let (header, rows) = find_header(&rows, column, directory).map_err(|problem| vec![problem])?;
     let mut index = match (column, header) {
         (Some(Column::Index(index)), _) => Ok(Some(*index)),
@@ -117,7 +76,9 @@ pub fn parse(
             _ => cell_without_header(row, &mut index, directory),
         };
         match cell.and_then(|cell| directory.find(cell)) {
-            Ok(user) => drop(users.insert(user)),
+            Ok(user) => {
+                users.insert(user);
+            }
             Err(problem) if header.is_none() && row.line == rows[0].line && !row.has_id() => {
                 problems.push((
                     row.line,
@@ -127,13 +88,13 @@ pub fn parse(
             Err(problem) => problems.push((row.line, problem)),
         }
     }
-    for remark in remarks
+    for comment in comments
         .iter()
-        .filter(|remark| header.is_none_or(|header| remark.line > header.line))
+        .filter(|comment| header.is_none_or(|header| comment.line > header.line))
     {
-        if index.is_some_and(|index| could_be_a_row(remark, index, directory)) {
+        if index.is_some_and(|index| could_be_a_row(comment, index, directory)) {
             let problem = "this could be a comment or a row; remove the line, or put its first value in double quotes";
-            problems.push((remark.line, problem.into()));
+            problems.push((comment.line, problem.into()));
         }
     }
     problems.sort();
@@ -141,87 +102,6 @@ pub fn parse(
         Ok(users)
     } else {
         Err(problems)
-    }
-}
-
-/// The header row if there is one, and the rows below it. Titles above a header are left out.
-fn find_header<'a>(
-    rows: &'a [Row],
-    column: Option<&Column>,
-    directory: &Directory,
-) -> Result<(Option<&'a Row>, &'a [Row]), Problem> {
-    let titles = rows
-        .iter()
-        .take_while(|row| row.is_title() && !is_header(row, column))
-        .count();
-    let Some(row) = rows.get(titles).filter(|row| is_header(row, column)) else {
-        if let (Some(Column::Heading(name)), Some(first)) =
-            (column, rows.get(titles).or(rows.first()))
-        {
-            return Err((
-                first.line,
-                format!(
-                    "no column has the heading {name:?}; this line has {:?}",
-                    first.cells
-                ),
-            ));
-        }
-        return Ok((None, rows));
-    };
-    let is_surely_header = row
-        .filled()
-        .any(|(_, cell)| Heading::of(cell) == Some(Heading::UserId) && !directory.has(cell));
-    let account = match column {
-        Some(Column::Heading(_)) => None,
-        Some(Column::Index(index)) => match row.cell(*index) {
-            cell if !directory.has(cell) && (is_surely_header || Heading::of(cell).is_some()) => {
-                None
-            }
-            // `alice,user` with `--column 1` is a user and their role.
-            cell if !is_surely_header && Heading::of(cell).is_none() => return Ok((None, rows)),
-            cell => Some(cell),
-        },
-        None if is_surely_header => None,
-        None => row
-            .filled()
-            .map(|(_, cell)| cell)
-            .find(|cell| directory.has(cell)),
-    };
-    match account {
-        Some(cell) => Err((
-            row.line,
-            format!(
-                "{cell:?} could be a heading or an account; if this is a header row pass --column HEADING, \
-             and if not, pass --column NUMBER or write the full user ID"
-            ),
-        )),
-        None => Ok((Some(row), &rows[titles + 1..])),
-    }
-}
-
-fn is_header(row: &Row, column: Option<&Column>) -> bool {
-    match column {
-        Some(Column::Heading(name)) => row.filled().any(|(_, cell)| headings::same(cell, name)),
-        _ => {
-            !row.has_id()
-                && row
-                    .filled()
-                    .any(|(_, cell)| Heading::of(cell).is_some_and(Heading::may_be_recipients))
-        }
-    }
-}
-
-fn named_column(header: &Row, name: &str) -> Result<usize, Problem> {
-    let named: Vec<_> = header
-        .filled()
-        .filter(|(_, cell)| headings::same(cell, name))
-        .collect();
-    match named[..] {
-        [(index, _)] => Ok(index),
-        _ => Err((
-            header.line,
-            format!("several columns have the heading {name:?}; pass --column NUMBER"),
-        )),
     }
 }
 
@@ -283,10 +163,10 @@ fn cell_without_header<'a>(
 }
 
 /// Whether a line that starts with `#` may be a row such as `#12,alice`.
-fn could_be_a_row(remark: &Row, column: usize, directory: &Directory) -> bool {
-    let cell = remark.cell(column);
+fn could_be_a_row(comment: &Row, column: usize, directory: &Directory) -> bool {
+    let cell = comment.cell(column);
     let reads_as_prose =
-        remark.cell(0).starts_with("# ") && !cell.starts_with('@') && !directory.has(cell);
+        comment.cell(0).starts_with("# ") && !cell.starts_with('@') && !directory.has(cell);
     column > 0 && !cell.is_empty() && !reads_as_prose
 }
 

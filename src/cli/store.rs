@@ -1,4 +1,4 @@
-//! `astrocyte store`
+//! `astrocyte store`: backs up, restores or moves the store.
 
 use std::path::{Path, PathBuf};
 
@@ -41,6 +41,7 @@ pub enum Command {
     },
 }
 
+/// Runs one of the subcommands.
 pub async fn run(config: &Config, command: Command, output: Output) -> Result<()> {
     match command {
         Command::Backup { file } => back_up(&config.store, &file, output).await,
@@ -137,7 +138,11 @@ async fn migrate(
     let rows = copy(&old, &source, &target).await;
     old.close().await;
     let rows = rows?;
-    output.either(&json!({ "rows": rows }), || output::line(&format!("Copied {rows} rows from {source} into {target}. Make sure that `store.url` names the new store, then start the server.")));
+    output.either(&json!({ "rows": rows }), || {
+        output::line(&format!(
+            "Copied {rows} rows from {source} into {target}. Make sure that `store.url` names the new store, then start the server."
+        ));
+    });
     Ok(())
 }
 

@@ -3,7 +3,7 @@
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use bytes::Bytes;
-use http::{Method, header};
+use http::{Method, StatusCode, header};
 use serde_json::{Value, json};
 
 use super::{Credentials, Homeserver};
@@ -14,7 +14,9 @@ use crate::{
     wire::{Body, Origin},
 };
 
+/// The prefix of the client API's paths.
 pub(super) const CLIENT: &str = "/_matrix/client/v3";
+/// The prefix of the admin API's paths.
 pub(super) const ADMIN: &str = "/_synapse/admin";
 
 /// For the server's calls. A client's request can depend on any of them, and must not fail where
@@ -25,6 +27,7 @@ const READ_TIMEOUT: Duration = Duration::from_secs(60);
 /// A write can involve other servers.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(120);
 
+/// Whose credentials a call carries.
 #[derive(Clone, Copy)]
 pub enum Actor<'a> {
     Service,
@@ -47,10 +50,12 @@ impl Homeserver {
         }
     }
 
+    /// Makes a `GET`, and parses its reply.
     pub(super) async fn get(&self, actor: Actor<'_>, path: &str) -> Result<Value> {
         self.request(actor, Method::GET, path, None).await
     }
 
+    /// Makes a call, and parses its reply. Any status but a success is an error.
     pub(super) async fn request(
         &self,
         actor: Actor<'_>,
@@ -68,6 +73,7 @@ impl Homeserver {
         })
     }
 
+    /// As `request`, with the reply's body left unparsed.
     pub(super) async fn request_bytes(
         &self,
         actor: Actor<'_>,
@@ -130,12 +136,11 @@ impl Homeserver {
         path: &str,
         body: Option<&Value>,
     ) -> Result<Bytes> {
-        let uri = match (
-            &*credentials.parameters,
-            path.split_once('?').unwrap_or((path, "")),
-        ) {
-            ("", _) => path.to_owned(),
-            (parameters, (path, query)) => format!("{path}?{parameters}{query}"),
+        let uri = if credentials.parameters.is_empty() {
+            path.to_owned()
+        } else {
+            let (path, query) = path.split_once('?').unwrap_or((path, ""));
+            format!("{path}?{}{query}", credentials.parameters)
         };
         let timeout = self.timeout_for(&method);
         let mut request = http::Request::builder()
@@ -151,11 +156,10 @@ impl Homeserver {
             .map_err(|_| Error::invalid("A parameter of the request is too long."))?;
 
         self.metrics.synapse_calls.inc();
-        let pool = self
-            .admin_pool
-            .as_ref()
-            .filter(|_| path.starts_with(ADMIN))
-            .unwrap_or(&self.pool);
+        let pool = match &self.admin_pool {
+            Some(admin_pool) if path.starts_with(ADMIN) => admin_pool,
+            _ => &self.pool,
+        };
         let exchange = async {
             let (head, body) = pool.send(Box::new(request)).await?.into_parts();
             let body = self.lookups.collect(body).await;
@@ -174,23 +178,23 @@ impl Homeserver {
             return Ok(body);
         }
 
-        let body = serde_json::from_slice::<Value>(&body)
-            .ok()
-            .filter(|body| body["errcode"].is_string());
-        let refusal = Refusal {
-            status,
-            body: body.clone().unwrap_or_else(|| json!({})),
-        };
-        // A 404 from a router, or from a listener without this API, says nothing about a room.
-        if !status.is_client_error() || body.is_none() || refusal.errcode() == "M_UNRECOGNIZED" {
-            return Err(Error::Upstream(format!(
-                "the homeserver answered {refusal}"
-            )));
-        }
-        Err(match actor {
-            Actor::Caller(_) => Error::Refused(Box::new(refusal)),
-            Actor::Service | Actor::Nobody => Error::ServiceRefused(Box::new(refusal)),
-        })
+        Err(error_for(actor, status, &body))
+    }
+}
+
+/// The error for a reply that is no success. Its kind says whose fault that is.
+fn error_for(actor: Actor<'_>, status: StatusCode, body: &[u8]) -> Error {
+    let body: Value = serde_json::from_slice(body).unwrap_or_default();
+    let is_matrix_error = body["errcode"].is_string();
+    let body = if is_matrix_error { body } else { json!({}) };
+    let refusal = Refusal { status, body };
+    // A 404 from a router, or from a listener without this API, says nothing about a room.
+    if !status.is_client_error() || !is_matrix_error || refusal.errcode() == "M_UNRECOGNIZED" {
+        return Error::Upstream(format!("the homeserver answered {refusal}"));
+    }
+    match actor {
+        Actor::Caller(_) => Error::Refused(Box::new(refusal)),
+        Actor::Service | Actor::Nobody => Error::ServiceRefused(Box::new(refusal)),
     }
 }
 
@@ -208,6 +212,7 @@ pub(super) fn list(mut reply: Value, key: &str) -> Vec<Value> {
         .unwrap_or_default()
 }
 
+/// The strings in an array. Anything else has none.
 pub(super) fn strings(list: &Value) -> Vec<String> {
     list.as_array()
         .into_iter()

@@ -4,6 +4,7 @@ use std::{borrow::Borrow, hash::Hash, sync::Arc, time::Duration};
 
 use crate::{matrix::Result, metrics::Metrics};
 
+/// A cache whose hits and misses are counted in the metrics under its name.
 pub struct Cache<K, V> {
     name: &'static str,
     entries: moka::future::Cache<K, V>,
@@ -11,6 +12,7 @@ pub struct Cache<K, V> {
 }
 
 impl<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static> Cache<K, V> {
+    /// Makes a cache of at most `capacity` entries, each kept for at most `lifetime`.
     pub fn new(
         name: &'static str,
         capacity: u64,
@@ -41,6 +43,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static> Cac
         }
     }
 
+    /// The cached value, or else the result of `lookup`, which is then kept.
     pub async fn get_or<Q>(&self, key: &Q, lookup: impl Future<Output = Result<V>>) -> Result<V>
     where
         K: Borrow<Q>,

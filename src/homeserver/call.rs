@@ -16,6 +16,7 @@ use crate::{
 /// A body that keeps arriving gets this long in all, so that it cannot hold its memory for ever.
 const MAX_BODY_TIME: Duration = Duration::from_secs(15 * 60);
 
+/// A request whose body can be read, within the limits on memory and time, and still be forwarded.
 pub struct Call {
     request: Box<Request>,
     budget: Arc<Budget>,
@@ -34,18 +35,22 @@ impl Call {
         }
     }
 
+    /// The request's method.
     pub fn method(&self) -> &Method {
         self.request.method()
     }
 
+    /// The request's path and query.
     pub fn uri(&self) -> &http::Uri {
         self.request.uri()
     }
 
+    /// The request's headers.
     pub fn headers(&self) -> &HeaderMap {
         self.request.headers()
     }
 
+    /// The decoded value of a parameter in the query.
     pub fn parameter(&self, name: &str) -> Option<Cow<'_, str>> {
         query::parameter(self.uri().query()?, name)
     }
@@ -132,6 +137,7 @@ impl Call {
         Ok(object.text(key).map(Cow::into_owned))
     }
 
+    /// Replaces the body that will be forwarded.
     pub fn set_body(&mut self, body: impl Into<Bytes>) {
         self.request.headers_mut().remove(header::CONTENT_LENGTH);
         *self.request.body_mut() = body.into().into();
@@ -165,6 +171,7 @@ impl Call {
         }
     }
 
+    /// The request, ready to be forwarded.
     pub fn into_request(self) -> Box<Request> {
         self.request
     }

@@ -29,6 +29,7 @@ static HEADERS: [HeaderName; 4] = [
 ];
 const FORM: &[u8] = b"application/x-www-form-urlencoded";
 
+/// What Synapse reads to tell who is calling. The default is nobody.
 #[derive(Clone, Default)]
 pub struct Credentials {
     /// Each value after its index in `HEADERS`, and ended by a line feed. They are copies, since a
@@ -68,6 +69,7 @@ fn body_kind(headers: &HeaderMap) -> BodyKind {
 }
 
 impl Credentials {
+    /// An access token in the `Authorization` header.
     pub fn bearer(token: &str) -> Self {
         Self {
             headers: format!("0Bearer {token}\n").into(),
@@ -82,6 +84,7 @@ impl Credentials {
         self
     }
 
+    /// The headers that a call with these credentials must carry.
     pub(super) fn headers(&self) -> impl Iterator<Item = (&HeaderName, &[u8])> {
         let lines = self
             .headers
@@ -98,6 +101,7 @@ impl Credentials {
             .map(|(_, value)| value)
     }
 
+    /// Whether Synapse may read the request's body as a form, which can hold a token.
     pub(super) fn may_be_in_body(method: &Method, headers: &HeaderMap) -> bool {
         method == Method::POST && body_kind(headers) != BodyKind::Other
     }
@@ -146,6 +150,7 @@ impl Credentials {
         digest(self.tokens().chain([self.parameters.as_bytes()]))
     }
 
+    /// Whether there is a token at all, valid or not.
     pub fn has_token(&self) -> bool {
         self.parameters.starts_with("access_token=") || self.tokens().next().is_some()
     }

@@ -13,6 +13,7 @@ use super::{
 };
 use crate::matrix::{Error, Result, server_of};
 
+/// Synapse's answer to `whoami`. `device_id` is empty for a token with no device.
 #[derive(Debug, Deserialize)]
 pub struct Identity {
     pub user_id: OwnedUserId,
@@ -23,6 +24,7 @@ pub struct Identity {
 }
 
 impl Identity {
+    /// The user's ID as text.
     pub fn user(&self) -> &str {
         self.user_id.as_str()
     }
@@ -34,6 +36,7 @@ impl Identity {
 }
 
 impl Homeserver {
+    /// Asks Synapse now who the actor is.
     pub(super) async fn whoami(&self, actor: Actor<'_>) -> Result<Arc<Identity>> {
         let reply = self.get(actor, &format!("{CLIENT}/account/whoami")).await?;
         serde_json::from_value(reply)
@@ -85,6 +88,7 @@ impl Homeserver {
         Ok(unless(&[403], probe)?.is_some())
     }
 
+    /// As `authenticate`, and refuses with 403 a caller who is no admin.
     pub async fn require_admin(&self, credentials: &Credentials) -> Result<Arc<Identity>> {
         let caller = self.authenticate(credentials).await?;
         if caller.is_guest || !self.is_admin(Actor::Caller(credentials)).await? {
@@ -116,16 +120,19 @@ impl Homeserver {
         self.reconfigured.notified().await;
     }
 
+    /// Whether a user ID is on this server. The account need not exist.
     pub async fn is_local(&self, user: &str) -> Result<bool> {
         Ok(self.service_account().await?.shares_server_with(user))
     }
 
+    /// Fails unless the client API answers. This needs no token.
     pub async fn check_reachable(&self) -> Result<()> {
         self.get(Actor::Nobody, "/_matrix/client/versions")
             .await
             .map(drop)
     }
 
+    /// Synapse's version, from the admin API. This needs no token.
     pub async fn server_version(&self) -> Result<String> {
         let reply: Value = self
             .get(Actor::Nobody, &format!("{ADMIN}/v1/server_version"))

@@ -1,5 +1,8 @@
 //! Synapse behind one typed interface: forwarding, the sidecar's own calls, and their caches.
-//! No path of Synapse's admin API is called from outside this folder.
+//!
+//! No path of Synapse's admin API is called from outside this folder. `api` makes one call, and the
+//! other files add methods to `Homeserver` by topic. `issuer`, `standby` and `service_status` keep
+//! the service account's token working.
 
 mod api;
 mod cache;
@@ -13,8 +16,8 @@ mod probes;
 mod rooms;
 pub mod route_probe;
 mod service;
+mod service_status;
 mod standby;
-mod standing;
 mod users;
 mod viewer;
 
@@ -34,7 +37,7 @@ pub use identity::Identity;
 pub use issuer::{RateLimitOverride, SERVICE_NAME, issuer_of};
 pub use rooms::Purge;
 pub use service::Creation;
-pub use standing::Standing;
+pub use service_status::ServiceStatus;
 pub use users::Account;
 pub use viewer::Viewer;
 
@@ -47,6 +50,7 @@ use crate::{
     wire::{Budget, Origin, Pool, Request, Response},
 };
 
+/// The connections to Synapse, and what has been learnt from it.
 pub struct Homeserver {
     config: Arc<ArcSwap<Config>>,
     metrics: Arc<Metrics>,
@@ -69,6 +73,7 @@ pub struct Homeserver {
 }
 
 impl Homeserver {
+    /// Makes a client that follows each reload of the settings. It connects on first use.
     pub fn new(shared: Arc<ArcSwap<Config>>, metrics: Arc<Metrics>) -> Self {
         let config = shared.load_full();
         let (settings, limits) = (&config.homeserver, &config.limits);

@@ -216,11 +216,8 @@ impl Homeserver {
         let Some(token) = stored.and_then(|stored| decrypt(&configured, &stored)) else {
             return Ok(false);
         };
-        Ok(unless(
-            &[401],
-            self.authenticate(&Credentials::bearer(&token)).await,
-        )?
-        .is_some())
+        let outcome = self.authenticate(&Credentials::bearer(&token)).await;
+        Ok(unless(&[401], outcome)?.is_some())
     }
 
     /// Makes a standby and stores it. Of several processes that do so at once, the first counts.
@@ -247,10 +244,8 @@ impl Homeserver {
                 }
             })
             .await;
-        if kept
-            .as_ref()
-            .is_ok_and(|kept| kept.is_some() && *kept == ours)
-        {
+        let is_ours_kept = matches!(&kept, Ok(kept) if kept.is_some() && *kept == ours);
+        if is_ours_kept {
             tracing::info!("made a standby token for the service account");
             return Ok(());
         }

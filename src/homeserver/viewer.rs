@@ -8,6 +8,7 @@ use crate::{
     wire::{gzip, query},
 };
 
+/// What editing a reply needs to know of the request, which has been forwarded by then.
 pub struct Viewer {
     pub credentials: Credentials,
     pub accepts_gzip: bool,
@@ -17,6 +18,7 @@ pub struct Viewer {
 }
 
 impl Viewer {
+    /// Notes who is asking, before the request is forwarded.
     pub async fn of(call: &mut Call) -> Result<Self> {
         let credentials = call.credentials().await?;
         Ok(Self {
@@ -27,6 +29,7 @@ impl Viewer {
         })
     }
 
+    /// The decoded value of a parameter in the request's query.
     pub fn parameter(&self, name: &str) -> Option<Cow<'_, str>> {
         query::parameter(&self.query, name)
     }

@@ -8,6 +8,7 @@ use super::{
 };
 use crate::matrix::{Result, unique_id};
 
+/// One privileged action. `at` is in milliseconds since 1970.
 #[derive(Serialize)]
 pub struct Entry {
     pub at: i64,

@@ -1,6 +1,6 @@
 //! Messages between the processes that share a store: NOTIFY on PostgreSQL, a table on SQLite.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use foldhash::HashMap;
 use futures_util::future::BoxFuture;
@@ -11,15 +11,19 @@ use tokio::sync::mpsc;
 use super::{
     Store,
     database::{Argument::Text, Pool, Statement},
-    feed::SQLITE_POLL,
     records::{decode, encode},
     replicas::Lease,
 };
 use crate::matrix::{Result, unique_id};
 
+/// The channel of PostgreSQL's `LISTEN` and `NOTIFY`.
 pub const CHANNEL: &str = "astrocyte";
+/// How often a server looks for new messages in SQLite.
+pub const SQLITE_POLL: Duration = Duration::from_millis(100);
+/// The topic on which a replica confirms that it has dealt with a question.
 const ANSWER: &str = "answer";
 
+/// Receives other processes' messages on one topic.
 pub trait Subscriber: Send + Sync + 'static {
     /// Another process said something on this topic.
     fn told<'a>(&'a self, payload: &'a str) -> BoxFuture<'a, Result<()>>;
@@ -30,6 +34,7 @@ pub trait Subscriber: Send + Sync + 'static {
     }
 }
 
+/// This process's name among the others, and who in it waits for messages.
 pub struct Bus {
     pub id: String,
     pub lease: Lease,
@@ -58,6 +63,7 @@ struct Message {
 }
 
 impl Store {
+    /// Makes `subscriber` the one receiver of a topic's messages.
     pub fn subscribe(&self, topic: &'static str, subscriber: Arc<dyn Subscriber>) {
         self.bus.subscribers.lock().insert(topic, subscriber);
     }
@@ -67,6 +73,7 @@ impl Store {
         self.database.check_reachable()
     }
 
+    /// Encodes a message. `question` is the ID under which each receiver must confirm it.
     pub(super) fn message(
         &self,
         topic: &str,
@@ -81,6 +88,7 @@ impl Store {
         })
     }
 
+    /// The statement that sends an encoded message, for use in a transaction.
     pub(super) fn signal<'a>(&self, message: &'a str) -> Statement<'a> {
         match self.database.pool {
             Pool::Postgres(_) => (
@@ -94,6 +102,7 @@ impl Store {
         }
     }
 
+    /// Sends a message to every other process that follows the store.
     pub(super) async fn send(
         &self,
         topic: &str,
@@ -105,6 +114,7 @@ impl Store {
         self.database.execute(sql, &arguments).await.map(drop)
     }
 
+    /// Whether other servers can share this store. Only PostgreSQL allows that.
     pub fn has_replicas(&self) -> bool {
         self.database.is_postgres()
     }
@@ -123,6 +133,7 @@ impl Store {
         tokio::time::sleep(3 * SQLITE_POLL).await;
     }
 
+    /// Has every subscriber read its records anew.
     pub async fn load_mirrors(&self) -> Result<()> {
         let subscribers: Vec<_> = self.bus.subscribers.lock().values().cloned().collect();
         for subscriber in subscribers {
@@ -131,25 +142,24 @@ impl Store {
         Ok(())
     }
 
+    /// Hands another process's message to its subscriber, or to the task that asked for it.
     pub(super) async fn receive(&self, text: &str) -> Result<()> {
-        let Some(Message {
+        let Ok(message) = decode::<Message>("signal", text) else {
+            return Ok(());
+        };
+        let Message {
             from,
             topic,
             payload,
             question,
-        }) = decode::<Message>("signal", text)
-            .ok()
-            .filter(|it| it.from != self.bus.id)
-        else {
+        } = message;
+        if from == self.bus.id {
             return Ok(());
-        };
+        }
         if topic == ANSWER {
-            let _ = self
-                .bus
-                .questions
-                .lock()
-                .get(&payload)
-                .map(|asker| asker.try_send(from));
+            if let Some(asker) = self.bus.questions.lock().get(&payload) {
+                let _ = asker.try_send(from);
+            }
             return Ok(());
         }
         let Some(subscriber) = self.bus.subscribers.lock().get(&*topic).cloned() else {

@@ -15,18 +15,21 @@ use super::{
 };
 use crate::matrix::{Error, Result};
 
+/// The connections to one of the two databases.
 pub enum Pool {
     Sqlite(Sqlite),
     Postgres(PgPool),
 }
 
+/// The connections, and what is known of their health.
 pub struct Database {
     pub pool: Pool,
     /// Set while PostgreSQL is known to be away, so that requests fail at once and do not queue.
-    pub away: AtomicBool,
+    pub is_unreachable: AtomicBool,
     pub health: Health,
 }
 
+/// The value of a `$n` in a statement.
 #[derive(Clone, Copy)]
 pub enum Argument<'a> {
     Text(&'a str),
@@ -37,6 +40,7 @@ pub enum Argument<'a> {
 /// the one clock that all replicas share.
 pub type Statement<'a> = (&'a str, Vec<Argument<'a>>);
 
+/// A tuple that a row of either database can be read into.
 pub trait Row: for<'r> FromRow<'r, SqliteRow> + for<'r> FromRow<'r, PgRow> + Send + Unpin {}
 impl<T: for<'r> FromRow<'r, SqliteRow> + for<'r> FromRow<'r, PgRow> + Send + Unpin> Row for T {}
 
@@ -55,7 +59,7 @@ macro_rules! on_either {
     };
 }
 
-macro_rules! bound {
+macro_rules! with_arguments {
     ($query:expr, $arguments:expr) => {
         $arguments
             .iter()
@@ -84,14 +88,16 @@ impl Pool {
 }
 
 impl Database {
+    /// Wraps a pool that has just connected.
     pub fn new(pool: Pool) -> Self {
         Self {
             pool,
-            away: AtomicBool::new(false),
+            is_unreachable: AtomicBool::new(false),
             health: Health::default(),
         }
     }
 
+    /// Closes the connections. Every later statement fails.
     pub async fn close(&self) {
         match &self.pool {
             Pool::Sqlite(sqlite) => sqlite.close().await,
@@ -99,6 +105,7 @@ impl Database {
         }
     }
 
+    /// Whether `close` has been called.
     pub fn is_closed(&self) -> bool {
         on_either!(self, |pool| pool.is_closed())
     }
@@ -122,6 +129,7 @@ impl Database {
         Ok(())
     }
 
+    /// Whether this is PostgreSQL, and not SQLite.
     pub fn is_postgres(&self) -> bool {
         matches!(self.pool, Pool::Postgres(_))
     }
@@ -131,7 +139,7 @@ impl Database {
         if let Pool::Sqlite(sqlite) = &self.pool {
             sqlite.require_undamaged()?;
         }
-        if self.away.load(Relaxed) {
+        if self.is_unreachable.load(Relaxed) {
             return Err(Error::Store("the connection to PostgreSQL is lost".into()));
         }
         Ok(())
@@ -146,10 +154,11 @@ impl Database {
         Ok(AssertSqlSafe(text.replace("NOW_MS", now)))
     }
 
+    /// Runs a statement, and returns all its rows.
     pub async fn fetch<R: Row>(&self, text: &str, arguments: &[Argument<'_>]) -> Result<Vec<R>> {
         let sql = self.sql(text)?;
         on_either!(self, |pool| in_time(
-            bound!(sqlx::query_as(sql), arguments).fetch_all(pool)
+            with_arguments!(sqlx::query_as(sql), arguments).fetch_all(pool)
         )
         .await)
     }
@@ -158,7 +167,7 @@ impl Database {
     pub async fn execute(&self, text: &str, arguments: &[Argument<'_>]) -> Result<bool> {
         let sql = self.sql(text)?;
         let changed = on_either!(self, |pool| {
-            let outcome = in_time(bound!(sqlx::query(sql), arguments).execute(pool)).await;
+            let outcome = in_time(with_arguments!(sqlx::query(sql), arguments).execute(pool)).await;
             self.health.observe(outcome)?.rows_affected()
         });
         Ok(changed > 0)
@@ -180,8 +189,10 @@ impl Database {
                 let outcome = match arguments.is_empty() {
                     true => in_time(sqlx::raw_sql(sql).execute(&mut *transaction)).await?,
                     false => {
-                        in_time(bound!(sqlx::query(sql), arguments).execute(&mut *transaction))
-                            .await?
+                        in_time(
+                            with_arguments!(sqlx::query(sql), arguments).execute(&mut *transaction),
+                        )
+                        .await?
                     }
                 };
                 changed = outcome.rows_affected() > 0;

@@ -11,14 +11,13 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     Store,
-    bus::CHANNEL,
+    bus::{CHANNEL, SQLITE_POLL},
     connection::in_time,
     database::{Argument::Number, Pool},
-    replicas::{Moment, REPLICA, Standing},
+    replicas::{Moment, REPLICA_NAME_PREFIX, ReplicaState},
 };
 use crate::matrix::{Error, Result};
 
-pub const SQLITE_POLL: Duration = Duration::from_millis(100);
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 const PING: Duration = Duration::from_secs(1);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -45,17 +44,21 @@ impl Store {
             }
             tracing::error!(%error, "lost track of the store; what is known stays in force");
             if self.has_replicas() {
-                self.bus.lease.set_standing(Standing::Behind);
+                self.bus.lease.set_state(ReplicaState::Behind);
             }
-            self.database.away.store(self.has_replicas(), Relaxed);
+            self.database
+                .is_unreachable
+                .store(self.has_replicas(), Relaxed);
             feed.stop().await;
             feed = loop {
                 match Feed::open(&self).await {
                     Ok(feed) => break feed,
                     Err(error) => tracing::debug!(%error, "the store is still away"),
                 }
-                self.database.away.store(self.has_replicas(), Relaxed);
-                self.bus.lease.set_standing(Standing::Alone);
+                self.database
+                    .is_unreachable
+                    .store(self.has_replicas(), Relaxed);
+                self.bus.lease.set_state(ReplicaState::Alone);
                 sleep(RECONNECT).await;
             };
             tracing::info!("the store is back, and has been read again");
@@ -97,10 +100,10 @@ impl Feed {
                 }
             }
         };
-        store.database.away.store(false, Relaxed);
+        store.database.is_unreachable.store(false, Relaxed);
         store.load_mirrors().await?;
         if store.has_replicas() {
-            store.bus.lease.set_standing(Standing::Current);
+            store.bus.lease.set_state(ReplicaState::Current);
         }
         Ok(feed)
     }
@@ -154,7 +157,9 @@ async fn read_signals(store: &Store, position: &mut i64) -> Result<()> {
         .fetch::<(i64, String)>(sql, &[Number(*position)])
         .await?
     {
-        if next != std::mem::replace(position, next) + 1 {
+        let has_missed_some = next != *position + 1;
+        *position = next;
+        if has_missed_some {
             store.load_mirrors().await?;
         }
         store.receive(&message).await?;
@@ -169,7 +174,7 @@ async fn read_signals(store: &Store, position: &mut i64) -> Result<()> {
 async fn connect_listener(pool: &PgPool, id: &str) -> sqlx::Result<PgListener> {
     let options = (*pool.connect_options())
         .clone()
-        .application_name(&format!("{REPLICA}{id}"));
+        .application_name(&format!("{REPLICA_NAME_PREFIX}{id}"));
     let own = PgPoolOptions::new()
         .max_connections(1)
         .max_lifetime(None)

@@ -14,8 +14,11 @@ use std::{
 
 use crate::matrix::{Error, Result, now_ms};
 
+/// The suffix of the write-ahead log's file.
 pub const LOG: &str = "-wal";
+/// The suffix of the log's index.
 pub const LOG_INDEX: &str = "-shm";
+/// The suffix of the lock file.
 pub const LOCK: &str = "-lock";
 const LOCK_ATTEMPTS: usize = 200;
 const LOCK_RETRY: Duration = Duration::from_millis(25);

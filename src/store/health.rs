@@ -16,7 +16,7 @@ use crate::matrix::Result;
 /// How long a good probe counts, unless a write fails meanwhile.
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 /// How long a caller waits for a probe. A slower one counts for the next caller.
-const PATIENCE: Duration = Duration::from_millis(500);
+const MAX_WAIT: Duration = Duration::from_millis(500);
 /// More than a block or a report needs. A nearly full disk may have room for a smaller write.
 const LARGE_PROBE_BYTES: usize = 64 << 10;
 
@@ -67,7 +67,7 @@ impl Store {
                 *probed_at = Some(Instant::now());
             });
         }
-        let _ = tokio::time::timeout(PATIENCE, health.probed_at.lock()).await;
+        let _ = tokio::time::timeout(MAX_WAIT, health.probed_at.lock()).await;
         self.check_reachable().is_ok() && !health.has_failed.load(Relaxed)
     }
 }

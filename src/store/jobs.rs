@@ -10,6 +10,7 @@ use tokio::{
     sync::{Semaphore, watch},
     time::{Instant, sleep_until, timeout_at},
 };
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     Store,
@@ -23,14 +24,24 @@ const RENEWAL: Duration = Duration::from_secs(1);
 const POLL: Duration = Duration::from_millis(500);
 const MAX_BACK_OFF: Duration = Duration::from_secs(600);
 
+/// A job as its handler gets it. `created_at` is in milliseconds since 1970.
 pub struct Job<P> {
     pub id: String,
     pub payload: P,
     pub created_at: i64,
 }
 
-/// A claimed job: its ID, payload, creation time and number of starts.
-type Claim = (String, String, i64, i64);
+/// A job that this process has taken.
+struct Claim {
+    id: String,
+    payload: String,
+    created_at: i64,
+    starts: i64,
+    /// What marks the job in the store as taken by this claim.
+    owner: String,
+    /// When the lease was asked for. It is counted from then.
+    asked_at: Instant,
+}
 
 fn milliseconds(duration: Duration) -> i64 {
     duration.as_millis().try_into().unwrap_or(i64::MAX / 2)
@@ -138,60 +149,78 @@ impl Store {
         );
         tokio::spawn(async move {
             while let Ok(slot) = slots.clone().acquire_owned().await {
-                let (woken, owner, asked) = (store.work.notified(), unique_id(), Instant::now());
-                let Ok(Some((id, payload, created_at, starts))) = store.claim(kind, &owner).await
-                else {
-                    let _ = tokio::time::timeout(POLL, woken).await;
+                let job_added = store.work.notified();
+                let Ok(Some(claim)) = store.claim(kind).await else {
+                    let _ = tokio::time::timeout(POLL, job_added).await;
                     continue;
                 };
                 let (store, handler) = (store.clone(), handler.clone());
                 tokio::spawn(async move {
                     let run = async {
-                        handler(Job {
-                            id: id.clone(),
-                            payload: decode(kind, &payload)?,
-                            created_at,
-                        })
-                        .await
+                        let job = Job {
+                            id: claim.id.clone(),
+                            payload: decode(kind, &claim.payload)?,
+                            created_at: claim.created_at,
+                        };
+                        handler(job).await
                     };
-                    // The lease is renewed from a task of its own: a handler that is paused while
-                    // it holds SQLite's one connection must not stand in the renewal's way.
-                    let (extend, deadline) = watch::channel(asked + LEASE - RENEWAL);
-                    let lease =
-                        tokio::spawn(store.clone().keep_lease(id.clone(), owner.clone(), extend));
-                    let outcome = tokio::select! {
-                        outcome = until_deadline(&deadline, run) => outcome,
-                        _ = tokio_util::task::AbortOnDropHandle::new(lease) => None,
-                    };
-                    match outcome {
-                        Some(outcome) => store.release(kind, &id, &owner, starts, outcome).await,
-                        None => tracing::warn!(
-                            kind,
-                            job = id,
-                            "lost a job's lease; it will start again"
-                        ),
-                    }
+                    store.run_under_lease(kind, &claim, run).await;
                     drop(slot);
                 });
             }
         });
     }
 
-    async fn claim(&self, kind: &str, owner: &str) -> Result<Option<Claim>> {
+    /// Runs a job for as long as its lease holds, and stores how it ended.
+    async fn run_under_lease(
+        &self,
+        kind: &str,
+        claim: &Claim,
+        run: impl Future<Output = Result<()>>,
+    ) {
+        // The lease is renewed from a task of its own: a handler that is paused while it holds
+        // SQLite's one connection must not stand in the renewal's way.
+        let (extend, deadline) = watch::channel(claim.asked_at + LEASE - RENEWAL);
+        let renewal = self
+            .clone()
+            .keep_lease(claim.id.clone(), claim.owner.clone(), extend);
+        let renewal = AbortOnDropHandle::new(tokio::spawn(renewal));
+        let outcome = tokio::select! {
+            outcome = until_deadline(&deadline, run) => outcome,
+            _ = renewal => None,
+        };
+        match outcome {
+            Some(outcome) => {
+                self.release(kind, &claim.id, &claim.owner, claim.starts, outcome)
+                    .await
+            }
+            None => tracing::warn!(
+                kind,
+                job = claim.id,
+                "lost a job's lease; it will start again"
+            ),
+        }
+    }
+
+    /// Takes the job of this kind that has been due the longest, if there is one.
+    async fn claim(&self, kind: &str) -> Result<Option<Claim>> {
+        let (owner, asked_at) = (unique_id(), Instant::now());
         let due = "SELECT id FROM jobs WHERE finished_at = 0 AND kind = $1 AND due_at <= NOW_MS ORDER BY due_at, created_at LIMIT 8";
         let claim = "UPDATE jobs SET owner = $2, due_at = NOW_MS + $3, starts = starts + 1 \
             WHERE id = $1 AND finished_at = 0 AND due_at <= NOW_MS RETURNING id, payload, created_at, starts";
         for (id,) in self.database.fetch::<(String,)>(due, &[Text(kind)]).await? {
-            if let Some(claimed) = self
-                .database
-                .fetch(
-                    claim,
-                    &[Text(&id), Text(owner), Number(milliseconds(LEASE))],
-                )
-                .await?
-                .pop()
-            {
-                return Ok(Some(claimed));
+            let arguments = [Text(&id), Text(&owner), Number(milliseconds(LEASE))];
+            let mut claimed: Vec<(String, String, i64, i64)> =
+                self.database.fetch(claim, &arguments).await?;
+            if let Some((id, payload, created_at, starts)) = claimed.pop() {
+                return Ok(Some(Claim {
+                    id,
+                    payload,
+                    created_at,
+                    starts,
+                    owner,
+                    asked_at,
+                }));
             }
         }
         Ok(None)

@@ -15,12 +15,13 @@ use crate::matrix::Result;
 
 type Observer<V> = Box<dyn Fn(&str, Option<&Arc<V>>, Option<&Arc<V>>) + Send + Sync>;
 
+/// All records of one kind, in memory. Other processes' changes arrive by themselves.
 pub struct Mirror<V> {
     records: Records<V>,
     memory: RwLock<HashMap<Box<str>, Arc<V>>>,
     length: AtomicUsize,
     /// Held from a read of the store until memory has it, so that an older read never wins.
-    order: Mutex<()>,
+    updating: Mutex<()>,
     changed: Notify,
     observer: Observer<V>,
 }
@@ -41,7 +42,7 @@ impl Store {
             records: self.records(kind).announced(),
             memory: RwLock::default(),
             length: AtomicUsize::new(0),
-            order: Mutex::default(),
+            updating: Mutex::default(),
             changed: Notify::new(),
             observer: Box::new(observer),
         });
@@ -51,14 +52,17 @@ impl Store {
 }
 
 impl<V: Value> Mirror<V> {
+    /// How many records there are.
     pub fn len(&self) -> usize {
         self.length.load(Ordering::Acquire)
     }
 
+    /// Whether there is no record. This takes no lock.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
+    /// The record as this process knows it.
     pub fn get(&self, key: &str) -> Option<Arc<V>> {
         if self.is_empty() {
             None
@@ -67,10 +71,12 @@ impl<V: Value> Mirror<V> {
         }
     }
 
+    /// Whether this process knows a record for the key.
     pub fn contains(&self, key: &str) -> bool {
         !self.is_empty() && self.memory.read().contains_key(key)
     }
 
+    /// Every key with its record, in no order.
     pub fn entries(&self) -> Vec<(String, Arc<V>)> {
         self.memory
             .read()
@@ -111,7 +117,7 @@ impl<V: Value> Mirror<V> {
         key: &str,
         change: impl FnMut(Option<V>) -> Option<V>,
     ) -> Result<Option<Arc<V>>> {
-        let _order = self.order.lock().await;
+        let _updating = self.updating.lock().await;
         Ok(self.assume(key, self.records.update(key, change).await?))
     }
 
@@ -120,15 +126,15 @@ impl<V: Value> Mirror<V> {
     where
         V: Clone,
     {
-        let standing = self
+        let stored = self
             .update(key, |old| old.or_else(|| Some(value.clone())))
             .await?;
-        Ok(standing.unwrap_or_else(|| Arc::new(value)))
+        Ok(stored.unwrap_or_else(|| Arc::new(value)))
     }
 
     /// The record as the store has it now, for where a moment's lag would matter.
     pub async fn refresh(&self, key: &str) -> Result<Option<Arc<V>>> {
-        let _order = self.order.lock().await;
+        let _updating = self.updating.lock().await;
         Ok(self.assume(key, self.records.get(key).await?))
     }
 
@@ -150,7 +156,7 @@ impl<V: Value> Subscriber for Mirror<V> {
 
     fn reread(&self) -> BoxFuture<'_, Result<()>> {
         Box::pin(async move {
-            let _order = self.order.lock().await;
+            let _updating = self.updating.lock().await;
             let stored: HashMap<_, _> = self.records.list("").await?.into_iter().collect();
             let gone: Vec<_> = self
                 .memory
@@ -159,11 +165,12 @@ impl<V: Value> Subscriber for Mirror<V> {
                 .filter(|key| !stored.contains_key(&***key))
                 .cloned()
                 .collect();
-            let changes = stored
-                .into_iter()
-                .map(|(key, value)| (key.into(), Some(value)));
-            for (key, value) in changes.chain(gone.into_iter().map(|key| (key, None))) {
-                self.assume(&key, value);
+            for (key, value) in stored {
+                self.assume(&key, Some(value));
+                tokio::task::consume_budget().await;
+            }
+            for key in gone {
+                self.assume(&key, None);
                 tokio::task::consume_budget().await;
             }
             Ok(())

@@ -1,4 +1,8 @@
-//! Everything that outlives a process: records, jobs and the audit log, in SQLite or PostgreSQL.
+//! Everything that outlives a process, in SQLite or PostgreSQL.
+//!
+//! A feature keeps its state in `Records`, or in a `Mirror` if requests must read it from memory.
+//! Work that must survive a restart is a `Job`. `bus`, `feed` and `replicas` keep the processes that
+//! share a store up to date. `sqlite`, `file`, `damage` and `backup` look after a SQLite store's files.
 
 mod audit;
 mod backup;
@@ -33,6 +37,7 @@ use crate::{
 use database::{Database, Pool};
 use sqlite::Sqlite;
 
+/// An open store. Its clones share the connections.
 #[derive(Clone)]
 pub struct Store {
     database: Arc<Database>,

@@ -24,9 +24,11 @@ const PAGE: i64 = 5000;
 /// How often an update starts again because another writer came first.
 const MAX_CONFLICTS: usize = 50;
 
+/// What a record or a job can hold. It is stored as JSON.
 pub trait Value: Serialize + DeserializeOwned + Send + Sync + 'static {}
 impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Value for T {}
 
+/// The records of one kind. Each call goes to the database.
 pub struct Records<V> {
     pub(super) store: Store,
     kind: &'static str,
@@ -36,6 +38,7 @@ pub struct Records<V> {
 }
 
 impl Store {
+    /// The records of one kind. The name of the kind is stored, so it must never change.
     pub fn records<V>(&self, kind: &'static str) -> Records<V> {
         Records {
             store: self.clone(),
@@ -46,16 +49,19 @@ impl Store {
     }
 }
 
+/// A value as it is stored.
 pub(super) fn encode(value: &impl Serialize) -> Result<String> {
     serde_json::to_string(value).map_err(|error| Error::Store(error.to_string()))
 }
 
+/// Reads a stored value. `kind` names it in the error.
 pub(super) fn decode<V: DeserializeOwned>(kind: &str, text: &str) -> Result<V> {
     // serde's own message would quote the value.
     serde_json::from_str(text).map_err(|_| Error::Store(format!("a stored {kind} is damaged")))
 }
 
 impl<V: Value> Records<V> {
+    /// Makes each change send a message to the other processes.
     pub(super) fn announced(self) -> Self {
         Self {
             announced: true,
@@ -93,6 +99,7 @@ impl<V: Value> Records<V> {
             .await
     }
 
+    /// The record under a key, if there is one.
     pub async fn get(&self, key: &str) -> Result<Option<V>> {
         self.text(key)
             .await?
@@ -100,11 +107,13 @@ impl<V: Value> Records<V> {
             .transpose()
     }
 
+    /// Writes a record, in place of any that the key has.
     pub async fn put(&self, key: &str, value: &V) -> Result<()> {
         let sql = "INSERT INTO records VALUES ($1, $2, $3, NOW_MS) ON CONFLICT (kind, key) DO UPDATE SET value = $3, updated_at = NOW_MS";
         self.write(sql, key, &[&encode(value)?]).await.map(drop)
     }
 
+    /// Removes a record, if there is one.
     pub async fn delete(&self, key: &str) -> Result<()> {
         self.write("DELETE FROM records WHERE kind = $1 AND key = $2", key, &[])
             .await

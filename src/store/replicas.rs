@@ -17,7 +17,7 @@ use super::{
 use crate::matrix::{Error, Result, unique_id};
 
 /// A serving replica's listening connection carries this name and the replica's ID.
-pub const REPLICA: &str = "astrocyte replica ";
+pub const REPLICA_NAME_PREFIX: &str = "astrocyte replica ";
 const LEASE: Duration = Duration::from_secs(6);
 const DROP_AFTER_MS: i64 = 7000;
 /// How often an asker looks whether the silent replicas are still there.
@@ -25,9 +25,9 @@ const RECOUNT: Duration = Duration::from_millis(500);
 const MAX_CATCH_UP: Duration = Duration::from_secs(10);
 const CATCH_UP_POLL: Duration = Duration::from_millis(20);
 
-/// How this process stands with the other replicas.
+/// Whether this process can trust what it has read from the store.
 #[derive(Clone, Copy, PartialEq, Eq, Default)]
-pub enum Standing {
+pub enum ReplicaState {
     /// It hears of no other: the store is SQLite, or cannot be reached.
     #[default]
     Alone,
@@ -42,6 +42,7 @@ pub enum Standing {
 pub struct Moment(Instant, SystemTime);
 
 impl Moment {
+    /// The present instant.
     pub fn now() -> Self {
         Self(Instant::now(), SystemTime::now())
     }
@@ -54,7 +55,7 @@ impl Moment {
 /// This replica's own view of whether the others wait for it.
 #[derive(Default)]
 pub struct Lease {
-    standing: Mutex<Standing>,
+    state: Mutex<ReplicaState>,
     /// When the listening connection's last query was sent. Nothing while there is no connection.
     renewed: Mutex<Option<Moment>>,
 }
@@ -80,16 +81,17 @@ impl Lease {
         *self.renewed.lock() = None;
     }
 
-    pub fn set_standing(&self, standing: Standing) {
-        *self.standing.lock() = standing;
+    /// Notes how far this replica has come in reading the store.
+    pub fn set_state(&self, state: ReplicaState) {
+        *self.state.lock() = state;
     }
 
-    fn standing(&self) -> Standing {
-        match *self.standing.lock() {
-            Standing::Current if !self.renewed.lock().is_some_and(Moment::is_within_lease) => {
-                Standing::Behind
+    fn state(&self) -> ReplicaState {
+        match *self.state.lock() {
+            ReplicaState::Current if !self.renewed.lock().is_some_and(Moment::is_within_lease) => {
+                ReplicaState::Behind
             }
-            standing => standing,
+            state => state,
         }
     }
 }
@@ -99,7 +101,7 @@ impl Store {
     /// found that it cannot.
     pub async fn catch_up(&self) -> Result<()> {
         let started = Instant::now();
-        while self.bus.lease.standing() == Standing::Behind {
+        while self.bus.lease.state() == ReplicaState::Behind {
             if started.elapsed() > MAX_CATCH_UP {
                 return Err(Error::Busy(
                     "This replica is catching up with the others. Try again.",
@@ -151,11 +153,11 @@ impl Store {
             FROM pg_stat_activity WHERE datname = current_database() AND starts_with(application_name, $1)";
         let connections: Vec<(String, i64, bool)> = self
             .database
-            .fetch(sql, &[Text(REPLICA), Number(DROP_AFTER_MS)])
+            .fetch(sql, &[Text(REPLICA_NAME_PREFIX), Number(DROP_AFTER_MS)])
             .await?;
         let mut running = Vec::new();
         for (name, backend, is_frozen) in connections {
-            let replica = name.trim_start_matches(REPLICA);
+            let replica = name.trim_start_matches(REPLICA_NAME_PREFIX);
             if is_frozen {
                 tracing::warn!(replica, "dropped a replica that has gone silent");
                 // PostgreSQL would keep every notification for it. Its lease is over in any case.

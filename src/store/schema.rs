@@ -48,6 +48,7 @@ fn refuse_newer(version: usize) -> Result<()> {
     Ok(())
 }
 
+/// Brings the store to today's format, and creates its tables if it is new.
 pub async fn migrate(database: &Database) -> Result<()> {
     let created = database
         .execute(
@@ -74,6 +75,7 @@ pub async fn migrate(database: &Database) -> Result<()> {
     Ok(())
 }
 
+/// Copies records, jobs and the audit log in one transaction, and returns the number of rows.
 pub async fn copy(source: &Database, target: &Database) -> Result<usize> {
     let used = "SELECT kind FROM records WHERE kind NOT IN ('probe', $1, $2) UNION ALL SELECT id FROM jobs UNION ALL SELECT id FROM audit LIMIT 1";
     let found: Vec<(String,)> = target.fetch(used, &SERVICE_TOKEN_KINDS.map(Text)).await?;

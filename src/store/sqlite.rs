@@ -86,7 +86,7 @@ impl Sqlite {
         sqlx::raw_sql("PRAGMA busy_timeout = 0")
             .execute(&mut *connection)
             .await?;
-        let outcome = self.fold_log(&mut connection).await;
+        let outcome = self.checkpoint_and_note(&mut connection).await;
         let wait_again = format!("PRAGMA busy_timeout = {}", BUSY_TIMEOUT.as_millis());
         sqlx::raw_sql(AssertSqlSafe(wait_again))
             .execute(&mut *connection)
@@ -95,7 +95,7 @@ impl Sqlite {
     }
 
     /// Raises the header's number before the checkpoint, and notes it afterwards.
-    async fn fold_log(&self, connection: &mut SqliteConnection) -> Result<()> {
+    async fn checkpoint_and_note(&self, connection: &mut SqliteConnection) -> Result<()> {
         let sql =
             "SELECT user_version, schema_version FROM pragma_user_version, pragma_schema_version";
         let (mut user, schema): (i32, i32) =
@@ -137,7 +137,7 @@ impl Sqlite {
         // This marks the pool as closed at once, so no write can follow the checkpoint.
         let closed = self.pool.close();
         if self.file.has_log()
-            && let Err(error) = self.fold_log(&mut connection).await
+            && let Err(error) = self.checkpoint_and_note(&mut connection).await
         {
             tracing::warn!(%error, "the newest changes may still be in the write-ahead log; keep it with the store");
         }

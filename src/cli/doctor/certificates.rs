@@ -1,5 +1,7 @@
 //! Whether the listeners' certificates are valid, and will stay so.
 
+use std::path::Path;
+
 use super::{Diagnosis, Failure, Finding, Good, Warning};
 use crate::{
     cli::output,
@@ -19,19 +21,20 @@ pub fn check(config: &Config, diagnosis: &mut Diagnosis) {
     }
 }
 
+/// When the first certificate in a file begins and ends to be valid.
+fn validity_ms(file: &Path) -> Option<(i64, i64)> {
+    let chain = tls::certificates(file).ok()?;
+    let (_, certificate) = x509_parser::parse_x509_certificate(chain.first()?).ok()?;
+    let validity = certificate.validity();
+    Some((
+        validity.not_before.timestamp() * 1000,
+        validity.not_after.timestamp() * 1000,
+    ))
+}
+
 fn certificate(tls: &Tls) -> Finding {
     let file = tls.cert_file.display();
-    let validity = tls::certificates(&tls.cert_file).ok().and_then(|chain| {
-        let validity = x509_parser::parse_x509_certificate(chain.first()?)
-            .ok()?
-            .1
-            .validity()
-            .clone();
-        Some((
-            validity.not_before.timestamp() * 1000,
-            validity.not_after.timestamp() * 1000,
-        ))
-    });
+    let validity = validity_ms(&tls.cert_file);
     let renew = "renew it, then send the server SIGHUP";
     match validity {
         None => Failure(

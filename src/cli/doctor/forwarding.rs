@@ -6,7 +6,7 @@ use super::{Diagnosis, Failure, Finding, Good, Warning};
 use crate::{homeserver::Homeserver, matrix::Result};
 
 /// With workers, Synapse stores what it has seen every five seconds.
-const LOOKS: usize = 14;
+const ATTEMPTS: usize = 14;
 const PAUSE: Duration = Duration::from_millis(500);
 
 /// Makes a call with an `X-Forwarded-For`, and asks Synapse where that call came from.
@@ -22,7 +22,7 @@ async fn test(homeserver: &Homeserver) -> Result<Finding> {
         Ipv6Addr::from(0x2001_0db8_u128 << 96 | u128::from(fastrand::u64(..))).to_string();
     homeserver.call_forwarded_for(&address).await?;
     let mut seen = Vec::new();
-    for _ in 0..LOOKS {
+    for _ in 0..ATTEMPTS {
         seen = homeserver.service_addresses().await?;
         if seen.contains(&address) {
             return Ok(Good("Synapse sees each client's own address".into()));
@@ -32,7 +32,7 @@ async fn test(homeserver: &Homeserver) -> Result<Finding> {
     let fix = "set `x_forwarded: true` on Synapse's listener, and have any router in between keep X-Forwarded-For";
     // A token that an admin asked for is noted under that admin, and then the account shows nothing.
     let has_device = !homeserver.service_account().await?.device_id.is_empty();
-    if seen.is_empty() || !has_device && !homeserver.service_standing().await?.has_lasting_token {
+    if seen.is_empty() || !has_device && !homeserver.service_status().await?.has_lasting_token {
         return Ok(Warning(
             "cannot be tested: Synapse shows no address for this token".into(),
             fix,

@@ -2,7 +2,7 @@
 
 use super::{Diagnosis, Failure, Finding, Good, Warning};
 use crate::{
-    homeserver::{Actor, Homeserver, Standing},
+    homeserver::{Actor, Homeserver, ServiceStatus},
     matrix::{Error, Refusal},
 };
 
@@ -28,8 +28,8 @@ pub async fn check(homeserver: &Homeserver, diagnosis: &mut Diagnosis) {
         Good(format!("{} is a server admin", service.user())),
     );
 
-    let finding = match homeserver.service_standing().await {
-        Ok(standing) => standing_finding(homeserver, &standing),
+    let finding = match homeserver.service_status().await {
+        Ok(status) => status_finding(homeserver, &status),
         Err(error) => Warning(
             format!("cannot tell whether it can lapse: {error}"),
             "run this again",
@@ -63,16 +63,16 @@ fn refused(error: &Error) -> Finding {
     Failure(error.to_string(), fix)
 }
 
-fn standing_finding(homeserver: &Homeserver, standing: &Standing) -> Finding {
-    let user = &standing.user;
-    if let Some(restriction) = standing.restriction() {
+fn status_finding(homeserver: &Homeserver, status: &ServiceStatus) -> Finding {
+    let user = &status.user;
+    if let Some(restriction) = status.restriction() {
         let detail = format!("{user} is {restriction}, so notices and reports do not arrive");
         return Failure(detail, "undo that with Synapse's admin API");
     }
-    if !standing.may_lapse() {
+    if !status.may_lapse() {
         return Good("neither it nor its token expires".into());
     }
-    if standing.is_token_gone {
+    if status.is_token_gone {
         return Warning(
             format!(
                 "the token of {user} expired and was then logged out or deleted, and its standby still works"
@@ -80,7 +80,7 @@ fn standing_finding(homeserver: &Homeserver, standing: &Standing) -> Finding {
             "replace the token as docs/operating.md says; deactivating the issuer account ends the standby",
         );
     }
-    if !standing.is_automated() {
+    if !status.is_automated() {
         let detail = format!(
             "{user} is a person's kind of account, which token lifetimes, account_validity, user_consent and the limit on monthly users can stop"
         );

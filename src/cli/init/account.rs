@@ -202,8 +202,8 @@ impl<'a> Setup<'a> {
         if !as_service.has_synapse_token() {
             return Ok(());
         }
-        let standing = as_service.service_standing().await?;
-        if standing.has_lasting_token || !standing.is_automated() {
+        let status = as_service.service_status().await?;
+        if status.has_lasting_token || !status.is_automated() {
             return Ok(());
         }
         // Only an account that is known to be the issuer may be demoted by `undo`.

@@ -16,6 +16,7 @@ pub enum Heading {
 }
 
 impl Heading {
+    /// What a cell means as a heading, if it is a known one.
     pub fn of(cell: &str) -> Option<Self> {
         let plain = plain(cell);
         Some(match plain.strip_suffix('s').unwrap_or(&plain) {

@@ -65,7 +65,7 @@ fn declared_separator(line: &str) -> Option<u8> {
 }
 
 /// Whether the line starts with `#`, other than as a room's alias or a heading in a table.
-fn is_remark(line: &str, separator: u8) -> bool {
+fn is_comment(line: &str, separator: u8) -> bool {
     let Some(rest) = line
         .trim_start_matches(|it: char| it.is_whitespace() && it != '\t')
         .strip_prefix('#')
@@ -91,7 +91,7 @@ fn separator(text: &str) -> u8 {
     let lines_with = |separator: &u8| {
         let lines = text
             .lines()
-            .filter(|line| !line.trim().is_empty() && !is_remark(line, *separator));
+            .filter(|line| !line.trim().is_empty() && !is_comment(line, *separator));
         let has_separator = |line: &&str| {
             line.split('"')
                 .step_by(2)
@@ -114,16 +114,16 @@ pub fn split(text: &str) -> Result<(Vec<Row>, Vec<Row>), Problem> {
         .flexible(true)
         .delimiter(separator)
         .from_reader(Cursor::new(text));
-    let (mut rows, mut remarks, mut record) = (Vec::new(), Vec::new(), csv::StringRecord::new());
+    let (mut rows, mut comments, mut record) = (Vec::new(), Vec::new(), csv::StringRecord::new());
     let (mut offset, mut line) = (0, 1);
     while let Some(first_line) = text[offset..].split_inclusive('\n').next() {
         let mut source = first_line;
-        if is_remark(first_line, separator) {
+        if is_comment(first_line, separator) {
             // Not read as CSV, where a quote in a comment would take in the lines below.
             let cells = first_line
                 .split(char::from(separator))
                 .map(|cell| tidy(cell).to_owned());
-            remarks.push(Row {
+            comments.push(Row {
                 line,
                 cells: cells.collect(),
             });
@@ -156,5 +156,5 @@ pub fn split(text: &str) -> Result<(Vec<Row>, Vec<Row>), Problem> {
         offset += source.len();
         line += source.matches('\n').count();
     }
-    Ok((rows, remarks))
+    Ok((rows, comments))
 }

@@ -6,7 +6,7 @@ use super::{Account, Actor, Homeserver, standby::TokenStatus};
 use crate::matrix::{Error, Result};
 
 /// What Synapse says of a service account whose token it accepts as an admin's.
-pub struct Standing {
+pub struct ServiceStatus {
     pub user: OwnedUserId,
     account: Account,
     /// Whether its token, or a standby for it, is known not to expire.
@@ -15,22 +15,18 @@ pub struct Standing {
     pub is_token_gone: bool,
 }
 
-impl Standing {
+impl ServiceStatus {
     /// What keeps the account's notices and reports from arriving, if anything does.
     pub fn restriction(&self) -> Option<&'static str> {
-        let Account {
-            deactivated,
-            suspended,
-            shadow_banned,
-            ..
-        } = self.account;
-        [
-            (deactivated, "deactivated"),
-            (suspended, "suspended"),
-            (shadow_banned, "shadow-banned"),
-        ]
-        .into_iter()
-        .find_map(|(applies, name)| applies.then_some(name))
+        if self.account.deactivated {
+            Some("deactivated")
+        } else if self.account.suspended {
+            Some("suspended")
+        } else if self.account.shadow_banned {
+            Some("shadow-banned")
+        } else {
+            None
+        }
     }
 
     /// Whether the account is a bot's or a support account. Any other could be a person's, and
@@ -48,7 +44,7 @@ impl Standing {
 
 impl Homeserver {
     /// Asks Synapse now, and changes nothing.
-    pub async fn service_standing(&self) -> Result<Standing> {
+    pub async fn service_status(&self) -> Result<ServiceStatus> {
         let service = self.whoami(Actor::Service).await?;
         let account = self.account(Actor::Service, service.user()).await?;
         let account =
@@ -56,7 +52,7 @@ impl Homeserver {
         let is_token_gone = self.is_configured_token_gone().await?;
         let is_lasting = self.token_status().await? == Some(TokenStatus::Lasting);
         let has_lasting_token = is_lasting || self.has_standby().await?;
-        Ok(Standing {
+        Ok(ServiceStatus {
             user: service.user_id.clone(),
             account,
             has_lasting_token,
@@ -64,17 +60,17 @@ impl Homeserver {
         })
     }
 
-    /// Does what keeps the account from lapsing, and notes the outcome in `standing`.
-    pub async fn prevent_lapse(&self, standing: &mut Standing) -> Result<()> {
-        if !standing.is_automated() || standing.account.deactivated {
+    /// Does what keeps the account from lapsing, and notes the outcome in `status`.
+    pub async fn prevent_lapse(&self, status: &mut ServiceStatus) -> Result<()> {
+        if !status.is_automated() || status.account.deactivated {
             return Ok(());
         }
         // Synapse gives every account an expiry on the day that `account_validity` is turned on.
-        self.extend_validity(Actor::Service, standing.user.as_str())
+        self.extend_validity(Actor::Service, status.user.as_str())
             .await?;
-        if !standing.has_lasting_token && self.has_synapse_token() {
-            self.make_standby(&standing.user).await?;
-            standing.has_lasting_token = true;
+        if !status.has_lasting_token && self.has_synapse_token() {
+            self.make_standby(&status.user).await?;
+            status.has_lasting_token = true;
         }
         Ok(())
     }

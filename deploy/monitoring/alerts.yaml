@@ -37,7 +37,7 @@ groups:
         for: 15m
         labels: { severity: warning }
         annotations:
-          summary: The service account or its token could expire. Run `astrocyte doctor`.
+          summary: The service account or its token could expire, or only its standby token is left. Run `astrocyte doctor`.
 
       - alert: AstrocyteAtALimit
         expr: >

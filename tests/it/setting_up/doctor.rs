@@ -83,7 +83,12 @@ fn doctor_names_each_fault_and_its_fix() {
         let sidecar = Sidecar::configure(&upstream, service, settings);
         add_store(&sidecar.folder);
         let (status, findings) = examine(&sidecar);
-        let failure = findings.find("result", "failed");
+        // The features' checks come last, after the one that finds this sidecar not running.
+        let failure = match check {
+            "accounts" => findings.find("check", check),
+            _ => findings.find("result", "failed"),
+        };
+        assert_eq!(failure["result"], "failed", "{check}: {findings}");
         assert!(
             status == Some(1) && failure["check"] == check && failure["fix"].has(fix),
             "{check}: {findings}"

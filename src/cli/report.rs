@@ -1,4 +1,4 @@
-//! `astrocyte report`
+//! `astrocyte report`: the operator's view of the reports that this server has taken.
 
 use anyhow::Result;
 use serde_json::json;
@@ -23,6 +23,7 @@ pub enum Command {
     },
 }
 
+/// Runs the subcommand, and prints its result.
 pub async fn run(app: &Pipeline, Command::List { limit }: Command, output: Output) -> Result<()> {
     let homeserver = &app.context.homeserver;
     let (reports, service) = (

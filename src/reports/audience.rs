@@ -1,4 +1,5 @@
-//! Who may receive a report.
+//! Who may receive a report: this server's moderators, those of the reported room, and those whom
+//! another server names in its support file.
 
 use std::sync::Arc;
 
@@ -15,7 +16,7 @@ use crate::matrix::{
     server_of,
 };
 
-/// The most that one report invites.
+/// The most moderators that one report invites.
 pub const MAX_MODERATORS: usize = 50;
 const MAX_REDIRECTS: usize = 3;
 
@@ -29,11 +30,9 @@ pub fn room_moderators(state: &[StateEvent]) -> Vec<String> {
     let power = Power::of(state);
     let designated = StateEvent::find(state, REPORT_MODERATORS)
         .and_then(|event| event.content["reporters"].as_array());
-    let moderates = |user: &&str| {
-        designated.map_or_else(
-            || power.can_ban(user),
-            |list| list.iter().any(|entry| entry == *user),
-        )
+    let moderates = |user: &&str| match designated {
+        Some(list) => list.iter().any(|entry| entry == *user),
+        None => power.can_ban(user),
     };
     joined(state).filter(moderates).map(str::to_owned).collect()
 }
@@ -46,6 +45,7 @@ fn contacts_with_role(support: &Value) -> impl Iterator<Item = &str> {
 }
 
 impl Reports {
+    /// The users in `reports.moderators`.
     pub(super) fn server_moderators(&self) -> Vec<String> {
         self.context
             .settings::<crate::moderators::ServerModerators>()
@@ -86,14 +86,12 @@ impl Reports {
         if !is_concerned || self.context.homeserver.is_local(user).await? {
             return Ok(false);
         }
-        Ok(self
-            .published
-            .get_or(server, self.fetch_moderators(server))
-            .await?
-            .iter()
-            .any(|moderator| moderator == user))
+        let lookup = self.fetch_moderators(server);
+        let moderators = self.published_moderators.get_or(server, lookup).await?;
+        Ok(moderators.iter().any(|moderator| moderator == user))
     }
 
+    /// The report moderators in another server's `/.well-known/matrix/support`.
     async fn fetch_moderators(&self, server: &str) -> Result<Arc<[String]>> {
         let networks = self.settings().allow_networks.clone();
         let mut url = Url::parse(&format!("https://{server}/.well-known/matrix/support")).ok();
@@ -108,17 +106,12 @@ impl Reports {
                 .await?;
             match answer.status().as_u16() {
                 200 => {
-                    return Ok(contacts_with_role(
-                        &serde_json::from_slice(answer.body()).unwrap_or_default(),
-                    )
-                    .map(str::to_owned)
-                    .collect());
+                    let file = serde_json::from_slice(answer.body()).unwrap_or_default();
+                    return Ok(contacts_with_role(&file).map(str::to_owned).collect());
                 }
                 300..400 => {
-                    url = answer
-                        .headers()
-                        .get(http::header::LOCATION)
-                        .and_then(|target| current.join(target.to_str().ok()?).ok())
+                    let location = answer.headers().get(http::header::LOCATION);
+                    url = location.and_then(|target| current.join(target.to_str().ok()?).ok());
                 }
                 500.. => {
                     return Err(Error::Upstream(format!(

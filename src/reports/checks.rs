@@ -1,4 +1,5 @@
 //! The proposal's three consistency checks, as a pure function of what is known about a room.
+//! `incoming` gathers the facts, and shows the finding to the client.
 
 use serde_json::{Value, json};
 
@@ -9,18 +10,20 @@ use crate::matrix::{
     server_of,
 };
 
+/// The result of the checks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Finding {
-    Sound,
+    Passed,
     /// Nothing is wrong, and the reported event's sender could not be compared.
     Unverified,
     Suspicious(&'static str),
 }
 
 impl Finding {
-    pub fn mark(self) -> Option<Value> {
+    /// What a client is shown. A report that has passed shows nothing.
+    pub fn to_json(self) -> Option<Value> {
         match self {
-            Self::Sound => None,
+            Self::Passed => None,
             Self::Unverified => Some(
                 json!({ "status": "unverified", "reason": "The reported event's sender could not be verified." }),
             ),
@@ -29,7 +32,8 @@ impl Finding {
     }
 }
 
-pub struct Evidence<'a> {
+/// What is known about a report room, as one user sees it.
+pub struct Facts<'a> {
     /// The report room's create event and, if known, its power levels.
     pub state: &'a [StateEvent],
     pub viewer: &'a str,
@@ -47,36 +51,36 @@ fn reporter<'a>(create: &'a StateEvent, mixin: &Mixin) -> &'a str {
         .unwrap_or(&create.sender)
 }
 
-pub fn check(evidence: &Evidence) -> Finding {
-    let Some(create) = StateEvent::find(evidence.state, CREATE) else {
+/// Runs the checks, and gives the first that fails.
+pub fn check(facts: &Facts) -> Finding {
+    let Some(create) = StateEvent::find(facts.state, CREATE) else {
         return Finding::Suspicious("The room's create event cannot be read.");
     };
     let mixin = match Mixin::of(&create.content) {
         Ok(mixin) => mixin,
         Err(reason) => return Finding::Suspicious(reason),
     };
-    let (reporter, power) = (reporter(create, &mixin), Power::of(evidence.state));
+    let reporter = reporter(create, &mixin);
+    let power = Power::of(facts.state);
     // Levels that a moderator has set may give the reporter a voice: that is how they are answered.
-    let levels = StateEvent::find(evidence.state, POWER_LEVELS);
+    let levels = StateEvent::find(facts.state, POWER_LEVELS);
     let are_original =
         levels.is_some_and(|levels| levels.sender == create.sender || levels.sender == reporter);
     if power.level(reporter) == i64::MAX || are_original && power.can_do_anything(reporter) {
         return Finding::Suspicious("The reporter has the power to send events.");
     }
-    if mixin.sender.is_some()
-        && evidence
-            .real_sender
-            .is_some_and(|real| Some(real) != mixin.sender.as_deref())
+    if let (Some(claimed), Some(real)) = (&mixin.sender, facts.real_sender)
+        && claimed != real
     {
         return Finding::Suspicious("The reported event has another sender than the report says.");
     }
-    if !evidence.viewer_is_moderator && evidence.viewer != reporter {
+    if !facts.viewer_is_moderator && facts.viewer != reporter {
         return Finding::Suspicious("You are not a report moderator for this subject.");
     }
-    if mixin.sender.is_some() && evidence.real_sender.is_none() {
+    if mixin.sender.is_some() && facts.real_sender.is_none() {
         Finding::Unverified
     } else {
-        Finding::Sound
+        Finding::Passed
     }
 }
 
@@ -108,19 +112,19 @@ mod tests {
         let (named, accused) = (Some("@reporter:b"), Some("@accused:b"));
         for (case, state, viewer_is_moderator, real_sender, expected) in [
             (
-                "sound",
+                "consistent",
                 room("12", named, Some(("@creator:b", -1))),
                 true,
                 accused,
-                "Sound",
+                "Passed",
             ),
-            ("an invite", room("11", None, None), true, accused, "Sound"),
+            ("an invite", room("11", None, None), true, accused, "Passed"),
             (
                 "answered",
                 room("12", named, Some(("@mod:a", 0))),
                 true,
                 accused,
-                "Sound",
+                "Passed",
             ),
             (
                 "event unseen",
@@ -165,7 +169,7 @@ mod tests {
                 "not a report moderator",
             ),
         ] {
-            let finding = check(&Evidence {
+            let finding = check(&Facts {
                 state: &state,
                 viewer: "@mod:a",
                 viewer_is_moderator,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::{Reports, Settings, proposed::is_report_request, room};
+use super::{Reports, Settings, create_request::is_report_request, room};
 use crate::{
     config::{FeatureSettings, Section},
     context::Context,
@@ -86,23 +86,24 @@ impl Feature for Reports {
             ..
         } = reply.inspection;
         if *is_for_client && self.is_on() {
-            self.edit(&reply.found, *shape, viewer, edits).await?;
+            self.check_reports_in(&reply.found, *shape, viewer, edits)
+                .await?;
         }
         Ok(())
     }
 
     fn start(self: Arc<Self>) {
-        self.run_orders();
+        self.start_room_jobs();
     }
 
     async fn tidy(&self) -> Result<()> {
         self.quotas.prune(DAY_MS, i64::MAX).await?;
-        self.proofs.prune(i64::MAX / 2, 100_000).await?;
+        self.verified.prune(i64::MAX / 2, 100_000).await?;
         self.hidden.prune(365 * DAY_MS, 100_000).await
     }
 
     fn job_kinds(&self) -> &'static [&'static str] {
-        &[room::KIND]
+        &[room::JOB_KIND]
     }
 
     fn record_counts(&self) -> Vec<(&'static str, usize)> {

@@ -1,12 +1,15 @@
 //! Checks report rooms that were made elsewhere, whenever a reply shows one's create event.
 
+use std::{collections::HashMap, time::Duration};
+
 use ruma_common::RoomId;
 use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, timeout_at};
 
 use super::{
     Reports,
     audience::room_moderators,
-    checks::{Evidence, Finding, check},
+    checks::{Facts, Finding, check},
     mixin::Mixin,
 };
 use crate::{
@@ -16,29 +19,67 @@ use crate::{
         Result, StateEvent, digest,
         names::{CREATE, POWER_LEVELS, is_report_type},
     },
-    rewrite::{Edits, Event, Found, Section, Shape},
+    rewrite::{Edits, Event, Found, Shape},
 };
 
 /// The key in a create event's content that carries the finding.
-const MARK: &str = "org.astrocyte.report_check";
+const FINDING_KEY: &str = "org.astrocyte.report_check";
 /// Another server can make these lookups slow, and must not be able to stall a sync.
-const PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
+const MAX_CHECK_TIME: Duration = Duration::from_secs(10);
+const TOO_SLOW: Finding = Finding::Suspicious("The report could not be checked in time.");
 
-/// What has been established about one report, for one user.
+/// What has been verified about one report, for one user.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Proof {
+pub struct Verified {
     is_moderator: bool,
     real_sender: Option<String>,
 }
 
-fn report_type<'a>(object: Json<'a>, key: &str) -> Option<Json<'a>> {
-    object
-        .get(key)
-        .filter(|name| name.as_str().is_some_and(|name| is_report_type(&name)))
+/// A place in a reply that says that a room is a report room.
+struct TypeClaim<'a> {
+    room: &'a RoomId,
+    /// The create event or room summary.
+    place: &'a Event<Json<'a>>,
+    /// The object that holds the room's type, and gets the finding.
+    holder: Json<'a>,
+    room_type: Json<'a>,
+}
+
+fn type_claims<'a>(found: &'a Found<'a>) -> Vec<TypeClaim<'a>> {
+    let mut claims = Vec::new();
+    let mut look_at = |place: &'a Event<Json<'a>>, holder: Json<'a>, key: &str| {
+        if let Some(room) = &place.room
+            && let Some(room_type) = holder.get(key)
+            && room_type.as_str().is_some_and(|name| is_report_type(&name))
+        {
+            claims.push(TypeClaim {
+                room,
+                place,
+                holder,
+                room_type,
+            });
+        }
+    };
+    for event in &found.events {
+        // A client's filter can remove `type`.
+        if event.json.text("type").is_none_or(|kind| kind == CREATE)
+            && let Some(content) = event.json.get("content")
+        {
+            look_at(event, content, "type");
+        }
+    }
+    for content in found.create_content.iter() {
+        look_at(content, content.json, "type");
+    }
+    for summary in &found.summaries {
+        look_at(summary, summary.json, "room_type");
+    }
+    claims
 }
 
 impl Reports {
-    pub async fn edit(
+    /// Adds a finding to each report room in a reply, and hides suspicious ones if that is set.
+    pub(super) async fn check_reports_in(
         &self,
         found: &Found<'_>,
         shape: Shape,
@@ -47,110 +88,44 @@ impl Reports {
     ) -> Result<()> {
         let hides =
             self.settings().hide_suspicious && matches!(shape, Shape::Sync | Shape::SlidingSync);
-        let creates = found
-            .events
-            .iter()
-            .filter(|event| event.json.text("type").is_none_or(|kind| kind == CREATE));
-        let contents = creates.filter_map(|event| Some((event, event.json.get("content")?)));
-        let contents = contents
-            .chain(found.create_content.iter().map(|place| (place, place.json)))
-            .map(|(place, content)| (place, content, "type"));
-        let claims: Vec<_> = contents
-            .chain(
-                found
-                    .summaries
-                    .iter()
-                    .map(|place| (place, place.json, "room_type")),
-            )
-            .collect();
-
-        let (mut findings, deadline) = (
-            std::collections::HashMap::<_, (&[u8], Finding)>::new(),
-            tokio::time::Instant::now() + PATIENCE,
-        );
-        for (place, holder, key) in claims {
-            let (Some(claim), Some(room)) = (report_type(holder, key), &place.room) else {
-                continue;
-            };
-            // One look for each room, since an invite can hold any number of create events.
-            let finding = match findings.get(&(room, place.brought_by.is_some())) {
-                Some((seen, finding)) if place.brought_by.is_none() || *seen == holder.bytes() => {
-                    *finding
+        let deadline = Instant::now() + MAX_CHECK_TIME;
+        // Each room is checked once, since an invite can hold any number of create events.
+        let mut checked = HashMap::<_, (&[u8], Finding)>::new();
+        for claim in type_claims(found) {
+            let is_in_invite = claim.place.brought_by.is_some();
+            let key = (claim.room, is_in_invite);
+            let finding = match checked.get(&key) {
+                Some((seen, _)) if is_in_invite && *seen != claim.holder.bytes() => {
+                    Finding::Suspicious("The invite shows more than one create event.")
                 }
-                Some(_) => Finding::Suspicious("The invite shows more than one create event."),
+                Some((_, finding)) => *finding,
                 None => {
-                    let late = Finding::Suspicious("The report could not be checked in time.");
-                    let finding =
-                        tokio::time::timeout_at(deadline, self.assess(room, place, viewer))
-                            .await
-                            .unwrap_or(Ok(late))?;
-                    findings.insert(
-                        (room, place.brought_by.is_some()),
-                        (holder.bytes(), finding),
-                    );
-                    if hides && finding != late && matches!(finding, Finding::Suspicious(_)) {
-                        self.hide(room, viewer).await?;
+                    let check = self.assess(claim.room, claim.place, viewer);
+                    let finding = timeout_at(deadline, check).await.unwrap_or(Ok(TOO_SLOW))?;
+                    checked.insert(key, (claim.holder.bytes(), finding));
+                    if hides && finding != TOO_SLOW && matches!(finding, Finding::Suspicious(_)) {
+                        self.hide(claim.room, viewer).await?;
                     }
                     finding
                 }
             };
-            match (finding.mark(), holder.get(MARK)) {
-                (Some(mark), _) => edits.merge(holder, &[], &[(MARK, mark.to_string())]),
-                (None, Some(forged)) => edits.remove(forged),
-                (None, None) => {}
+            if let Some(shown) = finding.to_json() {
+                edits.merge(claim.holder, &[], &[(FINDING_KEY, shown.to_string())]);
+            } else if let Some(forged) = claim.holder.get(FINDING_KEY) {
+                edits.remove(forged);
             }
             if let Finding::Suspicious(_) = finding {
-                self.decided("suspicious");
-                edits.remove(claim);
+                self.count_decision("suspicious");
+                edits.remove(claim.room_type);
             }
         }
-
-        for room in found
-            .rooms
-            .iter()
-            .filter(|room| hides && room.section != Section::Left)
-        {
-            if let Some(users) = self.hidden.get(room.id.as_str()) {
-                let caller = self
-                    .context
-                    .homeserver
-                    .identify(&viewer.credentials)
-                    .await?;
-                if users.iter().any(|user| user == caller.user()) {
-                    edits.remove(room.json);
-                }
-            }
+        if hides {
+            self.remove_hidden_rooms(found, viewer, edits).await?;
         }
         Ok(())
     }
 
-    async fn hide(&self, room: &RoomId, viewer: &Viewer) -> Result<()> {
-        let user = self
-            .context
-            .homeserver
-            .identify(&viewer.credentials)
-            .await?
-            .user()
-            .to_owned();
-        let add = |users: Option<Vec<String>>| {
-            Some(
-                users
-                    .into_iter()
-                    .flatten()
-                    .filter(|other| *other != user)
-                    .chain([user.clone()])
-                    .collect(),
-            )
-        };
-        if self.hidden.update(room.as_str(), add).await.is_err() {
-            self.hidden.assume(
-                room.as_str(),
-                add(self.hidden.get(room.as_str()).map(|users| users.to_vec())),
-            );
-        }
-        Ok(())
-    }
-
+    /// Gathers the facts about one room, and checks them.
     async fn assess(
         &self,
         room: &RoomId,
@@ -160,11 +135,11 @@ impl Reports {
         let homeserver = &self.context.homeserver;
         let service = homeserver.service_account().await?;
         // Another server's invite brings state of its own making, whatever room it names.
-        let is_hearsay = place.brought_by.is_some_and(|sender| {
+        let is_remote_invite = place.brought_by.is_some_and(|sender| {
             !service.shares_server_with(&sender.as_str().unwrap_or_default())
         });
-        if self.is_own_room(room) && !is_hearsay {
-            return Ok(Finding::Sound);
+        if self.is_own_room(room) && !is_remote_invite {
+            return Ok(Finding::Passed);
         }
         let mut state = homeserver.state_of(room, &[CREATE, POWER_LEVELS]).await?;
         let is_ours = |state: &[StateEvent]| {
@@ -173,11 +148,11 @@ impl Reports {
         if is_ours(&state) {
             // A remote moderator's invite to it is an escalation only if it shows the real report.
             let shown = place.json.get("content").map(Json::to_value);
-            let is_faithful = !is_hearsay
+            let shows_real_room = !is_remote_invite
                 || StateEvent::find(&state, CREATE)
                     .is_some_and(|create| shown.as_ref() == Some(&create.content));
-            return Ok(if is_faithful {
-                Finding::Sound
+            return Ok(if shows_real_room {
+                Finding::Passed
             } else {
                 Finding::Suspicious("The invite does not show the room as it is.")
             });
@@ -194,57 +169,57 @@ impl Reports {
         };
         let mixin =
             StateEvent::find(&state, CREATE).and_then(|create| Mixin::of(&create.content).ok());
-        let mut proof = match &mixin {
-            Some(mixin) => self.proof(room, mixin, caller.user(), viewer).await?,
-            None => Proof::default(),
+        let mut verified = match &mixin {
+            Some(mixin) => self.verify(room, mixin, caller.user(), viewer).await?,
+            None => Verified::default(),
         };
-        proof.is_moderator |= self
+        verified.is_moderator |= self
             .server_moderators()
             .iter()
             .any(|user| user == caller.user());
-        Ok(check(&Evidence {
+        Ok(check(&Facts {
             state: &state,
             viewer: caller.user(),
-            viewer_is_moderator: proof.is_moderator,
-            real_sender: proof.real_sender.as_deref(),
+            viewer_is_moderator: verified.is_moderator,
+            real_sender: verified.real_sender.as_deref(),
         }))
     }
 
     /// What the reported room shows. It is kept, because acting on a report can remove that room.
-    async fn proof(
+    async fn verify(
         &self,
         room: &RoomId,
         mixin: &Mixin,
         user: &str,
         viewer: &Viewer,
-    ) -> Result<Proof> {
+    ) -> Result<Verified> {
         let Some(reported) = mixin.room() else {
-            return Ok(Proof::default());
+            return Ok(Verified::default());
         };
         let key = digest([room.as_str(), user, reported.as_str(), &mixin.entity]);
         let earlier = self
-            .proofs
+            .verified
             .get(&key)
             .await
             .ok()
             .flatten()
             .unwrap_or_default();
-        let mut proof = earlier.clone();
-        if !proof.is_moderator {
-            proof.is_moderator = room_moderators(&self.state_for(mixin, user).await?)
+        let mut verified = earlier.clone();
+        if !verified.is_moderator {
+            verified.is_moderator = room_moderators(&self.state_for(mixin, user).await?)
                 .iter()
                 .any(|moderator| moderator == user);
         }
-        if proof.real_sender.is_none() && mixin.sender.is_some() {
+        if verified.real_sender.is_none() && mixin.sender.is_some() {
             // With the viewer's own rights, so that a report cannot probe rooms for them.
-            proof.real_sender = self
+            verified.real_sender = self
                 .sender_of(&viewer.credentials, &reported, &mixin.entity)
                 .await
                 .unwrap_or_default();
         }
-        if proof != earlier {
-            let _ = self.proofs.put(&key, &proof).await;
+        if verified != earlier {
+            let _ = self.verified.put(&key, &verified).await;
         }
-        Ok(proof)
+        Ok(verified)
     }
 }

@@ -8,7 +8,7 @@ use super::{
     Reports,
     audience::{MAX_MODERATORS, room_moderators},
     mixin::{Kind, Mixin, shorten},
-    room::Order,
+    room::AcceptedReport,
 };
 use crate::{
     endpoint::Subject,
@@ -19,7 +19,7 @@ use crate::{
 };
 
 impl Reports {
-    /// Forwards a report and, if Synapse takes it, orders its room. The client learns nothing of
+    /// Forwards a report and, if Synapse takes it, has its room made. The client learns nothing of
     /// that second part.
     pub async fn report(
         &self,
@@ -102,7 +102,7 @@ impl Reports {
         Ok(event.and_then(|event| Json::parse(&event).ok()?.text("sender").map(Into::into)))
     }
 
-    /// Orders a room, unless this report has one, and returns the report's ID.
+    /// Enqueues the job that makes a room, unless this report has one, and returns the report's ID.
     pub(super) async fn accept(
         &self,
         reporter: &str,
@@ -115,7 +115,7 @@ impl Reports {
         moderators.retain(|user| mixin.accused() != Some(user) && seen.insert(user.clone()));
         moderators.truncate(MAX_MODERATORS);
         if moderators.is_empty() {
-            self.decided("no_moderator");
+            self.count_decision("no_moderator");
             return Err(Error::forbidden(
                 "No moderator is left to receive this report.",
             ));
@@ -128,36 +128,13 @@ impl Reports {
             .chain(moderators.iter().map(String::as_str));
         let id = format!("report-{}", digest(parts));
         if self.reports.get(&id).await?.is_some() {
-            self.decided("repeated");
+            self.count_decision("repeated");
             return Ok(id);
         }
-        let (limit, now) = (self.settings().rooms_per_hour, now_ms());
-        let charge = |recent: Option<Vec<(i64, String)>>| {
-            let mut recent = recent.unwrap_or_default();
-            recent.retain(|(time, _)| now - time < HOUR_MS);
-            if recent.len() < limit && recent.iter().all(|(_, other)| *other != id) {
-                recent.push((now, id.clone()));
-            }
-            Some(recent)
-        };
-        let recent = self
-            .quotas
-            .update(reporter, charge)
-            .await?
-            .unwrap_or_default();
-        if recent.iter().all(|(_, other)| *other != id) {
-            self.decided("over_limit");
-            let wait = recent
-                .first()
-                .map_or(0, |(oldest, _)| oldest + HOUR_MS - now);
-            return Err(Error::rate_limited(
-                "You have sent too many reports in the last hour.",
-                Duration::from_millis(wait.unsigned_abs()),
-            ));
-        }
-        self.order_room(
+        self.count_against_limit(reporter, &id).await?;
+        self.enqueue_room(
             &id,
-            &Order {
+            &AcceptedReport {
                 reporter: reporter.to_owned(),
                 mixin,
                 moderators,
@@ -165,5 +142,33 @@ impl Reports {
         )
         .await?;
         Ok(id)
+    }
+
+    /// Counts a report towards its reporter's hourly limit, once, or refuses it.
+    async fn count_against_limit(&self, reporter: &str, id: &str) -> Result<()> {
+        let limit = self.settings().rooms_per_hour;
+        let now = now_ms();
+        let is_counted = |recent: &[(i64, String)]| recent.iter().any(|(_, other)| other == id);
+        let add_if_allowed = |recent: Option<Vec<(i64, String)>>| {
+            let mut recent = recent.unwrap_or_default();
+            recent.retain(|(time, _)| now - time < HOUR_MS);
+            if recent.len() < limit && !is_counted(&recent) {
+                recent.push((now, id.to_owned()));
+            }
+            Some(recent)
+        };
+        let recent = self.quotas.update(reporter, add_if_allowed).await?;
+        let recent = recent.unwrap_or_default();
+        if is_counted(&recent) {
+            return Ok(());
+        }
+        self.count_decision("over_limit");
+        let wait = recent
+            .first()
+            .map_or(0, |(oldest, _)| oldest + HOUR_MS - now);
+        Err(Error::rate_limited(
+            "You have sent too many reports in the last hour.",
+            Duration::from_millis(wait.unsigned_abs()),
+        ))
     }
 }

@@ -1,4 +1,4 @@
-//! The `m.report.*` mixin in a report room's create event.
+//! The `m.report.*` mixin in a report room's create event, which says what is reported and why.
 
 use ruma_common::{EventId, OwnedRoomId, RoomId, ServerName, UserId};
 use serde::{Deserialize, Serialize};
@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 /// In characters. A longer reason is cut, and stays whole in Synapse's own table of reports.
 pub const MAX_REASON: usize = 1000;
 
+/// What kind of thing is reported.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
@@ -19,6 +20,7 @@ pub enum Kind {
 impl Kind {
     const ALL: [Self; 4] = [Self::Event, Self::Room, Self::User, Self::Server];
 
+    /// The word for this kind in text and in JSON.
     pub fn name(self) -> &'static str {
         match self {
             Self::Event => "event",
@@ -28,10 +30,12 @@ impl Kind {
         }
     }
 
+    /// The mixin's key in the create event's content.
     pub fn key(self) -> String {
         format!("m.report.{}", self.name())
     }
 
+    /// Whether `entity` is an ID of this kind.
     pub fn accepts(self, entity: &str) -> bool {
         match self {
             Self::Event => EventId::parse(entity).is_ok() && entity.len() <= 255,
@@ -42,15 +46,20 @@ impl Kind {
     }
 }
 
+/// What a report says.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Mixin {
     pub kind: Kind,
+    /// The ID of what is reported.
     pub entity: String,
     pub reason: String,
+    /// The room in which it was seen.
     pub room_id: Option<OwnedRoomId>,
+    /// The reported event's sender.
     pub sender: Option<String>,
 }
 
+/// Cuts a reason to `MAX_REASON` characters.
 pub fn shorten(reason: &str) -> String {
     match reason.char_indices().nth(MAX_REASON) {
         Some(_) => reason.chars().take(MAX_REASON - 1).chain(['…']).collect(),
@@ -113,6 +122,7 @@ impl Mixin {
         mixin
     }
 
+    /// The reported user, or the sender of the reported event.
     pub fn accused(&self) -> Option<&str> {
         if self.kind == Kind::User {
             Some(&self.entity)

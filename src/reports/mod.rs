@@ -1,12 +1,17 @@
 //! Reports as rooms (MSC4226).
+//!
+//! A report arrives from a client's Report button (`intake`) or as the proposal's `createRoom` call
+//! (`create_request`). A durable job then makes its room (`room`). Report rooms that other servers
+//! have made are checked as they are shown to clients (`incoming`).
 
 mod audience;
 mod checks;
+mod create_request;
 mod feature;
+mod hiding;
 mod incoming;
 mod intake;
 mod mixin;
-mod proposed;
 mod room;
 mod settings;
 mod summary;
@@ -37,9 +42,11 @@ pub struct Report {
     pub created_at: i64,
     pub creation: Creation,
     /// Whether the room has its summary and its reporter.
-    is_open: bool,
+    #[serde(rename = "is_open")]
+    is_ready: bool,
 }
 
+/// The feature: its records and caches.
 pub struct Reports {
     context: Arc<Context>,
     reports: Records<Report>,
@@ -49,9 +56,10 @@ pub struct Reports {
     own_rooms: Arc<Mirror<String>>,
     /// By room: the users from whom it is hidden as suspicious.
     hidden: Arc<Mirror<Vec<String>>>,
-    proofs: Records<incoming::Proof>,
+    /// What has been verified about reports that were made elsewhere.
+    verified: Records<incoming::Verified>,
     /// By server: the report moderators that its support file names.
-    published: Cache<String, Arc<[String]>>,
+    published_moderators: Cache<String, Arc<[String]>>,
 }
 
 impl Reports {
@@ -62,8 +70,8 @@ impl Reports {
             quotas: store.records("report_quota"),
             own_rooms: store.mirror("report_room"),
             hidden: store.mirror("hidden_report"),
-            proofs: store.records("report_proof"),
-            published: Cache::new(
+            verified: store.records("report_proof"),
+            published_moderators: Cache::new(
                 "support_files",
                 1000,
                 Duration::from_secs(300),
@@ -78,15 +86,17 @@ impl Reports {
         self.context.settings()
     }
 
+    /// Whether reports become rooms, which they do once the server has moderators.
     pub fn is_on(&self) -> bool {
         !self.settings().moderators.is_empty()
     }
 
+    /// Whether the service account has made this room for a report.
     pub fn is_own_room(&self, room: &RoomId) -> bool {
         self.own_rooms.contains(room.as_str())
     }
 
-    /// Oldest first.
+    /// Every report, oldest first.
     pub async fn all(&self) -> Result<Vec<Report>> {
         let mut reports: Vec<_> = self
             .reports
@@ -99,7 +109,7 @@ impl Reports {
         Ok(reports)
     }
 
-    fn decided(&self, decision: &'static str) {
+    fn count_decision(&self, decision: &'static str) {
         self.context.metrics.decision("reports", decision);
     }
 }

@@ -14,24 +14,30 @@ use crate::{
 };
 
 /// The kind of its jobs in the store.
-pub const KIND: &str = "report_room";
+pub const JOB_KIND: &str = "report_room";
 /// How long a moderator who cannot be invited is tried again.
-const INVITE_PATIENCE_MS: i64 = 7 * DAY_MS;
+const RETRY_INVITES_MS: i64 = 7 * DAY_MS;
 
+/// The job's payload: a report that is to get a room.
 #[derive(Serialize, Deserialize)]
-pub struct Order {
+pub struct AcceptedReport {
     pub reporter: String,
     pub mixin: Mixin,
     pub moderators: Vec<String>,
 }
 
-fn creation_request(order: &Order, service: &str, room_version: &str, room_type: &str) -> Value {
-    let mut users: Value = order
+fn creation_request(
+    accepted: &AcceptedReport,
+    service: &str,
+    room_version: &str,
+    room_type: &str,
+) -> Value {
+    let mut users: Value = accepted
         .moderators
         .iter()
         .map(|moderator| (moderator.clone(), json!(100)))
         .collect();
-    users[&order.reporter] = json!(-1);
+    users[&accepted.reporter] = json!(-1);
     if !Power::creators_are_unlimited_in(room_version) {
         users[service] = json!(100);
     }
@@ -43,31 +49,35 @@ fn creation_request(order: &Order, service: &str, room_version: &str, room_type:
     json!({
         "preset": "private_chat",
         "room_version": room_version,
-        "name": format!("Report: {}", order.mixin.kind.name()),
-        "creation_content": { "type": room_type, order.mixin.kind.key(): order.mixin.to_json(&order.reporter) },
+        "name": format!("Report: {}", accepted.mixin.kind.name()),
+        "creation_content": { "type": room_type, accepted.mixin.kind.key(): accepted.mixin.to_json(&accepted.reporter) },
         "power_level_content_override": levels,
         "initial_state": [{ "type": "m.room.guest_access", "state_key": "", "content": { "guest_access": "forbidden" } }],
     })
 }
 
 impl Reports {
-    pub(super) async fn order_room(&self, id: &str, order: &Order) -> Result<()> {
-        if self.context.store.enqueue(KIND, id, order).await? {
-            self.decided("accepted");
+    /// Stores the job, unless it exists.
+    pub(super) async fn enqueue_room(&self, id: &str, accepted: &AcceptedReport) -> Result<()> {
+        if self.context.store.enqueue(JOB_KIND, id, accepted).await? {
+            self.count_decision("accepted");
         }
         Ok(())
     }
 
-    pub fn run_orders(self: &Arc<Self>) {
+    /// Runs these jobs for as long as the process lives.
+    pub fn start_room_jobs(self: &Arc<Self>) {
         let reports = self.clone();
-        self.context.store.work(KIND, 16, move |job: Job<Order>| {
-            let reports = reports.clone();
-            async move { reports.fulfil(&job).await }
-        });
+        self.context
+            .store
+            .work(JOB_KIND, 16, move |job: Job<AcceptedReport>| {
+                let reports = reports.clone();
+                async move { reports.make_room_and_invite(&job).await }
+            });
     }
 
-    async fn fulfil(&self, job: &Job<Order>) -> Result<()> {
-        let Order {
+    async fn make_room_and_invite(&self, job: &Job<AcceptedReport>) -> Result<()> {
+        let AcceptedReport {
             reporter,
             mixin,
             moderators,
@@ -79,10 +89,10 @@ impl Reports {
             moderators: moderators.clone(),
             created_at: job.created_at,
             creation: Creation::NotTried,
-            is_open: false,
+            is_ready: false,
         });
-        if !report.is_open {
-            self.open(job, &mut report).await?;
+        if !report.is_ready {
+            self.make_room(job, &mut report).await?;
         }
         let Some(room) = report.creation.room() else {
             return Ok(());
@@ -98,14 +108,14 @@ impl Reports {
             .collect()
     }
 
-    async fn open(&self, job: &Job<Order>, report: &mut Report) -> Result<()> {
-        let (homeserver, order) = (&self.context.homeserver, &job.payload);
+    async fn make_room(&self, job: &Job<AcceptedReport>, report: &mut Report) -> Result<()> {
+        let (homeserver, accepted) = (&self.context.homeserver, &job.payload);
         let (service, version) = tokio::try_join!(
             homeserver.service_account(),
             homeserver.default_room_version()
         )?;
         let room_type = REPORT_TYPE.written(self.settings().stable_names);
-        let request = creation_request(order, service.user(), &version, room_type);
+        let request = creation_request(accepted, service.user(), &version, room_type);
 
         let earlier = report.creation.clone();
         if earlier.room().is_none() {
@@ -124,35 +134,35 @@ impl Reports {
         homeserver
             .send_opening_message(
                 &room,
-                &summary(&order.mixin, &order.reporter),
+                &summary(&accepted.mixin, &accepted.reporter),
                 earlier.room().is_some(),
             )
             .await?;
-        match homeserver.bring_in(&room, &order.reporter).await {
+        match homeserver.bring_in(&room, &accepted.reporter).await {
             // A suspended reporter cannot be joined, and keeps the invite.
             Err(error) if error.is_final() => {
-                tracing::info!(reporter = order.reporter, %error, "a reporter has not joined their report")
+                tracing::info!(reporter = accepted.reporter, %error, "a reporter has not joined their report")
             }
             outcome => outcome?,
         }
         self.context
             .store
-            .audit(&order.reporter, "report.create", room.as_str())
+            .audit(&accepted.reporter, "report.create", room.as_str())
             .await?;
-        report.is_open = true;
+        report.is_ready = true;
         self.reports.put(&job.id, report).await
     }
 
-    async fn invite(&self, room: &RoomId, moderator: &str, ordered_at: i64) -> Result<()> {
+    async fn invite(&self, room: &RoomId, moderator: &str, accepted_at: i64) -> Result<()> {
         match self
             .context
             .homeserver
             .invite_once(room, moderator, false)
             .await
         {
-            Err(error) if error.is_final() || now_ms() - ordered_at > INVITE_PATIENCE_MS => {
+            Err(error) if error.is_final() || now_ms() - accepted_at > RETRY_INVITES_MS => {
                 tracing::error!(room = room.as_str(), moderator, %error, "a moderator cannot be invited to a report");
-                self.decided("invite_failed");
+                self.count_decision("invite_failed");
                 Ok(())
             }
             outcome => outcome,

@@ -20,6 +20,7 @@ pub struct Settings {
     pub stable_names: bool,
 }
 
+/// An entry of `[[reports.contacts]]`, in the support file's own shape.
 #[derive(Debug, serde::Serialize)]
 pub struct Contact {
     pub role: String,

@@ -42,6 +42,7 @@ fn identifier(id: &str) -> (String, String) {
     (plain, html)
 }
 
+/// The content of the room's first message.
 pub fn summary(mixin: &Mixin, reporter: &str) -> Value {
     let facts = [
         ("Reported by".to_owned(), Some(reporter)),

@@ -10,7 +10,12 @@ use crate::{
     wire::{self, Response},
 };
 
-const PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
+const BACKEND_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(5);
+
+fn has_all_fields_of(other: &Value, contact: &Value) -> bool {
+    let mut fields = contact.as_object().into_iter().flatten();
+    fields.all(|(key, value)| other[key] == *value)
+}
 
 fn merge(backend: Option<Value>, settings: &Settings) -> Value {
     let mut file = backend.filter(Value::is_object).unwrap_or(json!({}));
@@ -19,20 +24,12 @@ fn merge(backend: Option<Value>, settings: &Settings) -> Value {
         .moderators
         .iter()
         .map(|user| json!({ "role": REPORT_ROLE, "matrix_id": user }));
-    for contact in settings
-        .contacts
-        .iter()
-        .map(|contact| json!(contact))
-        .chain(moderators)
-    {
-        let says_the_same = |other: &Value| {
-            contact
-                .as_object()
-                .into_iter()
-                .flatten()
-                .all(|(key, value)| other[key] == *value)
-        };
-        if !contacts.iter().any(says_the_same) {
+    let configured = settings.contacts.iter().map(|contact| json!(contact));
+    for contact in configured.chain(moderators) {
+        if !contacts
+            .iter()
+            .any(|other| has_all_fields_of(other, &contact))
+        {
             contacts.push(contact);
         }
     }
@@ -44,6 +41,7 @@ fn merge(backend: Option<Value>, settings: &Settings) -> Value {
 }
 
 impl Reports {
+    /// Serves the support file. With nothing to add, it passes the request on.
     pub async fn support(&self, mut call: Call) -> Result<Response> {
         let (homeserver, settings) = (&self.context.homeserver, self.settings());
         if !self.is_on() && settings.contacts.is_empty() && settings.support_page.is_none() {
@@ -54,13 +52,12 @@ impl Reports {
         }
         call.ask_for_whole_reply();
         // People look for this file when the server is in trouble, so it does not depend on it.
-        let reply = tokio::time::timeout(PATIENCE, homeserver.exchange(call))
-            .await
-            .ok()
-            .and_then(Result::ok);
-        let backend = reply
-            .filter(|reply| reply.status() == StatusCode::OK)
-            .and_then(|reply| Some(reply.json().ok()?.to_value()));
+        let backend = match tokio::time::timeout(BACKEND_TIMEOUT, homeserver.exchange(call)).await {
+            Ok(Ok(reply)) if reply.status() == StatusCode::OK => {
+                reply.json().ok().map(|file| file.to_value())
+            }
+            _ => None,
+        };
         Ok(wire::ok(&merge(backend, &settings)))
     }
 }

@@ -21,9 +21,10 @@ use crate::{
 };
 
 /// How long the client waits for its room. The same call again picks the wait up.
-const PATIENCE: Duration = Duration::from_secs(30);
+const MAX_WAIT: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(100);
 
+/// Whether the body of a `createRoom` call asks for a report room.
 pub fn is_report_request(request: &Map<String, Value>) -> bool {
     request
         .get("creation_content")
@@ -61,32 +62,24 @@ fn invitees(request: &Value, reporter: &str) -> Result<Vec<String>, &'static str
     {
         return Err("A report room is private, and takes no state but its power levels.");
     }
-    let given = state
-        .iter()
-        .map(|event| &event["content"])
-        .chain(request.get("power_level_content_override"));
-    for levels in given {
-        let expected = |user: &str| {
-            if user == reporter {
-                Some(-1)
-            } else {
-                users.iter().any(|it| it == user).then_some(100)
-            }
-        };
-        let listed = levels["users"].as_object().into_iter().flatten();
-        let is_wrong = |(user, level): (&String, &Value)| {
-            level.as_i64().is_none() || level.as_i64() != expected(user)
-        };
-        if levels["users"][reporter] != -1
-            || listed.clone().any(is_wrong)
-            || users.iter().any(|user| levels["users"][user].is_null())
-        {
+    let in_state = state.iter().map(|event| &event["content"]);
+    for levels in in_state.chain(request.get("power_level_content_override")) {
+        if !are_levels_as_proposed(levels, reporter, &users) {
             return Err(
                 "The power levels must list the reporter at -1, each invited moderator at 100, and nobody else.",
             );
         }
     }
     Ok(users)
+}
+
+fn are_levels_as_proposed(levels: &Value, reporter: &str, invitees: &[String]) -> bool {
+    let mut expected = json!({});
+    for invitee in invitees {
+        expected[invitee] = json!(100);
+    }
+    expected[reporter] = json!(-1);
+    levels["users"] == expected
 }
 
 impl Reports {
@@ -107,10 +100,12 @@ impl Reports {
         let mut moderators = invitees(&request, reporter.user()).map_err(Error::invalid)?;
         if let (Some(claimed), Some(room)) = (&mixin.sender, &mixin.room_id) {
             let sender = self.sender_of(&credentials, room, &mixin.entity).await?;
-            if sender.ok_or_else(|| {
-                Error::not_found("The event does not exist, or you cannot see it.")
-            })? != *claimed
-            {
+            let Some(sender) = sender else {
+                return Err(Error::not_found(
+                    "The event does not exist, or you cannot see it.",
+                ));
+            };
+            if sender != *claimed {
                 return Err(Error::invalid("The report's sender is not the event's."));
             }
         }
@@ -119,7 +114,7 @@ impl Reports {
         let known = [self.server_moderators(), room_moderators(&state)].concat();
         for user in moderators.iter().filter(|user| !known.contains(user)) {
             if !self.moderates_for_subject(user, &mixin, &state).await? {
-                self.decided("invitee_refused");
+                self.count_decision("invitee_refused");
                 return Err(Error::forbidden(format!(
                     "{user} is not a report moderator for this subject."
                 )));
@@ -130,9 +125,14 @@ impl Reports {
         }
 
         let id = self.accept(reporter.user(), mixin, moderators).await?;
-        let deadline = tokio::time::Instant::now() + PATIENCE;
+        let deadline = tokio::time::Instant::now() + MAX_WAIT;
         while tokio::time::Instant::now() < deadline {
-            if let Some(report) = self.reports.get(&id).await?.filter(|report| report.is_open) {
+            if let Some(report) = self
+                .reports
+                .get(&id)
+                .await?
+                .filter(|report| report.is_ready)
+            {
                 return Ok(wire::ok(&json!({ "room_id": report.creation.room() })));
             }
             tokio::time::sleep(POLL).await;

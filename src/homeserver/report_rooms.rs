@@ -1,0 +1,72 @@
+//! The calls that report rooms need beyond their creation. None of them waits out a rate limit, so
+//! a job that meets one gives up its place to the next.
+
+use http::Method;
+use ruma_common::RoomId;
+use serde_json::{Value, json};
+
+use super::{
+    Actor, Homeserver,
+    api::{ADMIN, CLIENT, unless},
+};
+use crate::{
+    matrix::{Result, names::MESSAGE},
+    wire::query::escape,
+};
+
+impl Homeserver {
+    /// The room's main alias, or else its name. This does not wait for a partly joined room.
+    pub async fn room_alias_or_name(&self, room: &RoomId) -> Result<Option<String>> {
+        let path = format!("{ADMIN}/v1/rooms/{}", escape(room));
+        let details = unless(&[400, 404], self.get(Actor::Service, &path).await)?;
+        let details = details.unwrap_or_default();
+        let label = details["canonical_alias"]
+            .as_str()
+            .or(details["name"].as_str());
+        Ok(label.map(str::to_owned))
+    }
+
+    /// A local user's account data that belongs to no room, by its type.
+    pub async fn global_account_data_of(&self, user: &str) -> Result<Value> {
+        let path = format!("{ADMIN}/v1/users/{}/accountdata", escape(user));
+        let reply = unless(&[400, 404], self.get(Actor::Service, &path).await)?;
+        Ok(reply.unwrap_or_default()["account_data"]["global"].clone())
+    }
+
+    /// Has Synapse ask a remote user's server for their profile. Unlike an invite, this locks no
+    /// room while it waits.
+    pub async fn ask_for_remote_profile(&self, user: &str) -> Result<()> {
+        let path = format!("{CLIENT}/profile/{}", escape(user));
+        self.get(Actor::Service, &path).await.map(drop)
+    }
+
+    /// Sends a message to a report room as the service account.
+    pub async fn send_to_report_room(
+        &self,
+        room: &RoomId,
+        transaction: &str,
+        content: &Value,
+    ) -> Result<()> {
+        let path = format!(
+            "{CLIENT}/rooms/{}/send/{MESSAGE}/{transaction}",
+            escape(room)
+        );
+        self.request_bytes(Actor::Service, Method::PUT, &path, Some(content))
+            .await
+            .map(drop)
+    }
+
+    /// Removes a member from a report room, or withdraws their invite.
+    pub async fn kick_from_report_room(
+        &self,
+        room: &RoomId,
+        user: &str,
+        reason: &str,
+    ) -> Result<()> {
+        let path = format!("{CLIENT}/rooms/{}/kick", escape(room));
+        let body = json!({ "user_id": user, "reason": reason });
+        self.request_bytes(Actor::Service, Method::POST, &path, Some(&body))
+            .await
+            .map(drop)
+    }
+}

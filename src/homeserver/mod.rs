@@ -13,6 +13,7 @@ mod issuer;
 mod lockout;
 mod own_data;
 mod probes;
+mod report_rooms;
 mod rooms;
 pub mod route_probe;
 mod service;

@@ -1,74 +1,193 @@
-//! `astrocyte report`: the operator's view of the reports that this server has taken.
+//! `astrocyte report`: reads, answers and closes reports, through the feature's own functions.
 
-use anyhow::Result;
+mod print;
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Result, anyhow, bail};
 use serde_json::json;
+use tokio::time::Instant;
 
-use super::output::Output;
-use crate::{
-    matrix::{
-        StateEvent,
-        names::{MEMBER, MESSAGE},
-    },
-    pipeline::Pipeline,
-    reports::Reports,
+use super::{
+    operator,
+    output::{self, Output},
 };
+use crate::{
+    matrix::Error,
+    pipeline::Pipeline,
+    reports::{Closing, Decision, Delivery, Entry, Query, Reports},
+};
+
+/// The command stops waiting once no reporter has been told for this long. The server goes on.
+const MAX_WAIT: Duration = Duration::from_secs(60);
+const POLL: Duration = Duration::from_millis(100);
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// List reports, and whether a moderator has joined or answered
+    /// List reports: open ones first, grouped by who or what they are about
     List {
-        /// How many of the newest reports to show
+        /// Only the reports about this user, room, server or event
+        #[arg(long, value_name = "SUBJECT")]
+        about: Option<String>,
+        /// Only the open reports
+        #[arg(long)]
+        open: bool,
+        /// How many reports to show
         #[arg(long, default_value_t = 100)]
         limit: usize,
+        /// How many reports to skip
+        #[arg(long, default_value_t = 0)]
+        offset: usize,
     },
+    /// Show a report, its conversation, and the reported event as the reporter saw it
+    Show {
+        /// The report's room ID in single quotes, or its own ID
+        room: String,
+    },
+    /// Write to the reporter, and leave the report open
+    Reply {
+        /// The report's room ID in single quotes, or its own ID
+        room: String,
+        /// The message, as plain text
+        #[arg(short, long)]
+        message: String,
+    },
+    /// Close a report that has been acted on, and tell the reporter
+    Resolve(CloseOptions),
+    /// Close a report that needs no action, and tell the reporter
+    Dismiss(CloseOptions),
+}
+
+#[derive(clap::Args)]
+pub struct CloseOptions {
+    /// The report's room ID in single quotes, or its own ID
+    #[arg(required_unless_present = "about", conflicts_with = "about")]
+    room: Option<String>,
+    /// Close every open report about this user, room, server or event
+    #[arg(long, value_name = "SUBJECT")]
+    about: Option<String>,
+    /// More for the reporter to read, as plain text
+    #[arg(short, long)]
+    message: Option<String>,
 }
 
 /// Runs the subcommand, and prints its result.
-pub async fn run(app: &Pipeline, Command::List { limit }: Command, output: Output) -> Result<()> {
-    let homeserver = &app.context.homeserver;
-    let (reports, service) = (
-        app.features.get::<Reports>().all().await?,
-        homeserver.service_account().await?,
-    );
-    let mut rows = Vec::new();
-    for report in &reports[reports.len().saturating_sub(limit)..] {
-        let room = report.creation.room();
-        let members = match room {
-            Some(room) => homeserver.state(room, Some(MEMBER)).await?,
-            None => Vec::new(),
-        };
-        let messages = match room.filter(|_| !members.is_empty()) {
-            Some(room) => {
-                homeserver
-                    .latest_events(room, &[MESSAGE, "m.room.encrypted"], 200)
-                    .await?
+pub async fn run(app: &Pipeline, command: Command, output: Output) -> Result<()> {
+    let reports = app.features.get::<Reports>();
+    match command {
+        Command::List {
+            about,
+            open,
+            limit,
+            offset,
+        } => {
+            let page = reports
+                .list(&Query {
+                    about,
+                    only_open: open,
+                    offset,
+                    limit,
+                })
+                .await?;
+            print::list(&page.entries, output);
+            let shown = offset.saturating_add(page.entries.len());
+            if shown < page.total {
+                output::note(&format!(
+                    "{} more follow; pass --offset {shown}",
+                    page.total - shown
+                ));
             }
-            None => Vec::new(),
-        };
-        let is_moderator = |user: &str| user != report.reporter && user != service.user();
-        rows.push(json!({
-            "created_at": report.created_at,
-            "room_id": room,
-            "reporter": report.reporter,
-            "kind": report.kind,
-            "entity": report.entity,
-            "moderators": report.moderators,
-            "joined": StateEvent::members(&members, &["join"]).any(|member| is_moderator(&member.state_key)),
-            "answered": messages.iter().any(|message| message["sender"].as_str().is_some_and(is_moderator)),
-        }));
+        }
+        Command::Show { room } => {
+            let entry = find(&reports, &room).await?;
+            print::details(&reports.show(entry, &operator()).await?, output);
+        }
+        Command::Reply { room, message } => {
+            let entry = find(&reports, &room).await?;
+            reports
+                .reply(&entry, &message, &operator())
+                .await
+                .map_err(in_words)?;
+            let result =
+                json!({ "id": entry.id, "room_id": entry.report.room(), "answered": true });
+            output.either(&result, || {
+                output::line("The message is in the report's room.")
+            });
+        }
+        Command::Resolve(options) => close(&reports, options, Decision::Resolved, output).await?,
+        Command::Dismiss(options) => close(&reports, options, Decision::Dismissed, output).await?,
     }
-    output.table(
-        rows,
-        &[
-            "created_at",
-            "reporter",
-            "kind",
-            "entity",
-            "joined",
-            "answered",
-            "room_id",
-        ],
-        "There are no reports.",
-    );
+    Ok(())
+}
+
+/// A refusal by the feature, without its HTTP status.
+fn in_words(error: Error) -> anyhow::Error {
+    match &error {
+        Error::Refused(refusal) => {
+            anyhow!("{}", refusal.body["error"].as_str().unwrap_or_default())
+        }
+        _ => error.into(),
+    }
+}
+
+async fn find(reports: &Reports, room: &str) -> Result<Entry> {
+    match reports.find(room.trim()).await {
+        Err(error) if error.has_status(&[404]) => {
+            bail!("{room:?} is not a report; `astrocyte report list` shows those that are")
+        }
+        outcome => Ok(outcome?),
+    }
+}
+
+async fn close(
+    reports: &Arc<Reports>,
+    options: CloseOptions,
+    decision: Decision,
+    output: Output,
+) -> Result<()> {
+    let closing = Closing {
+        decision,
+        message: options.message,
+        by: operator(),
+    };
+    let mut closed = Vec::new();
+    if let Some(room) = &options.room {
+        let entry = find(reports, room).await?;
+        closed.push(reports.close(&entry, &closing).await.map_err(in_words)?);
+    }
+    if let Some(subject) = &options.about {
+        closed = reports
+            .close_all_about(subject.trim(), &closing)
+            .await
+            .map_err(in_words)?;
+        if closed.is_empty() {
+            bail!(
+                "no open report is about {subject:?}; `astrocyte report list` shows the subjects"
+            );
+        }
+    }
+    reports.start_closing_jobs();
+    wait_for_deliveries(reports, &mut closed).await?;
+    print::closed(&closed, output);
+    Ok(())
+}
+
+async fn wait_for_deliveries(reports: &Reports, closed: &mut [Entry]) -> Result<()> {
+    let mut deadline = Instant::now() + MAX_WAIT;
+    for entry in closed {
+        loop {
+            *entry = reports.find(&entry.id).await?;
+            let closure = entry.report.closure.as_ref();
+            if closure.is_some_and(|closure| closure.delivery != Delivery::Pending) {
+                deadline = Instant::now() + MAX_WAIT;
+                break;
+            }
+            if Instant::now() > deadline {
+                output::note("Not every reporter has been told yet. The server goes on trying.");
+                return Ok(());
+            }
+            tokio::time::sleep(POLL).await;
+        }
+    }
     Ok(())
 }

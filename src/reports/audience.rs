@@ -8,6 +8,7 @@ use url::Url;
 
 use super::{
     Reports,
+    invite_rules::refuses_invites_from,
     mixin::{Kind, Mixin},
 };
 use crate::matrix::{
@@ -37,6 +38,18 @@ pub fn room_moderators(state: &[StateEvent]) -> Vec<String> {
     joined(state).filter(moderates).map(str::to_owned).collect()
 }
 
+/// The reported room's moderators who may have this report. A report about the room is about them,
+/// and so is one about their server.
+pub fn room_moderators_for(mixin: &Mixin, state: &[StateEvent]) -> Vec<String> {
+    let mut moderators = room_moderators(state);
+    match mixin.kind {
+        Kind::Room => moderators.clear(),
+        Kind::Server => moderators.retain(|user| server_of(user) != mixin.entity),
+        Kind::Event | Kind::User => {}
+    }
+    moderators
+}
+
 fn contacts_with_role(support: &Value) -> impl Iterator<Item = &str> {
     let contacts = support["contacts"].as_array().into_iter().flatten();
     contacts
@@ -53,6 +66,60 @@ impl Reports {
             .iter()
             .map(ToString::to_string)
             .collect()
+    }
+
+    /// Leaves out the reported room's moderators on other servers, if the reporter has power there
+    /// too. That is how a direct chat looks, and whom a remote user ignores cannot be seen from here.
+    pub(super) async fn without_remote_peers(
+        &self,
+        mut moderators: Vec<String>,
+        reporter: &str,
+        state: &[StateEvent],
+    ) -> Result<Vec<String>> {
+        let peers = room_moderators(state);
+        let power = Power::of(state);
+        let can_pick_moderators =
+            power.can_ban(reporter) || power.can_set_state(reporter, REPORT_MODERATORS);
+        if can_pick_moderators {
+            let service = self.context.homeserver.service_account().await?;
+            let own = self.server_moderators();
+            moderators.retain(|user| {
+                service.shares_server_with(user) || own.contains(user) || !peers.contains(user)
+            });
+        }
+        Ok(moderators)
+    }
+
+    /// Leaves out the local users who would not take an invite from the reporter. The server's own
+    /// moderators stay, and get the report if nobody else is left.
+    pub(super) async fn willing_moderators(
+        &self,
+        moderators: &[String],
+        reporter: &str,
+        mixin: &Mixin,
+    ) -> Result<Vec<String>> {
+        let homeserver = &self.context.homeserver;
+        let mut own = self.server_moderators();
+        let mut willing = Vec::new();
+        for user in moderators {
+            if !own.contains(user) && homeserver.is_local(user).await? {
+                let account_data = homeserver.global_account_data_of(user).await?;
+                if refuses_invites_from(&account_data, reporter) {
+                    self.count_decision("invitee_left_out");
+                    continue;
+                }
+            }
+            willing.push(user.clone());
+        }
+        if !willing.is_empty() {
+            return Ok(willing);
+        }
+        let service = homeserver.service_account().await?;
+        own.retain(|user| {
+            user != reporter && user != service.user() && mixin.accused() != Some(user)
+        });
+        own.truncate(MAX_MODERATORS);
+        Ok(own)
     }
 
     /// The state of the report's room, if the reporter is in it. An outsider learns nothing of it.
@@ -78,6 +145,8 @@ impl Reports {
             Kind::Event | Kind::User => mixin
                 .accused()
                 .is_some_and(|accused| server_of(accused) == server),
+            // Whoever runs a reported room may run a server too, and name themselves there.
+            Kind::Room if Power::of(state).can_ban(user) => false,
             Kind::Room => {
                 server_of(&mixin.entity) == server
                     || joined(state).any(|member| server_of(member) == server)

@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 
 use super::{
     Reports,
-    audience::{MAX_MODERATORS, room_moderators},
+    audience::{MAX_MODERATORS, room_moderators_for},
     mixin::Mixin,
 };
 use crate::{
@@ -88,30 +88,37 @@ impl Reports {
         let homeserver = &self.context.homeserver;
         let credentials = call.credentials().await?;
         let reporter = homeserver.authenticate(&credentials).await?;
-        // The service account does for nobody what Synapse would refuse them.
+        // The service account does for nobody what Synapse would refuse them. A shadow-banned user
+        // gets a room like anyone else, and nobody is invited to it.
         let account = homeserver.account(Actor::Service, reporter.user()).await?;
-        if reporter.is_guest
-            || account.is_some_and(|account| account.suspended || account.shadow_banned)
-        {
+        if reporter.is_guest || account.is_some_and(|account| account.suspended) {
             return Err(Error::forbidden("This account cannot create rooms."));
         }
         let request = Value::from(request);
         let mixin = Mixin::of(&request["creation_content"]).map_err(Error::invalid)?;
-        let mut moderators = invitees(&request, reporter.user()).map_err(Error::invalid)?;
+        let moderators = invitees(&request, reporter.user()).map_err(Error::invalid)?;
+        let mut event = None;
         if let (Some(claimed), Some(room)) = (&mixin.sender, &mixin.room_id) {
-            let sender = self.sender_of(&credentials, room, &mixin.entity).await?;
-            let Some(sender) = sender else {
+            let Some(seen) = self
+                .event_seen_by(&credentials, room, &mixin.entity)
+                .await?
+            else {
                 return Err(Error::not_found(
                     "The event does not exist, or you cannot see it.",
                 ));
             };
-            if sender != *claimed {
+            if seen.sender != *claimed {
                 return Err(Error::invalid("The report's sender is not the event's."));
             }
+            event = Some(seen);
         }
 
         let state = self.state_for(&mixin, reporter.user()).await?;
-        let known = [self.server_moderators(), room_moderators(&state)].concat();
+        let known = [
+            self.server_moderators(),
+            room_moderators_for(&mixin, &state),
+        ]
+        .concat();
         for user in moderators.iter().filter(|user| !known.contains(user)) {
             if !self.moderates_for_subject(user, &mixin, &state).await? {
                 self.count_decision("invitee_refused");
@@ -120,11 +127,16 @@ impl Reports {
                 )));
             }
         }
+        let mut moderators = self
+            .without_remote_peers(moderators, reporter.user(), &state)
+            .await?;
         if moderators.is_empty() {
             moderators = self.server_moderators();
         }
 
-        let id = self.accept(reporter.user(), mixin, moderators).await?;
+        let id = self
+            .accept(reporter.user(), mixin, event, moderators)
+            .await?;
         let deadline = tokio::time::Instant::now() + MAX_WAIT;
         while tokio::time::Instant::now() < deadline {
             if let Some(report) = self
@@ -133,7 +145,12 @@ impl Reports {
                 .await?
                 .filter(|report| report.is_ready)
             {
-                return Ok(wire::ok(&json!({ "room_id": report.creation.room() })));
+                let Some(room) = report.room() else {
+                    return Err(Error::forbidden(
+                        "The server has refused to make a room for this report.",
+                    ));
+                };
+                return Ok(wire::ok(&json!({ "room_id": room })));
             }
             tokio::time::sleep(POLL).await;
         }

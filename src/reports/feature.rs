@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::{Reports, Settings, create_request::is_report_request, room};
+use super::{
+    Reports, Settings, cleanup, closing, create_request::is_report_request, invites, room, subjects,
+};
 use crate::{
     config::{FeatureSettings, Section},
     context::Context,
@@ -35,8 +37,12 @@ impl Feature for Reports {
         Concern::when(match endpoint.action {
             Action::Support => true,
             Action::CreateRoom | Action::Report(_) => self.is_on(),
-            _ => false,
+            _ => self.may_set_own_membership(endpoint),
         })
+    }
+
+    async fn guard(&self, request: &mut ClientRequest<'_>) -> Result<()> {
+        self.guard_member_event(request).await
     }
 
     async fn answer<'a>(self: Arc<Self>, mut request: ClientRequest<'a>) -> Result<Outcome<'a>> {
@@ -64,14 +70,15 @@ impl Feature for Reports {
     }
 
     fn search(&self, _: Shape) -> Search {
+        let hides_rooms = !self.hidden.is_empty() && self.settings().hide_suspicious;
         Search {
-            room_ids: !self.hidden.is_empty() && self.settings().hide_suspicious,
+            room_ids: hides_rooms || !self.own_rooms.is_empty(),
             ..Search::default()
         }
     }
 
     fn is_wanted(&self, room: &str) -> bool {
-        self.hidden.contains(room)
+        self.own_rooms.contains(room) || self.is_hidden_from_anyone(room)
     }
 
     async fn edit_reply(
@@ -85,6 +92,9 @@ impl Feature for Reports {
             is_for_client,
             ..
         } = reply.inspection;
+        if *is_for_client {
+            self.remove_reporters_profiles(&reply.found, edits).await;
+        }
         if *is_for_client && self.is_on() {
             self.check_reports_in(&reply.found, *shape, viewer, edits)
                 .await?;
@@ -94,16 +104,30 @@ impl Feature for Reports {
 
     fn start(self: Arc<Self>) {
         self.start_room_jobs();
+        self.start_invite_jobs();
+        self.start_closing_jobs();
+        self.start_cleanup_jobs();
+        self.start_index_jobs();
     }
 
     async fn tidy(&self) -> Result<()> {
         self.quotas.prune(DAY_MS, i64::MAX).await?;
         self.verified.prune(i64::MAX / 2, 100_000).await?;
-        self.hidden.prune(365 * DAY_MS, 100_000).await
+        self.hidden.prune(365 * DAY_MS, 100_000).await?;
+        self.prune_evidence().await?;
+        let entries = self.all().await?;
+        self.enqueue_indexing(&entries).await?;
+        self.enqueue_cleanups(&entries).await
     }
 
     fn job_kinds(&self) -> &'static [&'static str] {
-        &[room::JOB_KIND]
+        &[
+            room::JOB_KIND,
+            invites::JOB_KIND,
+            closing::JOB_KIND,
+            cleanup::JOB_KIND,
+            subjects::JOB_KIND,
+        ]
     }
 
     fn record_counts(&self) -> Vec<(&'static str, usize)> {

@@ -1,16 +1,35 @@
 //! Leaves suspicious report rooms out of their recipients' syncs, under `reports.hide_suspicious`.
 //! Later syncs do not show the create event again, so the rooms are remembered.
 
+use std::borrow::Cow;
+
 use ruma_common::RoomId;
 
 use super::Reports;
 use crate::{
     homeserver::Viewer,
-    matrix::Result,
+    matrix::{Result, digest},
     rewrite::{Edits, Found, Section},
 };
 
+/// PostgreSQL cannot index much longer keys, and another server's room ID can have any length.
+const MAX_KEY_BYTES: usize = 1000;
+
+/// The key of a room's record: its ID, or a digest of one that is too long.
+fn key_of(room: &str) -> Cow<'_, str> {
+    if room.len() <= MAX_KEY_BYTES {
+        room.into()
+    } else {
+        digest([room]).into()
+    }
+}
+
 impl Reports {
+    /// Whether any user has this room hidden.
+    pub(super) fn is_hidden_from_anyone(&self, room: &str) -> bool {
+        !self.hidden.is_empty() && self.hidden.contains(&key_of(room))
+    }
+
     /// Hides a room from the viewer from now on. Without the store, that holds for this process.
     pub(super) async fn hide(&self, room: &RoomId, viewer: &Viewer) -> Result<()> {
         let caller = self
@@ -18,7 +37,7 @@ impl Reports {
             .homeserver
             .identify(&viewer.credentials)
             .await?;
-        let key = room.as_str();
+        let key = &*key_of(room.as_str());
         let add_caller = |users: Option<Vec<String>>| {
             let mut users = users.unwrap_or_default();
             users.retain(|user| user != caller.user());
@@ -41,7 +60,7 @@ impl Reports {
     ) -> Result<()> {
         for room in &found.rooms {
             if room.section != Section::Left
-                && let Some(users) = self.hidden.get(room.id.as_str())
+                && let Some(users) = self.hidden.get(&key_of(room.id.as_str()))
             {
                 let caller = self
                     .context

@@ -212,10 +212,10 @@ impl Reports {
         }
         if verified.real_sender.is_none() && mixin.sender.is_some() {
             // With the viewer's own rights, so that a report cannot probe rooms for them.
-            verified.real_sender = self
-                .sender_of(&viewer.credentials, &reported, &mixin.entity)
-                .await
-                .unwrap_or_default();
+            let event = self
+                .event_seen_by(&viewer.credentials, &reported, &mixin.entity)
+                .await;
+            verified.real_sender = event.unwrap_or_default().map(|event| event.sender);
         }
         if verified != earlier {
             let _ = self.verified.put(&key, &verified).await;

@@ -6,17 +6,43 @@ use ruma_common::RoomId;
 
 use super::{
     Reports,
-    audience::{MAX_MODERATORS, room_moderators},
+    audience::{MAX_MODERATORS, room_moderators_for},
+    evidence::SeenEvent,
     mixin::{Kind, Mixin, shorten},
     room::AcceptedReport,
 };
 use crate::{
     endpoint::Subject,
     homeserver::{Call, Credentials},
-    json::Json,
     matrix::{Error, HOUR_MS, Result, digest, now_ms},
     wire::Response,
 };
+
+/// `None` where there is nothing that this reporter may have a room made for.
+fn mixin_for(
+    subject: &Subject,
+    room: Option<&RoomId>,
+    event: Option<&SeenEvent>,
+    reason: String,
+) -> Option<Mixin> {
+    let (kind, entity) = match subject {
+        Subject::User(user) => (Kind::User, user.as_str()),
+        Subject::Room => (Kind::Room, room?.as_str()),
+        Subject::Event(event) => (Kind::Event, event.as_str()),
+    };
+    let mut mixin = Mixin {
+        kind,
+        entity: entity.to_owned(),
+        reason,
+        room_id: None,
+        sender: None,
+    };
+    if kind == Kind::Event {
+        mixin.room_id = Some(room?.to_owned());
+        mixin.sender = Some(event?.sender.clone());
+    }
+    kind.accepts(entity).then_some(mixin)
+}
 
 impl Reports {
     /// Forwards a report and, if Synapse takes it, has its room made. The client learns nothing of
@@ -33,73 +59,48 @@ impl Reports {
         let reporter = homeserver.identify(&credentials).await?;
         let reason = shorten(&call.text("reason").await?.unwrap_or_default());
         let reply = homeserver.exchange(call).await?;
-        if reply.status().is_success()
-            && let Some(mixin) = self.mixin_for(subject, room, reason, &credentials).await?
-        {
-            let mut moderators = self.server_moderators();
-            let include_rooms = self.settings().room_moderators;
-            if include_rooms {
-                moderators.extend(room_moderators(
-                    &self.state_for(&mixin, reporter.user()).await?,
-                ));
+        if !reply.status().is_success() {
+            return Ok(reply.unedited());
+        }
+        let event = match (subject, room) {
+            (Subject::Event(event), Some(room)) => {
+                self.event_seen_by(&credentials, room, event).await?
             }
-            match self.accept(reporter.user(), mixin, moderators).await {
-                Err(Error::Refused(refusal)) => {
-                    tracing::warn!(reporter = reporter.user(), %refusal, "a report stays with Synapse alone")
-                }
-                outcome => drop(outcome?),
+            _ => None,
+        };
+        let Some(mixin) = mixin_for(subject, room, event.as_ref(), reason) else {
+            return Ok(reply.unedited());
+        };
+        let mut moderators = self.server_moderators();
+        if self.settings().room_moderators {
+            let state = self.state_for(&mixin, reporter.user()).await?;
+            moderators.extend(room_moderators_for(&mixin, &state));
+            moderators = self
+                .without_remote_peers(moderators, reporter.user(), &state)
+                .await?;
+        }
+        match self.accept(reporter.user(), mixin, event, moderators).await {
+            Err(Error::Refused(refusal)) => {
+                tracing::warn!(reporter = reporter.user(), %refusal, "a report stays with Synapse alone")
             }
+            outcome => drop(outcome?),
         }
         Ok(reply.unedited())
     }
 
-    /// `None` where there is nothing that this reporter may have a room made for.
-    async fn mixin_for(
-        &self,
-        subject: &Subject,
-        room: Option<&RoomId>,
-        reason: String,
-        reporter: &Credentials,
-    ) -> Result<Option<Mixin>> {
-        let plain = |kind: Kind, entity: &str| {
-            kind.accepts(entity).then(|| Mixin {
-                kind,
-                entity: entity.into(),
-                reason,
-                room_id: None,
-                sender: None,
-            })
-        };
-        Ok(match (subject, room) {
-            (Subject::User(user), _) => plain(Kind::User, user),
-            (Subject::Room, Some(room)) => plain(Kind::Room, room.as_str()),
-            (Subject::Event(event), Some(room)) => {
-                let sender = self.sender_of(reporter, room, event).await?;
-                plain(Kind::Event, event)
-                    .filter(|_| sender.is_some())
-                    .map(|mixin| Mixin {
-                        room_id: Some(room.to_owned()),
-                        sender,
-                        ..mixin
-                    })
-            }
-            (_, None) => None,
-        })
-    }
-
-    /// The sender of an event that the caller can see. Synapse's 200 does not show that they can.
-    pub(super) async fn sender_of(
+    /// An event, if the caller can see it. Synapse's 200 to a report does not show that they can.
+    pub(super) async fn event_seen_by(
         &self,
         caller: &Credentials,
         room: &RoomId,
         event: &str,
-    ) -> Result<Option<String>> {
-        let event = self
+    ) -> Result<Option<SeenEvent>> {
+        let reply = self
             .context
             .homeserver
             .visible_event(caller, room, event)
             .await?;
-        Ok(event.and_then(|event| Json::parse(&event).ok()?.text("sender").map(Into::into)))
+        Ok(reply.and_then(|reply| SeenEvent::parse(&reply)))
     }
 
     /// Enqueues the job that makes a room, unless this report has one, and returns the report's ID.
@@ -107,6 +108,7 @@ impl Reports {
         &self,
         reporter: &str,
         mixin: Mixin,
+        event: Option<SeenEvent>,
         mut moderators: Vec<String>,
     ) -> Result<String> {
         let service = self.context.homeserver.service_account().await?;
@@ -126,12 +128,22 @@ impl Reports {
         let parts = [reporter, mixin.kind.name(), &mixin.entity, &mixin.reason]
             .into_iter()
             .chain(moderators.iter().map(String::as_str));
-        let id = format!("report-{}", digest(parts));
-        if self.reports.get(&id).await?.is_some() {
-            self.count_decision("repeated");
-            return Ok(id);
+        let first_id = format!("report-{}", digest(parts));
+        // So does a repeat of one that is closed, or whose room is gone.
+        let mut id = first_id.clone();
+        let mut number = 1;
+        while let Some(earlier) = self.reports.get(&id).await? {
+            let is_in_hand = earlier.closure.is_none()
+                && (!earlier.is_ready || self.usable_room(&earlier).await?.is_some());
+            if is_in_hand {
+                self.count_decision("repeated");
+                return Ok(id);
+            }
+            number += 1;
+            id = format!("{first_id}-{number}");
         }
         self.count_against_limit(reporter, &id).await?;
+        self.save_evidence(&id, &mixin.reason, event).await?;
         self.enqueue_room(
             &id,
             &AcceptedReport {

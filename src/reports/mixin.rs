@@ -131,6 +131,11 @@ impl Mixin {
         }
     }
 
+    /// Who or what the report is about. For an event, that is its sender.
+    pub fn subject(&self) -> &str {
+        self.sender.as_deref().unwrap_or(&self.entity)
+    }
+
     /// The room that is reported, or that the subject was seen in.
     pub fn room(&self) -> Option<OwnedRoomId> {
         if self.kind == Kind::Room {

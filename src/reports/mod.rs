@@ -1,55 +1,59 @@
 //! Reports as rooms (MSC4226).
 //!
 //! A report arrives from a client's Report button (`intake`) or as the proposal's `createRoom` call
-//! (`create_request`). A durable job then makes its room (`room`). Report rooms that other servers
-//! have made are checked as they are shown to clients (`incoming`).
+//! (`create_request`). Durable jobs then make its room (`room`) and invite its moderators
+//! (`invites`). They read it (`review`) and close it (`closing`), and later its room is cleared away
+//! (`cleanup`). Report rooms that other servers have made are checked as they are shown to clients
+//! (`incoming`).
 
 mod audience;
 mod checks;
+mod cleanup;
+mod closing;
 mod create_request;
+mod evidence;
 mod feature;
 mod hiding;
 mod incoming;
 mod intake;
+mod invite_rules;
+mod invites;
 mod mixin;
+mod mute;
+mod record;
+mod review;
 mod room;
 mod settings;
+mod subjects;
 mod summary;
 mod support;
 
 use std::{sync::Arc, time::Duration};
 
 use ruma_common::RoomId;
-use serde::{Deserialize, Serialize};
 
+pub use closing::Closing;
+pub use mixin::Kind;
+pub use record::{Closure, Decision, Delivery, Entry, Report};
+pub use review::{Details, Query};
 pub use settings::Settings;
 
 use crate::{
     context::Context,
-    homeserver::{Cache, Creation},
-    matrix::Result,
+    homeserver::Cache,
+    matrix::{Error, Result},
     room_roles::KnowsRooms,
     store::{Mirror, Records},
 };
-
-/// A report that has been accepted, and how far its room has got. The reason is in its job alone.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Report {
-    pub reporter: String,
-    pub kind: mixin::Kind,
-    pub entity: String,
-    pub moderators: Vec<String>,
-    pub created_at: i64,
-    pub creation: Creation,
-    /// Whether the room has its summary and its reporter.
-    #[serde(rename = "is_open")]
-    is_ready: bool,
-}
 
 /// The feature: its records and caches.
 pub struct Reports {
     context: Arc<Context>,
     reports: Records<Report>,
+    /// By report ID.
+    evidence: Records<evidence::Evidence>,
+    /// An index, whose keys hold a subject and a report's ID.
+    by_subject: Records<bool>,
     /// By reporter: the time and ID of each report of the last hour.
     quotas: Records<Vec<(i64, String)>>,
     /// The rooms that the service account has made, each with its report's ID.
@@ -60,6 +64,24 @@ pub struct Reports {
     verified: Records<incoming::Verified>,
     /// By server: the report moderators that its support file names.
     published_moderators: Cache<String, Arc<[String]>>,
+    /// By report room.
+    reporters: Cache<String, Arc<str>>,
+    silent_servers: invites::SilentServers,
+}
+
+/// Whether Synapse has refused what was sent, as a spam checker makes it do. A refusal of the
+/// service account itself is not that: the operator can mend it, and the work then goes on.
+fn is_refusal_of_content(error: &Error) -> bool {
+    let about_the_account = [
+        "M_USER_SUSPENDED",
+        "M_USER_LOCKED",
+        "M_CONSENT_NOT_GIVEN",
+        "M_RESOURCE_LIMIT_EXCEEDED",
+    ];
+    error.is_final()
+        && error
+            .refusal()
+            .is_some_and(|refusal| !about_the_account.contains(&refusal.errcode()))
 }
 
 impl Reports {
@@ -67,6 +89,15 @@ impl Reports {
         let store = &context.store;
         Self {
             reports: store.records("report"),
+            evidence: store.records("report_evidence"),
+            by_subject: store.records("report_subject"),
+            reporters: Cache::new(
+                "reporters",
+                100_000,
+                Duration::from_secs(86_400),
+                &context.metrics,
+            ),
+            silent_servers: invites::SilentServers::default(),
             quotas: store.records("report_quota"),
             own_rooms: store.mirror("report_room"),
             hidden: store.mirror("hidden_report"),
@@ -96,17 +127,45 @@ impl Reports {
         self.own_rooms.contains(room.as_str())
     }
 
-    /// Every report, oldest first.
-    pub async fn all(&self) -> Result<Vec<Report>> {
-        let mut reports: Vec<_> = self
-            .reports
-            .list("")
-            .await?
+    async fn all(&self) -> Result<Vec<Entry>> {
+        let records = self.reports.list("").await?;
+        Ok(records
             .into_iter()
-            .map(|(_, report)| report)
-            .collect();
-        reports.sort_by_key(|report| report.created_at);
-        Ok(reports)
+            .map(|(id, report)| Entry { id, report })
+            .collect())
+    }
+
+    /// Changes a stored report, whoever else is changing it, and returns what it now is.
+    async fn change(&self, id: &str, change: impl Fn(&mut Report)) -> Result<Report> {
+        let apply = |report: Option<Report>| {
+            let mut report = report?;
+            change(&mut report);
+            Some(report)
+        };
+        let changed = self.reports.update(id, apply).await?;
+        changed.ok_or_else(|| Error::Store("a report's record is missing".into()))
+    }
+
+    /// A report's room, unless it has been blocked or deleted, here or in Synapse directly.
+    async fn usable_room<'a>(&self, report: &'a Report) -> Result<Option<&'a RoomId>> {
+        let Some(room) = report.room() else {
+            return Ok(None);
+        };
+        if self.context.room_roles.is_closed(room) {
+            return Ok(None);
+        }
+        let service = self.context.homeserver.service_account().await?;
+        let members = self.context.homeserver.known_members(room).await?;
+        Ok(members
+            .iter()
+            .any(|member| member == service.user())
+            .then_some(room))
+    }
+
+    async fn audit(&self, actor: &str, action: &str, entry: &Entry) -> Result<()> {
+        let room = entry.report.creation.room();
+        let subject = room.map_or(entry.id.as_str(), RoomId::as_str);
+        self.context.store.audit(actor, action, subject).await
     }
 
     fn count_decision(&self, decision: &'static str) {

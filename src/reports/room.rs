@@ -2,21 +2,24 @@
 
 use std::sync::Arc;
 
-use ruma_common::RoomId;
+use ruma_common::{OwnedRoomId, RoomId};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Report, Reports, mixin::Mixin, summary::summary};
+use super::{
+    Report, Reports, is_refusal_of_content,
+    mixin::Mixin,
+    record::RoomState,
+    summary::{Summary, message_without_details},
+};
 use crate::{
-    homeserver::Creation,
-    matrix::{DAY_MS, Power, Result, names::REPORT_TYPE, now_ms},
+    homeserver::{Actor, Creation},
+    matrix::{Power, Result, names::REPORT_TYPE, now_ms, server_of},
     store::Job,
 };
 
 /// The kind of its jobs in the store.
 pub const JOB_KIND: &str = "report_room";
-/// How long a moderator who cannot be invited is tried again.
-const RETRY_INVITES_MS: i64 = 7 * DAY_MS;
 
 /// The job's payload: a report that is to get a room.
 #[derive(Serialize, Deserialize)]
@@ -26,18 +29,13 @@ pub struct AcceptedReport {
     pub moderators: Vec<String>,
 }
 
-fn creation_request(
-    accepted: &AcceptedReport,
-    service: &str,
-    room_version: &str,
-    room_type: &str,
-) -> Value {
-    let mut users: Value = accepted
-        .moderators
-        .iter()
-        .map(|moderator| (moderator.clone(), json!(100)))
-        .collect();
-    users[&accepted.reporter] = json!(-1);
+/// The body of the `createRoom` call, without the name and the create event's content.
+fn creation_request(report: &Report, service: &str, room_version: &str) -> Value {
+    let mut users = json!({});
+    for moderator in &report.moderators {
+        users[moderator] = json!(100);
+    }
+    users[&report.reporter] = json!(-1);
     if !Power::creators_are_unlimited_in(room_version) {
         users[service] = json!(100);
     }
@@ -49,8 +47,6 @@ fn creation_request(
     json!({
         "preset": "private_chat",
         "room_version": room_version,
-        "name": format!("Report: {}", accepted.mixin.kind.name()),
-        "creation_content": { "type": room_type, accepted.mixin.kind.key(): accepted.mixin.to_json(&accepted.reporter) },
         "power_level_content_override": levels,
         "initial_state": [{ "type": "m.room.guest_access", "state_key": "", "content": { "guest_access": "forbidden" } }],
     })
@@ -77,95 +73,158 @@ impl Reports {
     }
 
     async fn make_room_and_invite(&self, job: &Job<AcceptedReport>) -> Result<()> {
+        let mut report = match self.reports.get(&job.id).await? {
+            Some(report) => report,
+            None => self.store_new_report(job).await?,
+        };
+        if !report.is_ready {
+            report = self.make_room(&job.id, &job.payload.mixin, report).await?;
+        }
+        self.invite_moderators(&job.id, &report).await
+    }
+
+    /// Decides who is invited. That is done here so that no reply to the reporter can depend on it.
+    async fn store_new_report(&self, job: &Job<AcceptedReport>) -> Result<Report> {
         let AcceptedReport {
             reporter,
             mixin,
             moderators,
         } = &job.payload;
-        let mut report = self.reports.get(&job.id).await?.unwrap_or_else(|| Report {
+        let account = self
+            .context
+            .homeserver
+            .account(Actor::Service, reporter)
+            .await?;
+        let report = Report {
             reporter: reporter.clone(),
             kind: mixin.kind,
             entity: mixin.entity.clone(),
-            moderators: moderators.clone(),
+            moderators: self.willing_moderators(moderators, reporter, mixin).await?,
             created_at: job.created_at,
             creation: Creation::NotTried,
             is_ready: false,
-        });
-        if !report.is_ready {
-            self.make_room(job, &mut report).await?;
-        }
-        let Some(room) = report.creation.room() else {
-            return Ok(());
+            sender: mixin.sender.clone(),
+            seen_in: mixin.room_id.clone(),
+            is_indexed: true,
+            shadow_banned: account.is_some_and(|account| account.shadow_banned),
+            failure: None,
+            joined: false,
+            answered: false,
+            closure: None,
+            room_state: RoomState::InUse,
         };
-        // Side by side, so that a server which does not answer holds up nobody else's invite.
-        let invites: Vec<_> = moderators
-            .iter()
-            .map(|moderator| self.invite(room, moderator, job.created_at))
-            .collect();
-        futures_util::future::join_all(invites)
-            .await
-            .into_iter()
-            .collect()
+        self.add_to_index(&job.id, &report).await?;
+        self.reports.put(&job.id, &report).await?;
+        Ok(report)
     }
 
-    async fn make_room(&self, job: &Job<AcceptedReport>, report: &mut Report) -> Result<()> {
-        let (homeserver, accepted) = (&self.context.homeserver, &job.payload);
-        let (service, version) = tokio::try_join!(
-            homeserver.service_account(),
-            homeserver.default_room_version()
-        )?;
-        let room_type = REPORT_TYPE.written(self.settings().stable_names);
-        let request = creation_request(accepted, service.user(), &version, room_type);
+    /// Makes the room, with its summary and its reporter, and returns the report as it then is.
+    async fn make_room(&self, id: &str, mixin: &Mixin, report: Report) -> Result<Report> {
+        let homeserver = &self.context.homeserver;
+        let reporter = report.reporter.as_str();
+        let room_label = self.room_label_for(mixin, reporter).await?;
+        let summary = Summary {
+            mixin,
+            reporter,
+            room_label: room_label.as_deref(),
+            other_reports: self.count_others(id, mixin.subject()).await?,
+            server: server_of(reporter),
+        };
+        let room = match self.create_room(id, &report, &summary).await {
+            Err(error) if is_refusal_of_content(&error) => {
+                tracing::error!(report = id, %error, "a report gets no room, and is in `astrocyte report list` alone");
+                self.count_decision("room_refused");
+                let give_up = |report: &mut Report| {
+                    report.failure = Some(error.to_string());
+                    report.is_ready = true;
+                };
+                return self.change(id, give_up).await;
+            }
+            outcome => outcome?,
+        };
+        self.change(id, |report| report.creation = Creation::Made(room.clone()))
+            .await?;
+        self.own_rooms.settle(room.as_str(), id.to_owned()).await?;
 
-        let earlier = report.creation.clone();
-        if earlier.room().is_none() {
-            report.creation = Creation::TriedAt(now_ms());
-            self.reports.put(&job.id, report).await?;
+        let may_exist = report.creation.room().is_some();
+        for content in [summary.message(), message_without_details()] {
+            match homeserver
+                .send_opening_message(&room, &content, may_exist)
+                .await
+            {
+                Ok(()) => break,
+                Err(error) if is_refusal_of_content(&error) => {
+                    tracing::warn!(room = room.as_str(), %error, "a report's summary was refused");
+                }
+                Err(error) => return Err(error),
+            }
         }
-        // After a broadcast the service account is in a room for each user.
-        let is_known = |room: &RoomId| self.context.room_roles.is_official(room);
-        let room = homeserver
-            .create_room_once(&job.id, request, &earlier, is_known)
-            .await?;
-        report.creation = Creation::Made(room.clone());
-        self.reports.put(&job.id, report).await?;
-        self.own_rooms.settle(room.as_str(), job.id.clone()).await?;
-
-        homeserver
-            .send_opening_message(
-                &room,
-                &summary(&accepted.mixin, &accepted.reporter),
-                earlier.room().is_some(),
-            )
-            .await?;
-        match homeserver.bring_in(&room, &accepted.reporter).await {
+        match homeserver.bring_in(&room, reporter).await {
             // A suspended reporter cannot be joined, and keeps the invite.
             Err(error) if error.is_final() => {
-                tracing::info!(reporter = accepted.reporter, %error, "a reporter has not joined their report")
+                tracing::info!(reporter, %error, "a reporter has not joined their report")
             }
             outcome => outcome?,
         }
         self.context
             .store
-            .audit(&accepted.reporter, "report.create", room.as_str())
+            .audit(reporter, "report.create", room.as_str())
             .await?;
-        report.is_ready = true;
-        self.reports.put(&job.id, report).await
+        self.change(id, |report| report.is_ready = true).await
     }
 
-    async fn invite(&self, room: &RoomId, moderator: &str, accepted_at: i64) -> Result<()> {
-        match self
-            .context
-            .homeserver
-            .invite_once(room, moderator, false)
+    /// The reported room's alias or name, if the reporter is in it. An outsider learns neither.
+    async fn room_label_for(&self, mixin: &Mixin, reporter: &str) -> Result<Option<String>> {
+        let homeserver = &self.context.homeserver;
+        let Some(room) = mixin.room() else {
+            return Ok(None);
+        };
+        let members = match homeserver.known_members(&room).await {
+            Err(error) if error.is_final() => return Ok(None),
+            outcome => outcome?,
+        };
+        if !members.iter().any(|member| member == reporter) {
+            return Ok(None);
+        }
+        homeserver.room_alias_or_name(&room).await
+    }
+
+    /// Creates the room, or finds the one that an earlier attempt created.
+    async fn create_room(
+        &self,
+        id: &str,
+        report: &Report,
+        summary: &Summary<'_>,
+    ) -> Result<OwnedRoomId> {
+        if let Some(room) = report.creation.room() {
+            return Ok(room.to_owned());
+        }
+        let homeserver = &self.context.homeserver;
+        let service = homeserver.service_account().await?;
+        let version = homeserver.default_room_version().await?;
+        let room_type = REPORT_TYPE.written(self.settings().stable_names);
+        let mixin = summary.mixin;
+        let mut request = creation_request(report, service.user(), &version);
+        request["name"] = summary.room_name().into();
+        request["creation_content"] =
+            json!({ "type": room_type, mixin.kind.key(): mixin.to_json(&report.reporter) });
+
+        self.change(id, |report| report.creation = Creation::TriedAt(now_ms()))
+            .await?;
+        // After a broadcast the service account is in a room for each user.
+        let is_known = |room: &RoomId| self.context.room_roles.is_official(room);
+        match homeserver
+            .create_room_once(id, request.clone(), &report.creation, is_known)
             .await
         {
-            Err(error) if error.is_final() || now_ms() - accepted_at > RETRY_INVITES_MS => {
-                tracing::error!(room = room.as_str(), moderator, %error, "a moderator cannot be invited to a report");
-                self.count_decision("invite_failed");
-                Ok(())
-            }
-            outcome => outcome,
+            Err(error) if is_refusal_of_content(&error) => {}
+            outcome => return outcome,
         }
+        // A report often quotes the very words that a spam checker looks for.
+        request["name"] = format!("Report: {}", mixin.kind.name()).into();
+        request["creation_content"][mixin.kind.key()]["reason"] = "".into();
+        homeserver
+            .create_room_once(id, request, &Creation::NotTried, is_known)
+            .await
     }
 }

@@ -1,0 +1,209 @@
+//! What a moderator can do with a report: answer it, and resolve or dismiss it. The caller decides
+//! who may. A durable job tells the reporter the decision.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::{
+    Closure, Decision, Delivery, Entry, Report, Reports, is_refusal_of_content, review::is_about,
+};
+use crate::{
+    matrix::{Error, Result, unique_id},
+    store::Job,
+};
+
+/// The kind of its jobs in the store.
+pub const JOB_KIND: &str = "report_closing";
+/// The key that marks the message with the decision, so that a repeated job finds it.
+const DECISION_KEY: &str = "org.astrocyte.report_decision";
+/// However it is escaped, this much text fits in an event.
+const MAX_MESSAGE_BYTES: usize = 10_000;
+
+/// A moderator's request to close reports.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Closing {
+    pub decision: Decision,
+    /// Plain text for the reporter, who is told the decision either way.
+    pub message: Option<String>,
+    /// Who decided, for the audit log. The reporter is not told.
+    pub by: String,
+}
+
+#[derive(Serialize, Deserialize)]
+struct ClosingJob {
+    report: String,
+    closing: Closing,
+}
+
+fn check_message(message: &str) -> Result<()> {
+    if message.trim().is_empty() || message.len() > MAX_MESSAGE_BYTES {
+        return Err(Error::invalid(format!(
+            "The message must have some text, and at most {MAX_MESSAGE_BYTES} bytes."
+        )));
+    }
+    Ok(())
+}
+
+fn message_to(reporter: &str, body: &str) -> Value {
+    json!({ "msgtype": "m.text", "body": body, "m.mentions": { "user_ids": [reporter] } })
+}
+
+fn decision_message(reporter: &str, closing: &Closing) -> Value {
+    let mut body = format!(
+        "The moderators have reviewed your report, and {} it.",
+        closing.decision.name()
+    );
+    if let Some(message) = &closing.message {
+        body += &format!("\n\n{message}");
+    }
+    let mut content = message_to(reporter, &body);
+    content[DECISION_KEY] = closing.decision.name().into();
+    content
+}
+
+impl Reports {
+    /// Writes to the reporter as the service account. The report stays as open or closed as it is.
+    pub async fn reply(&self, entry: &Entry, message: &str, actor: &str) -> Result<()> {
+        check_message(message)?;
+        let Some(room) = self.usable_room(&entry.report).await? else {
+            return Err(Error::not_found("This report has no room to answer in."));
+        };
+        self.audit(actor, "report.reply", entry).await?;
+        let content = message_to(&entry.report.reporter, message);
+        self.context
+            .homeserver
+            .send_to_report_room(room, &unique_id(), &content)
+            .await?;
+        self.change(&entry.id, |report| report.answered = true)
+            .await
+            .map(drop)
+    }
+
+    /// Closes an open report. Its reporter is told shortly after, which `Closure::delivery` shows.
+    pub async fn close(&self, entry: &Entry, closing: &Closing) -> Result<Entry> {
+        match self.close_if_open(entry, closing).await? {
+            Some(closed) => Ok(closed),
+            None => Err(Error::invalid("This report is already closed.")),
+        }
+    }
+
+    /// Closes every open report about a user, room, server or event, and returns them.
+    pub async fn close_all_about(&self, subject: &str, closing: &Closing) -> Result<Vec<Entry>> {
+        let mut closed = Vec::new();
+        for mut entry in self.all().await? {
+            self.index_if_old(&mut entry).await?;
+            if is_about(&entry.report, subject) {
+                closed.extend(self.close_if_open(&entry, closing).await?);
+            }
+        }
+        Ok(closed)
+    }
+
+    async fn close_if_open(&self, entry: &Entry, closing: &Closing) -> Result<Option<Entry>> {
+        if let Some(message) = &closing.message {
+            check_message(message)?;
+        }
+        if entry.report.closure.is_some() {
+            return Ok(None);
+        }
+        let action = match closing.decision {
+            Decision::Resolved => "report.resolve",
+            Decision::Dismissed => "report.dismiss",
+        };
+        self.audit(&closing.by, action, entry).await?;
+        // Of two moderators at once, the one whose job is stored has decided.
+        let job = ClosingJob {
+            report: entry.id.clone(),
+            closing: closing.clone(),
+        };
+        if !self
+            .context
+            .store
+            .enqueue(JOB_KIND, &format!("close-{}", entry.id), &job)
+            .await?
+        {
+            return Ok(None);
+        }
+        self.record_closure(&job).await.map(Some)
+    }
+
+    async fn record_closure(&self, job: &ClosingJob) -> Result<Entry> {
+        let closure = Closure {
+            decision: job.closing.decision,
+            by: job.closing.by.clone(),
+            at: crate::matrix::now_ms(),
+            delivery: Delivery::Pending,
+        };
+        let close = |report: &mut Report| {
+            report.closure.get_or_insert_with(|| closure.clone());
+        };
+        let report = self.change(&job.report, close).await?;
+        Ok(Entry {
+            id: job.report.clone(),
+            report,
+        })
+    }
+
+    /// Tells reporters of decisions for as long as the process lives. A command calls this too, so
+    /// that it works while no server runs.
+    pub fn start_closing_jobs(self: &Arc<Self>) {
+        let reports = self.clone();
+        self.context
+            .store
+            .work(JOB_KIND, 8, move |job: Job<ClosingJob>| {
+                let reports = reports.clone();
+                async move { reports.finish_closing(&job.payload).await }
+            });
+    }
+
+    async fn finish_closing(&self, job: &ClosingJob) -> Result<()> {
+        let mut entry = self.record_closure(job).await?;
+        if !entry.report.is_ready {
+            return Err(Error::Busy("The report's room is still being made."));
+        }
+        let delivery = self.tell_reporter(&mut entry, &job.closing).await?;
+        let note = |report: &mut Report| {
+            if let Some(closure) = &mut report.closure {
+                closure.delivery = delivery;
+            }
+        };
+        self.change(&entry.id, note).await.map(drop)
+    }
+
+    async fn tell_reporter(&self, entry: &mut Entry, closing: &Closing) -> Result<Delivery> {
+        let homeserver = &self.context.homeserver;
+        let Some(room) = self
+            .usable_room(&entry.report)
+            .await?
+            .map(ToOwned::to_owned)
+        else {
+            return Ok(Delivery::NoRoom);
+        };
+        let service = homeserver.service_account().await?;
+        let events = self.refresh(entry).await?;
+        let reporter = &entry.report.reporter;
+        let is_sent = events.iter().any(|event| {
+            event["sender"] == service.user() && event["content"][DECISION_KEY].is_string()
+        });
+        if !is_sent {
+            let content = decision_message(reporter, closing);
+            match homeserver
+                .send_to_report_room(&room, "decision", &content)
+                .await
+            {
+                Err(error) if is_refusal_of_content(&error) => {
+                    tracing::error!(room = room.as_str(), %error, "a reporter cannot be told the decision");
+                    return Ok(Delivery::Refused);
+                }
+                outcome => outcome?,
+            }
+        }
+        if homeserver.known_members(&room).await?.contains(reporter) {
+            Ok(Delivery::Delivered)
+        } else {
+            Ok(Delivery::ReporterAbsent)
+        }
+    }
+}

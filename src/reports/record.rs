@@ -1,0 +1,126 @@
+//! What the store holds about a report. Fields with a default are missing from older records.
+
+use ruma_common::{OwnedRoomId, RoomId};
+use serde::{Deserialize, Serialize};
+
+use super::mixin::Kind;
+use crate::homeserver::Creation;
+
+/// A report that has been accepted, and what has become of it. It holds none of the reporter's text.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Report {
+    pub reporter: String,
+    pub kind: Kind,
+    pub entity: String,
+    pub moderators: Vec<String>,
+    pub created_at: i64,
+    pub creation: Creation,
+    /// Whether the room has its summary and its reporter, or is known never to be made.
+    #[serde(rename = "is_open")]
+    pub(super) is_ready: bool,
+    /// The reported event's sender.
+    #[serde(default)]
+    pub sender: Option<String>,
+    /// The room in which the subject was seen.
+    #[serde(default)]
+    pub seen_in: Option<OwnedRoomId>,
+    /// Whether the two fields above are filled in, and the report is in the index by subject.
+    #[serde(default)]
+    pub(super) is_indexed: bool,
+    /// Whether the reporter was shadow-banned, so that nobody was invited.
+    #[serde(default)]
+    pub shadow_banned: bool,
+    /// Synapse's refusal, if it would not make the room.
+    #[serde(default)]
+    pub failure: Option<String>,
+    /// Whether a moderator has been seen to join.
+    #[serde(default)]
+    pub joined: bool,
+    /// Whether a moderator has been seen to write.
+    #[serde(default)]
+    pub answered: bool,
+    #[serde(default)]
+    pub closure: Option<Closure>,
+    #[serde(default)]
+    pub room_state: RoomState,
+}
+
+/// What moderators have decided about a report.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Decision {
+    Resolved,
+    Dismissed,
+}
+
+impl Decision {
+    /// The word for it in text and in JSON.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Resolved => "resolved",
+            Self::Dismissed => "dismissed",
+        }
+    }
+}
+
+/// How a report was closed.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Closure {
+    pub decision: Decision,
+    pub by: String,
+    pub at: i64,
+    pub delivery: Delivery,
+}
+
+/// What has become of the message that tells the reporter the decision.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Delivery {
+    Pending,
+    Delivered,
+    /// It is in the room, and the reporter is not.
+    ReporterAbsent,
+    /// The room was never made, or has been deleted.
+    NoRoom,
+    /// Synapse refused it, as a spam checker can make it do.
+    Refused,
+}
+
+/// How far a report's room has been cleared away.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RoomState {
+    #[default]
+    InUse,
+    /// Its members have been removed.
+    Emptied,
+    Purged,
+}
+
+impl Report {
+    /// Who or what the report is about. For an event, that is its sender.
+    pub fn subject(&self) -> &str {
+        self.sender.as_deref().unwrap_or(&self.entity)
+    }
+
+    /// `open`, `resolved` or `dismissed`.
+    pub fn status(&self) -> &'static str {
+        self.closure
+            .as_ref()
+            .map_or("open", |closure| closure.decision.name())
+    }
+
+    /// The report's room, unless it has not been made or has been cleared away.
+    pub fn room(&self) -> Option<&RoomId> {
+        self.creation
+            .room()
+            .filter(|_| self.room_state != RoomState::Purged)
+    }
+}
+
+/// A report and its ID.
+#[derive(Clone)]
+pub struct Entry {
+    pub id: String,
+    pub report: Report,
+}

@@ -1,0 +1,94 @@
+//! The index of reports by their subject, which says how often someone has been reported.
+
+use std::sync::Arc;
+
+use super::{
+    Entry, Report, Reports,
+    mixin::{Kind, Mixin},
+};
+use crate::{
+    matrix::{Result, digest},
+    store::Job,
+};
+
+/// The job that indexes the reports which an earlier release stored. Its payload is `()`.
+pub const JOB_KIND: &str = "report_index";
+
+/// A digest, since a room ID can be too long for a key.
+fn key_prefix(subject: &str) -> String {
+    format!("{} ", digest([subject]))
+}
+
+impl Reports {
+    /// How many reports beside this one are about the same subject.
+    pub(super) async fn count_others(&self, id: &str, subject: &str) -> Result<usize> {
+        let keys = self.by_subject.list(&key_prefix(subject)).await?;
+        let own_key = key_prefix(subject) + id;
+        Ok(keys.iter().filter(|(key, _)| *key != own_key).count())
+    }
+
+    /// Adds a report to the index. Those of shadow-banned users count against nobody.
+    pub(super) async fn add_to_index(&self, id: &str, report: &Report) -> Result<()> {
+        if report.shadow_banned {
+            return Ok(());
+        }
+        self.by_subject
+            .put(&(key_prefix(report.subject()) + id), &true)
+            .await
+    }
+
+    /// What a report's room says of it, while that room exists.
+    pub(super) async fn mixin_in_room(&self, report: &Report) -> Result<Option<Mixin>> {
+        let Some(room) = report.room() else {
+            return Ok(None);
+        };
+        let create = self.context.homeserver.create_event(room).await?;
+        Ok(create.and_then(|create| Mixin::of(&create.content).ok()))
+    }
+
+    /// Indexes a report that an earlier release stored. Only its room knows the event's sender.
+    pub(super) async fn index_if_old(&self, entry: &mut Entry) -> Result<()> {
+        if entry.report.is_indexed || !entry.report.is_ready {
+            return Ok(());
+        }
+        if entry.report.kind == Kind::Event
+            && let Some(mixin) = self.mixin_in_room(&entry.report).await?
+        {
+            entry.report.sender = mixin.sender;
+            entry.report.seen_in = mixin.room_id;
+        }
+        self.add_to_index(&entry.id, &entry.report).await?;
+        let known = entry.report.clone();
+        let fill_in = |report: &mut Report| {
+            report.sender = known.sender.clone();
+            report.seen_in = known.seen_in.clone();
+            report.is_indexed = true;
+        };
+        entry.report = self.change(&entry.id, fill_in).await?;
+        Ok(())
+    }
+
+    /// Enqueues the job, if any of these reports needs it.
+    pub(super) async fn enqueue_indexing(&self, entries: &[Entry]) -> Result<()> {
+        let is_old = |entry: &&Entry| entry.report.is_ready && !entry.report.is_indexed;
+        if let Some(first) = entries.iter().find(is_old) {
+            let id = format!("index-{}", first.id);
+            self.context.store.enqueue(JOB_KIND, &id, &()).await?;
+        }
+        Ok(())
+    }
+
+    /// Runs that job for as long as the process lives.
+    pub(super) fn start_index_jobs(self: &Arc<Self>) {
+        let reports = self.clone();
+        self.context.store.work(JOB_KIND, 1, move |_: Job<()>| {
+            let reports = reports.clone();
+            async move {
+                for mut entry in reports.all().await? {
+                    reports.index_if_old(&mut entry).await?;
+                }
+                Ok(())
+            }
+        });
+    }
+}

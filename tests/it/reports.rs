@@ -1,5 +1,9 @@
 //! Reports from today's Report button, and the proposal's four flows.
 
+mod abuse;
+mod acting;
+mod whole_case;
+
 use crate::harness::*;
 
 /// A message that `reporter` wants to report, in a room that `owner` runs.
@@ -79,6 +83,36 @@ pub fn rooms_of(sidecar: &Sidecar) -> Vec<String> {
         .iter()
         .map(Value::text)
         .collect()
+}
+
+/// The one report room that `report` brings about.
+#[track_caller]
+fn new_room(sidecar: &Sidecar, report: impl FnOnce()) -> String {
+    let before = rooms_of(sidecar);
+    report();
+    let mut rooms = rooms_of(sidecar);
+    rooms.retain(|room| !before.contains(room));
+    assert_eq!(rooms.len(), 1);
+    rooms.remove(0)
+}
+
+fn report_user(reporter: &User, accused: &User, reason: &str) {
+    let path = format!("/users/{}/report", encode(&accused.id));
+    reporter.post(&path, json!({ "reason": reason })).ok();
+}
+
+fn store_of(sidecar: &Sidecar) -> String {
+    format!(
+        "sqlite://{}/astrocyte.db?mode=rwc",
+        sidecar.folder.display()
+    )
+}
+
+/// Runs SQL between a stop and a start. A sidecar tidies its store when it starts.
+fn change_store(sidecar: &Sidecar, sql: &str) {
+    sidecar.stop();
+    assert!(execute(&store_of(sidecar), sql));
+    sidecar.boot();
 }
 
 #[test]
@@ -453,6 +487,17 @@ fn rooms_are_made_under_synapses_default_rate_limits() {
         server.users::<4>(),
         server.users::<4>(),
     );
+    // A slow machine may never reach the default limits, so at first nothing is allowed at all.
+    let limit = format!(
+        "/_synapse/admin/v1/users/{}/override_ratelimit",
+        sidecar.service.id
+    );
+    let root = server.synapse.root();
+    root.post(
+        &limit,
+        json!({ "messages_per_second": 1, "burst_count": 0 }),
+    )
+    .ok();
     // Each has one invite to get. Synapse lets a user be invited only five times in half an hour.
     for (reporter, moderator) in reporters.iter().zip(&moderators) {
         sidecar.reload(&moderated_by(&[moderator], ""));
@@ -464,16 +509,11 @@ fn rooms_are_made_under_synapses_default_rate_limits() {
             )
             .ok();
     }
+    until("a call to be repeated", || {
+        tap.mock.seen("createRoom").len() > 4 || tap.mock.seen("/send/").len() > 4
+    });
+    root.call("DELETE", &limit, Value::Null).ok();
     assert_eq!(rooms_of(&sidecar).len(), 4);
-    let steps = ["createRoom", "/send/", "/v1/join/", "m%2Eroom%2Emember/"];
-    assert!(
-        steps
-            .map(|step| tap.mock.seen(step).len())
-            .iter()
-            .sum::<usize>()
-            > 16,
-        "nothing had to be repeated"
-    );
     assert_eq!(
         moderators.map(|moderator| moderator.invites(1).len()),
         [1; 4]
@@ -519,7 +559,11 @@ fn a_kill_at_each_step_and_an_unreachable_moderator_still_give_one_room() {
             .count(),
         1
     );
-    assert_eq!(sidecar.metric("astrocyte_jobs{kind=\"report_room\""), 1.0);
+    until(
+        "the unreachable moderator's invite alone to be left",
+        || sidecar.metric("astrocyte_jobs{") == 1.0,
+    );
+    assert_eq!(sidecar.metric("astrocyte_jobs{kind=\"report_invite\""), 1.0);
 }
 
 #[test]

@@ -6,7 +6,6 @@ mod classify;
 mod doctor;
 mod init;
 mod notice;
-mod notice_send;
 mod output;
 mod pushers;
 mod recipients;

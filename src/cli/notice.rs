@@ -1,4 +1,7 @@
-//! `astrocyte notice`
+//! `astrocyte notice`: sends notices, and follows them until they are released.
+
+mod message;
+mod send;
 
 use std::sync::Arc;
 
@@ -8,7 +11,7 @@ use ruma_common::{OwnedRoomId, RoomId};
 use serde_json::{Value, json};
 
 use super::{
-    notice_send, operator,
+    operator,
     output::{self, Output},
     room::Room,
 };
@@ -28,7 +31,7 @@ const MAX_MESSAGES: usize = 1000;
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Send a notice to one user, a list, or everyone. It is not encrypted
-    Send(notice_send::Options),
+    Send(send::Options),
     /// List notices, and what their recipients have done with them
     List {
         /// Only the notices to this user
@@ -46,7 +49,7 @@ pub enum Command {
 
 pub async fn run(app: &Arc<Pipeline>, command: Command, output: Output) -> Result<bool> {
     match command {
-        Command::Send(options) => return notice_send::run(app, options, output).await,
+        Command::Send(options) => return send::run(app, options, output).await,
         Command::List { user, limit } => {
             let mut notices = app.features.get::<Notices>().known_notices();
             notices.retain(|(_, record)| user.is_none() || record.recipient == user);

@@ -37,6 +37,7 @@ pub enum Creation {
 }
 
 impl Creation {
+    /// The room, once it is known to have been made.
     pub fn room(&self) -> Option<&RoomId> {
         if let Self::Made(room) = self {
             Some(room)
@@ -47,6 +48,7 @@ impl Creation {
 }
 
 impl Homeserver {
+    /// The version that Synapse gives a room whose creator names none.
     pub async fn default_room_version(&self) -> Result<String> {
         let reply: Value = self
             .get(Actor::Service, &format!("{CLIENT}/capabilities"))
@@ -72,23 +74,10 @@ impl Homeserver {
             Creation::Made(room) => return Ok(room.clone()),
             Creation::NotTried => {}
             Creation::TriedAt(time) => {
-                tokio::time::sleep(Duration::from_millis(
-                    (time + SETTLING_MS - now_ms()).clamp(0, SETTLING_MS) as u64,
-                ))
-                .await;
-                let joined = self.joined_rooms(Actor::Service).await?;
-                for room in joined
-                    .into_iter()
-                    .flat_map(RoomId::parse)
-                    .filter(|room| !is_known(room))
-                {
-                    let state = self.state(&room, None).await?;
-                    let is_marked = StateEvent::find(&state, CREATE)
-                        .is_some_and(|create| create.content[MARK] == mark);
-                    // Synapse writes everything after the creator's join in one batch.
-                    if is_marked && StateEvent::find(&state, POWER_LEVELS).is_some() {
-                        return Ok(room);
-                    }
+                let wait = (time + SETTLING_MS - now_ms()).clamp(0, SETTLING_MS);
+                tokio::time::sleep(Duration::from_millis(wait as u64)).await;
+                if let Some(room) = self.find_marked_room(mark, is_known).await? {
+                    return Ok(room);
                 }
             }
         }
@@ -98,6 +87,28 @@ impl Homeserver {
             patiently(|| self.request(Actor::Service, Method::POST, &path, Some(&request))).await?;
         RoomId::parse(reply["room_id"].as_str().unwrap_or_default())
             .map_err(|_| Error::Upstream("Synapse named no room".into()))
+    }
+
+    /// The finished room with this mark among those that the service account has joined.
+    async fn find_marked_room(
+        &self,
+        mark: &str,
+        is_known: impl Fn(&RoomId) -> bool,
+    ) -> Result<Option<OwnedRoomId>> {
+        let joined = self.joined_rooms(Actor::Service).await?;
+        for room in joined.into_iter().flat_map(RoomId::parse) {
+            if is_known(&room) {
+                continue;
+            }
+            let state = self.state(&room, None).await?;
+            let create = StateEvent::find(&state, CREATE);
+            let is_marked = create.is_some_and(|create| create.content[MARK] == mark);
+            // Synapse writes everything after the creator's join in one batch.
+            if is_marked && StateEvent::find(&state, POWER_LEVELS).is_some() {
+                return Ok(Some(room));
+            }
+        }
+        Ok(None)
     }
 
     /// Sends the one message that a new room opens with. `may_exist` is for a repeated attempt,
@@ -119,12 +130,8 @@ impl Homeserver {
 
     /// Invites a user who has never been in the room. One who has since left is left alone.
     pub async fn invite_once(&self, room: &RoomId, user: &str, is_direct: bool) -> Result<()> {
-        if self
-            .state(room, Some(MEMBER))
-            .await?
-            .iter()
-            .any(|member| member.state_key == user)
-        {
+        let members = self.state(room, Some(MEMBER)).await?;
+        if members.iter().any(|member| member.state_key == user) {
             return Ok(());
         }
         let content = if is_direct {
@@ -137,10 +144,8 @@ impl Homeserver {
 
     /// Invites a local user and accepts for them.
     pub async fn bring_in(&self, room: &RoomId, user: &str) -> Result<()> {
-        let (path, body) = (
-            format!("{ADMIN}/v1/join/{}", escape(room)),
-            json!({ "user_id": user }),
-        );
+        let path = format!("{ADMIN}/v1/join/{}", escape(room));
+        let body = json!({ "user_id": user });
         patiently(|| self.request_bytes(Actor::Service, Method::POST, &path, Some(&body)))
             .await
             .map(drop)

@@ -1,22 +1,21 @@
-//! Accounts, and calls made in a user's name.
+//! Local accounts, as Synapse's admin API shows and changes them, and tokens for acting as one.
 
-use bytes::Bytes;
+mod as_user;
+
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::Method;
-use ruma_common::RoomId;
 use serde_json::{Value, json};
 
 use super::{
     Actor, Credentials, Homeserver,
-    api::{ADMIN, CLIENT, list, strings, unless},
+    api::{ADMIN, CLIENT, list, unless},
 };
 use crate::{
     matrix::{Error, MINUTE_MS, Result, now_ms},
     wire::query::escape,
 };
 
-const DELAYED_EVENTS: &str = "/_matrix/client/unstable/org.matrix.msc4140/delayed_events";
-
+/// What the admin API says about a local account.
 pub struct Account {
     pub name: String,
     pub admin: bool,
@@ -32,6 +31,7 @@ pub struct Account {
 }
 
 impl Account {
+    /// Reads an account from a reply of the admin API.
     pub(super) fn of(reply: &Value) -> Self {
         // On SQLite some of these come as numbers.
         let flag = |key: &str| reply[key] == true || reply[key] == 1;
@@ -49,10 +49,12 @@ impl Account {
     }
 }
 
+/// The path of a user in this version of the admin API.
 pub(super) fn admin_user(version: u8, user: &str) -> String {
     format!("{ADMIN}/v{version}/users/{}", escape(user))
 }
 
+/// The token in the reply to a login.
 pub(super) fn access_token(reply: &Value) -> Result<String> {
     reply["access_token"]
         .as_str()
@@ -61,12 +63,16 @@ pub(super) fn access_token(reply: &Value) -> Result<String> {
 }
 
 impl Homeserver {
+    /// The account, or `None` if this server has no such user.
     pub async fn account(&self, actor: Actor<'_>, user: &str) -> Result<Option<Account>> {
-        Ok(
-            unless(&[400, 404], self.get(actor, &admin_user(2, user)).await)?
-                .as_ref()
-                .map(Account::of),
-        )
+        let reply = self.get(actor, &admin_user(2, user)).await;
+        Ok(unless(&[400, 404], reply)?.as_ref().map(Account::of))
+    }
+
+    /// Whether Synapse has the user as suspended now.
+    pub async fn is_suspended(&self, user: &str) -> Result<bool> {
+        let account = self.account(Actor::Service, user).await?;
+        Ok(account.is_some_and(|account| account.suspended))
     }
 
     /// Every account that is neither deactivated nor a guest.
@@ -104,6 +110,7 @@ impl Homeserver {
             .collect())
     }
 
+    /// Suspends an account, or ends its suspension.
     pub async fn set_suspended(&self, actor: Actor<'_>, user: &str, suspended: bool) -> Result<()> {
         let path = format!("{ADMIN}/v1/suspend/{}", escape(user));
         self.request_bytes(
@@ -122,6 +129,7 @@ impl Homeserver {
             .await
     }
 
+    /// Sets the given fields of an account, which is created if it does not exist.
     pub(super) async fn change_account(
         &self,
         actor: Actor<'_>,
@@ -133,16 +141,16 @@ impl Homeserver {
             .map(drop)
     }
 
+    /// Exempts a user from Synapse's rate limits.
     pub async fn lift_rate_limit(&self, actor: Actor<'_>, user: &str) -> Result<()> {
-        let (path, none) = (
-            format!("{}/override_ratelimit", admin_user(1, user)),
-            json!({ "messages_per_second": 0, "burst_count": 0 }),
-        );
+        let path = format!("{}/override_ratelimit", admin_user(1, user));
+        let none = json!({ "messages_per_second": 0, "burst_count": 0 });
         self.request_bytes(actor, Method::POST, &path, Some(&none))
             .await
             .map(drop)
     }
 
+    /// Whether a user is exempt from Synapse's rate limits.
     pub async fn is_rate_limit_lifted(&self, user: &str) -> Result<bool> {
         let reply: Value = self
             .get(
@@ -169,6 +177,7 @@ impl Homeserver {
         )
     }
 
+    /// Ends the token of these credentials.
     pub async fn log_out(&self, credentials: &Credentials) -> Result<()> {
         self.request_bytes(
             Actor::Caller(credentials),
@@ -186,126 +195,11 @@ impl Homeserver {
         if self.service_account().await?.user() == user {
             return self.service_credentials().await;
         }
-        let (path, expiry) = (
-            format!("{}/login", admin_user(1, user)),
-            json!({ "valid_until_ms": now_ms() + 5 * MINUTE_MS }),
-        );
-        Ok(Credentials::bearer(&access_token(
-            &self
-                .request(Actor::Service, Method::POST, &path, Some(&expiry))
-                .await?,
-        )?))
-    }
-
-    pub async fn joined_rooms(&self, actor: Actor<'_>) -> Result<Vec<String>> {
-        Ok(strings(
-            &self.get(actor, &format!("{CLIENT}/joined_rooms")).await?["joined_rooms"],
-        ))
-    }
-
-    pub async fn tag_room(
-        &self,
-        caller: &Credentials,
-        user: &str,
-        room: &RoomId,
-        tag: &str,
-    ) -> Result<()> {
-        let path = format!(
-            "{CLIENT}/user/{}/rooms/{}/tags/{}",
-            escape(user),
-            escape(room),
-            escape(tag)
-        );
-        self.request_bytes(Actor::Caller(caller), Method::PUT, &path, Some(&json!({})))
-            .await
-            .map(drop)
-    }
-
-    /// Cancels all that the caller has scheduled, and returns how many there were.
-    pub async fn cancel_delayed_events(&self, caller: &Credentials) -> Result<usize> {
-        // With delayed events off, Synapse does not know the route, which a lookup would count as a fault.
-        let versions: Value = self.get(Actor::Nobody, "/_matrix/client/versions").await?;
-        if versions["unstable_features"]["org.matrix.msc4140"] != true {
-            return Ok(0);
-        }
-        let scheduled = list(
-            self.get(Actor::Caller(caller), DELAYED_EVENTS).await?,
-            "delayed_events",
-        );
-        for event in &scheduled {
-            let path = format!(
-                "{DELAYED_EVENTS}/{}",
-                escape(event["delay_id"].as_str().unwrap_or_default())
-            );
-            unless(
-                &[404],
-                self.request_bytes(
-                    Actor::Caller(caller),
-                    Method::POST,
-                    &path,
-                    Some(&json!({ "action": "cancel" })),
-                )
-                .await,
-            )?;
-        }
-        Ok(scheduled.len())
-    }
-
-    pub async fn filter(&self, caller: &Credentials, user: &str, id: &str) -> Result<Value> {
-        self.get(
-            Actor::Caller(caller),
-            &format!("{CLIENT}/user/{}/filter/{}", escape(user), escape(id)),
-        )
-        .await
-    }
-
-    /// A `/sync` that returns at once and leaves the caller's presence alone.
-    pub async fn sync_now(
-        &self,
-        caller: &Credentials,
-        parameters: &[(&str, String)],
-    ) -> Result<Bytes> {
-        let query: String = parameters
-            .iter()
-            .map(|(name, value)| format!("&{name}={}", escape(value)))
-            .collect();
-        let path = format!("{CLIENT}/sync?timeout=0&set_presence=offline{query}");
-        self.request_bytes(Actor::Caller(caller), Method::GET, &path, None)
-            .await
-    }
-
-    pub async fn notifications(
-        &self,
-        caller: &Credentials,
-        from: Option<&str>,
-        limit: usize,
-    ) -> Result<Bytes> {
-        let from = from.map_or_else(String::new, |from| format!("&from={}", escape(from)));
-        self.request_bytes(
-            Actor::Caller(caller),
-            Method::GET,
-            &format!("{CLIENT}/notifications?limit={limit}{from}"),
-            None,
-        )
-        .await
-    }
-
-    pub async fn pushers(&self, user: &str) -> Result<Vec<Value>> {
-        Ok(list(
-            self.get(Actor::Service, &format!("{}/pushers", admin_user(1, user)))
-                .await?,
-            "pushers",
-        ))
-    }
-
-    pub async fn set_pusher(&self, caller: &Credentials, pusher: &Value) -> Result<()> {
-        self.request_bytes(
-            Actor::Caller(caller),
-            Method::POST,
-            &format!("{CLIENT}/pushers/set"),
-            Some(pusher),
-        )
-        .await
-        .map(drop)
+        let path = format!("{}/login", admin_user(1, user));
+        let expiry = json!({ "valid_until_ms": now_ms() + 5 * MINUTE_MS });
+        let login = self
+            .request(Actor::Service, Method::POST, &path, Some(&expiry))
+            .await?;
+        Ok(Credentials::bearer(&access_token(&login)?))
     }
 }

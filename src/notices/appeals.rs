@@ -1,14 +1,25 @@
-//! Joins and messages in a notice room, which a suspended user may make as an appeal.
+//! Appeals: joins and messages in a notice room by a user who is suspended.
+//!
+//! Synapse refuses both, so `lift` takes the suspension off for that one request, while `gate`
+//! holds the user's other requests back.
+
+mod gate;
+mod lease;
+mod lift;
+mod record;
 
 use http::{StatusCode, header};
 use ruma_common::RoomId;
 
-use super::{Notices, gate::Pass};
+pub use gate::{Gate, WriteInFlight};
+
+use super::Notices;
 use crate::{
-    homeserver::{Actor, Call},
+    homeserver::Call,
     matrix::{Error, Result},
     wire::Response,
 };
+use gate::Affected;
 
 const DELAY: &str = "org.matrix.msc4140.delay";
 /// A body up to this size is read without asking Synapse who sent it.
@@ -21,24 +32,27 @@ impl Notices {
     }
 
     /// Holds a request while an appeal is under way by its caller, or by `target` if it has one.
-    pub async fn wait_at_gate(&self, call: &mut Call, target: Option<&str>) -> Result<Pass> {
+    pub async fn wait_at_gate(
+        &self,
+        call: &mut Call,
+        target: Option<&str>,
+    ) -> Result<WriteInFlight> {
         if self.context.store.has_replicas() && self.must_arrive_whole(call).await? {
             call.body().await?;
         }
-        self.gate.admit(call, target).await
+        let affected = match target {
+            Some(user) => Affected::Target(user.to_owned()),
+            None => Affected::Caller(call.credentials().await?),
+        };
+        self.gate.admit(affected).await
     }
 
     /// A replica that freezes is not waited for, so a request that it had begun to forward could be
     /// completed during a lift. Only a large body from someone who cannot appeal is still streamed.
     async fn must_arrive_whole(&self, call: &mut Call) -> Result<bool> {
-        let length = call
-            .headers()
-            .get(header::CONTENT_LENGTH)
-            .and_then(|length| length.to_str().ok());
-        if length
-            .and_then(|length| length.parse::<u64>().ok())
-            .is_some_and(|length| length <= SMALL_BODY_BYTES)
-        {
+        let length = call.headers().get(header::CONTENT_LENGTH);
+        let length = length.and_then(|length| length.to_str().ok()?.parse::<u64>().ok());
+        if length.is_some_and(|length| length <= SMALL_BODY_BYTES) {
             return Ok(true);
         }
         let homeserver = &self.context.homeserver;
@@ -48,10 +62,7 @@ impl Notices {
         else {
             return Ok(false);
         };
-        Ok(homeserver
-            .account(Actor::Service, caller.user())
-            .await?
-            .is_some_and(|account| account.suspended))
+        homeserver.is_suspended(caller.user()).await
     }
 
     /// The caller, if appeals are on and they are suspended.
@@ -61,10 +72,8 @@ impl Notices {
         }
         let homeserver = &self.context.homeserver;
         let caller = homeserver.authenticate(&call.credentials().await?).await?;
-        let account = homeserver.account(Actor::Service, caller.user()).await?;
-        Ok(account
-            .filter(|account| account.suspended)
-            .map(|account| account.name))
+        let is_suspended = homeserver.is_suspended(caller.user()).await?;
+        Ok(is_suspended.then(|| caller.user().to_owned()))
     }
 
     /// Synapse lets a suspended user schedule events, and one could fire during a lift.
@@ -81,15 +90,20 @@ impl Notices {
     }
 
     /// Forwards a message to a known notice room.
-    pub async fn send(&self, mut call: Call, pass: Option<Pass>) -> Result<Response> {
+    pub async fn send(&self, mut call: Call, write: Option<WriteInFlight>) -> Result<Response> {
         let Some(user) = self.appellant(&mut call).await? else {
             return self.context.homeserver.forward(call.into_request()).await;
         };
         // Read first, so that a slow client cannot stretch the lift.
         call.body().await?;
-        drop(pass);
-        self.decided("appeal");
-        self.gate.forward_lifted(&user, call).await
+        drop(write);
+        self.count_decision("appeal");
+        let credentials = call.credentials().await?;
+        let forward = || self.context.homeserver.exchange(call);
+        Ok(self
+            .while_lifted(&user, &credentials, forward)
+            .await?
+            .unedited())
     }
 
     /// Forwards a join to a known notice room. A client that gets an error joins again.
@@ -98,12 +112,12 @@ impl Notices {
         room: &RoomId,
         is_by_id: bool,
         mut call: Call,
-        pass: Option<Pass>,
+        write: Option<WriteInFlight>,
     ) -> Result<Response> {
         let credentials = call.credentials().await?;
         // Synapse resolves an alias again, and its server may then name any other room.
         let response = if is_by_id {
-            self.send(call, pass).await?
+            self.send(call, write).await?
         } else {
             self.context.homeserver.forward(call.into_request()).await?
         };

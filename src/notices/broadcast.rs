@@ -10,7 +10,10 @@ use ruma_common::RoomId;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::{Notices, Preset, create::expand};
+use super::{
+    Notices, Preset,
+    create::{Encryption, expand},
+};
 use crate::{
     homeserver::Creation,
     matrix::{DAY_MS, Result, names::LEAVE_RULES, now_ms},
@@ -154,7 +157,12 @@ impl Notices {
             request.insert("initial_state".into(), json!([rule]));
         }
         // Unencrypted: the sidecar holds no keys, and has to be able to show the replies.
-        let request = expand(request, broadcast.preset, false, stable_names)?;
+        let request = expand(
+            request,
+            broadcast.preset,
+            Encryption::LeftToSynapse,
+            &self.settings(),
+        )?;
 
         let earlier = delivery.creation.clone();
         if earlier.room().is_none() {

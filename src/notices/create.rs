@@ -3,7 +3,7 @@
 use ruma_common::{RoomId, UserId};
 use serde_json::{Map, Value, json};
 
-use super::{NoticeRoom, Notices};
+use super::{NoticeRoom, Notices, Settings};
 use crate::{
     homeserver::{Actor, Call, Identity},
     matrix::{
@@ -16,6 +16,7 @@ use crate::{
 
 const ENCRYPTION: &str = "m.room.encryption";
 
+/// The proposal's two kinds of notice.
 #[derive(Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Preset {
@@ -33,6 +34,7 @@ impl Preset {
     }
 }
 
+/// Whether the body of a `createRoom` names a notice preset or the notice type.
 pub fn is_notice_request(request: &Map<String, Value>) -> bool {
     let room_type = request
         .get("creation_content")
@@ -51,7 +53,7 @@ fn list<'a>(request: &'a Map<String, Value>, key: &str) -> Result<&'a [Value]> {
 }
 
 /// Gives the object under `key` each of `defaults` that it lacks.
-fn fill<'a>(
+fn fill_defaults<'a>(
     request: &'a mut Map<String, Value>,
     key: &str,
     defaults: Value,
@@ -88,23 +90,33 @@ fn recipient(request: &Map<String, Value>, sender: &Identity) -> Result<Option<S
     }
 }
 
+/// Whether the sidecar turns encryption on in a new notice room.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Encryption {
+    On,
+    LeftToSynapse,
+}
+
 /// Turns a preset into a request that Synapse understands. What the caller set stays.
 pub(super) fn expand(
     mut request: Map<String, Value>,
     preset: Preset,
-    encrypt: bool,
-    stable_names: bool,
+    encryption: Encryption,
+    settings: &Settings,
 ) -> Result<Value> {
     // This preset gives the proposal's join rule, history visibility and guest access.
     request.insert("preset".into(), "private_chat".into());
     request.entry("is_direct").or_insert(true.into());
 
-    let creation = fill(
+    let creation = fill_defaults(
         &mut request,
         "creation_content",
         json!({ "m.federate": false }),
     )?;
-    let other_type = creation.insert("type".into(), NOTICE_TYPE.written(stable_names).into());
+    let other_type = creation.insert(
+        "type".into(),
+        NOTICE_TYPE.written(settings.stable_names).into(),
+    );
     if other_type.is_some_and(|name| !name.as_str().is_some_and(|name| NOTICE_TYPE.is(name))) {
         return Err(Error::invalid(
             "A notice preset cannot be given another room type.",
@@ -124,14 +136,14 @@ pub(super) fn expand(
         "redact": 100,
         "notifications": { "room": 100 },
     });
-    fill(&mut request, "power_level_content_override", levels)?;
+    fill_defaults(&mut request, "power_level_content_override", levels)?;
 
     let mut state = list(&request, "initial_state")?.to_vec();
     let has = |kind: &str| state.iter().any(|event| event["type"] == kind);
     if !has("m.room.name") {
         request.entry("name").or_insert("Server Notice".into());
     }
-    if encrypt && !has(ENCRYPTION) {
+    if encryption == Encryption::On && !has(ENCRYPTION) {
         state.push(json!({ "type": ENCRYPTION, "state_key": "", "content": { "algorithm": "m.megolm.v1.aes-sha2" } }));
     }
     request.insert("initial_state".into(), state.into());
@@ -147,7 +159,7 @@ impl Notices {
         if !settings.senders.contains(&sender.user_id)
             && !homeserver.is_admin(Actor::Caller(&credentials)).await?
         {
-            self.decided("creation_refused");
+            self.count_decision("creation_refused");
             return Err(Error::forbidden("You may not send server notices."));
         }
         let Some(preset) = Preset::of(&request) else {
@@ -159,13 +171,16 @@ impl Notices {
             )));
         };
         let recipient = recipient(&request, &sender)?;
-        call.set_body(
-            expand(request, preset, settings.encrypt, settings.stable_names)?.to_string(),
-        );
+        let encryption = if settings.encrypt {
+            Encryption::On
+        } else {
+            Encryption::LeftToSynapse
+        };
+        call.set_body(expand(request, preset, encryption, &settings)?.to_string());
 
         // The room can reach a sync before Synapse names it here, and this process can die in between.
-        let intent = format!("{} {}", sender.user(), unique_id());
-        self.intents.put(&intent, &now_ms()).await?;
+        let pending = format!("{} {}", sender.user(), unique_id());
+        self.pending_creations.put(&pending, &now_ms()).await?;
         let reply = homeserver.exchange(call).await?;
         let room = reply
             .json()
@@ -178,10 +193,11 @@ impl Notices {
                 .audit(sender.user(), "notice.create", room.as_str())
                 .await?;
         }
-        self.intents.delete(&intent).await?;
+        self.pending_creations.delete(&pending).await?;
         Ok(reply.unedited())
     }
 
+    /// Stores that an authorised sender has just made this room.
     pub(super) async fn record_genuine(
         &self,
         room: &RoomId,
@@ -197,7 +213,7 @@ impl Notices {
         self.rooms
             .update(room.as_str(), |_| Some(record.clone()))
             .await?;
-        self.decided("created");
+        self.count_decision("created");
         Ok(())
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::{Notices, Settings, broadcast, create::is_notice_request, gate::Pass};
+use super::{Notices, Settings, appeals::WriteInFlight, broadcast, create::is_notice_request};
 use crate::{
     config::{FeatureSettings, Section},
     context::Context,
@@ -139,12 +139,12 @@ impl Feature for Notices {
                     room,
                     is_by_id,
                     request.call,
-                    request.attachments.detach::<Pass>(),
+                    request.attachments.detach::<WriteInFlight>(),
                 )
                 .await?
             }
             (Action::Send { .. }, Some(_)) => {
-                self.send(request.call, request.attachments.detach::<Pass>())
+                self.send(request.call, request.attachments.detach::<WriteInFlight>())
                     .await?
             }
             _ => return Ok(Outcome::Continue(request)),
@@ -163,18 +163,18 @@ impl Feature for Notices {
         edits: &mut Edits,
     ) -> Result<()> {
         if reply.inspection.is_for_client {
-            self.edit(&reply.found, edits).await?;
+            self.remove_forged_types(&reply.found, edits).await?;
         }
         Ok(())
     }
 
     fn start(self: Arc<Self>) {
         self.run_broadcasts();
-        tokio::spawn(self.gate.clone().recover_lifts());
+        tokio::spawn(self.clone().recover_lifts());
     }
 
     async fn tidy(&self) -> Result<()> {
-        self.intents.prune(30 * DAY_MS, 100_000).await?;
+        self.pending_creations.prune(30 * DAY_MS, 100_000).await?;
         self.prune_deliveries().await
     }
 

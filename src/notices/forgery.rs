@@ -1,4 +1,5 @@
-//! Keeps the notice type off every room that is not a genuine notice.
+//! Keeps the notice type off every room that is not a genuine notice, by editing the replies that
+//! clients get and by refusing other servers' invites.
 
 use ruma_common::RoomId;
 
@@ -39,7 +40,8 @@ fn claims(event: Json<'_>) -> Vec<Json<'_>> {
 }
 
 impl Notices {
-    pub async fn edit(&self, found: &Found<'_>, edits: &mut Edits) -> Result<()> {
+    /// Adds an edit for each place where a reply gives the notice type to a room that is none.
+    pub async fn remove_forged_types(&self, found: &Found<'_>, edits: &mut Edits) -> Result<()> {
         let mut places: Vec<_> = found
             .events
             .iter()
@@ -53,20 +55,15 @@ impl Notices {
             places.push((summary, types.map(|(_, value)| value).collect()));
         }
         if let Some(content) = &found.create_content {
-            places.push((
-                content,
-                content
-                    .json
-                    .get("type")
-                    .filter(names_the_type)
-                    .into_iter()
-                    .collect(),
-            ));
+            let claim = content.json.get("type").filter(names_the_type);
+            places.push((content, Vec::from_iter(claim)));
         }
         for (place, claims) in places {
             if !claims.is_empty() && !self.may_show_type(place).await? {
-                claims.into_iter().for_each(|claim| edits.remove(claim));
-                self.decided("type_removed");
+                for claim in claims {
+                    edits.remove(claim);
+                }
+                self.count_decision("type_removed");
             }
         }
         Ok(())
@@ -111,7 +108,7 @@ impl Notices {
         if rooms.any(|room| self.is_known_notice(&room))
             || claims_notice && self.settings().refuse_federated_invites
         {
-            self.decided("invite_refused");
+            self.count_decision("invite_refused");
             return Err(Error::forbidden(
                 "This server takes no server notices from other servers.",
             ));

@@ -11,10 +11,11 @@ use crate::{
     matrix::{MINUTE_MS, Result, StateEvent, names::NOTICE_TYPE},
 };
 
-/// How far apart a recorded intent and the create event that came of it can be.
-const INTENT_WINDOW_MS: u64 = 5 * MINUTE_MS as u64;
+/// How far apart the start of an authorised `createRoom` and its create event can be.
+const CREATION_WINDOW_MS: u64 = 5 * MINUTE_MS as u64;
 
 impl Notices {
+    /// Whether the room is a genuine notice. Synapse is asked about a room that is not on record.
     pub async fn is_genuine(&self, room: &RoomId) -> Result<bool> {
         if let Some(record) = self.rooms.get(room.as_str()) {
             return Ok(record.genuine);
@@ -81,9 +82,12 @@ impl Notices {
         if account.is_some_and(|account| account.admin) {
             return Ok(true);
         }
-        let intents = self.intents.list(&format!("{} ", create.sender)).await?;
-        Ok(intents
+        let pending = self
+            .pending_creations
+            .list(&format!("{} ", create.sender))
+            .await?;
+        Ok(pending
             .iter()
-            .any(|(_, began)| began.abs_diff(create.origin_server_ts) < INTENT_WINDOW_MS))
+            .any(|(_, began)| began.abs_diff(create.origin_server_ts) < CREATION_WINDOW_MS))
     }
 }

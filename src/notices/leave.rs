@@ -34,7 +34,7 @@ pub(super) fn can_change_rule(power: &Power, user: &str) -> bool {
 }
 
 /// The joined members who could let others go.
-fn keepers(state: &[StateEvent]) -> Vec<&str> {
+fn members_who_can_release(state: &[StateEvent]) -> Vec<&str> {
     let power = Power::of(state);
     let joined = StateEvent::members(state, &["join"]).map(|member| member.state_key.as_str());
     joined
@@ -49,7 +49,7 @@ fn may_leave(state: &[StateEvent], user: &str, is_notice: bool) -> bool {
     leave_rule(state).unwrap_or(!is_notice)
         || !is_inside
         || can_change_rule(&Power::of(state), user)
-        || keepers(state).is_empty()
+        || members_who_can_release(state).is_empty()
 }
 
 impl Notices {
@@ -70,7 +70,7 @@ impl Notices {
         if may_leave(&state, user, self.is_genuine(room).await?) {
             return Ok(());
         }
-        self.decided("leave_refused");
+        self.count_decision("leave_refused");
         let message = "You cannot leave this room until its sender allows it.";
         Err(Error::refused(
             StatusCode::FORBIDDEN,
@@ -89,10 +89,10 @@ impl Notices {
             )
             .await?;
         let service = homeserver.service_account().await?;
-        let local = keepers(&state)
+        let local = members_who_can_release(&state)
             .into_iter()
             .filter(|user| service.shares_server_with(user));
-        let Some(keeper) = local
+        let Some(releaser) = local
             .max_by_key(|user| *user == service.user())
             .filter(|_| leave_rule(&state) != Some(true))
         else {
@@ -103,7 +103,7 @@ impl Notices {
             .audit(actor, "notice.release", room.as_str())
             .await?;
         let (credentials, allow) = (
-            homeserver.act_as(keeper).await?,
+            homeserver.act_as(releaser).await?,
             json!({ "leave_rule": "allow" }),
         );
         let kind = LEAVE_RULES.written(self.settings().stable_names);
@@ -181,7 +181,7 @@ mod tests {
                 true,
             ),
             (
-                "no keeper left",
+                "no releaser left",
                 room(&[], "leave", "join"),
                 "@user:a",
                 true,

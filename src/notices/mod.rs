@@ -1,16 +1,18 @@
-//! Server notice rooms (MSC4279).
+//! Server notice rooms (MSC4279): rooms in which the server's staff speak to one user, who cannot
+//! leave until they allow it.
+//!
+//! `feature` connects this folder to the pipeline, and is the place to start reading.
 
 mod appeals;
 mod broadcast;
-mod conduct;
 mod create;
 mod feature;
 mod forgery;
-mod gate;
 mod genuine;
 mod leave;
-mod lift;
+mod limits;
 mod settings;
+mod tag;
 
 use std::{sync::Arc, time::Duration};
 
@@ -40,17 +42,19 @@ pub struct NoticeRoom {
     pub created_at: i64,
 }
 
+/// The feature, with its records and caches.
 pub struct Notices {
     context: Arc<Context>,
     rooms: Arc<Mirror<NoticeRoom>>,
     /// When each authorised `createRoom` under way began, under `{sender} {id}`.
-    intents: Records<i64>,
+    pending_creations: Records<i64>,
     deliveries: Records<broadcast::Delivery>,
     /// Rooms whose create event shows that they can never be a notice.
     ordinary: moka::sync::Cache<OwnedRoomId, ()>,
+    /// The power levels of notice rooms in which someone has written lately.
     powers: Cache<OwnedRoomId, Arc<Power>>,
-    rate: conduct::Rate,
-    gate: Arc<gate::Gate>,
+    rate: limits::MessageRate,
+    gate: Arc<appeals::Gate>,
 }
 
 impl Notices {
@@ -58,7 +62,7 @@ impl Notices {
         let store = &context.store;
         Self {
             rooms: store.mirror("notice_room"),
-            intents: store.records("notice_intent"),
+            pending_creations: store.records("notice_intent"),
             deliveries: store.records("notice_delivery"),
             ordinary: moka::sync::Cache::new(100_000),
             powers: Cache::new(
@@ -67,8 +71,8 @@ impl Notices {
                 Duration::from_secs(20),
                 &context.metrics,
             ),
-            rate: conduct::Rate::default(),
-            gate: gate::Gate::new(context),
+            rate: limits::MessageRate::default(),
+            gate: appeals::Gate::new(context),
             context: context.clone(),
         }
     }
@@ -85,6 +89,7 @@ impl Notices {
             .is_some_and(|record| record.genuine)
     }
 
+    /// Every genuine notice on record with its room ID, oldest first.
     pub fn known_notices(&self) -> Vec<(String, Arc<NoticeRoom>)> {
         let mut rooms = self.rooms.entries();
         rooms.retain(|(_, record)| record.genuine);
@@ -92,7 +97,7 @@ impl Notices {
         rooms
     }
 
-    fn decided(&self, decision: &'static str) {
+    fn count_decision(&self, decision: &'static str) {
         self.context.metrics.decision("notices", decision);
     }
 }

@@ -1,4 +1,4 @@
-//! What recipients may send into a notice room, and the tag that they get on joining.
+//! The limits on what recipients may send into a notice room, which protect the staff who read it.
 
 use std::{
     collections::VecDeque,
@@ -12,19 +12,19 @@ use serde_json::Value;
 
 use super::{Notices, leave::can_change_rule};
 use crate::{
-    homeserver::{Call, Credentials},
+    homeserver::Call,
     matrix::{
         Error, Power, Result,
-        names::{CREATE, NOTICE_TYPE, POWER_LEVELS},
+        names::{CREATE, POWER_LEVELS},
     },
 };
 
 const WINDOW: Duration = Duration::from_secs(60);
 
 /// When each recipient sent into each notice room in the last minute.
-pub struct Rate(moka::sync::Cache<String, Arc<Mutex<VecDeque<Instant>>>>);
+pub struct MessageRate(moka::sync::Cache<String, Arc<Mutex<VecDeque<Instant>>>>);
 
-impl Default for Rate {
+impl Default for MessageRate {
     fn default() -> Self {
         Self(
             moka::sync::Cache::builder()
@@ -35,7 +35,7 @@ impl Default for Rate {
     }
 }
 
-impl Rate {
+impl MessageRate {
     /// Counts a send, or says how long it has to wait.
     fn take(&self, key: String, limit: usize, now: Instant) -> Result<(), Duration> {
         let sent = self.0.get_with(key, Arc::default);
@@ -97,7 +97,7 @@ impl Notices {
         }
         let settings = self.settings();
         if settings.refuse_media && is_media(kind, &call.object().await?.into()) {
-            self.decided("media_refused");
+            self.count_decision("media_refused");
             return Err(Error::forbidden("Only text can be sent in this room."));
         }
         self.rate
@@ -107,26 +107,9 @@ impl Notices {
                 Instant::now(),
             )
             .map_err(|wait| {
-                self.decided("rate_limited");
+                self.count_decision("rate_limited");
                 Error::rate_limited("Too many messages in this room.", wait)
             })
-    }
-
-    /// Files the room where today's clients keep server notices.
-    pub(super) async fn tag(&self, room: &RoomId, credentials: &Credentials) -> Result<()> {
-        let homeserver = &self.context.homeserver;
-        let member = homeserver.identify(credentials).await?;
-        let is_sender = self
-            .rooms
-            .get(room.as_str())
-            .is_some_and(|record| record.sender == member.user());
-        if is_sender || member.is_guest {
-            return Ok(());
-        }
-        // The tag has the stable type's name, and had it long before the proposal.
-        homeserver
-            .tag_room(credentials, member.user(), room, NOTICE_TYPE.stable)
-            .await
     }
 }
 
@@ -136,7 +119,7 @@ mod tests {
 
     #[test]
     fn the_rate_limit_frees_a_place_a_minute_after_each_send() {
-        let (rate, start) = (Rate::default(), Instant::now());
+        let (rate, start) = (MessageRate::default(), Instant::now());
         let at = |seconds| rate.take("key".into(), 2, start + Duration::from_secs(seconds));
         assert_eq!(
             [at(0), at(10), at(20), at(60), at(61)],

@@ -1,13 +1,13 @@
-//! `astrocyte notice send`
+//! `astrocyte notice send`: stores a broadcast as a job, and follows it to its end.
 
 use std::{collections::BTreeSet, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Context as _, Result, anyhow, bail};
-use pulldown_cmark::{Event, Options as Markdown, Parser};
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{
+use super::message::content;
+use crate::cli::{
     operator,
     output::{self, Output},
     recipients::{self, Column, Directory},
@@ -19,9 +19,6 @@ use crate::{
     notices::{Broadcast, Outcome, Preset},
     pipeline::Pipeline,
 };
-
-/// An event holds 65,536 bytes, its envelope included.
-const MAX_CONTENT: usize = 60_000;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("recipients").required(true), group = clap::ArgGroup::new("text").required(true))]
@@ -61,29 +58,6 @@ pub struct Options {
     /// Send even if the same command finished in the last 7 days. An unfinished one is still resumed
     #[arg(long)]
     again: bool,
-}
-
-fn content(markdown: &str) -> Result<Value> {
-    // Text in angle brackets is far more often a placeholder or an address than markup.
-    let events = Parser::new_ext(
-        markdown,
-        Markdown::ENABLE_STRIKETHROUGH | Markdown::ENABLE_TABLES,
-    )
-    .map(|event| match event {
-        Event::Html(text) | Event::InlineHtml(text) => Event::Text(text),
-        Event::SoftBreak => Event::HardBreak,
-        event => event,
-    });
-    let mut html = String::new();
-    pulldown_cmark::html::push_html(&mut html, events);
-    let content = json!({ "msgtype": "m.text", "body": markdown, "format": "org.matrix.custom.html", "formatted_body": html.trim_end(), "m.mentions": {} });
-    match content.to_string().len() {
-        _ if markdown.is_empty() => bail!("the message is empty"),
-        size if size > MAX_CONTENT => bail!(
-            "the message takes {size} bytes with its HTML, and an event holds {MAX_CONTENT}; shorten it"
-        ),
-        _ => Ok(content),
-    }
 }
 
 async fn recipients(app: &Pipeline, options: &Options) -> Result<Vec<String>> {

@@ -1,0 +1,138 @@
+//! Calls about one user's rooms, syncs and pushers, most of them made with that user's credentials.
+
+use bytes::Bytes;
+use http::Method;
+use ruma_common::RoomId;
+use serde_json::{Value, json};
+
+use super::admin_user;
+use crate::{
+    homeserver::{
+        Actor, Credentials, Homeserver,
+        api::{CLIENT, list, strings, unless},
+    },
+    matrix::Result,
+    wire::query::escape,
+};
+
+const DELAYED_EVENTS: &str = "/_matrix/client/unstable/org.matrix.msc4140/delayed_events";
+
+impl Homeserver {
+    /// The IDs of the rooms that the actor has joined.
+    pub async fn joined_rooms(&self, actor: Actor<'_>) -> Result<Vec<String>> {
+        Ok(strings(
+            &self.get(actor, &format!("{CLIENT}/joined_rooms")).await?["joined_rooms"],
+        ))
+    }
+
+    /// Gives a room a tag for the caller, whose ID is `user`.
+    pub async fn tag_room(
+        &self,
+        caller: &Credentials,
+        user: &str,
+        room: &RoomId,
+        tag: &str,
+    ) -> Result<()> {
+        let path = format!(
+            "{CLIENT}/user/{}/rooms/{}/tags/{}",
+            escape(user),
+            escape(room),
+            escape(tag)
+        );
+        self.request_bytes(Actor::Caller(caller), Method::PUT, &path, Some(&json!({})))
+            .await
+            .map(drop)
+    }
+
+    /// Cancels all that the caller has scheduled, and returns how many there were.
+    pub async fn cancel_delayed_events(&self, caller: &Credentials) -> Result<usize> {
+        // With delayed events off, Synapse does not know the route, which a lookup would count as a fault.
+        let versions: Value = self.get(Actor::Nobody, "/_matrix/client/versions").await?;
+        if versions["unstable_features"]["org.matrix.msc4140"] != true {
+            return Ok(0);
+        }
+        let scheduled = list(
+            self.get(Actor::Caller(caller), DELAYED_EVENTS).await?,
+            "delayed_events",
+        );
+        for event in &scheduled {
+            let path = format!(
+                "{DELAYED_EVENTS}/{}",
+                escape(event["delay_id"].as_str().unwrap_or_default())
+            );
+            unless(
+                &[404],
+                self.request_bytes(
+                    Actor::Caller(caller),
+                    Method::POST,
+                    &path,
+                    Some(&json!({ "action": "cancel" })),
+                )
+                .await,
+            )?;
+        }
+        Ok(scheduled.len())
+    }
+
+    /// A sync filter that the caller, whose ID is `user`, has stored.
+    pub async fn filter(&self, caller: &Credentials, user: &str, id: &str) -> Result<Value> {
+        self.get(
+            Actor::Caller(caller),
+            &format!("{CLIENT}/user/{}/filter/{}", escape(user), escape(id)),
+        )
+        .await
+    }
+
+    /// A `/sync` that returns at once and leaves the caller's presence alone.
+    pub async fn sync_now(
+        &self,
+        caller: &Credentials,
+        parameters: &[(&str, String)],
+    ) -> Result<Bytes> {
+        let query: String = parameters
+            .iter()
+            .map(|(name, value)| format!("&{name}={}", escape(value)))
+            .collect();
+        let path = format!("{CLIENT}/sync?timeout=0&set_presence=offline{query}");
+        self.request_bytes(Actor::Caller(caller), Method::GET, &path, None)
+            .await
+    }
+
+    /// One page of the caller's notifications, newest first.
+    pub async fn notifications(
+        &self,
+        caller: &Credentials,
+        from: Option<&str>,
+        limit: usize,
+    ) -> Result<Bytes> {
+        let from = from.map_or_else(String::new, |from| format!("&from={}", escape(from)));
+        self.request_bytes(
+            Actor::Caller(caller),
+            Method::GET,
+            &format!("{CLIENT}/notifications?limit={limit}{from}"),
+            None,
+        )
+        .await
+    }
+
+    /// A local user's pushers, read through the admin API.
+    pub async fn pushers(&self, user: &str) -> Result<Vec<Value>> {
+        Ok(list(
+            self.get(Actor::Service, &format!("{}/pushers", admin_user(1, user)))
+                .await?,
+            "pushers",
+        ))
+    }
+
+    /// Adds, changes or removes one of the caller's pushers.
+    pub async fn set_pusher(&self, caller: &Credentials, pusher: &Value) -> Result<()> {
+        self.request_bytes(
+            Actor::Caller(caller),
+            Method::POST,
+            &format!("{CLIENT}/pushers/set"),
+            Some(pusher),
+        )
+        .await
+        .map(drop)
+    }
+}

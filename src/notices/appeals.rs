@@ -1,27 +1,27 @@
 //! Appeals: joins and messages in a notice room by a user who is suspended.
 //!
 //! Synapse refuses both, so `lift` takes the suspension off for that one request, while `gate`
-//! holds the user's other requests back.
+//! holds the user's other requests back. `forbidden` and `invites` close the gaps that Synapse's
+//! workers and its automatic joins would leave.
 
+mod forbidden;
 mod gate;
+mod invites;
 mod lease;
 mod lift;
 mod record;
 
-use http::{StatusCode, header};
-use ruma_common::RoomId;
+use http::header;
 
+pub use forbidden::{REDACTION, SUSPENDED};
 pub use gate::{Gate, WriteInFlight};
 
 use super::Notices;
-use crate::{
-    homeserver::Call,
-    matrix::{Error, Result},
-    wire::Response,
-};
+use crate::{homeserver::Call, matrix::Result};
 use gate::Affected;
 
-const DELAY: &str = "org.matrix.msc4140.delay";
+/// The parameter that makes an event a delayed one.
+pub const DELAY: &str = "org.matrix.msc4140.delay";
 /// A body up to this size is read without asking Synapse who sent it.
 const SMALL_BODY_BYTES: u64 = 64 << 10;
 
@@ -66,7 +66,7 @@ impl Notices {
     }
 
     /// The caller, if appeals are on and they are suspended.
-    async fn appellant(&self, call: &mut Call) -> Result<Option<String>> {
+    pub async fn appellant(&self, call: &mut Call) -> Result<Option<String>> {
         if !self.settings().appeals {
             return Ok(None);
         }
@@ -80,50 +80,10 @@ impl Notices {
     pub async fn guard_delayed_event(&self, call: &mut Call) -> Result<()> {
         let appeals = self.settings().appeals;
         if appeals && call.has_argument(DELAY).await? && self.appellant(call).await?.is_some() {
-            return Err(Error::refused(
-                StatusCode::FORBIDDEN,
-                "M_USER_SUSPENDED",
+            return Err(forbidden::suspended(
                 "You cannot schedule events while suspended.",
             ));
         }
         Ok(())
-    }
-
-    /// Forwards a message to a known notice room.
-    pub async fn send(&self, mut call: Call, write: Option<WriteInFlight>) -> Result<Response> {
-        let Some(user) = self.appellant(&mut call).await? else {
-            return self.context.homeserver.forward(call.into_request()).await;
-        };
-        // Read first, so that a slow client cannot stretch the lift.
-        call.body().await?;
-        drop(write);
-        self.count_decision("appeal");
-        let credentials = call.credentials().await?;
-        let forward = || self.context.homeserver.exchange(call);
-        Ok(self
-            .while_lifted(&user, &credentials, forward)
-            .await?
-            .unedited())
-    }
-
-    /// Forwards a join to a known notice room. A client that gets an error joins again.
-    pub async fn join(
-        &self,
-        room: &RoomId,
-        is_by_id: bool,
-        mut call: Call,
-        write: Option<WriteInFlight>,
-    ) -> Result<Response> {
-        let credentials = call.credentials().await?;
-        // Synapse resolves an alias again, and its server may then name any other room.
-        let response = if is_by_id {
-            self.send(call, write).await?
-        } else {
-            self.context.homeserver.forward(call.into_request()).await?
-        };
-        if response.status().is_success() {
-            self.tag(room, &credentials).await?;
-        }
-        Ok(response)
     }
 }

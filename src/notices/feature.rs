@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::{Notices, Settings, appeals::WriteInFlight, broadcast, create::is_notice_request};
+use super::{Notices, Settings, broadcast, create::is_notice_request};
 use crate::{
     config::{FeatureSettings, Section},
     context::Context,
@@ -67,7 +67,12 @@ impl Feature for Notices {
             ..
         } = request;
         if endpoint.action == Action::FederationInvite {
-            return self.guard_federated_invite(call).await;
+            self.guard_federated_invite(call).await?;
+        }
+        if self.is_gate_up()
+            && let Some(invite) = self.hold_invite(&endpoint.action, call).await?
+        {
+            attachments.attach(invite);
         }
         if !self.is_gated(endpoint, call.method(), call.uri().path()) {
             return Ok(());
@@ -86,7 +91,13 @@ impl Feature for Notices {
 
     async fn guard(&self, request: &mut ClientRequest<'_>) -> Result<()> {
         let (action, call) = (&request.endpoint.action, &mut request.call);
-        let Some(room) = &request.room else {
+        let room = request.room.as_deref();
+        let may_be_appeal = matches!(action, Action::Join | Action::Send { .. })
+            && room.is_some_and(|room| self.is_known_notice(room));
+        if !may_be_appeal {
+            self.enforce_suspension(action, room, call).await?;
+        }
+        let Some(room) = room else {
             return Ok(());
         };
         let may_depart = matches!(action, Action::Leave | Action::Expel)
@@ -120,7 +131,7 @@ impl Feature for Notices {
         let endpoint = request.endpoint;
         let notice = request
             .room
-            .as_deref()
+            .clone()
             .filter(|room| self.is_known_notice(room));
         let response = match (&endpoint.action, notice) {
             (Action::CreateRoom, _) => {
@@ -131,22 +142,14 @@ impl Feature for Notices {
                 self.create(request.call, body).await?
             }
             (Action::Join, Some(room)) => {
-                let is_by_id = endpoint
-                    .room
-                    .as_ref()
-                    .is_some_and(|named| named.is_room_id());
-                self.join(
-                    room,
-                    is_by_id,
-                    request.call,
-                    request.attachments.detach::<WriteInFlight>(),
-                )
-                .await?
+                let credentials = request.call.credentials().await?;
+                let response = self.forward_in_notice(&room, request).await?;
+                if response.status().is_success() {
+                    self.tag(&room, &credentials).await?;
+                }
+                response
             }
-            (Action::Send { .. }, Some(_)) => {
-                self.send(request.call, request.attachments.detach::<WriteInFlight>())
-                    .await?
-            }
+            (Action::Send { .. }, Some(room)) => self.forward_in_notice(&room, request).await?,
             _ => return Ok(Outcome::Continue(request)),
         };
         Ok(Outcome::Answered(response))

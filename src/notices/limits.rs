@@ -13,10 +13,7 @@ use serde_json::Value;
 use super::{Notices, leave::can_change_rule};
 use crate::{
     homeserver::Call,
-    matrix::{
-        Error, Power, Result,
-        names::{CREATE, POWER_LEVELS},
-    },
+    matrix::{Error, Result},
 };
 
 const WINDOW: Duration = Duration::from_secs(60);
@@ -87,12 +84,7 @@ impl Notices {
     pub async fn guard_send(&self, room: &RoomId, kind: &str, call: &mut Call) -> Result<()> {
         let homeserver = &self.context.homeserver;
         let sender = homeserver.identify(&call.credentials().await?).await?;
-        let lookup = async {
-            Ok(Arc::new(Power::of(
-                &homeserver.state_of(room, &[CREATE, POWER_LEVELS]).await?,
-            )))
-        };
-        if can_change_rule(&*self.powers.get_or(room, lookup).await?, sender.user()) {
+        if can_change_rule(&*self.cached_power(room).await?, sender.user()) {
             return Ok(());
         }
         let settings = self.settings();

@@ -8,9 +8,12 @@ mod broadcast;
 mod create;
 mod feature;
 mod forgery;
+mod forward;
 mod genuine;
 mod leave;
 mod limits;
+mod paths;
+mod recipients;
 mod settings;
 mod tag;
 
@@ -27,8 +30,8 @@ pub use settings::Settings;
 
 use crate::{
     context::Context,
-    homeserver::Cache,
-    matrix::Power,
+    homeserver::{Cache, Credentials},
+    matrix::{Power, Result},
     room_roles::KnowsRooms,
     store::{Mirror, Records},
 };
@@ -53,6 +56,8 @@ pub struct Notices {
     ordinary: moka::sync::Cache<OwnedRoomId, ()>,
     /// The power levels of notice rooms in which someone has written lately.
     powers: Cache<OwnedRoomId, Arc<Power>>,
+    /// Tokens that the service account has asked for, to act as the user.
+    borrowed_tokens: Cache<String, Credentials>,
     rate: limits::MessageRate,
     gate: Arc<appeals::Gate>,
 }
@@ -69,6 +74,13 @@ impl Notices {
                 "notice_powers",
                 10_000,
                 Duration::from_secs(20),
+                &context.metrics,
+            ),
+            // Each is valid for five minutes.
+            borrowed_tokens: Cache::new(
+                "notice_tokens",
+                1000,
+                Duration::from_secs(120),
                 &context.metrics,
             ),
             rate: limits::MessageRate::default(),
@@ -95,6 +107,13 @@ impl Notices {
         rooms.retain(|(_, record)| record.genuine);
         rooms.sort_by_key(|(_, record)| record.created_at);
         rooms
+    }
+
+    /// Credentials with which the service account acts as a local user. Synapse applies the service
+    /// account's consent and rate limits to them, and the user's suspension and lock.
+    async fn credentials_of(&self, user: &str) -> Result<Credentials> {
+        let login = self.context.homeserver.act_as(user);
+        self.borrowed_tokens.get_or(user, login).await
     }
 
     fn count_decision(&self, decision: &'static str) {

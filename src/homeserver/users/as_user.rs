@@ -1,7 +1,7 @@
 //! Calls about one user's rooms, syncs and pushers, most of them made with that user's credentials.
 
 use bytes::Bytes;
-use http::Method;
+use http::{Method, request::Parts};
 use ruma_common::RoomId;
 use serde_json::{Value, json};
 
@@ -25,6 +25,38 @@ impl Homeserver {
         ))
     }
 
+    /// The IDs of the rooms that a local user has joined, read through the admin API.
+    pub async fn rooms_joined_by(&self, user: &str) -> Result<Vec<String>> {
+        let path = format!("{}/joined_rooms", admin_user(1, user));
+        Ok(strings(
+            &self.get(Actor::Service, &path).await?["joined_rooms"],
+        ))
+    }
+
+    /// Takes the caller out of a room.
+    pub async fn leave_room(&self, caller: &Credentials, room: &RoomId) -> Result<()> {
+        let path = format!("{CLIENT}/rooms/{}/leave", escape(room));
+        self.request(Actor::Caller(caller), Method::POST, &path, Some(&json!({})))
+            .await?;
+        Ok(())
+    }
+
+    /// Makes a client's request again with other credentials, and without its query.
+    pub async fn repeat_as(
+        &self,
+        caller: &Credentials,
+        head: &Parts,
+        body: Option<&Value>,
+    ) -> Result<Value> {
+        self.request(
+            Actor::Caller(caller),
+            head.method.clone(),
+            head.uri.path(),
+            body,
+        )
+        .await
+    }
+
     /// Gives a room a tag for the caller, whose ID is `user`.
     pub async fn tag_room(
         &self,
@@ -44,12 +76,12 @@ impl Homeserver {
             .map(drop)
     }
 
-    /// Cancels all that the caller has scheduled, and returns how many there were.
-    pub async fn cancel_delayed_events(&self, caller: &Credentials) -> Result<usize> {
+    /// Cancels all that the caller has scheduled.
+    pub async fn cancel_delayed_events(&self, caller: &Credentials) -> Result<()> {
         // With delayed events off, Synapse does not know the route, which a lookup would count as a fault.
         let versions: Value = self.get(Actor::Nobody, "/_matrix/client/versions").await?;
         if versions["unstable_features"]["org.matrix.msc4140"] != true {
-            return Ok(0);
+            return Ok(());
         }
         let scheduled = list(
             self.get(Actor::Caller(caller), DELAYED_EVENTS).await?,
@@ -71,7 +103,7 @@ impl Homeserver {
                 .await,
             )?;
         }
-        Ok(scheduled.len())
+        Ok(())
     }
 
     /// A sync filter that the caller, whose ID is `user`, has stored.

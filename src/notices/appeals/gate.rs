@@ -15,10 +15,10 @@ use std::{
 use foldhash::HashMap;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
-use super::record::Lift;
+use super::record::{Lift, RecentLift};
 use crate::{
     context::Context,
     homeserver::Credentials,
@@ -31,6 +31,9 @@ const TOPIC: &str = "drain_writes";
 const MAX_HOLD: Duration = Duration::from_secs(30);
 /// How long a lift waits for earlier writes to end.
 const MAX_DRAIN: Duration = Duration::from_secs(10);
+/// How long a lift waits for other people's invites to the user. It then goes ahead, or anyone
+/// could stop an appeal with a slow request.
+const MAX_INVITE_DRAIN: Duration = Duration::from_secs(4);
 const STILL_BUSY: Error =
     Error::Busy("Another request of this account is still under way. Try again.");
 
@@ -38,6 +41,7 @@ const STILL_BUSY: Error =
 pub struct Gate {
     context: Arc<Context>,
     pub(super) lifts: Arc<Mirror<Lift>>,
+    pub(super) recent_lifts: Arc<Mirror<RecentLift>>,
     /// One entry for each write under way, so the limit on connections bounds it.
     writes: Mutex<HashMap<u64, Write>>,
     next_number: AtomicU64,
@@ -49,6 +53,8 @@ pub enum Affected {
     Caller(Credentials),
     /// The user whose suspension or lock an admin is reading or changing.
     Target(String),
+    /// The users whom the request invites.
+    Invitees(Vec<String>),
 }
 
 #[derive(Clone)]
@@ -77,6 +83,7 @@ impl Gate {
         let gate = Arc::new(Self {
             context: context.clone(),
             lifts: context.store.mirror("suspension_lift"),
+            recent_lifts: context.store.mirror("recent_lift"),
             writes: Mutex::default(),
             next_number: AtomicU64::new(0),
         });
@@ -84,14 +91,15 @@ impl Gate {
         gate
     }
 
-    /// Whether any user's suspension is being lifted.
+    /// Whether any user's suspension is being lifted, or has been lately.
     pub fn has_lifts(&self) -> bool {
-        !self.lifts.is_empty()
+        !self.lifts.is_empty() || !self.recent_lifts.is_empty()
     }
 
     async fn users(&self, affected: &Affected) -> Result<Vec<String>> {
         match affected {
             Affected::Target(user) => Ok(vec![user.clone()]),
+            Affected::Invitees(users) => Ok(users.clone()),
             Affected::Caller(credentials) => {
                 let homeserver = &self.context.homeserver;
                 let caller = homeserver.identify_if_valid(credentials).await?;
@@ -101,7 +109,7 @@ impl Gate {
     }
 
     async fn lifted_user(&self, affected: &Affected) -> Result<Option<String>> {
-        if !self.has_lifts() {
+        if self.lifts.is_empty() {
             return Ok(None);
         }
         let users = self.users(affected).await?;
@@ -150,6 +158,7 @@ impl Gate {
 
     async fn drain(&self, user: &str) -> Result<()> {
         let writes: Vec<_> = self.writes.lock().values().cloned().collect();
+        let patience_for_invites = Instant::now() + MAX_INVITE_DRAIN;
         let drained = async {
             for write in writes {
                 if write.finished.is_cancelled() {
@@ -159,7 +168,13 @@ impl Gate {
                 if !users.iter().any(|affected| affected == user) {
                     continue;
                 }
-                write.finished.cancelled().await;
+                let finished = write.finished.cancelled();
+                match *write.affected {
+                    Affected::Invitees(_) => {
+                        let _ = timeout_at(patience_for_invites, finished).await;
+                    }
+                    _ => finished.await,
+                }
             }
             Ok(())
         };

@@ -5,16 +5,28 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
-use super::{lease::Lease, record::Lift};
+use super::{
+    forbidden::SUSPENDED,
+    lease::Lease,
+    record::{Lift, RecentLift},
+};
 use crate::{
-    homeserver::{Actor, Credentials},
+    homeserver::{Actor, Credentials, patiently},
     matrix::{Error, Result, now_ms},
     notices::Notices,
 };
 
 const RECOVERY_POLL: Duration = Duration::from_millis(250);
+/// The pauses, in milliseconds, between attempts while a worker has not heard of the lift. Each
+/// attempt to join counts against Synapse's limit of ten, and the gate holds others for 30 seconds.
+const PAUSES_MS: [u64; 8] = [50, 150, 400, 1000, 2000, 4000, 6000, 8000];
+/// Synapse limits how often a user may list their delayed events, by default to once a second. The
+/// user cannot schedule any while suspended, so lifts that follow each other closely share one look.
+const DELAYED_EVENTS_FRESH_MS: i64 = 3000;
+/// How long an appeal waits for Synapse to let its delayed events be cancelled.
+const MAX_CANCELLING: Duration = Duration::from_secs(20);
 
 /// How far a lift has got, which decides what must be put back.
 #[derive(Clone, Copy)]
@@ -28,11 +40,12 @@ enum Progress {
 
 impl Notices {
     /// Runs `action` while the user is not suspended. `credentials` are that user's.
+    /// The action is repeated if it fails because the user is suspended.
     pub(in crate::notices) async fn while_lifted<T, F: Future<Output = Result<T>>>(
         &self,
         user: &str,
         credentials: &Credentials,
-        action: impl FnOnce() -> F,
+        action: impl Fn() -> F,
     ) -> Result<T> {
         let lease = loop {
             match Lease::take(&self.gate.lifts, user, |stored| stored.is_none()).await? {
@@ -41,6 +54,7 @@ impl Notices {
             }
         };
         let mut progress = Progress::NotLifted;
+        let mut rooms_before = Vec::new();
         let outcome = async {
             self.gate.drain_everywhere(user).await?;
             // An admin may have ended the suspension while this request waited.
@@ -48,7 +62,8 @@ impl Notices {
                 return action().await;
             }
             let homeserver = &self.context.homeserver;
-            homeserver.cancel_delayed_events(credentials).await?;
+            self.prepare_lift(user, credentials).await?;
+            rooms_before = homeserver.rooms_joined_by(user).await?;
             self.context.store.audit(user, "appeal.lift", user).await?;
             lease.mark_lifted().await?;
             progress = Progress::Asked;
@@ -57,28 +72,58 @@ impl Notices {
                 .await?;
             lease.check_owned().await?;
             progress = Progress::Lifted;
-            action().await
+            repeat_while_suspended(&action).await
         };
         let outcome = outcome.await;
-        if let Err(error) = self.end_lift(user, lease, progress).await {
+
+        if matches!(progress, Progress::Lifted)
+            && matches!(lease.check_owned().await, Err(Error::Busy(_)))
+        {
+            // Whoever took the record over puts the suspension back, and an admin may have ended it since.
+            return outcome;
+        }
+        let end = async {
+            if !matches!(progress, Progress::NotLifted) {
+                let homeserver = &self.context.homeserver;
+                homeserver.set_suspended(Actor::Service, user, true).await?;
+                if let Err(error) = self.undo_joins(user, credentials, &rooms_before).await {
+                    tracing::warn!(user, %error, "cannot check for rooms that were joined during an appeal");
+                }
+            }
+            lease.end().await
+        };
+        // On an error the record stays, and `recover_lifts` tries again.
+        if let Err(error) = end.await {
             tracing::error!(user, %error, "a suspension is not back yet; the user's requests are held until it is");
         }
         outcome
     }
 
-    /// On an error the record stays, and `recover_lifts` tries again.
-    async fn end_lift(&self, user: &str, lease: Lease, progress: Progress) -> Result<()> {
-        let must_suspend = match progress {
-            Progress::NotLifted => false,
-            Progress::Asked => true,
-            // Whoever took the record over puts the suspension back, and an admin may have ended it since.
-            Progress::Lifted => !matches!(lease.check_owned().await, Err(Error::Busy(_))),
-        };
-        if must_suspend {
-            let homeserver = &self.context.homeserver;
-            homeserver.set_suspended(Actor::Service, user, true).await?;
+    /// Cancels the user's delayed events, which could fire during the lift, and stores a `RecentLift`.
+    async fn prepare_lift(&self, user: &str, credentials: &Credentials) -> Result<()> {
+        let recent = self.gate.recent_lifts.get(user);
+        if recent.is_some_and(|recent| now_ms() - recent.at < DELAYED_EVENTS_FRESH_MS) {
+            return Ok(());
         }
-        lease.end().await
+        let homeserver = &self.context.homeserver;
+        match homeserver.cancel_delayed_events(credentials).await {
+            Err(error) if error.retry_after().is_some() => {
+                let borrowed = self.credentials_of(user).await;
+                let credentials = borrowed.as_ref().unwrap_or(credentials);
+                let cancel = || homeserver.cancel_delayed_events(credentials);
+                timeout(MAX_CANCELLING, patiently(cancel))
+                    .await
+                    .unwrap_or(Err(error))?;
+            }
+            outcome => outcome?,
+        }
+        self.store_recent_lift(user).await
+    }
+
+    async fn store_recent_lift(&self, user: &str) -> Result<()> {
+        let recent = |_| Some(RecentLift { at: now_ms() });
+        self.gate.recent_lifts.update(user, recent).await?;
+        Ok(())
     }
 
     /// Ends the lifts whose owner has died or given up, for as long as the process lives.
@@ -87,6 +132,12 @@ impl Notices {
             for (user, lift) in self.gate.lifts.entries() {
                 if is_expired(&lift) {
                     self.recover_lift(&user).await;
+                }
+            }
+            for (user, recent) in self.gate.recent_lifts.entries() {
+                if recent.is_over() && !self.gate.lifts.contains(&user) {
+                    let unless_over = |it: Option<RecentLift>| it.filter(|it| !it.is_over());
+                    let _ = self.gate.recent_lifts.update(&user, unless_over).await;
                 }
             }
             sleep(RECOVERY_POLL).await;
@@ -99,15 +150,32 @@ impl Notices {
         let Ok(Some(lease)) = taken else {
             return;
         };
-        let progress = match lifts.get(user) {
-            Some(lift) if lift.lifted => Progress::Asked,
-            _ => Progress::NotLifted,
+        let end = async {
+            if lifts.get(user).is_some_and(|lift| lift.lifted) {
+                self.store_recent_lift(user).await?;
+                let homeserver = &self.context.homeserver;
+                homeserver.set_suspended(Actor::Service, user, true).await?;
+            }
+            lease.end().await
         };
-        match self.end_lift(user, lease, progress).await {
+        match end.await {
             Ok(()) => tracing::warn!(user, "ended an appeal that was interrupted"),
             Err(error) => tracing::error!(user, %error, "cannot put a suspension back yet"),
         }
     }
+}
+
+async fn repeat_while_suspended<T, F: Future<Output = Result<T>>>(
+    action: impl Fn() -> F,
+) -> Result<T> {
+    for pause in PAUSES_MS {
+        match action().await {
+            Err(error) if error.refusal().is_some_and(|it| it.errcode() == SUSPENDED) => {}
+            outcome => return outcome,
+        }
+        sleep(Duration::from_millis(pause)).await;
+    }
+    action().await
 }
 
 fn is_expired(lift: &Lift) -> bool {

@@ -1,0 +1,119 @@
+//! Keeps invites apart from their invitee's lift.
+//!
+//! With `auto_accept_invites`, Synapse joins an invited user to the room unless they are suspended.
+//! So an invite waits for the lift to end, and the next lift waits for the invite. One that gets in
+//! all the same, as by going round the sidecar, is undone when the lift ends.
+
+use std::time::Duration;
+
+use ruma_common::RoomId;
+
+use super::gate::{Affected, WriteInFlight};
+use crate::{
+    endpoint::Action,
+    homeserver::{Call, Credentials},
+    json::Json,
+    matrix::{Error, Result, names::MEMBER},
+    notices::{Notices, paths::client_route},
+};
+
+/// Synapse decides whether to accept an invite just after it has answered, maybe on a worker that
+/// hears of changes late. This much time is kept between an invite and a lift.
+const MARGIN: Duration = Duration::from_millis(750);
+
+/// Keeps the invitees' lifts from starting, until a moment after it is dropped.
+pub struct InviteInFlight(Option<WriteInFlight>);
+
+impl Drop for InviteInFlight {
+    fn drop(&mut self) {
+        let write = self.0.take();
+        tokio::spawn(async move {
+            tokio::time::sleep(MARGIN).await;
+            drop(write);
+        });
+    }
+}
+
+/// The users whom a request invites. A body that Synapse will refuse names nobody.
+async fn invitees(action: &Action, call: &mut Call) -> Result<Vec<String>> {
+    let route = client_route(call.uri().path());
+    let may_invite = match action {
+        Action::CreateRoom | Action::FederationInvite => true,
+        Action::SetState { kind, .. } => kind == MEMBER,
+        Action::Write => matches!(route[..], ["rooms", _, "invite", ..]),
+        _ => false,
+    };
+    if !may_invite {
+        return Ok(Vec::new());
+    }
+    let body = call.body().await?;
+    let Ok(body) = Json::parse(&body) else {
+        return Ok(Vec::new());
+    };
+    let items = |key| body.get(key).into_iter().flat_map(Json::items);
+    let named: Vec<_> = match action {
+        Action::SetState { state_key, .. } => {
+            let is_invite = body.text("membership").is_some_and(|it| it == "invite");
+            return Ok(Vec::from_iter(is_invite.then(|| state_key.clone())));
+        }
+        Action::CreateRoom => {
+            let in_state = items("initial_state").filter_map(|event| event.get("state_key"));
+            items("invite").chain(in_state).collect()
+        }
+        // In version 1 of the federation API the body is the event.
+        Action::FederationInvite => {
+            let places = [body.get("state_key"), body.path(&["event", "state_key"])];
+            places.into_iter().flatten().collect()
+        }
+        _ => Vec::from_iter(body.get("user_id")),
+    };
+    let users = named.into_iter().filter_map(Json::as_str);
+    Ok(users
+        .filter(|user| user.starts_with('@'))
+        .map(String::from)
+        .collect())
+}
+
+impl Notices {
+    /// Holds a request while someone whom it invites has a lift. Other requests give `None`.
+    pub(in crate::notices) async fn hold_invite(
+        &self,
+        action: &Action,
+        call: &mut Call,
+    ) -> Result<Option<InviteInFlight>> {
+        let users = invitees(action, call).await?;
+        if users.is_empty() {
+            return Ok(None);
+        }
+        let write = self.gate.admit(Affected::Invitees(users.clone())).await?;
+        if users
+            .iter()
+            .any(|user| self.gate.recent_lifts.contains(user))
+        {
+            tokio::time::sleep(MARGIN).await;
+        }
+        Ok(Some(InviteInFlight(Some(write))))
+    }
+
+    /// Takes the user out of each room, other than a notice, that they were not in `before` a lift.
+    pub(super) async fn undo_joins(
+        &self,
+        user: &str,
+        credentials: &Credentials,
+        before: &[String],
+    ) -> Result<()> {
+        let homeserver = &self.context.homeserver;
+        let before: foldhash::HashSet<_> = before.iter().collect();
+        for room in homeserver.rooms_joined_by(user).await? {
+            if before.contains(&room) {
+                continue;
+            }
+            let room = RoomId::parse(room).map_err(|_| Error::unusable_room())?;
+            if !self.is_known_notice(&room) {
+                self.count_decision("join_undone");
+                homeserver.leave_room(credentials, &room).await?;
+            }
+        }
+        Ok(())
+    }
+}

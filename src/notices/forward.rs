@@ -1,0 +1,103 @@
+//! Forwards a join or a message to a notice room. A recipient's gets past two of Synapse's
+//! refusals: a suspension, if appeals are on, and terms that they have not agreed to.
+
+use bytes::Bytes;
+use http::{StatusCode, request::Parts};
+use ruma_common::RoomId;
+
+use super::{
+    Notices,
+    appeals::{DELAY, REDACTION, SUSPENDED, WriteInFlight},
+};
+use crate::{
+    endpoint::Action,
+    json::Json,
+    matrix::{Error, Refusal, Result},
+    pipeline::ClientRequest,
+    wire::{self, Request, Response},
+};
+
+/// A recipient's request, held whole so that it can be sent more than once.
+struct Repeatable {
+    user: String,
+    head: Parts,
+    body: Bytes,
+    is_delayed: bool,
+}
+
+impl Notices {
+    /// Forwards a request whose action is `Join` or `Send`, for a known notice room.
+    pub(super) async fn forward_in_notice(
+        &self,
+        room: &RoomId,
+        request: ClientRequest<'_>,
+    ) -> Result<Response> {
+        let ClientRequest {
+            endpoint,
+            mut call,
+            attachments,
+            ..
+        } = request;
+        let homeserver = &self.context.homeserver;
+        let credentials = call.credentials().await?;
+        let caller = homeserver.identify(&credentials).await?;
+        // Synapse resolves an alias again, and its server may then name any other room.
+        let is_by_id = endpoint.room.as_ref().is_some_and(|it| it.is_room_id());
+        let is_redaction = matches!(&endpoint.action, Action::Send { kind } if kind == REDACTION);
+        if !is_by_id || is_redaction || !self.is_recipient(room, caller.user()).await? {
+            self.enforce_suspension(&endpoint.action, Some(room), &mut call)
+                .await?;
+            return homeserver.forward(call.into_request()).await;
+        }
+
+        let is_appeal = self.appellant(&mut call).await?.is_some();
+        if !is_appeal {
+            self.enforce_suspension(&endpoint.action, Some(room), &mut call)
+                .await?;
+        }
+        // The body is read first, so that a slow client cannot stretch a lift.
+        let request = Repeatable {
+            user: caller.user().to_owned(),
+            body: call.body().await?,
+            is_delayed: call.has_argument(DELAY).await?,
+            head: call.into_request().into_parts().0,
+        };
+        if !is_appeal {
+            return self.forward_for_recipient(&request).await;
+        }
+        // The lift waits for the user's writes, and must not wait for this one.
+        drop(attachments.detach::<WriteInFlight>());
+        self.count_decision("appeal");
+        let forward = || self.forward_for_recipient(&request);
+        self.while_lifted(caller.user(), &credentials, forward)
+            .await
+    }
+
+    /// A refusal because of a suspension comes back as an error, so that it can be repeated.
+    async fn forward_for_recipient(&self, request: &Repeatable) -> Result<Response> {
+        let homeserver = &self.context.homeserver;
+        let copy = Request::from_parts(request.head.clone(), request.body.clone().into());
+        let reply = homeserver.exchange(homeserver.call(Box::new(copy))).await?;
+        if reply.status() != StatusCode::FORBIDDEN {
+            return Ok(reply.unedited());
+        }
+        let refusal = Refusal {
+            status: reply.status(),
+            body: reply.json().map(Json::to_value).unwrap_or_default(),
+        };
+        if refusal.errcode() == SUSPENDED {
+            return Err(Error::Refused(Box::new(refusal)));
+        }
+        if refusal.errcode() != "M_CONSENT_NOT_GIVEN" || request.is_delayed {
+            return Ok(reply.unedited());
+        }
+        // Synapse has accepted the caller's own token, or it would not have got as far as consent.
+        let Ok(credentials) = self.credentials_of(&request.user).await else {
+            return Ok(reply.unedited());
+        };
+        self.count_decision("consent_waived");
+        let body = serde_json::from_slice(&request.body).ok();
+        let sent = homeserver.repeat_as(&credentials, &request.head, body.as_ref());
+        Ok(wire::ok(&sent.await?))
+    }
+}

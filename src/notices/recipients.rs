@@ -1,0 +1,54 @@
+//! Who in a notice room is a recipient. Only recipients may appeal, and only their rooms are tagged.
+//!
+//! The user for whom a notice was made is its recipient. So is anyone who was invited later and
+//! given no power. The sender and the staff are not.
+
+use std::sync::Arc;
+
+use ruma_common::RoomId;
+
+use super::{Notices, leave::can_change_rule};
+use crate::matrix::{
+    Power, Result, StateEvent,
+    names::{CREATE, MEMBER, POWER_LEVELS},
+};
+
+/// Whether the user has no more power than a member whom the power levels do not name.
+pub(super) fn is_plain_member(power: &Power, user: &str) -> bool {
+    power.level(user) <= power.level("") && !can_change_rule(power, user)
+}
+
+impl Notices {
+    /// The power levels of a notice room, which can be some seconds old.
+    pub(super) async fn cached_power(&self, room: &RoomId) -> Result<Arc<Power>> {
+        let homeserver = &self.context.homeserver;
+        let lookup = async {
+            let state = homeserver.state_of(room, &[CREATE, POWER_LEVELS]).await?;
+            Ok(Arc::new(Power::of(&state)))
+        };
+        self.powers.get_or(room, lookup).await
+    }
+
+    /// Whether the user is a recipient of this known notice.
+    pub(super) async fn is_recipient(&self, room: &RoomId, user: &str) -> Result<bool> {
+        let Some(record) = self.rooms.get(room.as_str()) else {
+            return Ok(false);
+        };
+        if record.sender == user {
+            return Ok(false);
+        }
+        if record.recipient.as_deref() == Some(user) {
+            return Ok(true);
+        }
+        if !is_plain_member(&*self.cached_power(room).await?, user) {
+            return Ok(false);
+        }
+        let homeserver = &self.context.homeserver;
+        let state = homeserver
+            .state_of(room, &[CREATE, POWER_LEVELS, MEMBER])
+            .await?;
+        let mut members = StateEvent::members(&state, &["join", "invite"]);
+        let is_member = members.any(|member| member.state_key == user);
+        Ok(is_member && is_plain_member(&Power::of(&state), user))
+    }
+}

@@ -50,16 +50,19 @@ def notices(server: Homeserver, admin: Client, user: Client) -> None:
     print("\nServer notices (MSC4279): a notice cannot be left until its sender allows it")
     show(user, "POST", "/createRoom", {"preset": "org.matrix.msc4279.notice"}, 403)
     run(server, "notice", "send", "--to", user.user_id, "--replyable", "-m", "You are **suspended**.")
-    room = next(iter(user.ok("GET", "/sync")["rooms"]["invite"]))
+    joined = user.ok("GET", "/sync")["rooms"]["join"]
+    room = next(room for room, view in joined.items() if "m.server_notice" in json.dumps(view))
     show(user, "POST", f"/rooms/{room}/leave", {}, 403)
 
     print("\nAppeals: a suspended user can answer a notice, and do nothing else")
     suspension = f"/_matrix/client/v1/admin/suspend/{user.user_id}"
     show(admin, "PUT", suspension, {"suspended": True})
-    show(user, "POST", f"/rooms/{room}/join", {})
     say(user, room, "That was not me.", [])
     show(user, "POST", "/createRoom", {}, 403)
+    run(server, "notice", "list", "--waiting")
+    run(server, "notice", "reply", room, "-m", "You are right. Sorry.")
     run(server, "notice", "show", room)
+    run(server, "notice", "release", room)
     admin.ok("PUT", suspension, {"suspended": False})
 
 
@@ -81,9 +84,10 @@ def suppression(spammer: Client, user: Client, room: str) -> str:
 def reports(server: Homeserver, admin: Client, user: Client, room: str, event: str) -> None:
     print("\nReports (MSC4226): the Report button makes a room for the moderators")
     show(user, "POST", f"/rooms/{room}/report/{event}", {"reason": "Spam"})
-    since = admin.ok("GET", "/sync")
-    if not since.get("rooms", {}).get("invite"):
-        admin.ok("GET", f"/sync?timeout=30000&since={since['next_batch']}")
+    deadline = time.monotonic() + 60
+    sync = admin.ok("GET", "/sync")
+    while "msc4226.report" not in json.dumps(sync) and time.monotonic() < deadline:
+        sync = admin.ok("GET", f"/sync?timeout=5000&since={sync['next_batch']}")
     run(server, "report", "list")
 
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use arc_swap::{ArcSwap, Guard};
 
 use crate::{
-    config::Config, homeserver::Homeserver, metrics::Metrics, room_roles::RoomRoles, store::Store,
-    wire::Outbound,
+    config::Config, homeserver::Homeserver, metrics::Metrics, notifier::Notifier,
+    room_roles::RoomRoles, store::Store, wire::Outbound,
 };
 
 /// The settings, Synapse, the store and the metrics of one process.
@@ -17,6 +17,7 @@ pub struct Context {
     pub outbound: Outbound,
     pub metrics: Arc<Metrics>,
     pub room_roles: RoomRoles,
+    pub notifier: Notifier,
 }
 
 impl Context {
@@ -35,6 +36,7 @@ impl Context {
             outbound: Outbound::default(),
             metrics,
             room_roles: RoomRoles::default(),
+            notifier: Notifier::default(),
         })
     }
 

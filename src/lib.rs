@@ -18,6 +18,7 @@ mod matrix;
 mod metrics;
 mod moderators;
 mod notices;
+mod notifier;
 mod pipeline;
 mod reports;
 mod rewrite;

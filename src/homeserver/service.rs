@@ -1,5 +1,7 @@
 //! Rooms that the service account makes. Each step here can be repeated after a kill.
 
+mod taking_part;
+
 use std::time::Duration;
 
 use http::Method;

@@ -1,6 +1,7 @@
 //! Local accounts, as Synapse's admin API shows and changes them, and tokens for acting as one.
 
 mod as_user;
+mod ignoring;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::Method;
@@ -23,8 +24,10 @@ pub struct Account {
     pub suspended: bool,
     pub locked: bool,
     pub shadow_banned: bool,
-    /// Neither a bot, a support account nor an appservice's user.
+    /// It has no `user_type` at all, and is no appservice's user.
     pub is_person: bool,
+    /// It belongs to an appservice. A list of accounts does not show this.
+    is_bridged: bool,
     /// A bot or a support account. Synapse asks neither for consent.
     pub is_automated: bool,
     pub display_name: String,
@@ -43,6 +46,7 @@ impl Account {
             locked: flag("locked"),
             shadow_banned: flag("shadow_banned"),
             is_person: reply["user_type"].is_null() && reply["appservice_id"].is_null(),
+            is_bridged: !reply["appservice_id"].is_null(),
             is_automated: matches!(reply["user_type"].as_str(), Some("bot" | "support")),
             display_name: reply["displayname"].as_str().unwrap_or_default().to_owned(),
         }
@@ -92,20 +96,21 @@ impl Homeserver {
         }
     }
 
-    /// The users who are people, and can log in. The list does not say which belong to an appservice.
+    /// The users who can log in and are no bots, support accounts or appservices' users. A type that
+    /// the server has defined for itself counts as a person's.
     pub async fn people(&self) -> Result<Vec<String>> {
         let listed = self
             .accounts()
             .await?
             .into_iter()
-            .filter(|account| account.is_person && !account.locked);
+            .filter(|account| !account.is_automated && !account.locked);
         let details = stream::iter(listed)
             .map(|account| async move { self.account(Actor::Service, &account.name).await });
         let details: Vec<_> = details.buffered(8).try_collect().await?;
         Ok(details
             .into_iter()
             .flatten()
-            .filter(|account| account.is_person)
+            .filter(|account| !account.is_bridged)
             .map(|account| account.name)
             .collect())
     }

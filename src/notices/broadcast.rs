@@ -1,212 +1,253 @@
-//! Notices from the service account to many users, as a durable job.
-//!
-//! A recipient's room is made and filled first, and the invite comes last. So a kill at any point
-//! leaves them either with no notice yet or with the whole one.
+//! Notices from the service account to one user or many, as a durable job that can be cancelled
+//! and released as a whole. `delivery` has the steps for each recipient.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
+use async_trait::async_trait;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use ruma_common::RoomId;
+use ruma_common::{OwnedRoomId, RoomId};
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
-use super::{
-    Notices, Preset,
-    create::{Encryption, expand},
-};
+use super::{Notices, Outcome, Preset};
 use crate::{
-    homeserver::Creation,
-    matrix::{DAY_MS, Result, names::LEAVE_RULES, now_ms},
+    homeserver::Identity,
+    matrix::{DAY_MS, Result, digest},
+    notifier::{Announcement, SendsNotices},
     store::Job,
 };
 
 /// The kind of its jobs in the store.
 pub const KIND: &str = "broadcast";
+const BROADCASTS_AT_ONCE: usize = 2;
 const RECIPIENTS_AT_ONCE: usize = 4;
+/// An announcement's text is cut here, so that it fits into an event however it is escaped.
+const MAX_ANNOUNCEMENT_CHARS: usize = 8000;
 
+/// What is to be sent, and to whom.
 #[derive(Serialize, Deserialize)]
 pub struct Broadcast {
+    /// The name of each room.
     pub name: Option<String>,
+    /// The content of the message.
     pub content: Value,
     pub preset: Preset,
+    /// Whether recipients may leave at once.
     pub leavable: bool,
+    /// How long after its delivery each notice releases itself.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub release_after_ms: Option<i64>,
     pub recipients: Vec<String>,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case", tag = "result")]
-pub enum Outcome {
-    Sent { room_id: String },
-    Failed { error: String },
+impl Broadcast {
+    fn announcing(announcement: &Announcement, service: &Identity) -> Self {
+        let Announcement {
+            recipients,
+            title,
+            text,
+            ..
+        } = announcement;
+        let mut recipients = BTreeSet::from_iter(recipients.iter().cloned());
+        recipients.retain(|user| service.shares_server_with(user) && user != service.user());
+        let body: String = text.chars().take(MAX_ANNOUNCEMENT_CHARS).collect();
+        Self {
+            name: Some(title[..title.floor_char_boundary(255)].to_owned()),
+            content: json!({ "msgtype": "m.text", "body": body, "m.mentions": {} }),
+            preset: Preset::ReadOnly,
+            leavable: true,
+            release_after_ms: None,
+            recipients: Vec::from_iter(recipients),
+        }
+    }
 }
 
-#[derive(Default, Serialize, Deserialize)]
-pub struct Delivery {
-    creation: Creation,
-    outcome: Option<Outcome>,
+/// What an operator has decided about a broadcast since it began.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct BroadcastState {
+    /// No further recipient gets it.
+    pub cancelled: bool,
+    /// Who released it. Notices that are delivered later are released too.
+    pub released_by: Option<String>,
 }
 
-/// What the keys of a job's deliveries start with. They outlast the job, whose ID can then be used again.
+/// What the keys of a job's records start with. They outlast the job, whose ID can then be used again.
 fn key_prefix(job: &Job<Broadcast>) -> String {
     format!("{} {} ", job.id, job.created_at)
 }
 
 impl Notices {
+    /// Stores a broadcast, unless one with this ID is on record. `actor` is for the audit log.
     pub async fn enqueue_broadcast(
         &self,
         id: &str,
         broadcast: &Broadcast,
         actor: &str,
     ) -> Result<()> {
-        self.context
-            .store
-            .audit(actor, "notice.broadcast", id)
-            .await?;
-        self.context
-            .store
-            .enqueue(KIND, id, broadcast)
-            .await
-            .map(drop)
+        let store = &self.context.store;
+        store.audit(actor, "notice.broadcast", id).await?;
+        store.enqueue(KIND, id, broadcast).await?;
+        Ok(())
     }
 
-    /// The recipients who have been dealt with so far.
+    /// The recipients who have been dealt with so far, in the order of their IDs.
     pub async fn outcomes(&self, job: &Job<Broadcast>) -> Result<Vec<(String, Outcome)>> {
         let prefix = key_prefix(job);
-        let deliveries = self.deliveries.list(&prefix).await?.into_iter();
-        Ok(deliveries
-            .filter_map(|(key, delivery)| {
-                Some((key.strip_prefix(&prefix)?.to_owned(), delivery.outcome?))
-            })
-            .collect())
+        let mut outcomes = Vec::new();
+        for (key, delivery) in self.deliveries.list(&prefix).await? {
+            if let (Some(user), Some(outcome)) = (key.strip_prefix(&prefix), delivery.outcome) {
+                outcomes.push((user.to_owned(), outcome));
+            }
+        }
+        Ok(outcomes)
     }
 
-    /// Drops the deliveries of jobs that have been forgotten, and never those of one that can resume.
-    pub(super) async fn prune_deliveries(&self) -> Result<()> {
-        if self
-            .context
-            .store
-            .unfinished_jobs()
+    /// Whether the broadcast has been cancelled or released.
+    pub async fn broadcast_state(&self, job: &Job<Broadcast>) -> Result<BroadcastState> {
+        Ok(self
+            .broadcast_states
+            .get(&key_prefix(job))
             .await?
-            .iter()
-            .all(|(kind, ..)| kind != KIND)
-        {
+            .unwrap_or_default())
+    }
+
+    async fn change_broadcast_state(
+        &self,
+        job: &Job<Broadcast>,
+        change: impl Fn(&mut BroadcastState),
+    ) -> Result<()> {
+        let apply = |stored: Option<BroadcastState>| {
+            let mut state = stored.unwrap_or_default();
+            change(&mut state);
+            Some(state)
+        };
+        self.broadcast_states
+            .update(&key_prefix(job), apply)
+            .await?;
+        Ok(())
+    }
+
+    /// Stops a broadcast. The few notices whose rooms are being made are still delivered.
+    pub async fn cancel_broadcast(&self, job: &Job<Broadcast>, actor: &str) -> Result<()> {
+        self.context
+            .store
+            .audit(actor, "notice.cancel", &job.id)
+            .await?;
+        self.change_broadcast_state(job, |state| state.cancelled = true)
+            .await
+    }
+
+    /// Has the broadcast release what it delivers from now on, and returns the rooms that it has
+    /// made so far, for the caller to release. It works after the job has been forgotten too.
+    pub async fn begin_releasing_broadcast(
+        &self,
+        id: &str,
+        actor: &str,
+    ) -> Result<BTreeSet<OwnedRoomId>> {
+        if let Some((job, _)) = self.context.store.job::<Broadcast>(id).await? {
+            self.change_broadcast_state(&job, |state| state.released_by = Some(actor.to_owned()))
+                .await?;
+        }
+        let mut rooms = BTreeSet::new();
+        for (_, delivery) in self.deliveries.list(&format!("{id} ")).await? {
+            rooms.extend(delivery.creation.room().map(RoomId::to_owned));
+        }
+        for (room, record) in self.known_notices() {
+            if record.broadcast.as_deref() == Some(id) {
+                rooms.extend(RoomId::parse(room));
+            }
+        }
+        Ok(rooms)
+    }
+
+    /// Drops the records of jobs that have been forgotten, and never those of one that can resume.
+    pub(super) async fn prune_deliveries(&self) -> Result<()> {
+        let unfinished = self.context.store.unfinished_jobs().await?;
+        if unfinished.iter().all(|(kind, ..)| kind != KIND) {
             self.deliveries.prune(30 * DAY_MS, i64::MAX).await?;
+            self.broadcast_states.prune(30 * DAY_MS, i64::MAX).await?;
         }
         Ok(())
     }
 
+    /// Runs the stored broadcasts for as long as the process lives.
     pub fn run_broadcasts(self: &Arc<Self>) {
         let notices = self.clone();
-        self.context
-            .store
-            .work(KIND, 2, move |job: Job<Broadcast>| {
-                let notices = notices.clone();
-                async move {
-                    let deliveries = job
-                        .payload
-                        .recipients
-                        .iter()
-                        .map(|user| notices.deliver(&job, user))
-                        .collect::<Vec<_>>();
-                    stream::iter(deliveries)
-                        .buffer_unordered(RECIPIENTS_AT_ONCE)
-                        .try_collect()
-                        .await
-                }
-            });
+        let run = move |job: Job<Broadcast>| {
+            let notices = notices.clone();
+            async move {
+                let recipients = job.payload.recipients.iter();
+                let deliveries: Vec<_> = recipients
+                    .map(|user| notices.deliver_once(&job, user))
+                    .collect();
+                stream::iter(deliveries)
+                    .buffer_unordered(RECIPIENTS_AT_ONCE)
+                    .try_collect()
+                    .await
+            }
+        };
+        self.context.store.work(KIND, BROADCASTS_AT_ONCE, run);
     }
 
-    async fn deliver(&self, job: &Job<Broadcast>, user: &str) -> Result<()> {
+    async fn deliver_once(&self, job: &Job<Broadcast>, user: &str) -> Result<()> {
         let key = key_prefix(job) + user;
         let mut delivery = self.deliveries.get(&key).await?.unwrap_or_default();
         if delivery.outcome.is_some() {
             return Ok(());
         }
-        delivery.outcome = Some(
-            match self
-                .send_notice(&key, &job.payload, user, &mut delivery)
-                .await
-            {
-                Ok(room_id) => Outcome::Sent { room_id },
-                Err(error) if error.is_final() => Outcome::Failed {
-                    error: error.to_string(),
-                },
-                Err(error) => return Err(error),
+        if delivery.creation.room().is_none() && self.broadcast_state(job).await?.cancelled {
+            return Ok(());
+        }
+        let outcome = match Box::pin(self.deliver(job, user, &key, &mut delivery)).await {
+            Ok(outcome) => outcome,
+            Err(error) if error.is_final() => Outcome::Failed {
+                error: error.to_string(),
             },
-        );
+            Err(error) => return Err(error),
+        };
+        let released_by = self.broadcast_state(job).await?.released_by;
+        if let (Some(actor), Some(room)) = (released_by, delivery.creation.room()) {
+            self.release(room, &actor).await?;
+        }
+        delivery.outcome = Some(outcome);
         self.deliveries.put(&key, &delivery).await
     }
+}
 
-    async fn send_notice(
-        &self,
-        key: &str,
-        broadcast: &Broadcast,
-        user: &str,
-        delivery: &mut Delivery,
-    ) -> Result<String> {
-        let homeserver = &self.context.homeserver;
-        let stable_names = self.settings().stable_names;
-        let mut request = Map::from_iter(
-            broadcast
-                .name
-                .iter()
-                .map(|name| ("name".to_owned(), json!(name))),
-        );
-        if broadcast.leavable {
-            let rule = json!({ "type": LEAVE_RULES.written(stable_names), "state_key": "", "content": { "leave_rule": "allow" } });
-            request.insert("initial_state".into(), json!([rule]));
+#[async_trait]
+impl SendsNotices for Notices {
+    async fn announce(&self, announcement: Announcement) -> Result<()> {
+        let service = self.context.homeserver.service_account().await?;
+        let broadcast = Broadcast::announcing(&announcement, &service);
+        if broadcast.recipients.is_empty() {
+            return Ok(());
         }
-        // Unencrypted: the sidecar holds no keys, and has to be able to show the replies.
-        let request = expand(
-            request,
-            broadcast.preset,
-            Encryption::LeftToSynapse,
-            &self.settings(),
-        )?;
-
-        let earlier = delivery.creation.clone();
-        if earlier.room().is_none() {
-            delivery.creation = Creation::TriedAt(now_ms());
-            self.deliveries.put(key, delivery).await?;
-        }
-        let is_accounted_for = |room: &RoomId| {
-            self.rooms
-                .get(room.as_str())
-                .is_some_and(|record| record.recipient.is_some())
-        };
-        let room = homeserver
-            .create_room_once(
-                &crate::matrix::digest([key]),
-                request,
-                &earlier,
-                is_accounted_for,
-            )
-            .await?;
-        delivery.creation = Creation::Made(room.clone());
-        self.deliveries.put(key, delivery).await?;
-
-        self.fill_and_invite(&room, user, &broadcast.content, earlier.room().is_some())
-            .await?;
-        Ok(room.into())
+        let id = format!("{KIND}-{}-0", digest(["announcement", &announcement.id]));
+        self.enqueue_broadcast(&id, &broadcast, &announcement.actor)
+            .await
     }
+}
 
-    async fn fill_and_invite(
-        &self,
-        room: &RoomId,
-        user: &str,
-        content: &Value,
-        is_repeat: bool,
-    ) -> Result<()> {
-        let homeserver = &self.context.homeserver;
-        self.record_genuine(
-            room,
-            homeserver.service_account().await?.user(),
-            Some(user.to_owned()),
-        )
-        .await?;
-        homeserver
-            .send_opening_message(room, content, is_repeat)
-            .await?;
-        homeserver.invite_once(room, user, true).await
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_announcement_goes_once_to_each_local_user_as_text_that_fits() {
+        let service = serde_json::from_value(json!({ "user_id": "@service:x" })).unwrap();
+        let announcement = Announcement {
+            id: "block".into(),
+            recipients: ["@b:x", "@a:x", "@b:x", "@c:y", "@service:x"]
+                .map(String::from)
+                .into(),
+            title: "é".repeat(200),
+            text: format!("<b>{}", "\u{1}".repeat(70_000)),
+            actor: "@admin:x".into(),
+        };
+        let broadcast = Broadcast::announcing(&announcement, &service);
+        assert_eq!(broadcast.recipients, ["@a:x", "@b:x"]);
+        assert_eq!(broadcast.name.unwrap().len(), 254);
+        assert!(broadcast.leavable && broadcast.content["formatted_body"].is_null());
+        assert!(broadcast.content.to_string().len() < 60_000);
     }
 }

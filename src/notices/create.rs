@@ -14,7 +14,8 @@ use crate::{
     wire::Response,
 };
 
-const ENCRYPTION: &str = "m.room.encryption";
+/// The type of the state event that turns encryption on.
+pub(super) const ENCRYPTION: &str = "m.room.encryption";
 
 /// The proposal's two kinds of notice.
 #[derive(Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -187,7 +188,11 @@ impl Notices {
             .ok()
             .and_then(|json| RoomId::parse(json.text("room_id")?).ok());
         if let Some(room) = room.filter(|_| reply.status().is_success()) {
-            self.record_genuine(&room, sender.user(), recipient).await?;
+            self.record_genuine(&room, sender.user(), recipient.clone())
+                .await?;
+            if let Some(recipient) = &recipient {
+                self.tag_on_invite(&room, recipient).await;
+            }
             self.context
                 .store
                 .audit(sender.user(), "notice.create", room.as_str())
@@ -204,15 +209,17 @@ impl Notices {
         sender: &str,
         recipient: Option<String>,
     ) -> Result<()> {
-        let record = NoticeRoom {
-            genuine: true,
-            sender: sender.to_owned(),
-            recipient,
-            created_at: now_ms(),
+        // The room may have been judged already, or this may be a repeated step of a job.
+        let confirm = |stored: Option<NoticeRoom>| {
+            Some(NoticeRoom {
+                genuine: true,
+                sender: sender.to_owned(),
+                recipient: recipient.clone(),
+                created_at: stored.as_ref().map_or_else(now_ms, |it| it.created_at),
+                ..stored.unwrap_or_default()
+            })
         };
-        self.rooms
-            .update(room.as_str(), |_| Some(record.clone()))
-            .await?;
+        self.rooms.update(room.as_str(), confirm).await?;
         self.count_decision("created");
         Ok(())
     }

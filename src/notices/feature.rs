@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::{Notices, Settings, broadcast, create::is_notice_request};
+use super::{
+    Notices, Settings, activity::may_send_receipt, broadcast, create::is_notice_request,
+    ignoring::sets_ignore_list, tasks,
+};
 use crate::{
     config::{FeatureSettings, Section},
     context::Context,
@@ -40,6 +43,7 @@ impl Feature for Notices {
     fn new(context: &Arc<Context>) -> Arc<Self> {
         let notices = Arc::new(Self::with_empty_caches(context));
         context.room_roles.register(notices.clone());
+        context.notifier.register(notices.clone());
         notices
     }
 
@@ -50,13 +54,26 @@ impl Feature for Notices {
     fn concern(&self, endpoint: &Endpoint, request: &Request) -> Concern {
         use Action::*;
 
-        if self.is_gated(endpoint, request.method(), request.uri().path()) {
+        let (method, path) = (request.method(), request.uri().path());
+        if self.is_gated(endpoint, method, path) {
             return Concern::MustSeeEnd;
         }
-        Concern::when(matches!(
-            endpoint.action,
-            CreateRoom | Join | Leave | Expel | Send { .. } | SetState { .. } | FederationInvite
-        ))
+        Concern::when(match endpoint.action {
+            CreateRoom
+            | Join
+            | Leave
+            | Expel
+            | Send { .. }
+            | SetState { .. }
+            | FederationInvite => true,
+            Other => sets_ignore_list(method, path),
+            Write | ReadMarkers => {
+                let room = endpoint.room.as_ref();
+                room.is_some_and(|room| self.rooms.contains(room.as_str()))
+                    && may_send_receipt(&endpoint.action, path)
+            }
+            _ => false,
+        })
     }
 
     async fn admit(&self, request: &mut ClientRequest<'_>) -> Result<()> {
@@ -128,30 +145,42 @@ impl Feature for Notices {
     }
 
     async fn answer<'a>(self: Arc<Self>, mut request: ClientRequest<'a>) -> Result<Outcome<'a>> {
-        let endpoint = request.endpoint;
-        let notice = request
+        let action = &request.endpoint.action;
+        let call = &mut request.call;
+        if sets_ignore_list(call.method(), call.uri().path()) {
+            self.keep_service_unignored(call).await?;
+        }
+        if *action == Action::CreateRoom {
+            let body = call.object().await?;
+            if is_notice_request(&body) {
+                return self.create(request.call, body).await.map(Outcome::Answered);
+            }
+        }
+        let Some(room) = request
             .room
             .clone()
-            .filter(|room| self.is_known_notice(room));
-        let response = match (&endpoint.action, notice) {
-            (Action::CreateRoom, _) => {
-                let body = request.call.object().await?;
-                if !is_notice_request(&body) {
-                    return Ok(Outcome::Continue(request));
-                }
-                self.create(request.call, body).await?
-            }
-            (Action::Join, Some(room)) => {
-                let credentials = request.call.credentials().await?;
-                let response = self.forward_in_notice(&room, request).await?;
-                if response.status().is_success() {
-                    self.tag(&room, &credentials).await?;
-                }
-                response
-            }
-            (Action::Send { .. }, Some(room)) => self.forward_in_notice(&room, request).await?,
-            _ => return Ok(Outcome::Continue(request)),
+            .filter(|room| self.is_known_notice(room))
+        else {
+            return Ok(Outcome::Continue(request));
         };
+
+        let activity = self.activity(action, call).await?;
+        let credentials = call.credentials().await?;
+        let response = match action {
+            Action::Join | Action::Send { .. } => self.forward_in_notice(&room, request).await?,
+            _ if activity.is_none() => return Ok(Outcome::Continue(request)),
+            _ => {
+                self.context
+                    .homeserver
+                    .forward(request.call.into_request())
+                    .await?
+            }
+        };
+        if let Some(activity) = activity
+            && response.status().is_success()
+        {
+            self.follow_up(activity, &room, &credentials).await?;
+        }
         Ok(Outcome::Answered(response))
     }
 
@@ -167,12 +196,15 @@ impl Feature for Notices {
     ) -> Result<()> {
         if reply.inspection.is_for_client {
             self.remove_forged_types(&reply.found, edits).await?;
+            self.tag_rooms_in(reply);
         }
         Ok(())
     }
 
     fn start(self: Arc<Self>) {
         self.run_broadcasts();
+        self.run_tasks();
+        tokio::spawn(self.clone().publish_timed_releases());
         tokio::spawn(self.clone().recover_lifts());
     }
 
@@ -182,7 +214,7 @@ impl Feature for Notices {
     }
 
     fn job_kinds(&self) -> &'static [&'static str] {
-        &[broadcast::KIND]
+        &[broadcast::KIND, tasks::KIND]
     }
 
     fn record_counts(&self) -> Vec<(&'static str, usize)> {
@@ -190,9 +222,6 @@ impl Feature for Notices {
     }
 
     async fn diagnose(&self, diagnosis: &mut Diagnosis) {
-        let fix = "correct `notices.senders`: whoever registers that name gets its rights";
-        diagnosis
-            .check_accounts_exist(&self.context.homeserver, &self.settings().senders, fix)
-            .await;
+        self.check_setup(diagnosis).await;
     }
 }

@@ -48,6 +48,7 @@ impl Notices {
             sender: create.sender,
             recipient: None,
             created_at: create.origin_server_ts,
+            ..NoticeRoom::default()
         };
         match self.rooms.settle(room.as_str(), record).await {
             Ok(standing) => Ok(standing.genuine),

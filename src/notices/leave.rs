@@ -2,31 +2,31 @@
 
 use http::StatusCode;
 use ruma_common::RoomId;
-use serde_json::json;
 
 use super::Notices;
-use crate::{
-    homeserver::{Actor, patiently},
-    matrix::{
-        Error, Power, Result, StateEvent,
-        names::{CREATE, LEAVE_RULES, MEMBER, POWER_LEVELS},
-    },
-};
+use crate::matrix::{Error, Power, Result, StateEvent, names::LEAVE_RULES, now_ms};
 
-const RULE_TYPES: [&str; 2] = [LEAVE_RULES.stable, LEAVE_RULES.unstable];
+/// The event types of the leave rule.
+pub(super) const RULE_TYPES: [&str; 2] = [LEAVE_RULES.stable, LEAVE_RULES.unstable];
 
-/// `Some(true)` for `allow` and `Some(false)` for `deny`. Of the two names, the later event wins.
-pub fn leave_rule(state: &[StateEvent]) -> Option<bool> {
+/// The event that holds the leave rule. Of the two names, the later event wins.
+fn rule_event(state: &[StateEvent]) -> Option<&StateEvent> {
     let events = RULE_TYPES
         .into_iter()
         .filter_map(|kind| StateEvent::find(state, kind));
-    match events.max_by_key(|event| event.origin_server_ts)?.content["leave_rule"].as_str()? {
+    events.max_by_key(|event| event.origin_server_ts)
+}
+
+/// `Some(true)` for `allow` and `Some(false)` for `deny`.
+pub fn leave_rule(state: &[StateEvent]) -> Option<bool> {
+    match rule_event(state)?.content["leave_rule"].as_str()? {
         "allow" => Some(true),
         "deny" => Some(false),
         _ => None,
     }
 }
 
+/// Whether the user has the power to set the leave rule.
 pub(super) fn can_change_rule(power: &Power, user: &str) -> bool {
     RULE_TYPES
         .iter()
@@ -34,7 +34,7 @@ pub(super) fn can_change_rule(power: &Power, user: &str) -> bool {
 }
 
 /// The joined members who could let others go.
-fn members_who_can_release(state: &[StateEvent]) -> Vec<&str> {
+pub(super) fn members_who_can_release(state: &[StateEvent]) -> Vec<&str> {
     let power = Power::of(state);
     let joined = StateEvent::members(state, &["join"]).map(|member| member.state_key.as_str());
     joined
@@ -64,10 +64,23 @@ impl Notices {
                 == Some(false))
     }
 
+    /// When the room was released, if it is now. A release can stand in the room's state or in the
+    /// store, and a later rule in the state replaces one in the store.
+    pub(super) fn released_since(&self, room: &RoomId, state: &[StateEvent]) -> Option<i64> {
+        let rule_set_at = rule_event(state).map(|event| event.origin_server_ts);
+        if leave_rule(state) == Some(true) {
+            return rule_set_at;
+        }
+        let released_at = self.rooms.get(room.as_str())?.released_at?;
+        let is_in_force = released_at <= now_ms() && rule_set_at.is_none_or(|at| at < released_at);
+        is_in_force.then_some(released_at)
+    }
+
     /// The state is read afresh each time, so a change of the rule holds from that instant.
     pub async fn guard_leave(&self, room: &RoomId, user: &str) -> Result<()> {
         let state = self.context.homeserver.state(room, None).await?;
-        if may_leave(&state, user, self.is_genuine(room).await?) {
+        let is_released = self.released_since(room, &state).is_some();
+        if is_released || may_leave(&state, user, self.is_genuine(room).await?) {
             return Ok(());
         }
         self.count_decision("leave_refused");
@@ -78,43 +91,14 @@ impl Notices {
             message,
         ))
     }
-
-    /// Sets the rule to `allow`: as the service account where that can, else as a member who can.
-    pub async fn release(&self, room: &RoomId, actor: &str) -> Result<()> {
-        let homeserver = &self.context.homeserver;
-        let state = homeserver
-            .state_of(
-                room,
-                &[CREATE, POWER_LEVELS, MEMBER, RULE_TYPES[0], RULE_TYPES[1]],
-            )
-            .await?;
-        let service = homeserver.service_account().await?;
-        let local = members_who_can_release(&state)
-            .into_iter()
-            .filter(|user| service.shares_server_with(user));
-        let Some(releaser) = local
-            .max_by_key(|user| *user == service.user())
-            .filter(|_| leave_rule(&state) != Some(true))
-        else {
-            return Ok(());
-        };
-        self.context
-            .store
-            .audit(actor, "notice.release", room.as_str())
-            .await?;
-        let (credentials, allow) = (
-            homeserver.act_as(releaser).await?,
-            json!({ "leave_rule": "allow" }),
-        );
-        let kind = LEAVE_RULES.written(self.settings().stable_names);
-        patiently(|| homeserver.set_state(Actor::Caller(&credentials), room, kind, "", &allow))
-            .await
-    }
 }
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
+    use crate::matrix::names::{CREATE, MEMBER, POWER_LEVELS};
 
     fn room(rules: &[(&str, &str)], sender: &str, recipient: &str) -> Vec<StateEvent> {
         let event = |kind, key, content| StateEvent::example(kind, key, "@sender:a", content);

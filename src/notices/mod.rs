@@ -3,30 +3,38 @@
 //!
 //! `feature` connects this folder to the pipeline, and is the place to start reading.
 
+mod activity;
 mod appeals;
 mod broadcast;
 mod create;
+mod delivery;
+mod doctor;
 mod feature;
 mod forgery;
 mod forward;
 mod genuine;
+mod ignoring;
 mod leave;
 mod limits;
 mod paths;
 mod recipients;
+mod release;
 mod settings;
+mod staff;
+mod summary;
 mod tag;
+mod tasks;
 
 use std::{sync::Arc, time::Duration};
 
 use ruma_common::{OwnedRoomId, RoomId};
 use serde::{Deserialize, Serialize};
 
-pub use broadcast::{Broadcast, Outcome};
+pub use broadcast::{Broadcast, BroadcastState};
 pub use create::Preset;
-pub use leave::leave_rule;
-
+pub use delivery::Outcome;
 pub use settings::Settings;
+pub use summary::{MESSAGE_TYPES, Status};
 
 use crate::{
     context::Context,
@@ -37,12 +45,28 @@ use crate::{
 };
 
 /// A local room that has the notice type, and the judgement on it.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct NoticeRoom {
     pub genuine: bool,
     pub sender: String,
+    /// The user for whom it was made, if one was named.
     pub recipient: Option<String>,
     pub created_at: i64,
+    /// The ID of the broadcast that made it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub broadcast: Option<String>,
+    /// When a recipient first sent a public read receipt.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub read_at: Option<i64>,
+    /// When a recipient first wrote in it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub answered_at: Option<i64>,
+    /// When the job that brings the staff in was stored.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub staff_called_at: Option<i64>,
+    /// From when it can be left, whether or not the room's state says so. It can lie in the future.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub released_at: Option<i64>,
 }
 
 /// The feature, with its records and caches.
@@ -51,7 +75,12 @@ pub struct Notices {
     rooms: Arc<Mirror<NoticeRoom>>,
     /// When each authorised `createRoom` under way began, under `{sender} {id}`.
     pending_creations: Records<i64>,
-    deliveries: Records<broadcast::Delivery>,
+    deliveries: Records<delivery::Delivery>,
+    broadcast_states: Records<BroadcastState>,
+    /// The rooms that will release themselves, each with the time.
+    timed_releases: Arc<Mirror<i64>>,
+    /// The members whose tag this process has seen to, as `{room} {user}`.
+    tags_checked: moka::sync::Cache<String, ()>,
     /// Rooms whose create event shows that they can never be a notice.
     ordinary: moka::sync::Cache<OwnedRoomId, ()>,
     /// The power levels of notice rooms in which someone has written lately.
@@ -69,6 +98,9 @@ impl Notices {
             rooms: store.mirror("notice_room"),
             pending_creations: store.records("notice_intent"),
             deliveries: store.records("notice_delivery"),
+            broadcast_states: store.records("notice_broadcast"),
+            timed_releases: store.mirror("notice_release"),
+            tags_checked: moka::sync::Cache::new(100_000),
             ordinary: moka::sync::Cache::new(100_000),
             powers: Cache::new(
                 "notice_powers",
@@ -114,6 +146,17 @@ impl Notices {
     async fn credentials_of(&self, user: &str) -> Result<Credentials> {
         let login = self.context.homeserver.act_as(user);
         self.borrowed_tokens.get_or(user, login).await
+    }
+
+    /// Changes the record of a notice room, if it has one.
+    async fn change_record(&self, room: &RoomId, change: impl Fn(&mut NoticeRoom)) -> Result<()> {
+        let apply = |stored: Option<NoticeRoom>| {
+            let mut record = stored?;
+            change(&mut record);
+            Some(record)
+        };
+        self.rooms.update(room.as_str(), apply).await?;
+        Ok(())
     }
 
     fn count_decision(&self, decision: &'static str) {

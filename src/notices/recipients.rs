@@ -29,6 +29,13 @@ impl Notices {
         self.powers.get_or(room, lookup).await
     }
 
+    /// The user's membership of the room now, if they have ever had one.
+    pub(super) async fn membership(&self, room: &RoomId, user: &str) -> Result<Option<String>> {
+        let members = self.context.homeserver.state(room, Some(MEMBER)).await?;
+        let member = members.iter().find(|member| member.state_key == user);
+        Ok(member.and_then(StateEvent::membership).map(str::to_owned))
+    }
+
     /// Whether the user is a recipient of this known notice.
     pub(super) async fn is_recipient(&self, room: &RoomId, user: &str) -> Result<bool> {
         let Some(record) = self.rooms.get(room.as_str()) else {

@@ -2,11 +2,11 @@
 
 use std::{collections::BTreeSet, path::PathBuf, sync::Arc, time::Duration};
 
-use anyhow::{Context as _, Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail};
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::message::content;
+use super::{broadcasts, message};
 use crate::cli::{
     operator,
     output::{self, Output},
@@ -15,13 +15,13 @@ use crate::cli::{
 use crate::{
     config::text,
     matrix::digest,
-    notices::Notices,
-    notices::{Broadcast, Outcome, Preset},
+    notices::{Broadcast, Notices, Preset},
     pipeline::Pipeline,
 };
 
+/// Who gets the notice, what it says, and what they may do with it.
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("recipients").required(true), group = clap::ArgGroup::new("text").required(true))]
+#[command(group = clap::ArgGroup::new("recipients").required(true))]
 pub struct Options {
     /// A recipient, as a user ID or a localpart. Can be repeated
     #[arg(long, value_name = "USER", group = "recipients")]
@@ -36,12 +36,8 @@ pub struct Options {
     #[arg(long, group = "recipients")]
     all: bool,
 
-    /// The message, in Markdown
-    #[arg(short, long, group = "text")]
-    message: Option<String>,
-    /// A Markdown file with the message
-    #[arg(long, value_name = "FILE", group = "text")]
-    message_file: Option<PathBuf>,
+    #[command(flatten)]
+    text: message::Text,
 
     /// The room's name [default: Server Notice]
     #[arg(long)]
@@ -52,6 +48,9 @@ pub struct Options {
     /// Let recipients leave at once
     #[arg(long)]
     leavable: bool,
+    /// Let each recipient leave this long after the notice has reached them, as in 7days or 12h
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration, conflicts_with = "leavable")]
+    release_after: Option<Duration>,
     /// Show the recipients and the message, and send nothing
     #[arg(long)]
     dry_run: bool,
@@ -102,15 +101,13 @@ async fn recipients(app: &Pipeline, options: &Options) -> Result<Vec<String>> {
     Ok(Vec::from_iter(users))
 }
 
+/// Sends the notice, and returns whether it was sent to every recipient.
 pub async fn run(app: &Arc<Pipeline>, options: Options, output: Output) -> Result<bool> {
-    let markdown = match &options.message_file {
-        Some(file) => text::read(file).map_err(|problem| anyhow!(problem))?,
-        None => options.message.clone().unwrap_or_default(),
-    };
+    let markdown = options.text.read()?;
     if options.name.as_ref().is_some_and(|name| name.len() > 255) {
         bail!("--name is longer than 255 bytes; shorten it");
     }
-    let content = content(markdown.trim())?;
+    let content = message::content(&markdown)?;
     let preset = if options.replyable {
         Preset::Replyable
     } else {
@@ -121,25 +118,29 @@ pub async fn run(app: &Arc<Pipeline>, options: Options, output: Output) -> Resul
         content,
         preset,
         leavable: options.leavable,
+        release_after_ms: options
+            .release_after
+            .map(|time| time.as_millis().try_into().unwrap_or(i64::MAX)),
         recipients: recipients(app, &options).await?,
     };
     if broadcast.recipients.is_empty() {
         bail!("there are no recipients");
     }
-    output::note("Notices from the command line are not encrypted: it holds no keys.");
+    output::note("Messages from the command line are not encrypted: it holds no keys.");
     if options.dry_run {
         output.either(
             &json!({ "dry_run": true, "recipients": broadcast.recipients, "content": broadcast.content }),
             || {
                 broadcast.recipients.iter().for_each(|user| output::line(user));
                 output::line(&format!("This would go to the {} above:", broadcast.recipients.len()));
-                markdown.trim().lines().for_each(|text| output::line(&format!("  | {text}")));
+                markdown.lines().for_each(|text| output::line(&format!("  | {text}")));
             },
         );
         return Ok(true);
     }
 
     let id = resume_or_enqueue(app, &broadcast, &options).await?;
+    output::note(&format!("This is {id}."));
     // Caught so that the store is still closed.
     let (mut interrupt, mut terminate) = (
         signal(SignalKind::interrupt())?,
@@ -150,7 +151,9 @@ pub async fn run(app: &Arc<Pipeline>, options: Options, output: Output) -> Resul
         _ = interrupt.recv() => {}
         _ = terminate.recv() => {}
     }
-    bail!("interrupted; the server finishes this notice, or the same command resumes it")
+    bail!(
+        "interrupted; the server finishes this notice, the same command resumes it, and `astrocyte notice cancel {id}` stops it"
+    )
 }
 
 /// The ID of the job that this command stands for. Each run of one command has the next number.
@@ -165,76 +168,65 @@ async fn resume_or_enqueue(
     } else {
         &broadcast.recipients
     };
-    let command = json!([
-        broadcast.name,
-        broadcast.content,
-        broadcast.preset,
-        broadcast.leavable,
-        audience
-    ]);
-    let prefix = format!("broadcast-{}-", digest([command.to_string()]));
+    let mut command = vec![
+        json!([
+            broadcast.name,
+            broadcast.content,
+            broadcast.preset,
+            broadcast.leavable,
+            audience
+        ])
+        .to_string(),
+    ];
+    command.extend(broadcast.release_after_ms.map(|delay| delay.to_string()));
+    let prefix = format!("{}{}-", broadcasts::ID_PREFIX, digest(command));
     let runs = app.context.store.jobs_named(&prefix).await?.into_iter();
     let last = runs.filter_map(|(id, finished)| {
         Some((id.strip_prefix(&prefix)?.parse::<u64>().ok()?, finished))
     });
-    let (run, remark) = match last.max() {
-        Some((run, false)) => (run, "Resuming."),
-        Some((run, true)) if !options.again => (
-            run,
-            "This notice has been sent already. Pass --again to send it once more.",
-        ),
-        last => {
-            let id = format!("{prefix}{}", last.map_or(0, |(run, _)| run + 1));
-            app.features
-                .get::<Notices>()
-                .enqueue_broadcast(&id, broadcast, &operator())
-                .await?;
+    let notices = app.features.get::<Notices>();
+    let mut next_run = 0;
+    if let Some((run, is_finished)) = last.max() {
+        let id = format!("{prefix}{run}");
+        let (job, _) = broadcasts::find(app, &id).await?;
+        let is_cancelled = notices.broadcast_state(&job).await?.cancelled;
+        if !is_finished && !is_cancelled {
+            output::note("Resuming.");
             return Ok(id);
         }
-    };
-    output::note(remark);
-    Ok(format!("{prefix}{run}"))
+        if !options.again {
+            let what = if is_cancelled {
+                "was cancelled"
+            } else {
+                "has been sent already"
+            };
+            output::note(&format!(
+                "This notice {what}. Pass --again to send it once more."
+            ));
+            return Ok(id);
+        }
+        next_run = run + 1;
+    }
+    let id = format!("{prefix}{next_run}");
+    notices
+        .enqueue_broadcast(&id, broadcast, &operator())
+        .await?;
+    Ok(id)
 }
 
 async fn follow(app: &Arc<Pipeline>, id: &str, output: Output) -> Result<bool> {
-    let store = &app.context.store;
-    let (job, _) = store
-        .job::<Broadcast>(id)
-        .await?
-        .context("the broadcast is no longer on record")?;
+    let notices = app.features.get::<Notices>();
+    let (job, mut is_finished) = broadcasts::find(app, id).await?;
     // Whichever process claims the job first runs it, so this works with the server down as well.
-    app.features.get::<Notices>().run_broadcasts();
+    notices.run_broadcasts();
     let total = job.payload.recipients.len();
     let bar = output::progress(total);
-    loop {
+    while !is_finished {
         tokio::time::sleep(Duration::from_millis(200 + total as u64 / 10)).await;
-        if store
-            .job::<Broadcast>(id)
-            .await?
-            .is_none_or(|(_, finished)| finished)
-        {
-            break;
-        }
-        bar.set_position(app.features.get::<Notices>().outcomes(&job).await?.len() as u64);
+        (_, is_finished) = broadcasts::find(app, id).await?;
+        bar.set_position(notices.outcomes(&job).await?.len() as u64);
     }
     bar.finish_and_clear();
-    store.let_servers_catch_up().await;
-
-    let outcomes = app.features.get::<Notices>().outcomes(&job).await?;
-    let sent = outcomes
-        .iter()
-        .filter(|(_, outcome)| matches!(outcome, Outcome::Sent { .. }))
-        .count();
-    let row = |(user, outcome): &(String, Outcome)| {
-        let mut row = json!(outcome);
-        row["user_id"] = user.as_str().into();
-        row
-    };
-    output.table(
-        outcomes.iter().map(row).collect(),
-        &["user_id", "result", "room_id", "error"],
-        "",
-    );
-    output::note(&format!("Sent to {sent} of {total}."));
-    Ok(sent == total)
+    app.context.store.let_servers_catch_up().await;
+    broadcasts::print_results(app, id, output).await
 }

@@ -17,6 +17,11 @@ use crate::{
 
 const DELAYED_EVENTS: &str = "/_matrix/client/unstable/org.matrix.msc4140/delayed_events";
 
+fn tag_path(user: &str, room: &RoomId, tag: &str) -> String {
+    let (user, room, tag) = (escape(user), escape(room), escape(tag));
+    format!("{CLIENT}/user/{user}/rooms/{room}/tags/{tag}")
+}
+
 impl Homeserver {
     /// The IDs of the rooms that the actor has joined.
     pub async fn joined_rooms(&self, actor: Actor<'_>) -> Result<Vec<String>> {
@@ -65,15 +70,24 @@ impl Homeserver {
         room: &RoomId,
         tag: &str,
     ) -> Result<()> {
-        let path = format!(
-            "{CLIENT}/user/{}/rooms/{}/tags/{}",
-            escape(user),
-            escape(room),
-            escape(tag)
-        );
+        let path = tag_path(user, room, tag);
         self.request_bytes(Actor::Caller(caller), Method::PUT, &path, Some(&json!({})))
             .await
             .map(drop)
+    }
+
+    /// Takes a tag off a room for the caller, whose ID is `user`.
+    pub async fn untag_room(
+        &self,
+        caller: &Credentials,
+        user: &str,
+        room: &RoomId,
+        tag: &str,
+    ) -> Result<()> {
+        let path = tag_path(user, room, tag);
+        self.request(Actor::Caller(caller), Method::DELETE, &path, None)
+            .await?;
+        Ok(())
     }
 
     /// Cancels all that the caller has scheduled.

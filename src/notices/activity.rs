@@ -1,0 +1,155 @@
+//! What follows from a request that Synapse has accepted in a notice room: the tag changes, the
+//! notice counts as read or answered, the staff are called, or one of them releases it.
+
+use ruma_common::RoomId;
+
+use super::{
+    MESSAGE_TYPES, Notices, appeals::DELAY, leave::can_change_rule, paths::client_route,
+    tasks::Task,
+};
+use crate::{
+    endpoint::{Action, own_membership},
+    homeserver::{Call, Credentials},
+    json::Json,
+    matrix::{Result, names::MEMBER, now_ms},
+    wire::query::segment,
+};
+
+/// The message with which staff release a notice. Today's clients have no button for that.
+pub const RELEASE_COMMAND: &str = "!release";
+
+/// What a request in a notice room does, if Synapse accepts it.
+pub enum Activity {
+    Joins,
+    Leaves,
+    Reads,
+    Writes,
+    WritesReleaseCommand,
+}
+
+/// Whether the request can carry a public read receipt. A private one is nobody else's business.
+pub fn may_send_receipt(action: &Action, path: &str) -> bool {
+    match action {
+        Action::ReadMarkers => true,
+        Action::Write => {
+            matches!(client_route(path)[..], ["rooms", _, "receipt", kind, _] if segment(kind) == "m.read")
+        }
+        _ => false,
+    }
+}
+
+async fn text_in_body(call: &mut Call, key: &str) -> Result<Option<String>> {
+    let body = call.body().await?;
+    let text = Json::parse(&body).ok().and_then(|body| body.text(key));
+    Ok(text.map(String::from))
+}
+
+impl Notices {
+    /// `None` for a request from which nothing follows.
+    pub(super) async fn activity(
+        &self,
+        action: &Action,
+        call: &mut Call,
+    ) -> Result<Option<Activity>> {
+        Ok(match action {
+            Action::Join => Some(Activity::Joins),
+            Action::Leave => Some(Activity::Leaves),
+            Action::SetState { kind, .. }
+                if kind == MEMBER && !call.has_argument(DELAY).await? =>
+            {
+                let caller = self
+                    .context
+                    .homeserver
+                    .identify(&call.credentials().await?)
+                    .await?;
+                match own_membership(action, caller.user(), call)
+                    .await?
+                    .as_deref()
+                {
+                    Some("join") => Some(Activity::Joins),
+                    Some(_) => Some(Activity::Leaves),
+                    None => None,
+                }
+            }
+            Action::Send { kind } if MESSAGE_TYPES.contains(&kind.as_str()) => {
+                let body = text_in_body(call, "body").await?;
+                let is_command = body.is_some_and(|body| body.trim() == RELEASE_COMMAND);
+                if is_command && !call.has_argument(DELAY).await? {
+                    Some(Activity::WritesReleaseCommand)
+                } else {
+                    Some(Activity::Writes)
+                }
+            }
+            Action::ReadMarkers => text_in_body(call, "m.read").await?.map(|_| Activity::Reads),
+            _ => may_send_receipt(action, call.uri().path()).then_some(Activity::Reads),
+        })
+    }
+
+    /// Does what follows from an activity of the caller's. A client that gets an error from this
+    /// repeats its request, which Synapse then takes for the same one.
+    pub(super) async fn follow_up(
+        &self,
+        activity: Activity,
+        room: &RoomId,
+        credentials: &Credentials,
+    ) -> Result<()> {
+        let caller = self.context.homeserver.identify(credentials).await?;
+        let user = caller.user();
+        match activity {
+            Activity::Joins => self.tag(room, credentials).await?,
+            Activity::Leaves => self.untag(room, credentials).await,
+            Activity::Reads => {
+                if let Err(error) = self.note_read(room, user).await {
+                    tracing::debug!(%room, %error, "a notice is not on record as read");
+                }
+            }
+            Activity::WritesReleaseCommand
+                if can_change_rule(&*self.cached_power(room).await?, user) =>
+            {
+                self.context
+                    .store
+                    .audit(user, "notice.release", room.as_str())
+                    .await?;
+                self.allow_leaving(room, credentials).await?;
+            }
+            Activity::Writes | Activity::WritesReleaseCommand => {
+                self.note_answer(room, user).await?
+            }
+        }
+        Ok(())
+    }
+
+    async fn note_read(&self, room: &RoomId, user: &str) -> Result<()> {
+        let record = self.rooms.get(room.as_str());
+        let is_unread = record.is_some_and(|record| record.read_at.is_none());
+        if is_unread && self.is_recipient(room, user).await? {
+            self.change_record(room, |record| record.read_at = Some(now_ms()))
+                .await?;
+        }
+        Ok(())
+    }
+
+    async fn note_answer(&self, room: &RoomId, user: &str) -> Result<()> {
+        let Some(record) = self.rooms.get(room.as_str()) else {
+            return Ok(());
+        };
+        let must_call_staff = record.staff_called_at.is_none() && !self.staff().is_empty();
+        let is_news = must_call_staff || record.answered_at.is_none();
+        if !is_news || !self.is_recipient(room, user).await? {
+            return Ok(());
+        }
+        if must_call_staff {
+            self.enqueue_task(&Task::CallStaff {
+                room: room.to_owned(),
+            })
+            .await?;
+        }
+        self.change_record(room, |record| {
+            record.answered_at.get_or_insert_with(now_ms);
+            if must_call_staff {
+                record.staff_called_at = Some(now_ms());
+            }
+        })
+        .await
+    }
+}

@@ -1,0 +1,142 @@
+//! How far a notice has got, for the command line.
+
+use ruma_common::{OwnedRoomId, RoomId};
+use serde::Serialize;
+use serde_json::Value;
+
+use super::{
+    NoticeRoom, Notices, create::ENCRYPTION, recipients::is_plain_member, staff::is_automatic,
+};
+use crate::matrix::{
+    Power, Result, StateEvent,
+    names::{MEMBER, MESSAGE},
+};
+
+/// The types of event in which someone says something.
+pub const MESSAGE_TYPES: [&str; 3] = [MESSAGE, "m.room.encrypted", "m.sticker"];
+/// How many of a room's newest events of one kind are looked at.
+const EVENTS_READ: usize = 100;
+
+/// The furthest step that a notice's recipient has taken.
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Status {
+    /// They have an invite, and cannot read the notice until they accept it.
+    Invited,
+    /// They are in the room.
+    Delivered,
+    Read,
+    Answered,
+    /// They are no longer in the room, or the room is gone.
+    Left,
+}
+
+impl NoticeRoom {
+    /// `Read` or `Answered`, if the sidecar has seen either happen.
+    pub fn status(&self) -> Option<Status> {
+        if self.answered_at.is_some() {
+            return Some(Status::Answered);
+        }
+        self.read_at.map(|_| Status::Read)
+    }
+}
+
+/// One row of `notice list`.
+#[derive(Serialize)]
+pub struct Summary {
+    room_id: OwnedRoomId,
+    name: Option<Value>,
+    created_at: i64,
+    sender: String,
+    pub recipient: Option<String>,
+    membership: Option<String>,
+    status: Option<Status>,
+    /// Whether a recipient has had the last word, and has been neither answered nor released since.
+    pub waiting: bool,
+    released: bool,
+    pub encrypted: bool,
+    broadcast: Option<String>,
+}
+
+impl Notices {
+    /// The record of a room, if it has one.
+    pub fn record(&self, room: &str) -> Option<NoticeRoom> {
+        self.rooms.get(room).as_deref().cloned()
+    }
+
+    /// Describes a known notice. One that has been deleted shows only what the store holds.
+    pub async fn summary(&self, room: &RoomId) -> Result<Summary> {
+        let homeserver = &self.context.homeserver;
+        let service = homeserver.service_account().await?;
+        let record = self.record(room.as_str()).unwrap_or_default();
+        let state = homeserver.state(room, None).await?;
+        let power = Power::of(&state);
+        let is_recipient = |user: &str| {
+            let is_named = record.recipient.as_deref() == Some(user);
+            user != record.sender && (is_named || is_plain_member(&power, user))
+        };
+
+        let mut recipient = record.recipient.clone();
+        if recipient.is_none() && !state.is_empty() {
+            // The first to be invited. The state shows only each member's latest change.
+            let events = homeserver
+                .latest_events(room, &[MEMBER], EVENTS_READ)
+                .await?;
+            let mut users = events
+                .iter()
+                .filter_map(|event| event["state_key"].as_str());
+            recipient = users.find(|user| is_recipient(user)).map(str::to_owned);
+        }
+        let membership_of = |user: &str| {
+            let member = state
+                .iter()
+                .find(|it| it.kind == MEMBER && it.state_key == user);
+            member.and_then(StateEvent::membership)
+        };
+        let membership = recipient.as_deref().and_then(membership_of);
+
+        let can_answer = recipient
+            .as_ref()
+            .is_some_and(|user| power.can_send(user, MESSAGE));
+        let mut messages = Vec::new();
+        if !state.is_empty() && (can_answer || record.answered_at.is_some()) {
+            messages = homeserver
+                .latest_events(room, &MESSAGE_TYPES, EVENTS_READ)
+                .await?;
+            messages.retain(|event| !is_automatic(event, service.user()));
+        }
+        let is_answer = |event: &Value| is_recipient(sender_of(event));
+        let released_since = self.released_since(room, &state);
+        let waiting = messages.last().is_some_and(|last| {
+            let written_at = last["origin_server_ts"].as_i64().unwrap_or_default();
+            is_answer(last)
+                && membership_of(sender_of(last)) == Some("join")
+                && released_since.is_none_or(|released_at| released_at < written_at)
+        });
+        let status = match membership {
+            _ if recipient.is_none() => None,
+            Some("invite") => Some(Status::Invited),
+            Some("join") if messages.iter().any(is_answer) => Some(Status::Answered),
+            Some("join") => record.status().or(Some(Status::Delivered)),
+            _ => Some(Status::Left),
+        };
+
+        Ok(Summary {
+            room_id: room.to_owned(),
+            name: StateEvent::find(&state, "m.room.name").map(|it| it.content["name"].clone()),
+            created_at: record.created_at,
+            sender: record.sender,
+            recipient,
+            membership: membership.map(str::to_owned),
+            status,
+            waiting,
+            released: released_since.is_some(),
+            encrypted: StateEvent::find(&state, ENCRYPTION).is_some(),
+            broadcast: record.broadcast,
+        })
+    }
+}
+
+fn sender_of(event: &Value) -> &str {
+    event["sender"].as_str().unwrap_or_default()
+}

@@ -1,0 +1,127 @@
+//! Durable jobs that may need a suspension lifted. Only a server can hold a user's other requests
+//! back, so a command stores these jobs and never runs them.
+
+use std::{sync::Arc, time::Duration};
+
+use ruma_common::{OwnedRoomId, RoomId};
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
+
+use super::Notices;
+use crate::{
+    matrix::{Error, Result, digest, unique_id},
+    store::Job,
+};
+
+/// The kind of these jobs in the store.
+pub const KIND: &str = "notice_task";
+const TASKS_AT_ONCE: usize = 4;
+/// How long `run_in_server` waits. No server may be running.
+const PATIENCE: Duration = Duration::from_secs(30);
+const POLL: Duration = Duration::from_millis(100);
+
+/// One such job.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", tag = "task")]
+pub enum Task {
+    /// Accepts a notice's invite for a recipient who is suspended.
+    Accept { room: OwnedRoomId, user: String },
+    /// Brings the staff into a notice that has been answered.
+    CallStaff { room: OwnedRoomId },
+    /// Brings the service account into a notice whose sender is suspended.
+    AddService { room: OwnedRoomId },
+}
+
+impl Notices {
+    /// Stores a task, and returns its job's ID. The staff are called to a room only once.
+    pub(super) async fn enqueue_task(&self, task: &Task) -> Result<String> {
+        let id = match task {
+            Task::CallStaff { room } => format!("notice-staff-{}", digest([room.as_str()])),
+            Task::Accept { .. } | Task::AddService { .. } => format!("notice-join-{}", unique_id()),
+        };
+        self.context.store.enqueue(KIND, &id, task).await?;
+        Ok(id)
+    }
+
+    /// Stores a task, and waits a while for a server to finish it.
+    pub(super) async fn run_in_server(&self, task: &Task) -> Result<()> {
+        let id = self.enqueue_task(task).await?;
+        let deadline = Instant::now() + PATIENCE;
+        while Instant::now() < deadline {
+            sleep(POLL).await;
+            let job = self.context.store.job::<Task>(&id).await?;
+            if job.is_none_or(|(_, is_finished)| is_finished) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs the stored tasks for as long as the process lives.
+    pub(super) fn run_tasks(self: &Arc<Self>) {
+        let notices = self.clone();
+        let run = move |job: Job<Task>| {
+            let notices = notices.clone();
+            async move {
+                match notices.run_task(&job.payload).await {
+                    // `Refused` is about the user, such as one who is locked. Waiting would not help.
+                    Err(error)
+                        if error.is_final()
+                            || matches!(error, Error::Refused(_))
+                                && error.retry_after().is_none() =>
+                    {
+                        tracing::warn!(job = job.id, %error, "gave up on a notice's task");
+                        Ok(())
+                    }
+                    outcome => outcome,
+                }
+            }
+        };
+        self.context.store.work(KIND, TASKS_AT_ONCE, run);
+    }
+
+    async fn run_task(&self, task: &Task) -> Result<()> {
+        match task {
+            Task::Accept { room, user } => self.accept_for_suspended(room, user).await,
+            Task::CallStaff { room } => {
+                if self.needs_service_for_staff(room).await? {
+                    self.add_service_despite_suspension(room).await?;
+                }
+                self.call_staff(room).await
+            }
+            Task::AddService { room } => self.add_service_despite_suspension(room).await,
+        }
+    }
+
+    async fn accept_for_suspended(&self, room: &RoomId, user: &str) -> Result<()> {
+        if self.membership(room, user).await?.as_deref() != Some("invite") {
+            return Ok(());
+        }
+        let homeserver = &self.context.homeserver;
+        self.despite_suspension(user, || homeserver.bring_in(room, user))
+            .await
+    }
+
+    async fn add_service_despite_suspension(&self, room: &RoomId) -> Result<()> {
+        let Some(record) = self.rooms.get(room.as_str()) else {
+            return Ok(());
+        };
+        self.despite_suspension(&record.sender, || self.add_service(room))
+            .await
+    }
+
+    /// Runs an action of the service account's that Synapse refuses while `user` is suspended.
+    async fn despite_suspension<F: Future<Output = Result<()>>>(
+        &self,
+        user: &str,
+        action: impl Fn() -> F,
+    ) -> Result<()> {
+        if self.settings().appeals
+            && self.context.homeserver.is_suspended(user).await?
+            && let Ok(credentials) = self.credentials_of(user).await
+        {
+            return self.while_lifted(user, &credentials, action).await;
+        }
+        action().await
+    }
+}

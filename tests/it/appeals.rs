@@ -201,7 +201,7 @@ fn a_delayed_event_cannot_be_timed_to_fire_during_a_lift() {
 fn a_kill_in_the_middle_lets_nothing_through_and_the_suspension_returns() {
     let tap = Tap::before(&home().synapse);
     let sidecar = tap.sidecar(&home().synapse, APPEALS);
-    for (trap, instant) in [(Trap::After, r#""suspend":false"#), (Trap::After, "/join")] {
+    for (trap, instant) in [(Trap::After, r#""suspend":false"#), (Trap::After, "/join ")] {
         sidecar.reload(APPEALS);
         let case = Case::on(&sidecar);
         tap.set(trap, &[instant]);
@@ -255,7 +255,7 @@ fn an_admins_change_during_an_appeal_wins() {
         ),
     ] {
         let case = Case::on(&sidecar);
-        tap.set(Trap::Before, &["/join"]);
+        tap.set(Trap::Before, &["/join "]);
         scope(|scope| {
             scope.spawn(|| case.user.join(&case.notice).ok());
             tap.wait_until_caught(1);
@@ -269,4 +269,69 @@ fn an_admins_change_during_an_appeal_wins() {
         });
         assert!(!case.is_suspended());
     }
+}
+
+#[test]
+fn after_a_lift_the_sidecar_refuses_what_a_suspension_forbids_and_no_more() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(&home().synapse, APPEALS);
+    let case = Case::on(&sidecar);
+    let (user, room) = (&case.user, &case.ordinary);
+    let admins = home().admin.say(room, "not theirs");
+    user.join(&case.notice).ok();
+    let own = user.say(&case.notice, "I appeal");
+
+    tap.set(Trap::Fail, &["slipped"]);
+    let slipped = || json!({ "reason": "slipped", "displayname": "slipped", "membership": "join" });
+    for (method, path) in [
+        ("PUT", format!("/rooms/{room}/send/m.room.message/1")),
+        (
+            "PUT",
+            format!("/rooms/{room}/state/m.room.member/{}", user.id),
+        ),
+        ("PUT", format!("/rooms/{room}/redact/{admins}/1")),
+        ("PUT", format!("/profile/{}/displayname", user.id)),
+        ("POST", format!("/join/{room}")),
+        ("POST", "/createRoom".into()),
+    ] {
+        user.call(method, &path, slipped()).refused(403, SUSPENDED);
+    }
+    assert_eq!(tap.caught(), 0);
+    user.put(&format!("/rooms/{}/redact/{own}/2", case.notice), json!({}))
+        .ok();
+    user.post(&format!("/rooms/{room}/receipt/m.read/{admins}"), json!({}))
+        .ok();
+    user.leave(room).ok();
+
+    home().synapse.admin_put(
+        &format!("v1/suspend/{}", user.id),
+        json!({ "suspend": false }),
+    );
+    user.join(room).ok();
+}
+
+#[test]
+fn an_invite_waits_for_the_lift_and_a_join_that_got_in_is_undone() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(&home().synapse, APPEALS);
+    let (case, friend, other) = (
+        Case::on(&sidecar),
+        home().user().via(&sidecar),
+        home().user(),
+    );
+    let (chat, open) = (friend.create_room(json!({})), friend.room_with(&[]));
+    tap.set(Trap::Before, &["/join "]);
+    scope(|scope| {
+        scope.spawn(|| case.user.join(&case.notice).ok());
+        tap.wait_until_caught(1);
+        scope.spawn(|| friend.invite(&chat, &case.user).ok());
+        friend.invite(&chat, &other).ok();
+        // As Synapse does when it accepts an invite that went round the sidecar.
+        case.user.direct().join(&open).ok();
+        assert!(home().synapse.membership(&chat, &case.user).is_null());
+        tap.open();
+    });
+    let memberships =
+        [&chat, &open, &case.ordinary].map(|room| home().synapse.membership(room, &case.user));
+    assert_eq!(memberships, ["invite", "leave", "join"]);
 }

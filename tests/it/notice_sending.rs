@@ -1,8 +1,29 @@
 //! `astrocyte notice`
 
+mod answering;
+mod arriving;
+mod broadcasts;
+
 use std::collections::BTreeMap;
 
 use crate::harness::*;
+
+/// Sends the user a notice that says "Hello", and returns their row of the results.
+#[track_caller]
+pub fn send(sidecar: &Sidecar, user: &User, more: &[&str]) -> Value {
+    let command = [&["notice", "send", "--to", &user.id, "-m", "Hello"], more].concat();
+    sidecar.run(&command)[0].take()
+}
+
+/// The rooms that Synapse has the user as joined to.
+fn joined(user: &User) -> Vec<String> {
+    let reply = user.direct().get("/joined_rooms").ok();
+    reply["joined_rooms"]
+        .list()
+        .iter()
+        .map(Value::text)
+        .collect()
+}
 
 fn file_with(bytes: impl AsRef<[u8]>) -> String {
     let file = folder("list").join("list.csv");
@@ -25,8 +46,7 @@ fn a_notice_is_sent_answered_listed_shown_and_released() {
         "**Thanks** <b>&",
     ]);
     assert!(printed(&send.output().unwrap()).contains("not encrypted"));
-    let room = &user.invites(1)[0];
-    user.join(room).ok();
+    let room = &joined(&user)[0];
     let message = timeline(&user.sync(), room).find("type", "m.room.message")["content"].clone();
     assert_eq!(
         [
@@ -135,13 +155,13 @@ fn the_same_notice_goes_out_anew_only_with_again_or_after_a_week() {
     tap.open();
     let second = send(&again);
     assert_eq!(send(&once), second);
-    assert_eq!(user.invites(2).len(), 2);
+    assert_eq!(joined(&user).len(), 2);
 
     let store = format!("sqlite://{}/astrocyte.db", sidecar.folder.display());
     // Jobs are forgotten after a week, and their deliveries later.
     assert!(execute(&store, "DELETE FROM jobs"));
     assert!(![first, second].contains(&send(&once)));
-    assert_eq!(user.invites(3).len(), 3);
+    assert_eq!(joined(&user).len(), 3);
 }
 
 #[test]
@@ -187,7 +207,7 @@ fn a_list_is_read_as_people_save_it_and_a_bad_line_stops_everything() {
             && problems.contains("list.csv:4: \"nobody-here\" has no active account"),
         "{problems}"
     );
-    assert!(ann.direct().sync()["rooms"]["invite"].is_null());
+    assert!(joined(&ann).is_empty() && ann.direct().sync()["rooms"]["invite"].is_null());
 }
 
 #[test]
@@ -234,7 +254,7 @@ fn a_table_gives_the_users_that_it_names_or_asks_for_the_column() {
 #[test]
 fn a_broadcast_waits_out_synapses_rate_limits() {
     let server = rate_limited();
-    let (tap, users) = (Tap::before(&server.synapse), server.users::<4>());
+    let (tap, users) = (Tap::before(&server.synapse), server.users::<2>());
     let sidecar = tap.sidecar(&server.synapse, "");
     let list = file_with(
         users
@@ -242,15 +262,19 @@ fn a_broadcast_waits_out_synapses_rate_limits() {
             .map(|user| format!("{}\n", user.id))
             .collect::<String>(),
     );
-    // Synapse's burst of 10 does not cover four rooms, four messages and four invites.
+    let room = sidecar.service.room_with(&[]);
+    until("the service account's allowance to be used up", || {
+        sidecar.service.try_send(&room, text("filler")).status == 429
+    });
     let results = sidecar.run(&["notice", "send", "--to-file", &list, "-m", "Hello"]);
+    // Each recipient takes six writes.
     assert!(
         tap.mock.seen("PUT ").len() + tap.mock.seen("POST ").len() > 12,
         "nothing had to be repeated"
     );
     for user in &users {
         assert_eq!(
-            user.invites(1),
+            joined(user),
             [results.find("user_id", &user.id)["room_id"].text()]
         );
     }
@@ -352,7 +376,8 @@ fn a_broadcast_to_300_users_killed_twice_gives_each_exactly_one_notice() {
                 count("type", "m.room.message"),
                 count("state_key", &user.id)
             ],
-            [1, 1],
+            // The invite and the join.
+            [1, 2],
             "{}",
             user.id
         );

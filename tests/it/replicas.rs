@@ -173,7 +173,7 @@ fn an_appeal_on_one_holds_the_user_on_the_other_even_if_the_first_dies() {
     let (tap, [one, two]) = tapped_pair(APPEALS);
     let case = Case::on(&one);
     let (elsewhere, join) = (case.user.via(&two), format!("/rooms/{}/join", case.notice));
-    tap.set(Trap::After, &["/join"]);
+    tap.set(Trap::After, &["/join "]);
     scope(|scope| {
         scope.spawn(|| case.user.try_call("POST", &join, json!({})));
         tap.wait_until_caught(1);
@@ -186,7 +186,10 @@ fn an_appeal_on_one_holds_the_user_on_the_other_even_if_the_first_dies() {
     case.assert_nothing_slipped();
 
     // A write that is under way on one replica keeps the other from lifting.
+    // The sidecar would itself refuse the write of a user who has just had a lift.
     one.boot();
+    let case = Case::on(&one);
+    let elsewhere = case.user.via(&two);
     tap.set(Trap::Before, &["slipped"]);
     scope(|scope| {
         scope.spawn(|| {
@@ -195,11 +198,10 @@ fn an_appeal_on_one_holds_the_user_on_the_other_even_if_the_first_dies() {
                 .refused(403, "M_USER_SUSPENDED")
         });
         tap.wait_until_caught(1);
-        elsewhere
-            .try_send(&case.notice, text("appeal"))
-            .refused(503, "M_UNKNOWN");
+        elsewhere.join(&case.notice).refused(503, "M_UNKNOWN");
         tap.open();
     });
+    elsewhere.join(&case.notice).ok();
     elsewhere.say(&case.notice, "appeal");
     case.assert_nothing_slipped();
 }
@@ -276,7 +278,7 @@ fn a_frozen_replica_is_dropped_and_lets_nothing_through_when_it_wakes() {
 fn a_replica_that_froze_during_an_appeal_does_not_undo_an_admins_later_change() {
     let (tap, [one, two]) = tapped_pair(APPEALS);
     let case = Case::on(&one);
-    tap.set(Trap::Before, &["/join"]);
+    tap.set(Trap::Before, &["/join "]);
     scope(|scope| {
         scope.spawn(|| case.user.join(&case.notice));
         tap.wait_until_caught(1);

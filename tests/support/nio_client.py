@@ -1,4 +1,4 @@
-"""Logs in with matrix-nio, takes a notice, tries to leave it, and prints what happened."""
+"""Logs in with matrix-nio, reads a notice, tries to leave it, and prints what happened."""
 
 import asyncio
 import json
@@ -7,15 +7,15 @@ import sys
 from nio import AsyncClient, RoomMessageText
 
 
-async def main(url, user, password):
+async def main(url: str, user: str, password: str) -> None:
     client = AsyncClient(url, user)
-    seen = {"login": type(await client.login(password)).__name__}
-    room_id = next(iter((await client.sync()).rooms.invite))
-    seen["decline"] = getattr(await client.room_leave(room_id), "status_code", None)
-    await client.join(room_id)
-    timeline = (await client.sync(timeout=5000, full_state=True)).rooms.join[room_id].timeline
-    seen["messages"] = [it.body for it in timeline.events if isinstance(it, RoomMessageText)]
-    seen["room_type"] = client.rooms[room_id].room_type
+    seen: dict[str, object] = {"login": type(await client.login(password)).__name__}
+    room_id, joined = next(iter((await client.sync()).rooms.join.items()))
+    seen["messages"] = [it.body for it in joined.timeline.events if isinstance(it, RoomMessageText)]
+    room = client.rooms[room_id]
+    seen["room_type"] = room.room_type
+    seen["tags"] = list(room.tags)
+    seen["unread"] = room.unread_notifications
     seen["leave"] = getattr(await client.room_leave(room_id), "status_code", None)
     await client.close()
     print(json.dumps(seen))

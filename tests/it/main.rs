@@ -24,3 +24,4 @@ mod setting_up;
 mod store_format;
 mod suppression;
 mod transparency;
+mod workers;

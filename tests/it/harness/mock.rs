@@ -83,7 +83,7 @@ impl Message {
     }
 
     /// As it goes on the wire, with a length in place of any chunks.
-    fn to_bytes(&self) -> Vec<u8> {
+    pub(super) fn to_bytes(&self) -> Vec<u8> {
         let kept = self
             .headers
             .iter()

@@ -7,6 +7,7 @@ mod postgres;
 mod process;
 mod sidecar;
 mod synapse;
+mod workers;
 
 use std::{
     sync::{
@@ -24,6 +25,7 @@ pub use process::*;
 pub use serde_json::{Value, json};
 pub use sidecar::*;
 pub use synapse::*;
+pub use workers::*;
 
 pub const NOTICE_TYPE: &str = "org.matrix.msc4279.server_notice";
 pub const NOTICE: &str = "org.matrix.msc4279.notice";

@@ -60,6 +60,13 @@ impl Postgres {
         format!("postgres://postgres@127.0.0.1:{}/{database}", self.port)
     }
 
+    /// Synapse's `database` setting for a new, empty database.
+    pub fn database_for_synapse(&self) -> Value {
+        let url = self.database();
+        let name = url.rsplit('/').next().unwrap();
+        json!({ "name": "psycopg2", "args": { "user": "postgres", "host": "127.0.0.1", "port": self.port, "dbname": name, "cp_min": 1, "cp_max": 5 } })
+    }
+
     /// The URL of a new, empty database.
     pub fn database(&self) -> String {
         let name = unique("store");

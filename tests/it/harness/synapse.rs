@@ -15,10 +15,15 @@ const PINNED: &str = "1.163.2";
 const SECRET: &str = "registration secret";
 pub const PASSWORD: &str = "correct horse";
 
-/// The virtualenv's Python. `ASTROCYTE_TEST_SYNAPSE` picks another version of Synapse.
+/// The version of Synapse under test. `ASTROCYTE_TEST_SYNAPSE` picks another.
+pub(super) fn synapse_version() -> String {
+    std::env::var("ASTROCYTE_TEST_SYNAPSE").unwrap_or(PINNED.into())
+}
+
+/// The virtualenv's Python.
 pub fn python() -> Command {
     static INSTALLED: LazyLock<PathBuf> = LazyLock::new(|| {
-        let version = std::env::var("ASTROCYTE_TEST_SYNAPSE").unwrap_or(PINNED.into());
+        let version = synapse_version();
         install("python", &format!("synapse-{version}"), &version)
     });
     let mut command = Command::new(INSTALLED.join("venv/bin/python"));
@@ -151,9 +156,13 @@ impl Synapse {
     }
 
     pub fn boot(&self) {
+        self.boot_with(python());
+    }
+
+    pub(super) fn boot_with(&self, mut python: Command) {
         let log = self.folder.join("log");
         let mut process = Process::spawn(
-            python()
+            python
                 .args(["-m", "synapse.app.homeserver", "-c", "homeserver.yaml"])
                 .current_dir(&self.folder),
             &log,

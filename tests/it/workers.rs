@@ -116,10 +116,10 @@ fn of_200_appeals_under_load_none_is_refused_and_nothing_else_gets_through() {
                     user.try_send(ordinary, text("slipped"))
                         .refused(403, SUSPENDED);
                     refused.fetch_add(1, Relaxed);
-                    sleep(Duration::from_millis(100));
+                    sleep(Duration::from_millis(300));
                 }
             });
-            let mut statuses = vec![user.join(notice).status];
+            let mut answers = vec![user.join(notice)];
             scope.spawn(|| {
                 let invite = json!({ "membership": "invite", "is_direct": true });
                 friend
@@ -129,17 +129,18 @@ fn of_200_appeals_under_load_none_is_refused_and_nothing_else_gets_through() {
                     )
                     .ok()
             });
-            statuses.extend((0..25).map(|index| {
-                user.try_send(notice, text(&format!("appeal {index}")))
-                    .status
-            }));
+            answers.extend(
+                (0..25).map(|index| user.try_send(notice, text(&format!("appeal {index}")))),
+            );
             done.store(true, Relaxed);
-            statuses
+            answers
         })
     });
     workers().set_lag(Duration::ZERO);
 
-    assert_eq!(answers.concat(), [200; 8 * 26]);
+    for answer in answers.into_iter().flatten() {
+        answer.ok();
+    }
     assert!(refused.into_inner() >= 8 && !synapse.timeline(ordinary).has("slipped"));
     for (user, notice, chat) in &cases {
         let events = synapse.timeline(notice);

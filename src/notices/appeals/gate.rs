@@ -27,8 +27,8 @@ use crate::{
 };
 
 const TOPIC: &str = "drain_writes";
-/// How long a write waits for a lift to end.
-const MAX_HOLD: Duration = Duration::from_secs(30);
+/// How long a write waits for a lift to end. A lift can wait a minute for a worker to hear of it.
+const MAX_HOLD: Duration = Duration::from_secs(90);
 /// How long a lift waits for earlier writes to end.
 const MAX_DRAIN: Duration = Duration::from_secs(10);
 /// How long a lift waits for other people's invites to the user. It then goes ahead, or anyone

@@ -19,9 +19,11 @@ use crate::{
 };
 
 const RECOVERY_POLL: Duration = Duration::from_millis(250);
-/// The pauses, in milliseconds, between attempts while a worker has not heard of the lift. Each
-/// attempt to join counts against Synapse's limit of ten, and the gate holds others for 30 seconds.
-const PAUSES_MS: [u64; 8] = [50, 150, 400, 1000, 2000, 4000, 6000, 8000];
+/// The pauses, in milliseconds, between attempts while a worker has not heard of the lift. They add
+/// up to a minute. Each attempt to join counts against Synapse's limit of ten and then one in ten seconds.
+const PAUSES_MS: [u64; 12] = [
+    50, 150, 400, 1000, 2000, 4000, 6000, 8000, 10_000, 10_000, 10_000, 10_000,
+];
 /// Synapse limits how often a user may list their delayed events, by default to once a second. The
 /// user cannot schedule any while suspended, so lifts that follow each other closely share one look.
 const DELAYED_EVENTS_FRESH_MS: i64 = 3000;

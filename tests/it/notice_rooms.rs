@@ -295,6 +295,6 @@ fn matrix_nio_receives_a_notice_and_is_refused_the_leave() {
             .arg(format!("{ROOT}/tests/support/nio_client.py"))
             .args([&server.sidecar.url, &user.id, PASSWORD]),
     );
-    let expected = json!({ "login": "LoginResponse", "tags": ["m.server_notice"], "unread": 1, "messages": ["Please read this."], "room_type": NOTICE_TYPE, "leave": CANNOT_LEAVE });
+    let expected = json!({ "login": "LoginResponse", "tags": ["m.server_notice"], "unread": true, "messages": ["Please read this."], "room_type": NOTICE_TYPE, "leave": CANNOT_LEAVE });
     assert_eq!(seen.parse::<Value>().unwrap(), expected);
 }

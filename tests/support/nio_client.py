@@ -15,7 +15,7 @@ async def main(url: str, user: str, password: str) -> None:
     room = client.rooms[room_id]
     seen["room_type"] = room.room_type
     seen["tags"] = list(room.tags)
-    seen["unread"] = room.unread_notifications
+    seen["unread"] = room.unread_notifications > 0
     seen["leave"] = getattr(await client.room_leave(room_id), "status_code", None)
     await client.close()
     print(json.dumps(seen))

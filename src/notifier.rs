@@ -40,7 +40,6 @@ impl Notifier {
     }
 
     /// As `SendsNotices::announce`.
-    #[allow(dead_code)]
     pub async fn announce(&self, announcement: Announcement) -> Result<()> {
         match self.0.get() {
             Some(sender) => sender.announce(announcement).await,

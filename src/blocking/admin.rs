@@ -4,7 +4,7 @@ use http::Method;
 use ruma_common::RoomId;
 use serde_json::json;
 
-use super::{BlockChange, Blocking, DeleteOptions, Reason};
+use super::{Audience, BlockChange, Blocking, DeleteOptions, Reason};
 use crate::{
     endpoint::{Endpoint, Route},
     homeserver::{Actor, Call},
@@ -78,7 +78,16 @@ impl Blocking {
                     BlockChange::Unblock
                 };
                 let actor = Actor::Caller(&credentials);
+                let is_block = matches!(change, BlockChange::Block(_));
+                let audience = if is_block {
+                    self.audience_if_asked(room, &mut call).await?
+                } else {
+                    None
+                };
                 let blocked = self.set_blocked(actor, admin.user(), room, change).await?;
+                if let Some(audience) = audience {
+                    self.announce(admin.user(), room, audience).await?;
+                }
                 json!({ "blocked": blocked })
             }
             AdminCall::Delete => {
@@ -86,11 +95,23 @@ impl Blocking {
                     block: call.flag("block", Some(false)).await?,
                     reason: Reason::of(&mut call).await?,
                 };
+                let audience = self.audience_if_asked(room, &mut call).await?;
                 self.delete(admin.user(), room, &options).await?;
+                if let Some(audience) = audience {
+                    self.announce(admin.user(), room, audience).await?;
+                }
                 json!({ "room_id": room })
             }
             AdminCall::Status => json!(self.deletion_status(room).await?),
         };
         Ok(wire::ok(&body))
+    }
+
+    /// Who is to get a notice, if the request's body has `"notify": true`.
+    async fn audience_if_asked(&self, room: &RoomId, call: &mut Call) -> Result<Option<Audience>> {
+        if !call.flag("notify", Some(false)).await? {
+            return Ok(None);
+        }
+        self.audience(room).await.map(Some)
     }
 }

@@ -193,7 +193,7 @@ impl Blocking {
     }
 
     /// The users of this server who are joined to the room. It works for a partly joined room too.
-    pub async fn local_joined_members(&self, room: &RoomId) -> Result<BTreeSet<String>> {
+    pub(super) async fn local_joined_members(&self, room: &RoomId) -> Result<BTreeSet<String>> {
         let homeserver = &self.context.homeserver;
         let service = homeserver.service_account().await?;
         let mut members = homeserver.known_members(room).await?;

@@ -3,11 +3,13 @@
 //! A room is *closed* while it is blocked or being deleted. `feature` joins the parts to the pipeline:
 //!
 //! - `admin`, `info` and `synapse_admin` serve admins, with `blocks` and `delete` doing the work.
+//! - `announce` tells a room's members in a notice, if the admin asks for that.
 //! - `compare` finds blocks that were made in Synapse directly.
 //! - `guard` and `federation` refuse requests about closed rooms, and `hide` takes them out of replies.
 //! - `missed` tells clients afterwards what was hidden from them, and which rooms were deleted.
 
 mod admin;
+mod announce;
 mod blocks;
 mod compare;
 mod delete;
@@ -35,6 +37,7 @@ use tokio::task::JoinHandle;
 use compare::Comparisons;
 use missed::MissedUpdates;
 
+pub use announce::Audience;
 pub use blocks::BlockChange;
 pub use delete::DeleteOptions;
 pub use reason::Reason;

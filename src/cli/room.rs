@@ -11,7 +11,7 @@ use super::{
     output::{self, Output},
 };
 use crate::{
-    blocking::{BlockChange, Blocking, DeleteOptions, Reason},
+    blocking::{Audience, BlockChange, Blocking, DeleteOptions, Reason},
     homeserver::Actor,
     pipeline::Pipeline,
 };
@@ -30,6 +30,8 @@ pub enum Command {
         /// Tell this server's users why, in up to 500 characters
         #[arg(long)]
         reason: Option<Reason>,
+        #[command(flatten)]
+        notify: Notify,
     },
     /// Unblock a room
     Unblock(Room),
@@ -43,6 +45,8 @@ pub enum Command {
         /// Tell the removed users why, in up to 500 characters
         #[arg(long)]
         reason: Option<Reason>,
+        #[command(flatten)]
+        notify: Notify,
         /// Do not ask for confirmation
         #[arg(short, long)]
         yes: bool,
@@ -78,6 +82,32 @@ impl Room {
     }
 }
 
+#[derive(clap::Args)]
+pub struct Notify {
+    /// Send each local member a notice, with the reason
+    #[arg(long)]
+    notify: bool,
+}
+
+impl Notify {
+    /// Who is to get a notice, if one was asked for.
+    async fn audience(&self, app: &Pipeline, room: &RoomId) -> Result<Option<Audience>> {
+        if !self.notify {
+            return Ok(None);
+        }
+        Ok(Some(app.features.get::<Blocking>().audience(room).await?))
+    }
+}
+
+async fn announce(app: &Pipeline, room: &RoomId, audience: Option<Audience>) -> Result<()> {
+    if let Some(audience) = audience {
+        let blocking = app.features.get::<Blocking>();
+        blocking.announce(&operator(), room, audience).await?;
+        output::note("The server sends the notices. `astrocyte notice broadcasts` follows them.");
+    }
+    Ok(())
+}
+
 /// Runs one of the subcommands.
 pub async fn run(app: &Arc<Pipeline>, command: Command, output: Output) -> Result<()> {
     match command {
@@ -87,21 +117,37 @@ pub async fn run(app: &Arc<Pipeline>, command: Command, output: Output) -> Resul
             output.fields(&blocking.info(&operator(), &room).await?);
             Ok(())
         }
-        Command::Block { room, reason } => {
-            set_blocked(app, &room, BlockChange::Block(reason), output).await
+        Command::Block {
+            room,
+            reason,
+            notify,
+        } => {
+            let room = room.resolve(app).await?;
+            let audience = notify.audience(app, &room).await?;
+            set_blocked(app, &room, BlockChange::Block(reason), output).await?;
+            announce(app, &room, audience).await
         }
-        Command::Unblock(room) => set_blocked(app, &room, BlockChange::Unblock, output).await,
+        Command::Unblock(room) => {
+            let room = room.resolve(app).await?;
+            set_blocked(app, &room, BlockChange::Unblock, output).await
+        }
         Command::Delete {
             room,
             block,
             reason,
+            notify,
             yes,
         } => {
             let room = room.resolve(app).await?;
             if !yes {
                 confirm_deletion(app, &room).await?;
             }
-            delete(app, &room, &DeleteOptions { block, reason }, output).await
+            let audience = notify.audience(app, &room).await?;
+            let options = DeleteOptions { block, reason };
+            let blocking = app.features.get::<Blocking>();
+            blocking.delete(&operator(), &room, &options).await?;
+            announce(app, &room, audience).await?;
+            finish_deletion(app, &room, output).await
         }
         Command::ListBlocked { scan } => {
             let unlisted = if scan {
@@ -116,28 +162,22 @@ pub async fn run(app: &Arc<Pipeline>, command: Command, output: Output) -> Resul
 
 async fn set_blocked(
     app: &Pipeline,
-    room: &Room,
+    room: &RoomId,
     change: BlockChange,
     output: Output,
 ) -> Result<()> {
-    let room = room.resolve(app).await?;
     let blocking = app.features.get::<Blocking>();
     let blocked = blocking
-        .set_blocked(Actor::Service, &operator(), &room, change)
+        .set_blocked(Actor::Service, &operator(), room, change)
         .await?;
     app.context.store.let_servers_catch_up().await;
     output.fields(&json!({ "room_id": room, "blocked": blocked }));
     Ok(())
 }
 
-async fn delete(
-    app: &Pipeline,
-    room: &RoomId,
-    options: &DeleteOptions,
-    output: Output,
-) -> Result<()> {
+/// Works on a deletion that is on record, and shows its progress.
+async fn finish_deletion(app: &Pipeline, room: &RoomId, output: Output) -> Result<()> {
     let blocking = app.features.get::<Blocking>();
-    blocking.delete(&operator(), room, options).await?;
     // Whichever process claims the job first runs it, so this works with the server down as well.
     blocking.run_deletions();
     output::note("The deletion is on record. If this command is stopped, the server finishes it.");

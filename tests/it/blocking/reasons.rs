@@ -93,3 +93,58 @@ fn a_deletions_reason_is_in_the_leave_unless_rooms_are_said_not_to_exist() {
         assert_eq!(refusal(&user, &room).ends_with(REASON), !is_secret);
     }
 }
+
+/// The text of each notice that the user has been sent.
+fn notices_to(sidecar: &Sidecar, user: &User) -> Vec<String> {
+    sidecar.wait_for_jobs();
+    let rooms = sidecar.run(&["notice", "list", "--user", &user.id]);
+    let first_message = |row: &Value| {
+        let room = row["room_id"].text();
+        let events = user.get(&format!("/rooms/{room}/messages?dir=b&limit=50"));
+        events.ok()["chunk"].find("type", "m.room.message")["content"]["body"].text()
+    };
+    rooms
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(first_message)
+        .collect()
+}
+
+#[test]
+fn members_get_one_notice_of_a_block_and_one_of_a_deletion_only_on_request() {
+    let sidecar = home().another("");
+    let (user, admin) = (home().user().via(&sidecar), home().admin.via(&sidecar));
+    let invitee = home().user().via(&sidecar);
+    let request = json!({ "name": "Deals at evil.example", "invite": [invitee.id] });
+    let room = user.post("/createRoom", request).ok()["room_id"].text();
+
+    let body = json!({ "blocked": true, "notify": "yes" });
+    assert_eq!(admin.room_admin("PUT", &room, "/blocked", body).status, 400);
+    assert!(!home().synapse.is_blocked(&room));
+    block(&admin, &room, json!(REASON)).ok();
+    assert!(notices_to(&sidecar, &user).is_empty());
+
+    for _ in 0..2 {
+        let body = json!({ "blocked": true, "notify": true });
+        admin.room_admin("PUT", &room, "/blocked", body).ok();
+    }
+    let notices = notices_to(&sidecar, &user);
+    assert_eq!(notices.len(), 1);
+    let start = format!("The room \"Deals at evil example\" ({room}) has been blocked");
+    assert!(
+        notices[0].starts_with(&start) && notices[0].ends_with(REASON),
+        "{notices:?}"
+    );
+
+    sidecar.run(&[
+        "room", "delete", &room, "--yes", "--notify", "--reason", "Phishing",
+    ]);
+    let notices = notices_to(&sidecar, &user);
+    let is_of_deletion = |text: &String| text.contains("deleted") && text.ends_with("Phishing");
+    assert!(
+        notices.len() == 2 && notices.iter().any(is_of_deletion),
+        "{notices:?}"
+    );
+    assert!(notices_to(&sidecar, &invitee).is_empty());
+}

@@ -50,11 +50,6 @@ impl Drop for SdkUser {
     }
 }
 
-/// Staff answer an appeal. The service account is the admin who made the notice.
-fn answer_appeal(sidecar: &Sidecar, notice: &str, answer: &str) {
-    sidecar.service.via(sidecar).say(notice, answer);
-}
-
 #[test]
 fn a_case_goes_from_a_report_through_an_appeal_to_the_reporter_being_told() {
     let (server, staff) = (home(), home().user());
@@ -100,7 +95,7 @@ fn a_case_goes_from_a_report_through_an_appeal_to_the_reporter_being_told() {
 
     accused.does(&["say", &notice, "I appeal."]);
     assert!(sidecar.run(&["notice", "show", &notice]).has("I appeal."));
-    answer_appeal(&sidecar, &notice, "The suspension stands.");
+    sidecar.run(&["notice", "reply", &notice, "-m", "The suspension stands."]);
     accused.does(&["read", &notice, "The suspension stands."]);
     sidecar.run(&["notice", "release", &notice]);
     accused.does(&["leave", &notice]);

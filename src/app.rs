@@ -1,4 +1,5 @@
-//! The list of features. This is the only place that names them all.
+//! The list of features, and the start-up that makes a `Pipeline` of them for the server or for a
+//! command. This is the only place that names them all.
 
 use std::{path::Path, sync::Arc, time::Duration};
 
@@ -20,7 +21,8 @@ use crate::{
 pub const FEATURES: &[Registration] = &[
     // A blocked room is refused, or hidden, before anything else is looked up or counted for it.
     Registration::of::<Blocking>(),
-    // A request for a notice is never taken for a report, and a notice's messages are never judged.
+    // Before reports and suppression, so that a request for a notice is never taken for a report,
+    // and a notice's messages are never checked for spam.
     Registration::of::<Notices>(),
     Registration::of::<Accounts>(),
     Registration::of::<Reports>(),
@@ -51,8 +53,8 @@ pub fn load_config(file: &Path) -> anyhow::Result<Config> {
     config::load(file, &settings_readers())
 }
 
-/// The features for a command, which reads the store once and runs no work but its own. The store
-/// must exist.
+/// Makes the pipeline for a command such as `astrocyte room block`. It reads the store once, and
+/// starts no background work. The store must exist.
 pub async fn for_command(config: Config) -> Result<Arc<Pipeline>> {
     let store = Store::open_existing(&config.store).await?;
     let pipeline = Pipeline::new(Context::new(config, store), FEATURES);
@@ -63,8 +65,8 @@ pub async fn for_command(config: Config) -> Result<Arc<Pipeline>> {
     Ok(pipeline)
 }
 
-/// The features for the server, with their work started. All that is stored is in force when this
-/// returns.
+/// Makes the pipeline for the server, and starts the features' background work. When this returns,
+/// the stored records, such as blocks, have been loaded and apply to requests.
 pub async fn for_server(config: Config) -> Result<Arc<Pipeline>> {
     let store = Store::open(&config.store).await?;
     let pipeline = Pipeline::new(Context::new(config, store), FEATURES);

@@ -1,5 +1,5 @@
-//! Offers a guarded request to the features, and gets it ready for Synapse if none answers it.
-//! The replies that advertise what the features offer are put together here too.
+//! The `answer` and `prepare` phases, for a request that has passed the guards. This file also adds
+//! the features' flags to `/versions`, and their capabilities to `/capabilities`.
 
 use std::time::{Duration, Instant};
 
@@ -20,7 +20,7 @@ use crate::{
     wire::{self, Request, Response, gzip},
 };
 
-const ADMIN_LOOKUP_PATIENCE: Duration = Duration::from_millis(200);
+const ADMIN_LOOKUP_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// What happens to a request next.
 pub enum Next {
@@ -122,9 +122,9 @@ async fn capabilities(pipeline: &Pipeline, mut call: Call) -> Result<Response> {
     let reply = homeserver.exchange(call).await?;
     // Every client needs this reply, so a lookup that fails, or is much slower than the reply itself,
     // only leaves the admins' part out.
-    let patience = ADMIN_LOOKUP_PATIENCE.max(started.elapsed());
+    let longest_wait = ADMIN_LOOKUP_TIMEOUT.max(started.elapsed());
     let mut members = Vec::new();
-    if matches!(timeout(patience, is_admin).await, Ok(Ok(true))) {
+    if matches!(timeout(longest_wait, is_admin).await, Ok(Ok(true))) {
         members.extend(
             pipeline
                 .features

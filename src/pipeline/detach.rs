@@ -1,5 +1,7 @@
+//! Runs a write in a task of its own, so that it goes on after its client has disconnected.
+//!
 //! Synapse finishes a write whether or not its client stays, so the sidecar must see it end too.
-//! Otherwise hanging up would skip what a feature does after the write.
+//! Otherwise disconnecting would skip what a feature does after the write.
 
 use std::time::Duration;
 
@@ -14,7 +16,7 @@ use crate::{
 };
 
 /// How long a request goes on after its client has left.
-const GRACE: Duration = Duration::from_secs(120);
+const TIMEOUT_AFTER_DISCONNECT: Duration = Duration::from_secs(120);
 
 /// Whether the request is a write after which the sidecar may have something to do.
 pub fn has_consequences(endpoint: &Endpoint, request: &Request) -> bool {
@@ -47,7 +49,7 @@ pub async fn finish_regardless(
     pipeline.tasks.spawn(async move {
         let abandoned = async {
             sender.closed().await;
-            tokio::time::sleep(GRACE).await;
+            tokio::time::sleep(TIMEOUT_AFTER_DISCONNECT).await;
         };
         tokio::select! {
             outcome = work => drop(sender.send(Box::new(outcome))),

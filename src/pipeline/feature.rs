@@ -1,7 +1,11 @@
 //! The trait that a feature implements. The pipeline knows features through this alone.
 //!
-//! Each method is one phase, and does nothing by default, so a feature implements only those that
-//! concern it. `docs/architecture.md` has a chart of the phases under the same names.
+//! Each method does nothing by default, so a feature implements only those that it needs.
+//! `docs/architecture.md` has a chart of a request's phases, and the methods that run in each.
+//!
+//! A reply is *inspected* if its endpoint can return rooms or events, as `/sync` does. The pipeline
+//! reads such a reply whole, searches it for what the features ask for, and lets them edit it. Its
+//! request goes through `prepare`, and every other request through `answer`.
 
 use std::{any::Any, sync::Arc};
 
@@ -57,12 +61,13 @@ pub trait Feature: Any + Send + Sync {
     }
 
     /// Says whether the feature takes part in a request's `admit`, `guard`, `answer` and `prepare`
-    /// phases. It runs for every request, so it must be quick and ask nobody.
+    /// phases. The methods for the reply run whatever this says. It runs for every request, so it
+    /// must be quick and do no I/O.
     fn concern(&self, _endpoint: &Endpoint, _request: &Request) -> Concern {
         Concern::None
     }
 
-    /// Holds or refuses a request before anything has been looked up for it. The request's `room`
+    /// Delays or refuses a request before anything has been looked up for it. The request's `room`
     /// is not set yet.
     async fn admit(&self, _request: &mut ClientRequest<'_>) -> Result<()> {
         Ok(())
@@ -84,7 +89,8 @@ pub trait Feature: Any + Send + Sync {
         Ok(())
     }
 
-    /// Gives a reply in place of one that Synapse has failed and that would have been inspected.
+    /// Runs when Synapse answers with a status other than 200 and the reply would have been
+    /// inspected. A response that it returns replaces Synapse's, and is inspected if it is a 200.
     async fn replace_failure(
         &self,
         _inspection: &Inspection,
@@ -103,8 +109,9 @@ pub trait Feature: Any + Send + Sync {
         Ok(())
     }
 
-    /// Strings that make the room or event around them reach `edit_reply`. Each should be rare in
-    /// ordinary replies, and at least four bytes long.
+    /// The fixed strings that every inspected reply is searched for. A room or event that contains
+    /// one is passed to `edit_reply`. Each should be rare in ordinary replies, and at least four
+    /// bytes long.
     fn search_strings() -> &'static [&'static str]
     where
         Self: Sized,
@@ -117,8 +124,8 @@ pub trait Feature: Any + Send + Sync {
         Search::default()
     }
 
-    /// Says whether a room, event or user ID in a reply makes its surroundings reach `edit_reply`.
-    /// It runs for each ID of the kinds that `search` has asked for.
+    /// Says whether the room or event that contains this ID is to be passed to `edit_reply`. It
+    /// runs for each room, event or user ID in the reply, if `search` has asked for that kind.
     fn is_wanted(&self, _id: &str) -> bool {
         false
     }
@@ -132,7 +139,8 @@ pub trait Feature: Any + Send + Sync {
         Ok(())
     }
 
-    /// Answers a request to the internal listener, if it is for this feature.
+    /// Answers a request to the private listener that `[internal]` configures. `None` means that
+    /// the request is not for this feature.
     async fn answer_internal(self: Arc<Self>, _call: &mut Call) -> Result<Option<Response>> {
         Ok(None)
     }
@@ -164,7 +172,7 @@ pub trait Feature: Any + Send + Sync {
 pub enum Concern {
     None,
     TakesPart,
-    /// It takes part, and must see the request end even if the client hangs up.
+    /// It takes part, and the request runs to its end even if the client disconnects.
     MustSeeEnd,
 }
 
@@ -182,13 +190,15 @@ impl Concern {
 /// A request from a client or another server, on its way through the phases.
 pub struct ClientRequest<'a> {
     pub endpoint: &'a Endpoint,
+    /// The HTTP request. Its body can be read, and the request still be forwarded.
     pub call: Call,
     /// The room that the request is about, with any alias resolved.
     pub room: Option<OwnedRoomId>,
     pub attachments: &'a mut Attachments,
 }
 
-/// Values that features keep with a request. They are dropped once Synapse has replied.
+/// Values that a feature carries from one phase of a request to a later one, found by their type.
+/// They are dropped once Synapse has replied.
 #[derive(Default)]
 pub struct Attachments(Vec<Box<dyn Any + Send + Sync>>);
 
@@ -216,9 +226,12 @@ pub enum Outcome<'a> {
     Continue(ClientRequest<'a>),
 }
 
-/// What is kept of a request whose reply can hold rooms or events.
+/// What the features know of a request while they inspect its reply. The request itself has gone to
+/// Synapse by then.
 pub struct Inspection {
+    /// The kind of reply, which says where its rooms and events are.
     pub shape: Shape,
+    /// The caller's credentials and query parameters.
     pub viewer: Viewer,
     /// Whether the reply goes to a client, and not to another server.
     pub is_for_client: bool,

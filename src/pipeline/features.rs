@@ -36,7 +36,7 @@ pub struct Features {
     all: Vec<Arc<dyn Feature>>,
     /// The routes that they add.
     pub(super) routes: Vec<&'static Route>,
-    /// The search for all their strings.
+    /// One search for the `search_strings` of all features.
     pub(super) screen: Screen,
 }
 

@@ -21,11 +21,11 @@ pub async fn admit_and_guard(
     for feature in pipeline.features.among(participants) {
         feature.admit(request).await?;
     }
-    let names_alias_elsewhere = matches!(
+    let names_room_outside_path = matches!(
         request.endpoint.action,
         Action::CreateAlias | Action::FederationAlias
     );
-    if request.endpoint.room.is_some() || names_alias_elsewhere {
+    if request.endpoint.room.is_some() || names_room_outside_path {
         request.room = Box::pin(find_room(&pipeline.context.homeserver, request)).await?;
     }
     for feature in pipeline.features.among(participants) {
@@ -47,7 +47,8 @@ async fn find_room(
                 .await?
                 .and_then(|room| RoomId::parse(room).ok()));
         }
-        // Synapse answers only for its own aliases, so no other server is asked on a stranger's word.
+        // Synapse answers this query only for its own aliases. Resolving any other would let an
+        // unauthenticated caller make this server contact another.
         Action::FederationAlias => {
             match call
                 .parameter("room_alias")

@@ -58,7 +58,7 @@ impl LongPoll {
             query::first_of(parameters, [token_name, "timeout", "full_state"]);
         let may_wait = match (kind, timeout) {
             (_, Some(timeout)) if timeout == "0" => false,
-            // Only this route waits by default, and without a token.
+            // Only `/events` waits when it is given no timeout or no token.
             (Self::Events, _) => true,
             (_, timeout) => {
                 timeout.is_some()
@@ -101,7 +101,8 @@ pub fn forward(
 }
 
 pin_project_lite::pin_project! {
-    /// An `async` block in its place would make each waiting poll larger.
+    /// Waits for Synapse's reply or for a shutdown. It is written by hand because an `async` block
+    /// would use more memory for each waiting poll.
     struct Forwarding<'a, F> {
         #[pin]
         reply: F,

@@ -1,6 +1,13 @@
-//! The life of a request: classify → admit → guard → answer or prepare → forward → rewrite → record.
+//! The life of a request: classify → admit → guard → answer or prepare → forward → rewrite →
+//! record.
 //!
-//! This folder names no feature. It calls each through the trait in `feature`.
+//! `server` passes each request to `Pipeline::handle`, which runs those phases. This folder names
+//! no feature. It calls each through the trait in `feature`, and `example` is a small one to copy.
+//!
+//! - `features` holds the list of features, and works out which take part in a request.
+//! - `guard`, `answer`, `rewrite` and `record` run the phases.
+//! - `detach` lets a write finish after its client has disconnected.
+//! - `long_poll` answers waiting syncs when the server stops.
 
 mod answer;
 mod detach;
@@ -37,7 +44,8 @@ use long_poll::{Forwarded, LongPoll};
 pub struct Pipeline {
     pub context: Arc<Context>,
     pub features: Features,
-    /// Connections, and requests that outlive theirs. A shutdown waits for these.
+    /// The tasks of open connections, and of requests that go on after their client has
+    /// disconnected. A shutdown waits for these.
     pub tasks: TaskTracker,
 }
 
@@ -82,7 +90,8 @@ impl Pipeline {
         record.end(&self.context, outcome)
     }
 
-    /// The phases before and after `forward` are boxed, so that a waiting poll holds neither.
+    /// Runs the phases from `admit` to `rewrite`. Those before and after `forward` are boxed, so
+    /// that the future of a waiting long poll does not reserve memory for their state.
     async fn serve(
         self: &Arc<Self>,
         endpoint: &Endpoint,

@@ -1,4 +1,5 @@
-//! Every outcome ends here: an error becomes a reply, and both are counted and logged.
+//! The `record` phase, in which every request ends. An error becomes a Matrix reply, and the
+//! outcome is counted and logged.
 
 use std::time::Instant;
 

@@ -1,4 +1,5 @@
-//! Lets every feature edit a reply, after one search of it.
+//! The `rewrite` phase: searches a reply once, and lets every feature edit it. The search and the
+//! splicing themselves are in `crate::rewrite`.
 
 use std::sync::Arc;
 
@@ -103,7 +104,8 @@ impl IdTest for Searchers<'_> {
     }
 }
 
-/// The rooms and events that may concern a feature. It is `None` where it is proved that none does.
+/// Finds the rooms and events that may concern a feature. It is `None` if the quick search has no
+/// hit, and the reply is then not parsed.
 fn search(
     features: &Features,
     body: &[u8],

@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// The longest that a new block waits for its room's version.
-const PATIENCE: Duration = Duration::from_secs(2);
+const ROOM_VERSION_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What an admin wants done about a room's block.
 pub enum BlockChange {
@@ -35,7 +35,8 @@ impl Block {
 }
 
 impl Blocking {
-    /// Makes the copy say what Synapse says, and returns that.
+    /// Asks Synapse whether the room is blocked, updates the sidecar's copy to match, and returns
+    /// the answer.
     pub async fn reconcile(&self, room: &RoomId) -> Result<bool> {
         let key = key(room.as_str());
         if self.blocks.get(&key).is_some_and(|block| block.is_local) {
@@ -47,7 +48,8 @@ impl Blocking {
             if by.is_some() == self.blocks.contains(&key) {
                 break by.is_some();
             }
-            // The answer may be older than the copy, so it is asked for again under the lock.
+            // Another task may have changed the copy since Synapse answered, so ask again under the
+            // lock before overwriting it.
             if lock.is_none() {
                 lock = Some(self.reconciling.lock().await);
                 continue;
@@ -64,8 +66,11 @@ impl Blocking {
     }
 
     async fn note_room_version(&self, room: &RoomId) -> Result<()> {
-        let Some(Some(version)) =
-            optional(PATIENCE, self.context.homeserver.room_version(room)).await
+        let Some(Some(version)) = optional(
+            ROOM_VERSION_TIMEOUT,
+            self.context.homeserver.room_version(room),
+        )
+        .await
         else {
             return Ok(());
         };
@@ -154,7 +159,8 @@ impl Blocking {
         let is_blocked = self.reconcile(room).await?;
         self.set_reason(room, reason.as_ref()).await?;
         if !is_blocked {
-            // A command is another process, and the server withholds the room until it has heard.
+            // A command runs in its own process. The server goes on hiding the room until it has
+            // seen the unblock in the store, so the missed ranges must not end before then.
             if matches!(actor, Actor::Service) {
                 self.context.store.let_servers_catch_up().await;
             }

@@ -1,7 +1,8 @@
 //! Finds blocks and unblocks that were made in Synapse without the sidecar.
 //!
-//! A room's use starts a comparison of the sidecar's copy with Synapse, unless there has been one
-//! lately. The copy is the guard, so a comparison that fails or is slow refuses nothing.
+//! A *comparison* asks Synapse whether one room is blocked, and updates the sidecar's copy. A
+//! request about a room starts one, unless there has been one lately. Requests are refused by the
+//! copy alone, so if a comparison fails or is slow, the copy applies as it is.
 
 use std::{sync::Arc, time::Duration};
 
@@ -16,7 +17,7 @@ use super::Blocking;
 use crate::{homeserver::Cache, metrics::Metrics};
 
 const MAX_ROOMS: u64 = 200_000;
-/// How long after its start a comparison stands for.
+/// How long after the start of a comparison no other is made for that room.
 const INTERVAL: Duration = Duration::from_secs(20);
 /// The longest wait where Synapse has said before that the room is open.
 const SHORT_WAIT: Duration = Duration::from_millis(200);
@@ -30,12 +31,14 @@ const MAX_IN_BACKGROUND: usize = 1000;
 struct Comparison {
     /// All requests stop waiting at the same instant, so a slow comparison holds up only the first.
     wait_until: Instant,
+    /// Cancelled when the comparison has finished, whatever its outcome.
     finished: CancellationToken,
 }
 
 /// Which rooms have been compared with Synapse.
 pub struct Comparisons {
     recent: Cache<OwnedRoomId, Comparison>,
+    /// The rooms that have been compared successfully since this process started.
     since_start: moka::sync::Cache<OwnedRoomId, ()>,
     background: Arc<Semaphore>,
 }

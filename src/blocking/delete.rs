@@ -23,7 +23,7 @@ const MAX_PARALLEL: usize = 16;
 /// How long the status of a finished deletion is kept.
 const KEPT_MS: i64 = 30 * DAY_MS;
 /// The longest that a deletion waits for a room's members.
-const PATIENCE: Duration = Duration::from_secs(2);
+const MEMBERS_TIMEOUT: Duration = Duration::from_secs(2);
 
 // The progress in percent after each step. It also says which step is next, and never goes back.
 const BLOCKED: u8 = 5;
@@ -50,7 +50,7 @@ pub struct Deletion {
     users: BTreeSet<String>,
     aliases: BTreeSet<String>,
     progress: u8,
-    /// Synapse's ID for its part of the work.
+    /// The ID of Synapse's task that removes the users and purges the room.
     task: Option<String>,
     pub started_at: i64,
     finished_at: Option<i64>,
@@ -170,7 +170,8 @@ impl Blocking {
         Ok(is_running)
     }
 
-    /// Says whether a running deletion is to leave the room blocked, and returns whether there is one.
+    /// Sets whether a running deletion is to leave the room blocked. Returns whether one is
+    /// running.
     pub(super) async fn set_block_after_deletion(
         &self,
         room: &RoomId,
@@ -201,12 +202,14 @@ impl Blocking {
         Ok(members.into_iter().collect())
     }
 
-    /// The local users that the room has now. Invited ones show only in the state, which a partly
-    /// joined room does not give. Synapse's task names them later.
+    /// The local users who are joined, invited or knocking. The last two show only in the room's
+    /// state, which Synapse does not give while it is still fetching it after a join. In that case
+    /// Synapse's purge task names them later.
     async fn local_users(&self, room: &RoomId) -> Result<BTreeSet<String>> {
         let homeserver = &self.context.homeserver;
         let service = homeserver.service_account().await?;
-        let Some(state) = optional(PATIENCE, homeserver.state(room, Some(MEMBER))).await else {
+        let Some(state) = optional(MEMBERS_TIMEOUT, homeserver.state(room, Some(MEMBER))).await
+        else {
             return self.local_joined_members(room).await;
         };
         let members = StateEvent::members(&state, &["join", "invite", "knock"]);
@@ -226,7 +229,8 @@ impl Blocking {
         if !is_running {
             let new = self.plan_deletion(room, requested_at).await?;
             store.audit(actor, "room.delete", room.as_str()).await?;
-            // A parallel call may have come first, and the block that `new` has seen may be its doing.
+            // A parallel call may have started a deletion first. Its record must be kept, because
+            // `new` may have mistaken that deletion's temporary block for one that is to stay.
             let is_parallel = |old: &Deletion| old.finished_at.is_none_or(|at| at >= requested_at);
             let begin = |old: Option<Deletion>| {
                 let mut deletion = old.filter(is_parallel).unwrap_or_else(|| new.clone());

@@ -18,8 +18,9 @@ use crate::{
 
 /// As many rooms as a transaction within the specification can have events for.
 const MAX_COMPARISONS: usize = 50;
-/// The sender's other rooms wait for the answer, and the version only names the refused events.
-const VERSION_PATIENCE: Duration = Duration::from_millis(250);
+/// The longest wait for a room's version. It is short because the sending server's next transaction
+/// waits for this one, and the version serves only to compute the refused events' IDs.
+const ROOM_VERSION_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// The rooms that an EDU is about. `None` for one that is about something else.
 fn rooms_of_edu(edu: Json<'_>) -> Option<Vec<Cow<'_, str>>> {
@@ -125,7 +126,13 @@ impl Blocking {
             .and_then(|block| block.room_version.clone())
         {
             Some(version) => Some(version.into()),
-            None => optional(VERSION_PATIENCE, self.context.homeserver.room_version(room)).await?,
+            None => {
+                optional(
+                    ROOM_VERSION_TIMEOUT,
+                    self.context.homeserver.room_version(room),
+                )
+                .await?
+            }
         }
     }
 

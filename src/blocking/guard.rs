@@ -68,9 +68,9 @@ impl Blocking {
             return Ok(());
         }
         let (homeserver, credentials) = (&self.context.homeserver, call.credentials().await?);
-        let admins_may = call.method().is_safe() || *action == RemoveAlias;
+        let is_allowed_for_admins = call.method().is_safe() || *action == RemoveAlias;
         // Some reads need no token, and such a caller is refused like any other.
-        if admins_may && !credentials.has_token() {
+        if is_allowed_for_admins && !credentials.has_token() {
             return Err(self.refusal());
         }
         let caller = homeserver.identify(&credentials).await?;
@@ -82,7 +82,7 @@ impl Blocking {
                 return Ok(());
             }
         }
-        if admins_may && homeserver.is_admin(Actor::Caller(&credentials)).await? {
+        if is_allowed_for_admins && homeserver.is_admin(Actor::Caller(&credentials)).await? {
             return Ok(());
         }
         Err(self.refusal_with_reason(room.as_str()))

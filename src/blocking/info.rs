@@ -12,7 +12,7 @@ use crate::matrix::{
 };
 
 /// Synapse lists the members of a partly joined room only when the join is complete, if ever.
-const PATIENCE: Duration = Duration::from_secs(5);
+const STATE_TIMEOUT: Duration = Duration::from_secs(5);
 /// The types that `describe` reads, beside members.
 const DESCRIBED: [&str; 8] = [
     "m.room.name",
@@ -94,7 +94,7 @@ impl Blocking {
             .await?;
         let homeserver = &self.context.homeserver;
         let create_event =
-            match tokio::time::timeout(PATIENCE, homeserver.whole_create_event(room)).await {
+            match tokio::time::timeout(STATE_TIMEOUT, homeserver.whole_create_event(room)).await {
                 Ok(event) => event?,
                 Err(_) => homeserver.latest_events(room, &[CREATE], 1).await?.pop(),
             };
@@ -106,10 +106,10 @@ impl Blocking {
             homeserver.service_account()
         )?;
         let is_local = |user: &str| service.shares_server_with(user);
-        let mut info = match optional(PATIENCE, homeserver.state(room, None)).await {
+        let mut info = match optional(STATE_TIMEOUT, homeserver.state(room, None)).await {
             Some(state) => describe(&state, aliases, is_local),
             None => {
-                let state = optional(PATIENCE, homeserver.state_of(room, &DESCRIBED)).await;
+                let state = optional(STATE_TIMEOUT, homeserver.state_of(room, &DESCRIBED)).await;
                 let mut info = describe(&state.unwrap_or_default(), aliases, is_local);
                 count_joined_only(&mut info, &homeserver.known_members(room).await?, is_local);
                 info

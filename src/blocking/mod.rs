@@ -62,24 +62,27 @@ fn key(room: &str) -> Cow<'_, str> {
     }
 }
 
-/// The ID that a record has to hold itself, because its key is a digest.
+/// The room's ID if `key` shortens it to a digest. The record must then store the ID itself.
 fn long_id(room: &RoomId) -> Option<String> {
     (room.as_str().len() > MAX_KEY_BYTES).then(|| room.to_string())
 }
 
-/// Runs a lookup that the caller can do without. The result is `None` if it fails or takes too long.
-async fn optional<T>(patience: Duration, lookup: impl Future<Output = Result<T>>) -> Option<T> {
-    tokio::time::timeout(patience, lookup).await.ok()?.ok()
+/// Runs a lookup that the caller can do without. The result is `None` if it fails or takes longer
+/// than `longest_wait`.
+async fn optional<T>(longest_wait: Duration, lookup: impl Future<Output = Result<T>>) -> Option<T> {
+    tokio::time::timeout(longest_wait, lookup).await.ok()?.ok()
 }
 
-/// A block that Synapse has been seen to hold, or one that it cannot hold because of the room's ID.
+/// The sidecar's record of a blocked room. It is a copy of a block in Synapse, unless Synapse's
+/// admin API refuses the room's ID: then the block exists only here.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Block {
     /// The admin who made the block.
     pub by: String,
     /// When the sidecar first saw it, in milliseconds since 1970.
     pub seen_at: i64,
-    /// Kept for naming the room's events after it has been purged.
+    /// Event IDs depend on the room's version, and the refusal of a federation transaction lists
+    /// them. Synapse no longer knows the version once it has purged the room.
     room_version: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     long_id: Option<String>,
@@ -98,7 +101,7 @@ pub struct Blocking {
     deletions: Arc<Mirror<delete::Deletion>>,
     missed: MissedUpdates,
     comparisons: Comparisons,
-    /// For work that outlasts the request that started it.
+    /// Lets a method with `&self` spawn a task that outlasts the request.
     this: Weak<Self>,
     /// Held while `blocks` is brought in line with Synapse.
     reconciling: tokio::sync::Mutex<()>,
@@ -122,7 +125,7 @@ impl Blocking {
         self.context.settings()
     }
 
-    /// Whether the room is blocked or being deleted. This asks nobody.
+    /// Whether the room is blocked or being deleted. This reads only memory.
     pub fn is_closed(&self, room: &str) -> bool {
         self.blocks.contains(&key(room)) || self.is_being_deleted(room)
     }
@@ -148,7 +151,7 @@ impl Blocking {
         })
     }
 
-    /// Whether the room is closed, after comparing with Synapse if that is due.
+    /// As `is_closed`, but first asks Synapse about the room, unless that was done lately.
     pub async fn is_closed_now(&self, room: &RoomId) -> bool {
         self.compare_if_due(room).await;
         self.is_closed(room.as_str())

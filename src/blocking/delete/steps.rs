@@ -25,8 +25,9 @@ const MAX_ATTEMPTS: u32 = 3;
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(120);
 /// How far back a room that everyone has left is searched for its last local users.
 const MAX_MEMBER_EVENTS: usize = 500;
-/// A partly joined room never lists its members.
-const FORMER_USERS_PATIENCE: Duration = Duration::from_secs(8);
+/// The longest wait for a room's former members. Synapse does not list them while it is still
+/// fetching the room's state after a join.
+const FORMER_USERS_TIMEOUT: Duration = Duration::from_secs(8);
 const MAX_ERROR_CHARACTERS: usize = 500;
 
 /// An error as one short line. It can hold other servers' words.
@@ -77,7 +78,7 @@ impl Blocking {
         Err(error)
     }
 
-    /// Takes the next step. Each can be taken twice.
+    /// Takes the next step. Each is safe to repeat, as happens after a failure or a restart.
     async fn step(&self, room: &RoomId, deletion: &Deletion) -> Result<()> {
         let homeserver = &self.context.homeserver;
         match deletion.progress {
@@ -129,7 +130,7 @@ impl Blocking {
                 };
                 self.update_deletion(room, finish).await?;
                 self.context.metrics.decision("blocking", "deleted");
-                // The room may be open again, which lets the gaps in it be delivered.
+                // The room may be open again, so clients can now be sent what was hidden from them.
                 self.end_ranges().await;
                 Ok(())
             }
@@ -142,7 +143,7 @@ impl Blocking {
         self.update_deletion(room, |deletion| deletion.users.extend(users.clone()))
             .await?;
 
-        let former = optional(FORMER_USERS_PATIENCE, self.former_users(room)).await;
+        let former = optional(FORMER_USERS_TIMEOUT, self.former_users(room)).await;
         let former = former.unwrap_or_default();
         self.update_deletion(room, |deletion| {
             deletion.former_users.extend(former.clone())

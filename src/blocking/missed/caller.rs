@@ -13,16 +13,17 @@ use crate::{
 };
 
 /// The longest that a reply waits for the lookup.
-const PATIENCE: Duration = Duration::from_millis(250);
+const MAX_REPLY_DELAY: Duration = Duration::from_millis(250);
 /// How long the lookup goes on for the caller's next sync.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(30);
 /// Which of a token's parts is the position in the stream of account data.
 const ACCOUNT_DATA_PART: usize = 4;
 
-/// The token `given`, with the position in account data that `sent` has.
+/// Synapse's new token `given`, with its account data position set back to that of the client's
+/// token `sent`.
 ///
-/// Positions are compared by that stream first, so the result is still in the ranges that `sent`
-/// was in. The client gets some account data twice, which does no harm.
+/// `SyncPosition` orders tokens by that position first, so the result is still in the ranges that
+/// `sent` was in. The client gets some account data twice, which does no harm.
 fn hold_back(given: &str, sent: &str) -> Option<String> {
     let mut parts: Vec<_> = given.split('_').collect();
     *parts.get_mut(ACCOUNT_DATA_PART)? = sent.split('_').nth(ACCOUNT_DATA_PART)?;
@@ -54,9 +55,11 @@ impl Blocking {
         reply: &mut Reply,
     ) -> Result<Option<Arc<Identity>>> {
         let homeserver = &self.context.homeserver;
-        let deadline = tokio::time::Instant::now() + PATIENCE;
+        let deadline = tokio::time::Instant::now() + MAX_REPLY_DELAY;
         self.start_identifying(viewer);
-        if let Some(caller) = optional(PATIENCE, homeserver.identify(&viewer.credentials)).await {
+        if let Some(caller) =
+            optional(MAX_REPLY_DELAY, homeserver.identify(&viewer.credentials)).await
+        {
             return Ok(Some(caller));
         }
         let [next_batch, pos] = reply.json()?.pick(["next_batch", "pos"]);

@@ -1,4 +1,4 @@
-//! Gives ranges their end, once what they lack can be delivered.
+//! Ends ranges after an unblock or a purge, so that a client which has caught up is not told again.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use super::{
 use crate::matrix::{Error, Result};
 
 /// The longest that an unblock or a deletion waits for Synapse's tokens to be moved on.
-const PATIENCE: Duration = Duration::from_secs(10);
+const ADVANCE_TIMEOUT: Duration = Duration::from_secs(10);
 
 impl Blocking {
     /// Whether the range has no end, though a sync could now bring what it lacks.
@@ -36,7 +36,7 @@ impl Blocking {
         if !self.has_range_to_end() {
             return Ok(());
         }
-        let deadline = tokio::time::Instant::now() + PATIENCE;
+        let deadline = tokio::time::Instant::now() + ADVANCE_TIMEOUT;
         let too_slow = |_| Error::Upstream("Synapse is slow".into());
         let _alone = tokio::time::timeout_at(deadline, self.missed.ending.lock())
             .await
@@ -63,7 +63,8 @@ impl Blocking {
             .map_err(too_slow)??;
 
         for (user, ranges) in ready {
-            // The position says nothing about what was noted, or blocked again, after it was taken.
+            // Skip ranges that were added, or whose room was blocked again, after `until` was read:
+            // later tokens can lack those too.
             let is_still_ready = |missed: &Missed| {
                 let is_same = |seen: &Missed| seen.room == missed.room && seen.at == missed.at;
                 self.is_ready_to_end(missed) && ranges.iter().any(is_same)

@@ -1,4 +1,5 @@
-//! A summary of all users' ranges. It shows that a token lacks nothing, without knowing whose it is.
+//! A summary of all users' ranges. For most tokens it shows that they are in no range at all, which
+//! saves asking Synapse whose sync it is.
 
 use std::collections::HashMap;
 
@@ -23,7 +24,8 @@ impl OpenRange {
     }
 }
 
-/// It has one entry or two for each room of which a stored range has no end.
+/// The latest end of any range, and a count of the open ranges for each room. Leaves are counted
+/// apart from a room's other ranges.
 #[derive(Default)]
 pub struct RangeIndex {
     latest_end: SyncPosition,

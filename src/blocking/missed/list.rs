@@ -1,4 +1,5 @@
-//! What one user's sync tokens lack, and the rules for changing that. No I/O.
+//! One user's ranges of sync tokens that lack something, and the rules for changing them. The
+//! parent module explains ranges. No I/O.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +10,8 @@ use crate::matrix::{SyncPosition, now_ms};
 
 const MAX_ENTRIES: usize = 1000;
 
-/// Something about a room that a client lacks if its token is from `first` up to `until`.
+/// One range: what a client lacks of a room if its token is at or after `first`, and before
+/// `until`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Missed {
     pub room: OwnedRoomId,
@@ -162,7 +164,8 @@ impl MissedList {
         });
     }
 
-    /// Notes that a sync went without a room. Its new token lacks that, and all that its old one did.
+    /// Notes that a room was taken out of a sync. The sync's new token lacks the room's events
+    /// since the old token, and also whatever the old token lacked.
     pub fn add_gap(&mut self, room: &RoomId, step: SyncStep) {
         let mut needed = step.since.map(str::to_owned);
         if let Some(gap) = self.gaps_at(step.device, step.since).remove(room)
@@ -188,8 +191,8 @@ impl MissedList {
         }
     }
 
-    /// As `add_gap`, for a room that is open. A parallel sync may be about to end the range, and
-    /// must not end it before this sync's token.
+    /// As `add_gap`, for a room that is no longer blocked but whose gap this sync does not deliver.
+    /// A parallel sync may be about to end the range, and must not end it before this sync's token.
     pub fn extend_gap(&mut self, room: &RoomId, step: SyncStep) {
         self.add_gap(room, step);
         for missed in &mut self.0 {
@@ -218,7 +221,7 @@ impl MissedList {
         }
     }
 
-    /// A full list drops its oldest entry, and one that has been delivered if there is any.
+    /// Adds an entry. A full list first drops its oldest range that has ended, or else its oldest.
     fn push(&mut self, missed: Missed) {
         if self.0.len() >= MAX_ENTRIES {
             self.0

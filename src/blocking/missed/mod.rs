@@ -1,15 +1,28 @@
-//! What clients missed because a room was blocked or deleted.
+//! Tells clients what they missed because a room was blocked or deleted.
 //!
-//! Synapse believes that it has sent what the sidecar withheld, and after a purge it has no leave to
-//! send. So the sidecar notes which range of sync tokens lacks what, and adds that to every sync
-//! from a token in the range. Delivering changes no record, so a client can repeat any token.
+//! When `hide` takes a blocked room out of a sync, the client's token still moves past the room's
+//! events, so Synapse never sends them again. And once Synapse has purged a room, it has no leave
+//! event to send. This module makes up for both.
 //!
-//! A range is open at first: it has no end, and holds every later token. When the room is unblocked
-//! or purged, the sidecar moves Synapse's tokens on and ends the range there. The reply that delivers
-//! it then has a token outside the range.
+//! It records a *range* of sync tokens that lack something, and adds what is missing to every sync
+//! that starts from a token in that range. For example, with numbers for tokens:
 //!
-//! `list` has the ranges of one user, `index` sums up those of all users, and `ending` ends them.
-//! `request` runs before a sync is forwarded, and `reply` after it.
+//! - A sync from 10 to 12 has a blocked room taken out. A range starts at 12. It is *open*: it has
+//!   no end, and so covers every later token.
+//! - At 20 the room is unblocked. The sidecar writes account data, which advances Synapse's tokens
+//!   to 21, and *ends* the range there.
+//! - A sync from 20 is in the range, so it gets the room's events since 10. Its new token is 21 or
+//!   later, which is outside the range, so the next sync is an ordinary one.
+//!
+//! Delivering changes no record, so a client that repeats a token is told again.
+//!
+//! What a range lacks is a *gap* (a room's events, in `/sync`), a *restart* (the same in sliding
+//! sync, which has to start afresh) or a *leave* (of a deleted room).
+//!
+//! - `list` has the ranges of one user, `index` sums up those of all users, and `ending` ends them.
+//! - `request` runs before a sync is forwarded, and `reply` after it. `caller` finds out whose it
+//!   is.
+//! - `catch_up` fetches a gap, `leave` makes a leave event, and `entry` puts either in the reply.
 
 mod caller;
 mod catch_up;
@@ -43,14 +56,19 @@ const RECORD_KIND: &str = "sync_debt";
 pub const KEPT_MS: i64 = 90 * DAY_MS;
 const MAX_USERS: i64 = 1_000_000;
 
-/// Why a device's syncs are left to wait as long as they ask, for a minute.
+/// Something that has gone wrong for a device in the last minute.
+///
+/// A sync that lacks something is normally made to return at once. After one of these, that would
+/// make the client sync in a tight loop, so its syncs wait as long as they ask.
 #[derive(Clone, Copy, PartialEq)]
 enum Trouble {
-    /// As `TokensStandStill`, but only until the device's ranges have been ended.
+    /// The device's ranges could not be ended in time. This has the effect of `TokensStandStill`,
+    /// but only until they have been ended.
     RangeNotEnded,
-    /// Updates are still delivered, and may come more than once.
+    /// A reply that delivered something did not advance the token. Updates are still delivered, and
+    /// may come more than once.
     TokensStandStill,
-    /// Nothing is delivered.
+    /// A call to Synapse for what was missed has failed. Nothing is delivered meanwhile.
     LookupFailed,
 }
 
@@ -132,7 +150,8 @@ impl MissedUpdates {
         Ok(())
     }
 
-    /// As `change`. A sync must not fail because the store is away.
+    /// As `change`, but if the store fails, the change stays in memory and the error is only
+    /// logged. A sync must not fail because the store is down.
     async fn change_or_remember(&self, user: &str, change: impl Fn(&mut MissedList)) {
         if let Err(error) = self.change(user, change).await {
             tracing::warn!(%error, "what a device missed is noted in memory only");
@@ -178,7 +197,7 @@ fn next_position(reply: Json) -> SyncPosition {
     )
 }
 
-/// The kind of entry that restarts this connection, if it is one of sliding sync.
+/// The `Kind::Restart` that stands for this sliding sync connection. It is `None` for `/sync`.
 fn restart_of(caller: &Identity, viewer: &Viewer) -> Option<Kind> {
     let connection = digest([viewer.connection.as_ref()?]);
     Some(Kind::Restart {

@@ -1,4 +1,5 @@
-//! Adds to a sync's reply what its token lacks.
+//! Adds to a sync's reply what the client has missed: the events of unblocked rooms, and the leaves
+//! of deleted ones.
 
 use serde_json::{Value, json};
 
@@ -19,7 +20,7 @@ use crate::{
 
 /// How many rooms one sync catches up on. The others follow in the next.
 const MAX_CATCH_UPS: usize = 10;
-/// No connection of sliding sync reaches this number.
+/// A sliding sync position that Synapse never issues, and so answers with `M_UNKNOWN_POS`.
 const UNKNOWN_POS: &str = "9223372036854775807/s0";
 
 impl Blocking {
@@ -81,7 +82,8 @@ impl Blocking {
         if leaves.is_empty() && !has_gaps {
             return Ok(());
         }
-        // The leaves come first, so the position that comes with them must start afresh too.
+        // This reply delivers the leaves in place of the restart. Record the restart again, so that
+        // it also applies to the position that this reply gives.
         let carry_over = |list: &mut MissedList| {
             for missed in &restarts {
                 list.add_restart(&missed.room, &missed.kind);

@@ -1,4 +1,6 @@
-//! What happens before a sync is forwarded.
+//! Runs before a sync is forwarded. Synapse does not know that the sidecar has something to add to
+//! the reply, so such a sync is given `timeout=0`. A sliding sync that has to start afresh is
+//! refused with `M_UNKNOWN_POS`.
 
 use std::time::Duration;
 
@@ -13,7 +15,7 @@ use crate::{
 };
 
 /// The longest that a sync waits for its ranges to be ended, where that has not been done already.
-const PATIENCE: Duration = Duration::from_millis(200);
+const END_RANGES_TIMEOUT: Duration = Duration::from_millis(200);
 const RETURN_AT_ONCE: &str = "timeout=0";
 
 impl Blocking {
@@ -57,8 +59,8 @@ impl Blocking {
         Ok(())
     }
 
-    /// The lookup runs beside the sync. The sync returns at once in case it has something to deliver,
-    /// which costs any other caller one early reply.
+    /// Starts to look up whose sync this is, in parallel with the sync. The sync returns at once in
+    /// case it has something to deliver. A caller who has missed nothing gets one early reply.
     fn prepare_for_unknown_caller(&self, viewer: &Viewer, call: &mut Call) {
         if !viewer.credentials.has_token() {
             return;
@@ -82,7 +84,8 @@ impl Blocking {
             return Vec::new();
         };
         let mut restarts = list.restarts_at(&restart, position);
-        // A range that has ended would be left behind, even if its room is blocked again.
+        // An ended range is due even if its room is blocked again. Otherwise the client's position
+        // would move past it, and the restart would be lost.
         restarts.retain(|missed| missed.has_end() || !self.is_closed(missed.room.as_str()));
         restarts
     }
@@ -107,7 +110,7 @@ impl Blocking {
             return;
         }
         let ending = self.spawn(|blocking| async move { blocking.end_ranges().await });
-        let _ = tokio::time::timeout(PATIENCE, ending).await;
+        let _ = tokio::time::timeout(END_RANGES_TIMEOUT, ending).await;
         if self.has_own_range_to_end(caller, viewer) {
             self.missed.set_trouble(caller, Trouble::RangeNotEnded);
         }

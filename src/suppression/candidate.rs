@@ -1,5 +1,6 @@
-//! One event, from its arrival to its verdict: it enters the windows, is held if it is suspect, and
-//! is judged once Synapse has accepted it.
+//! Follows one event from its arrival to its verdict. `ingress` calls `start_judging` before the
+//! event is forwarded, which counts it in the `windows` and places a hold if it may be spam. Once
+//! Synapse has accepted it, `judge_accepted` gathers the evidence and passes it to `judge`.
 
 use std::{
     collections::BTreeSet,
@@ -34,9 +35,11 @@ pub struct Candidate<'a> {
     mentioned: BTreeSet<String>,
     /// Whether its text could name too many members, who have yet to be read.
     needs_members: bool,
-    /// Whether its sender's unsearched texts could together name too many.
+    /// Whether its sender could pass `max_mentions_per_minute` once the texts in `unsearched_texts`
+    /// are searched for names.
     could_spread_names: bool,
-    /// Whether it may be spam if everything still under way is accepted. Only then is it judged.
+    /// Whether it may be spam, assuming that Synapse accepts the events that it has not answered
+    /// yet. Only then is it judged.
     is_suspect: bool,
     hold: Option<Hold>,
 }
@@ -79,7 +82,7 @@ impl Suppression {
             sender: event.sender.clone(),
             room: event.room.clone(),
             counts_as_traffic: settings.max_room_events_per_minute.is_some()
-                && self.may_speak(event),
+                && self.is_known_to_be_allowed(event),
             fingerprint: content_fingerprint(&event.event_type, content),
             mentioned: hash_users(&mentioned),
         };
@@ -120,8 +123,10 @@ impl Suppression {
         })
     }
 
-    /// Synapse says yes to a federated event before it checks that its sender may speak in the room.
-    fn may_speak(&self, event: &NewEvent) -> bool {
+    /// Whether the sender is known to be allowed to send this event. Synapse reports a federated
+    /// event as accepted before it checks that, so its answer alone would let an outsider raise a
+    /// room's traffic count.
+    fn is_known_to_be_allowed(&self, event: &NewEvent) -> bool {
         if event.pdu.is_none() {
             return true;
         }
@@ -134,7 +139,8 @@ impl Suppression {
             && power.can_send(&event.sender, &event.event_type)
     }
 
-    /// Synapse works on these while it works on the event, so the verdict rarely has to wait.
+    /// Starts reading the power levels and members that the verdict will need. Synapse answers
+    /// while it handles the event, so the verdict rarely has to wait.
     fn start_lookups(&self, pending: &PendingEvent, reason: Option<Reason>) {
         let own = &pending.summary;
         self.rooms.power_levels.request(&own.room);
@@ -185,7 +191,8 @@ impl Suppression {
             self.judging.judged.insert(id.clone(), ());
             return self.share_with_replicas(&id, &candidate.pending).await;
         }
-        // Now that a local event has an ID, its sender's and its room's other events are let go.
+        // A local event had no ID until now, so its hold was on its sender and its room. Replace
+        // that with a hold on the ID, so that their other events no longer wait.
         let wide_hold = candidate.hold.take_if(|_| candidate.event.pdu.is_none());
         let narrow_hold = wide_hold
             .is_some()

@@ -115,7 +115,7 @@ impl Feature for Suppression {
     }
 
     fn search_strings() -> &'static [&'static str] {
-        // How the type of the account data with the push rules ends.
+        // Matches the end of `"m.push_rules"`, the account data to which the push rule is added.
         &["push_rules\""]
     }
 
@@ -124,7 +124,8 @@ impl Feature for Suppression {
         if !settings.is_enforcing() {
             return Search::default();
         }
-        // In this order, since a verdict is stored before its hold ends.
+        // Read the holds first. A verdict is stored before its hold ends, so in this order an event
+        // that is being judged shows in at least one of the two.
         let has_holds = !self.judging.holds.is_empty();
         let has_verdicts = has_holds || self.verdicts.len() > 0;
         Search {
@@ -134,7 +135,8 @@ impl Feature for Suppression {
                 || !settings.listed_senders.is_empty()
                 || !settings.listed_servers.is_empty(),
             mentions_over: settings.max_mentions,
-            // A device's history has to follow its tokens through syncs that show nothing.
+            // `sync_history` must see every sync, even one with nothing to edit, to carry what it
+            // knows over to the next token.
             edits_regardless: shape.is_sync() && self.syncs.history.is_in_use(),
         }
     }

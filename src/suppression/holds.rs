@@ -24,7 +24,7 @@ use crate::{
 };
 
 const TOPIC: &str = "hold";
-/// The longest that a hold lasts, should its replica die.
+/// The longest that a hold lasts, in case the replica that placed it dies before releasing it.
 pub const LIFETIME: Duration = Duration::from_secs(60);
 /// How long a released hold is still listed. A reply that was searched for verdicts just before one
 /// was stored then still finds the event.

@@ -1,8 +1,9 @@
 //! Watches events on their way into Synapse, from clients and from other servers.
 //!
-//! The judging runs in a task of its own. The request gives it a moment before it is forwarded, to
-//! place its holds, and a moment after Synapse has answered, to store its verdicts. Together those
-//! are never longer than `suppression.max_delay_ms`.
+//! The judging runs in a task of its own, and the request waits for that task twice. Before it is
+//! forwarded, it waits for holds to be placed on suspect events. After Synapse has answered, it
+//! waits for the verdicts to be stored. The two waits together are at most
+//! `suppression.max_delay_ms`.
 
 use std::sync::Arc;
 
@@ -95,7 +96,8 @@ impl Suppression {
         }
         let context = self.context.clone();
         let events = async move {
-            // One that claims to be this server would make local users' events suspect.
+            // A transaction that claims to come from this server is forged. Counting it would make
+            // local users' events suspect.
             let is_forged = context
                 .homeserver
                 .service_account()

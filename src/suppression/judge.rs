@@ -179,7 +179,8 @@ impl Suppression {
         OTHER_ROOMS_TIMEOUT.max(self.settings().max_delay)
     }
 
-    /// The users that the sender has mentioned in rooms where they are known to have a limit.
+    /// How many users the sender has mentioned in the last minute, leaving out other rooms in which
+    /// they may use `@room` or whose power levels are not known in time.
     async fn mentioned_without_permission(&self, evidence: &Evidence) -> usize {
         let with_mentions = || {
             evidence

@@ -88,7 +88,8 @@ impl Suppression {
     ) -> ReplyVerdicts<'a> {
         let stored = |event: Json| self.verdicts.get(&event.text("event_id")?);
         let (mut judged, mut lookups) = (ReplyVerdicts::default(), Vec::new());
-        // Stripped state is another server's word, and notifies nobody.
+        // Skip stripped state, as in an invite: it is unverified data from another server, and
+        // notifies nobody.
         for event in found
             .events
             .iter()

@@ -1,15 +1,23 @@
-//! Notification suppression (MSC4184).
+//! Notification suppression (MSC4184): keeps spam from ringing phones and from counting as unread.
 //!
-//! An event is judged once, as it passes on its way in, and the outcome is stored as its verdict.
-//! Everything that a user is then shown or sent goes by that verdict. To follow the work, start at
-//! `feature`, and then read:
+//! An event is judged once, as it passes on its way in. If a detector fires, the outcome is stored
+//! as the event's *verdict*: whether it is spam, and for whom. Everything that a user is then shown
+//! or sent goes by that verdict. To follow the work, start at `feature`, and then read:
 //!
 //! - for an event coming in: `ingress`, `candidate`, `detect`, `judge` and `verdict`;
 //! - for a reply going out: `markers`, `sync_edits`, `counts` and `push_rule`;
 //! - for a push: `pushers`, `relay` and `deferred_push`.
 //!
-//! All of this is advice, so no request waits for it longer than `suppression.max_delay_ms`. What
-//! takes longer goes on in the background, and meanwhile the event notifies. Only its push waits.
+//! Three more terms recur:
+//!
+//! - A *window* is the last minute of events from one sender or in one room. See `windows`.
+//! - A *hold* says that a suspect event's verdict is still to come. It makes syncs and pushes wait,
+//!   and never keeps the event from Synapse. See `holds`.
+//! - A *marker* is the field in `unsigned` that tells a client not to notify. See `markers`.
+//!
+//! Suppression never refuses an event, and no request waits for it longer than
+//! `suppression.max_delay_ms`. What takes longer goes on in the background, and meanwhile the event
+//! notifies. Only its push waits.
 
 mod candidate;
 mod counts;

@@ -1,4 +1,7 @@
-//! `POST /_matrix/push/v1/notify` on the internal listener: Synapse's pushes on their way out.
+//! The push relay: `POST /_matrix/push/v1/notify` on the internal listener.
+//!
+//! `pushers` makes Synapse send its pushes here. The relay drops those for spam and for blocked
+//! rooms, and passes the rest to the phone's real push gateway, whose URL it gets from `seal`.
 
 use std::{sync::Arc, time::Duration};
 
@@ -21,8 +24,8 @@ use crate::{
 pub const NOTIFY_PATH: &str = "/_matrix/push/v1/notify";
 /// The query parameter of the relay's URL that holds the sealed user and gateway.
 pub(super) const SEALED_PARAMETER: &str = "astrocyte";
-/// How long a push waits for Synapse to show an event of which nothing is known. Nothing speaks
-/// against such an event, so it then rings.
+/// How long a push waits for Synapse to return an event that the sidecar has not seen. There is no
+/// sign that such an event is spam, so after that the push is sent.
 const UNSEEN_EVENT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// One of Synapse's pushes.
@@ -38,7 +41,8 @@ impl Push {
     }
 }
 
-/// An error would hold up the user's later pushes, and a rejection would delete the pusher.
+/// The reply for a push that is dropped or deferred. An error would hold up the user's later
+/// pushes, and a rejection would delete the pusher.
 fn accepted() -> Response {
     wire::ok(&json!({ "rejected": [] }))
 }
@@ -106,7 +110,7 @@ impl Suppression {
             "push_failed"
         });
         let answer = answer?;
-        // Synapse would follow it, past the address policy.
+        // Synapse would follow a redirect itself, without the relay's check for private addresses.
         if answer.status().is_redirection() {
             let message = "The gateway answered with a redirect.";
             return Err(Error::refused(

@@ -1,5 +1,5 @@
-//! Seals a pusher's user and gateway into the URL that Synapse calls, so that the relay needs no
-//! table of pushers and forwards only where a user has asked it to.
+//! Encrypts a pusher's user and gateway into the relay URL that Synapse calls. The relay therefore
+//! needs no table of pushers, and forwards only where a user has asked it to.
 
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
@@ -9,11 +9,11 @@ use crate::matrix::{Error, Result};
 
 type Key = [u8; 32];
 
-/// The relay's key. To seal is to encrypt so that any change shows.
+/// The relay's key. To *seal* is to encrypt with authentication, so that any tampering is detected.
 pub struct Seal(LessSafeKey);
 
-/// GCM-SIV is made to be safe under one nonce: equal texts then seal alike, and nothing else
-/// shows. So a pusher that is set again keeps its URL.
+/// The nonce is fixed, so that a pusher that is set again keeps its URL. GCM-SIV is designed for
+/// that: reusing a nonce reveals only whether two plaintexts are equal.
 fn nonce() -> Nonce {
     Nonce::assume_unique_for_key([0; NONCE_LEN])
 }

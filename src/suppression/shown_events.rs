@@ -51,7 +51,8 @@ impl Suppression {
         self.verdicts.get(event).is_some() || self.judging.judged.contains_key(event)
     }
 
-    /// `None` unless a detector fires on the event by itself.
+    /// The evidence that the event alone gives, without its sender's last minute. It is `None`
+    /// unless a detector fires on that.
     fn evidence_in(&self, room: &RoomId, sender: &str, event: Json) -> Option<Evidence> {
         let [content, state_key, unsigned] = event.pick(["content", "state_key", "unsigned"]);
         let mentioned = content.map(mentions::listed).unwrap_or_default();

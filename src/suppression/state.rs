@@ -36,7 +36,7 @@ pub struct Judging {
     pub unsearched_texts: UnsearchedTexts,
     /// Events that this process has judged lately, whatever the verdict.
     pub judged: moka::sync::Cache<String, ()>,
-    /// The rooms in which an event was let through in the last minute.
+    /// The rooms in which `allow_one_per_minute` has let an event notify in the last minute.
     pub let_through: moka::sync::Cache<OwnedRoomId, ()>,
     /// Bounds how many events that were first seen in a reply can wait for a verdict.
     pub late_verdicts_waiting: Arc<Semaphore>,

@@ -22,7 +22,8 @@ pub struct Verdict {
     pub room: OwnedRoomId,
     /// When the event arrived.
     pub at: i64,
-    /// `None` if it was let through all the same.
+    /// The detector that fired. It is `None` if the event notifies all the same, as when its sender
+    /// is exempt or a lookup failed.
     pub reason: Option<Reason>,
     /// The users whom it notifies all the same. A later change of power or settings leaves this as it is.
     pub spared: Vec<String>,

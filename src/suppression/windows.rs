@@ -1,8 +1,9 @@
 //! A window is the last minute of events from one sender, or in one room. The detectors that have a
 //! limit for each minute count in these.
 //!
-//! An event enters when its request arrives, and counts against others for good only once Synapse
-//! has accepted it. Until then it only makes them suspect, so forged traffic can silence nobody.
+//! An event enters when its request arrives. Until Synapse has accepted it, it can only make later
+//! events suspect, so that they wait for a verdict. Verdicts count accepted events alone, so forged
+//! traffic can silence nobody.
 
 use std::{
     collections::{BTreeSet, VecDeque},
@@ -26,7 +27,7 @@ use crate::{
 /// The topic on which replicas tell each other of accepted events.
 pub const TOPIC: &str = "accepted_event";
 const WINDOW: Duration = Duration::from_secs(60);
-/// Each is above the highest limit that the settings allow.
+/// Each of these three is above the highest limit that the settings allow.
 const MAX_MENTIONED: usize = 501;
 const MAX_PER_SENDER: usize = 2000;
 const MAX_PER_ROOM: usize = 10_001;

@@ -14,9 +14,11 @@ pub struct Baseline {
     pub given: Counts,
     /// The part of those that is spam.
     pub hidden: Counts,
-    /// Synapse counts a moment after it has fixed a sync's token, so `given` can include events of
-    /// the next sync, and those can have been taken for spam. They show when a later rise falls
-    /// short. This is set while that has not been ruled out.
+    /// Whether `given` may include events that only the next sync will show.
+    ///
+    /// Synapse reads the counts a moment after it has fixed a sync's token. A real message that
+    /// arrives in between raises the count early, and can be mistaken for spam. The mistake shows
+    /// when a later sync has more new events than its counts have risen by.
     pub may_be_early: bool,
     /// Events after `position` that syncs have shown already.
     pub carried: NewEvents,

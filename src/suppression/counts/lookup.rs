@@ -1,4 +1,5 @@
-//! Asks Synapse what successive syncs have left open about a user's counts.
+//! Finds the spam in a user's counts when `infer` cannot, by reading their `/notifications` from
+//! Synapse and checking each against the verdicts.
 
 use std::sync::Arc;
 

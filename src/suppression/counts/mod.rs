@@ -1,10 +1,15 @@
 //! Takes suppressed events out of the unread counts in `/sync`.
 //!
-//! A baseline is a room's counts at one sync token, with the part of them that is spam. Each sync
-//! starts from the baseline of the one before.
+//! Synapse gives only totals, so the sidecar has to work out how much of each is spam. A *baseline*
+//! is a room's counts at one sync token, with the part of them that is spam. Each sync starts from
+//! the baseline of the one before.
 //!
-//! Most syncs show by themselves how much of a rise was spam (`infer`). For the rest, Synapse is
-//! asked (`lookup`). Where neither gives an answer in time, the counts stay as Synapse gave them.
+//! For example, the baseline has 10 notifications, of which 2 are spam. The next sync has 13, and
+//! its timeline has two spam events and one other. All three must have notified, so 4 are now spam
+//! and the client is told 9.
+//!
+//! Most syncs can be settled in that way (`infer`). For the rest, Synapse is asked (`lookup`).
+//! Where neither gives an answer in time, the counts stay as Synapse gave them.
 
 mod infer;
 mod lookup;
@@ -32,7 +37,7 @@ use lookup::{Lookup, Question, Scope};
 use shared_baseline::SharedBaseline;
 use values::Counts;
 
-/// For each device.
+/// How many rooms' baselines are kept for each device.
 const MAX_ROOMS: usize = 1000;
 
 /// What is known of a device's counts at one sync token.

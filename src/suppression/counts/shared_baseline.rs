@@ -7,7 +7,8 @@ use super::infer::Baseline;
 /// A room's baseline, which a lookup may still be working on.
 #[derive(Clone)]
 pub struct SharedBaseline {
-    /// `RoomSpam::earliest` when it was made. If that changes, syncs may have passed unwatched.
+    /// `RoomSpam::earliest` when the baseline was made. If that has changed since, the room may
+    /// have had no spam for a while. Syncs do not update a baseline then, so it must not be used.
     pub earliest_spam: i64,
     pub baseline: Arc<OnceLock<Baseline>>,
 }

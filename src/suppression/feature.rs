@@ -70,7 +70,11 @@ impl Feature for Suppression {
                 | SetDisplayName(_)
         );
         let is_about_pushes = matches!(endpoint.action, PushRules(_) | Pushers | SetPusher);
-        Concern::when(sends_event || changes_members || is_about_pushes)
+        if changes_members {
+            // Synapse makes the change even if the client hangs up, and the cached members must follow.
+            return Concern::MustSeeEnd;
+        }
+        Concern::when(sends_event || is_about_pushes)
     }
 
     async fn answer<'a>(self: Arc<Self>, mut request: ClientRequest<'a>) -> Result<Outcome<'a>> {

@@ -129,7 +129,9 @@ impl Blocking {
                     }
                 };
                 self.update_deletion(room, finish).await?;
-                self.context.metrics.decision("blocking", "deleted");
+                if !self.is_being_deleted(room.as_str()) {
+                    self.context.metrics.decision("blocking", "deleted");
+                }
                 // The room may be open again, so clients can now be sent what was hidden from them.
                 self.end_ranges().await;
                 Ok(())

@@ -37,12 +37,12 @@ impl Feature for Blocking {
     }
 
     fn flags(&self) -> Vec<&'static str> {
-        ROOM_MODERATION_FLAG.advertised(self.settings().stable_names)
+        ROOM_MODERATION_FLAG.advertised(self.settings().naming)
     }
 
     fn admin_capabilities(&self) -> Vec<(&'static str, &'static str)> {
         vec![(
-            ROOM_MODERATION.written(self.settings().stable_names),
+            ROOM_MODERATION.written(self.settings().naming),
             r#"{"enabled":true}"#,
         )]
     }

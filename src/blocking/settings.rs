@@ -1,6 +1,7 @@
 //! The `[blocking]` table of the configuration. `docs/configuration.md` says what each key means.
 
 use crate::config::Section;
+use crate::matrix::names::Naming;
 
 /// The validated settings.
 #[derive(Debug)]
@@ -10,7 +11,7 @@ pub struct Settings {
     /// Whether local users give up their power levels before a deletion.
     pub drop_power_levels: bool,
     /// Whether the proposal's stable names are advertised.
-    pub stable_names: bool,
+    pub naming: Naming,
 }
 
 impl Settings {
@@ -19,7 +20,7 @@ impl Settings {
         Self {
             answer_not_found: section.flag("answer_not_found", false),
             drop_power_levels: section.flag("drop_power_levels", false),
-            stable_names: section.flag("stable_names", false),
+            naming: section.naming(),
         }
     }
 }

@@ -7,6 +7,8 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
+use crate::matrix::names::Naming;
+
 /// What reading a file has shown so far.
 #[derive(Default)]
 pub struct Findings {
@@ -223,6 +225,15 @@ impl<'a> Section<'a> {
         self.value(key)
             .and_then(|value| self.check(key, value, convert))
             .unwrap_or(default)
+    }
+
+    /// The section's `stable_names`.
+    pub fn naming(&self) -> Naming {
+        if self.flag("stable_names", false) {
+            Naming::Stable
+        } else {
+            Naming::Unstable
+        }
     }
 
     /// A whole number within a range.

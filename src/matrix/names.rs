@@ -7,6 +7,13 @@ pub struct Name {
     pub unstable: &'static str,
 }
 
+/// Which of the two forms the sidecar writes, from a feature's `stable_names` setting.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Naming {
+    Stable,
+    Unstable,
+}
+
 impl Name {
     const fn new(stable: &'static str, unstable: &'static str) -> Self {
         Self { stable, unstable }
@@ -18,17 +25,19 @@ impl Name {
     }
 
     /// For a flag in `/versions`. The unstable one stays, since the unstable names still work.
-    pub fn advertised(self, stable: bool) -> Vec<&'static str> {
-        if stable {
-            vec![self.unstable, self.stable]
-        } else {
-            vec![self.unstable]
+    pub fn advertised(self, naming: Naming) -> Vec<&'static str> {
+        match naming {
+            Naming::Stable => vec![self.unstable, self.stable],
+            Naming::Unstable => vec![self.unstable],
         }
     }
 
     /// The form that the sidecar writes.
-    pub fn written(self, stable: bool) -> &'static str {
-        if stable { self.stable } else { self.unstable }
+    pub fn written(self, naming: Naming) -> &'static str {
+        match naming {
+            Naming::Stable => self.stable,
+            Naming::Unstable => self.unstable,
+        }
     }
 }
 

@@ -114,10 +114,7 @@ pub(super) fn expand(
         "creation_content",
         json!({ "m.federate": false }),
     )?;
-    let other_type = creation.insert(
-        "type".into(),
-        NOTICE_TYPE.written(settings.stable_names).into(),
-    );
+    let other_type = creation.insert("type".into(), NOTICE_TYPE.written(settings.naming).into());
     if other_type.is_some_and(|name| !name.as_str().is_some_and(|name| NOTICE_TYPE.is(name))) {
         return Err(Error::invalid(
             "A notice preset cannot be given another room type.",
@@ -164,8 +161,8 @@ impl Notices {
             return Err(Error::forbidden("You may not send server notices."));
         }
         let Some(preset) = Preset::of(&request) else {
-            let presets = [NOTICE_PRESET, READONLY_PRESET]
-                .map(|preset| preset.written(settings.stable_names));
+            let presets =
+                [NOTICE_PRESET, READONLY_PRESET].map(|preset| preset.written(settings.naming));
             return Err(Error::invalid(format!(
                 "A notice room needs the preset {}.",
                 presets.join(" or ")

@@ -168,7 +168,7 @@ impl Notices {
             );
         }
         if broadcast.leavable {
-            let kind = LEAVE_RULES.written(settings.stable_names);
+            let kind = LEAVE_RULES.written(settings.naming);
             state.push(
                 json!({ "type": kind, "state_key": "", "content": { "leave_rule": "allow" } }),
             );

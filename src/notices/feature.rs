@@ -48,7 +48,7 @@ impl Feature for Notices {
     }
 
     fn flags(&self) -> Vec<&'static str> {
-        NOTICE_FLAG.advertised(self.settings().stable_names)
+        NOTICE_FLAG.advertised(self.settings().naming)
     }
 
     fn concern(&self, endpoint: &Endpoint, request: &Request) -> Concern {

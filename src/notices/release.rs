@@ -75,7 +75,7 @@ impl Notices {
         room: &RoomId,
         credentials: &Credentials,
     ) -> Result<()> {
-        let kind = LEAVE_RULES.written(self.settings().stable_names);
+        let kind = LEAVE_RULES.written(self.settings().naming);
         let allow = json!({ "leave_rule": "allow" });
         let homeserver = &self.context.homeserver;
         homeserver

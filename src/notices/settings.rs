@@ -3,6 +3,7 @@
 use ruma_common::{MxcUri, OwnedUserId};
 
 use crate::config::{Section, values};
+use crate::matrix::names::Naming;
 
 /// The validated settings.
 #[derive(Debug)]
@@ -20,7 +21,7 @@ pub struct Settings {
     pub messages_per_minute: usize,
     pub refuse_federated_invites: bool,
     pub leave_rules_everywhere: bool,
-    pub stable_names: bool,
+    pub naming: Naming,
 }
 
 impl Settings {
@@ -39,7 +40,7 @@ impl Settings {
             messages_per_minute: section.number("messages_per_minute", 20, 1..=10_000),
             refuse_federated_invites: section.flag("refuse_federated_invites", false),
             leave_rules_everywhere: section.flag("leave_rules_everywhere", false),
-            stable_names: section.flag("stable_names", false),
+            naming: section.naming(),
         }
     }
 }

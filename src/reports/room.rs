@@ -202,7 +202,7 @@ impl Reports {
         let homeserver = &self.context.homeserver;
         let service = homeserver.service_account().await?;
         let version = homeserver.default_room_version().await?;
-        let room_type = REPORT_TYPE.written(self.settings().stable_names);
+        let room_type = REPORT_TYPE.written(self.settings().naming);
         let mixin = summary.mixin;
         let mut request = creation_request(report, service.user(), &version);
         request["name"] = summary.room_name().into();

@@ -5,6 +5,7 @@ use ruma_common::OwnedUserId;
 use url::Url;
 
 use crate::config::{Section, values};
+use crate::matrix::names::Naming;
 
 /// The validated settings.
 #[derive(Debug)]
@@ -19,7 +20,7 @@ pub struct Settings {
     pub allow_networks: Vec<IpNet>,
     pub support_page: Option<Url>,
     pub contacts: Vec<Contact>,
-    pub stable_names: bool,
+    pub naming: Naming,
 }
 
 /// An entry of `[[reports.contacts]]`, in the support file's own shape.
@@ -45,7 +46,7 @@ impl Settings {
             allow_networks: section.list("allow_networks", values::network),
             support_page: section.text("support_page", values::web_url),
             contacts: section.each("contacts", contact),
-            stable_names: section.flag("stable_names", false),
+            naming: section.naming(),
         }
     }
 }

@@ -121,7 +121,7 @@ impl Suppression {
 
     /// Marks the events that are silent for this user, and returns whether there are any.
     fn mark(&self, found: &Found, judged: &ReplyVerdicts, user: &str, edits: &mut Edits) -> bool {
-        let marker = MARKER.written(self.settings().stable_names);
+        let marker = MARKER.written(self.settings().naming);
         let mut marked = HashSet::default();
         for (event, _) in judged
             .events

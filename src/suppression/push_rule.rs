@@ -66,10 +66,10 @@ impl Suppression {
     }
 
     fn rule(&self, switch: Switch) -> Value {
-        let stable = self.settings().stable_names;
-        let key = format!("unsigned.{}", MARKER.written(stable).replace('.', "\\."));
+        let naming = self.settings().naming;
+        let key = format!("unsigned.{}", MARKER.written(naming).replace('.', "\\."));
         json!({
-            "rule_id": MARKER_RULE.written(stable),
+            "rule_id": MARKER_RULE.written(naming),
             "default": true,
             "enabled": switch == Switch::On,
             "conditions": [{ "kind": "event_property_is", "key": key, "value": false }],

@@ -6,6 +6,7 @@ use ipnet::IpNet;
 use ruma_common::OwnedUserId;
 use wildmatch::WildMatch;
 
+use crate::matrix::names::Naming;
 use crate::{
     config::{Section, values},
     wire::Origin,
@@ -34,7 +35,7 @@ pub struct Settings {
     pub never_suppress_for: Vec<OwnedUserId>,
     pub spare_moderators: bool,
     pub allow_one_per_minute: bool,
-    pub stable_names: bool,
+    pub naming: Naming,
     pub push_relay: Option<PushRelay>,
 }
 
@@ -84,7 +85,7 @@ impl Settings {
             never_suppress_for: section.list("never_suppress_for", values::user),
             spare_moderators: section.flag("spare_moderators", true),
             allow_one_per_minute: section.flag("allow_one_per_minute", false),
-            stable_names: section.flag("stable_names", false),
+            naming: section.naming(),
             push_relay: relay_url.map(|url| PushRelay {
                 url,
                 allow_networks,

@@ -10,7 +10,7 @@ use super::{
     output::{self, Output},
 };
 use crate::pipeline::Pipeline;
-use crate::suppression::Suppression;
+use crate::suppression::{Move, Suppression};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -68,10 +68,14 @@ pub async fn run(app: &Pipeline, command: Command, output: Output) -> Result<boo
             .restore_lockouts(&app.context.store, 0)
             .await?;
     }
+    let plan = Move {
+        onto_relay,
+        dry_run: options.dry_run,
+    };
     let mut interruption = Interruption::watch()?;
     let (bar, mut moved, mut failures) = (output::progress(users.len()), 0, Vec::new());
     for user in users {
-        let mut moving = pin!(suppression.move_pushers(&user, onto_relay, options.dry_run));
+        let mut moving = pin!(suppression.move_pushers(&user, plan));
         let outcome = tokio::select! {
             outcome = &mut moving => outcome,
             () = interruption.wait() => {

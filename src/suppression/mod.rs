@@ -61,6 +61,7 @@ use std::sync::Arc;
 
 use tokio::time::{Instant, timeout_at};
 
+pub use pushers::Move;
 use relay::NOTIFY_PATH;
 pub use settings::Settings;
 

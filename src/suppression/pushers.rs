@@ -30,6 +30,15 @@ fn sealed_part(url: &str) -> Option<&str> {
         .strip_prefix('=')
 }
 
+/// What `move_pushers` is to do.
+#[derive(Clone, Copy)]
+pub struct Move {
+    /// Otherwise the pushers go back to their gateways.
+    pub onto_relay: bool,
+    /// Only counts the pushers that would move.
+    pub dry_run: bool,
+}
+
 impl Suppression {
     /// The gateway behind a URL: the sealed one, or else the URL itself.
     async fn gateway(&self, url: &str) -> Result<String> {
@@ -106,23 +115,17 @@ impl Suppression {
     }
 
     /// Moves a user's pushers onto the relay or off it. One that cannot move does not hold up the rest.
-    pub async fn move_pushers(&self, user: &str, onto_relay: bool, dry_run: bool) -> Moved {
+    pub async fn move_pushers(&self, user: &str, plan: Move) -> Moved {
         let mut moved = Moved::default();
-        if let Err(error) = self.move_each(user, onto_relay, dry_run, &mut moved).await {
+        if let Err(error) = self.move_each(user, plan, &mut moved).await {
             moved.errors.push(error);
         }
         moved
     }
 
-    async fn move_each(
-        &self,
-        user: &str,
-        onto_relay: bool,
-        dry_run: bool,
-        moved: &mut Moved,
-    ) -> Result<()> {
+    async fn move_each(&self, user: &str, plan: Move, moved: &mut Moved) -> Result<()> {
         let (homeserver, store) = (&self.context.homeserver, &self.context.store);
-        let relay = self.relay_origin().filter(|_| onto_relay);
+        let relay = self.relay_origin().filter(|_| plan.onto_relay);
         let mut changed = Vec::new();
         for pusher in homeserver.pushers(user).await? {
             match self.redirected(pusher, user, relay.as_ref()).await {
@@ -130,7 +133,7 @@ impl Suppression {
                 Err(error) => moved.errors.push(error),
             }
         }
-        if changed.is_empty() || dry_run {
+        if changed.is_empty() || plan.dry_run {
             moved.count = changed.len();
             return Ok(());
         }

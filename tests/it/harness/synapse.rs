@@ -70,6 +70,8 @@ impl Synapse {
         let mut config = json!({
             "server_name": name,
             "report_stats": false,
+            // A purge can fail on a young database until its background updates have run.
+            "background_updates": { "sleep_enabled": false },
             "listeners": [
                 { "type": "http", "port": plain, "bind_addresses": local, "x_forwarded": x_forwarded, "resources": resources },
                 { "type": "http", "port": tls, "bind_addresses": local, "x_forwarded": true, "resources": resources, "tls": true },

@@ -233,6 +233,23 @@ fn members_are_read_once_and_follow_the_changes_that_pass() {
     newcomer.leave(room).ok();
     assert!(!is_member("Grace"));
 
+    // A client that hangs up has changed its name all the same.
+    newcomer.join(room).ok();
+    tap.set(Trap::After, &["PUT ", "/displayname"]);
+    let (mut wire, body) = (Wire::to(sidecar.address()), r#"{"displayname":"Hedy"}"#);
+    wire.write(format!(
+        "PUT /_matrix/client/v3/profile/{}/displayname HTTP/1.1\r\nhost: h\r\n\
+         authorization: Bearer {}\r\ncontent-length: {}\r\n\r\n{body}",
+        newcomer.id,
+        newcomer.token,
+        body.len()
+    ));
+    tap.wait_until_caught(1);
+    drop(wire);
+    reader.sync();
+    tap.open();
+    until("the new name to count", || is_member("Hedy"));
+
     let renamed = json!({ "membership": "join", "displayname": "Émile" });
     owner
         .put(

@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// The longest that a notice waits for its room's name.
-const PATIENCE: Duration = Duration::from_secs(2);
+const NAME_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_NAME_CHARACTERS: usize = 60;
 const MAX_ID_BYTES: usize = 255;
 
@@ -47,7 +47,10 @@ fn describe(room: &str, name: Option<&str>) -> String {
 impl Blocking {
     /// Reads the room's joined local members and its name.
     pub async fn audience(&self, room: &RoomId) -> Result<Audience> {
-        let name = optional(PATIENCE, self.context.homeserver.room_alias_or_name(room));
+        let name = optional(
+            NAME_TIMEOUT,
+            self.context.homeserver.room_name_or_alias(room),
+        );
         let (members, name) = tokio::join!(self.local_joined_members(room), name);
         Ok(Audience {
             members: members?,

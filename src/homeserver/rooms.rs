@@ -118,6 +118,15 @@ impl Homeserver {
         Ok(unless(&[404], reply)?.map_or_else(Vec::new, |reply| strings(&reply["members"])))
     }
 
+    /// The room's name, or else its main alias. This does not wait for a partly joined room.
+    pub async fn room_name_or_alias(&self, room: &RoomId) -> Result<Option<String>> {
+        let reply = self.get(Actor::Service, &admin_room(1, room)).await;
+        let details = unless(&[400, 404], reply)?.unwrap_or_default();
+        let name = details["name"].as_str().filter(|name| !name.is_empty());
+        let name = name.or(details["canonical_alias"].as_str());
+        Ok(name.map(str::to_owned))
+    }
+
     /// Whether Synapse has any trace of the room, if only an invite.
     pub async fn knows_room(&self, room: &RoomId) -> Result<bool> {
         Ok(unless(

@@ -116,7 +116,7 @@ fn members_get_one_notice_of_a_block_and_one_of_a_deletion_only_on_request() {
     let sidecar = home().another("");
     let (user, admin) = (home().user().via(&sidecar), home().admin.via(&sidecar));
     let invitee = home().user().via(&sidecar);
-    let request = json!({ "name": "Deals at evil.example", "invite": [invitee.id] });
+    let request = json!({ "name": "Deals at evil.example", "room_alias_name": unique("deals"), "invite": [invitee.id] });
     let room = user.post("/createRoom", request).ok()["room_id"].text();
 
     let body = json!({ "blocked": true, "notify": "yes" });

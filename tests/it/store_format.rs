@@ -6,6 +6,24 @@ use crate::harness::*;
 
 #[test]
 fn a_store_of_format_1_opens_whole_on_both_databases_and_from_a_backup() {
+    opens_whole(include_str!("../fixtures/format-1.sql"), |_, _| {});
+}
+
+#[test]
+fn a_store_of_format_2_opens_whole_on_both_databases_and_from_a_backup() {
+    opens_whole(include_str!("../fixtures/format-2.sql"), |sidecar, user| {
+        let report = sidecar.run(&["report", "show", "!closed:x"]);
+        assert_eq!(report["status"], "resolved");
+        assert_eq!(report["evidence"]["content"]["body"], "offensive");
+        let status = user.room_admin("GET", "!forced:x", "/status", Value::Null);
+        assert_eq!(status.ok()["warning"], "Purged by force");
+        let refusal = user.get(&format!("/rooms/{}/state", encode("!local:no server")));
+        assert!(refusal.json.has("Reason: Phishing"), "{}", refusal.json);
+    });
+}
+
+/// Checks the records that every format's fixture has, and then has `check_more` look at the rest.
+fn opens_whole(fixture: &str, check_more: impl Fn(&Sidecar, &User)) {
     let backend = Mock::start(|request, wire| {
         let spam = json!({ "event_id": "$spam", "sender": "@spammer:x", "content": {} });
         let create = json!({ "type": "m.room.create", "state_key": "", "sender": "@service:x", "content": { "type": NOTICE_TYPE } });
@@ -31,7 +49,7 @@ fn a_store_of_format_1_opens_whole_on_both_databases_and_from_a_backup() {
         } else {
             store.clone()
         };
-        assert!(execute(&writable, include_str!("../fixtures/format-1.sql")));
+        assert!(execute(&writable, fixture));
         let service = User::nobody(&backend.url).with_token("service");
         let sidecar =
             Sidecar::configure(&backend.url, service, &format!("[store]\nurl = '{store}'"));
@@ -68,7 +86,8 @@ fn a_store_of_format_1_opens_whole_on_both_databases_and_from_a_backup() {
             sidecar.run(&["audit", "room.block"])[0]["subject"],
             "!blocked:x"
         );
-        // Its three jobs had done their work, and need only be seen to have.
+        check_more(&sidecar, &user);
+        // Its jobs had done their work, and need only be seen to have.
         sidecar.wait_for_jobs();
         until("the lift to be ended", || {
             sidecar.log().contains("ended an appeal")

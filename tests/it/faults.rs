@@ -188,7 +188,7 @@ fn a_stalled_upstream_fails_guards_closed_and_holds_up_nothing_else() {
     let user = sidecar.nobody().with_token("t");
     scope(|scope| {
         let leave = scope.spawn(|| user.leave("!r:x"));
-        until("the lookup", || !mock.seen("state?type=").is_empty());
+        until("the lookup", || !mock.seen("whoami").is_empty());
         user.get("/_other").ok();
         // The guard waits for as long as its client does, and forwards nothing meanwhile.
         let is_waiting = !leave.is_finished() && mock.seen("/leave").is_empty();

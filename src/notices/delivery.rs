@@ -9,6 +9,7 @@ use serde_json::{Map, Value, json};
 
 use super::{
     Broadcast, Notices, Preset,
+    appeals::SUSPENDED,
     create::{Encryption, expand},
     staff::is_automatic,
     tasks::Task,
@@ -227,8 +228,14 @@ impl Notices {
                 return Ok(true);
             };
             // The user, or Synapse's `auto_accept_invites`, may have been quicker.
-            let is_in = self.membership(room, user).await?.as_deref() == Some("join");
-            return if is_in { Ok(true) } else { Err(error) };
+            if self.membership(room, user).await?.as_deref() == Some("join") {
+                return Ok(true);
+            }
+            // The account may have been read while an appeal had its suspension lifted.
+            let is_suspended = error.refusal().is_some_and(|it| it.errcode() == SUSPENDED);
+            if !is_suspended || !self.settings().appeals {
+                return Err(error);
+            }
         }
         if self.settings().appeals {
             let task = Task::Accept {

@@ -116,8 +116,8 @@ impl Notices {
         user: &str,
         action: impl Fn() -> F,
     ) -> Result<()> {
+        // During another lift the user seems not to be suspended, so only `while_lifted` can tell.
         if self.settings().appeals
-            && self.context.homeserver.is_suspended(user).await?
             && let Ok(credentials) = self.credentials_of(user).await
         {
             return self.while_lifted(user, &credentials, action).await;

@@ -253,3 +253,22 @@ fn everyone_includes_a_custom_user_type_and_no_bot() {
     let everyone = sidecar.run(&["notice", "send", "--all", "--dry-run", "-m", "Hello"]);
     assert!(everyone.has(&student.id) && !everyone.has(&bot.id));
 }
+
+#[test]
+fn a_user_who_seemed_not_to_be_suspended_is_reached() {
+    let (synapse, user) = (&home().synapse, home().user());
+    let tap = Tap::before(synapse);
+    let sidecar = tap.sidecar(synapse, APPEALS);
+    tap.set(Trap::Before, &["createRoom"]);
+    let result = std::thread::scope(|scope| {
+        let sending = scope.spawn(|| send(&sidecar, &user, &[]));
+        tap.wait_until_caught(1);
+        synapse.suspend(&user);
+        tap.open();
+        sending.join().unwrap()
+    });
+    assert_eq!(result["status"], "delivered", "{result}");
+    until("the suspension to be back", || {
+        synapse.account_is(&user, "suspended")
+    });
+}

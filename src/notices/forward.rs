@@ -12,7 +12,7 @@ use super::{
 use crate::{
     endpoint::Action,
     json::Json,
-    matrix::{Error, Refusal, Result},
+    matrix::{Error, Refusal, Result, names::MEMBER},
     pipeline::ClientRequest,
     wire::{self, Request, Response},
 };
@@ -50,7 +50,16 @@ impl Notices {
             return homeserver.forward(call.into_request()).await;
         }
 
-        let is_appeal = self.appellant(&mut call).await?.is_some();
+        let mut is_appeal = self.appellant(&mut call).await?.is_some();
+        if is_appeal && endpoint.action == Action::Join {
+            // One who has left cannot come back, so a lift would be for nothing.
+            let membership = self.membership(room, caller.user()).await?;
+            is_appeal = matches!(membership.as_deref(), Some("invite" | "join"));
+            // A join with a body has been counted already.
+            if is_appeal && call.object().await?.is_empty() {
+                self.guard_send(room, MEMBER, &mut call).await?;
+            }
+        }
         if !is_appeal {
             self.enforce_suspension(&endpoint.action, Some(room), &mut call)
                 .await?;

@@ -335,3 +335,24 @@ fn an_invite_waits_for_the_lift_and_a_join_that_got_in_is_undone() {
         [&chat, &open, &case.ordinary].map(|room| home().synapse.membership(room, &case.user));
     assert_eq!(memberships, ["invite", "leave", "join"]);
 }
+
+#[test]
+fn joins_cause_few_lifts_and_none_after_leaving() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(
+        &home().synapse,
+        &format!("{APPEALS}\nmessages_per_minute = 2"),
+    );
+    let case = Case::on(&sidecar);
+    let (user, notice) = (&case.user, &case.notice);
+    user.join(notice).ok();
+    user.join(notice).ok();
+    let changes = tap.mock.seen("/suspend/").len();
+    user.join(notice).refused(429, "M_LIMIT_EXCEEDED");
+
+    sidecar.run(&["notice", "release", notice]);
+    user.leave(notice).ok();
+    user.join(notice).refused(403, SUSPENDED);
+    assert_eq!(tap.mock.seen("/suspend/").len(), changes);
+    assert!(case.is_suspended());
+}

@@ -101,12 +101,33 @@ impl Notices {
             return Ok(reply.unedited());
         }
         // Synapse has accepted the caller's own token, or it would not have got as far as consent.
-        let Ok(credentials) = self.credentials_of(&request.user).await else {
-            return Ok(reply.unedited());
-        };
-        self.count_decision("consent_waived");
+        match self.repeat_with_borrowed_token(request).await? {
+            Some(response) => Ok(response),
+            None => Ok(reply.unedited()),
+        }
+    }
+
+    /// Gives `None` if no working token is to be had. A borrowed token's 401 must not reach the
+    /// client, which would take it for the end of its own session.
+    async fn repeat_with_borrowed_token(&self, request: &Repeatable) -> Result<Option<Response>> {
+        let homeserver = &self.context.homeserver;
         let body = serde_json::from_slice(&request.body).ok();
-        let sent = homeserver.repeat_as(&credentials, &request.head, body.as_ref());
-        Ok(wire::ok(&sent.await?))
+        // The first token may be a cached one that has been revoked.
+        for _ in 0..2 {
+            let Ok(credentials) = self.credentials_of(&request.user).await else {
+                break;
+            };
+            let sent = homeserver.repeat_as(&credentials, &request.head, body.as_ref());
+            match sent.await {
+                Err(error) if error.has_status(&[401]) => {
+                    self.borrowed_tokens.invalidate(&request.user).await;
+                }
+                outcome => {
+                    self.count_decision("consent_waived");
+                    return Ok(Some(wire::ok(&outcome?)));
+                }
+            }
+        }
+        Ok(None)
     }
 }

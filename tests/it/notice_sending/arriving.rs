@@ -272,3 +272,31 @@ fn a_user_who_seemed_not_to_be_suspended_is_reached() {
         synapse.account_is(&user, "suspended")
     });
 }
+
+#[test]
+fn a_revoked_borrowed_token_does_not_log_the_user_out() {
+    let (synapse, ..) = demanding();
+    let service = synapse.register(&unique("service"), true);
+    synapse.admin_put(
+        &format!("v2/users/{}", service.id),
+        json!({ "user_type": "support" }),
+    );
+    let tap = Tap::before(synapse);
+    let sidecar = Sidecar::configure(&tap.mock.url, service, "").booted();
+    let user = synapse.register(&unique("user"), false).via(&sidecar);
+    let room = &send(&sidecar, &user, &["--replyable"])["room_id"].text();
+    user.say(room, "First");
+
+    let repeated = tap.mock.seen("/send/m.room.message").pop().unwrap();
+    let borrowed = repeated
+        .header("authorization")
+        .unwrap()
+        .trim_start_matches("Bearer ");
+    assert_ne!(borrowed, user.token);
+    user.direct()
+        .with_token(borrowed)
+        .post("/logout", json!({}))
+        .ok();
+    user.say(room, "Second");
+    assert!(synapse.timeline(room).has("Second"));
+}

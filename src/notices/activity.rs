@@ -144,11 +144,11 @@ impl Notices {
             })
             .await?;
         }
+        if record.answered_at.is_some() {
+            return Ok(());
+        }
         self.change_record(room, |record| {
             record.answered_at.get_or_insert_with(now_ms);
-            if must_call_staff {
-                record.staff_called_at = Some(now_ms());
-            }
         })
         .await
     }

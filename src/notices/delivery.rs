@@ -36,6 +36,9 @@ pub enum Outcome {
         /// Whether Synapse turned encryption on in the room.
         #[serde(default)]
         encrypted: bool,
+        /// Whether it is encrypted and takes answers, and none of the staff could be brought in.
+        #[serde(default)]
+        lacks_staff: bool,
         /// What keeps them from reading it for now, if anything does.
         #[serde(default)]
         note: Option<String>,
@@ -93,8 +96,9 @@ impl Notices {
         }
         // Clients encrypt only for those who are in the room, so staff who came later could not read.
         let encrypted = homeserver.is_encrypted(&room).await?;
+        let mut lacks_staff = false;
         if encrypted && broadcast.preset == Preset::Replyable {
-            self.add_staff(&room).await?;
+            lacks_staff = self.add_staff(&room).await?.is_empty();
         }
 
         let mut note = self.obstacle(&account).map(str::to_owned);
@@ -130,6 +134,7 @@ impl Notices {
             room_id: room.into(),
             joined,
             encrypted,
+            lacks_staff,
             note,
         })
     }

@@ -61,7 +61,10 @@ pub struct NoticeRoom {
     /// When a recipient first wrote in it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub answered_at: Option<i64>,
-    /// When the job that brings the staff in was stored.
+    /// How many times the staff were called and none of them came.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failed_staff_calls: Option<u32>,
+    /// When a call first brought one of the staff in.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub staff_called_at: Option<i64>,
     /// From when it can be left, whether or not the room's state says so. It can lie in the future.

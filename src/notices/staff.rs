@@ -56,8 +56,22 @@ impl Notices {
     /// Whether any of the staff has yet to be brought into the room.
     pub(super) async fn needs_service_for_staff(&self, room: &RoomId) -> Result<bool> {
         for user in self.staff_for(room).await? {
-            if self.membership(room, &user).await?.is_none() {
+            let is_wanted = match self.membership(room, &user).await?.as_deref() {
+                None => true,
+                Some("leave") => !self.has_staff(room).await?,
+                Some(_) => false,
+            };
+            if is_wanted {
                 return Ok(!self.has_service(room).await?);
+            }
+        }
+        Ok(false)
+    }
+
+    async fn has_staff(&self, room: &RoomId) -> Result<bool> {
+        for user in self.staff_for(room).await? {
+            if self.membership(room, &user).await?.as_deref() == Some("join") {
+                return Ok(true);
             }
         }
         Ok(false)
@@ -82,16 +96,18 @@ impl Notices {
     }
 
     /// Gives the staff power in a room that the service account is in, and joins them to it. One who
-    /// has left is left alone. Returns those who are now in it.
+    /// has left is left alone while another is there. Returns those who are now in it.
     pub(super) async fn add_staff(&self, room: &RoomId) -> Result<Vec<String>> {
         let homeserver = &self.context.homeserver;
         let staff = self.staff_for(room).await?;
         self.empower(room, &staff).await?;
         let mut present = Vec::new();
+        let is_attended = self.has_staff(room).await?;
         for user in staff {
             let outcome = match self.membership(room, &user).await?.as_deref() {
                 Some("join") => Ok(()),
-                None | Some("invite") => {
+                Some("leave") if is_attended => continue,
+                None | Some("invite" | "leave") => {
                     // They can hear the recipient even if this fails.
                     let _ = homeserver.stop_ignoring_service(&user).await;
                     homeserver.bring_in(room, &user).await
@@ -133,10 +149,10 @@ impl Notices {
     }
 
     /// Brings the staff in after an answer. The answer is older than their joins and so would not
-    /// notify them, and a message that mentions them does.
-    pub(super) async fn call_staff(&self, room: &RoomId) -> Result<()> {
+    /// notify them, and a message that mentions them does. Returns whether any is in the room.
+    pub(super) async fn call_staff(&self, room: &RoomId) -> Result<bool> {
         if !self.has_service(room).await? {
-            return Ok(());
+            return self.has_staff(room).await;
         }
         let homeserver = &self.context.homeserver;
         let staff = self.add_staff(room).await?;
@@ -147,7 +163,7 @@ impl Notices {
                 .iter()
                 .any(|event| is_automatic(event, service.user()))
         {
-            return Ok(());
+            return Ok(!staff.is_empty());
         }
         for user in &staff {
             homeserver.wait_until_join_shows(room, user).await;
@@ -162,7 +178,7 @@ impl Notices {
             .send_as_service_account(room, &format!("staff-{room}"), &content)
             .await?;
         self.count_decision("staff_called");
-        Ok(())
+        Ok(true)
     }
 
     /// Sends a message into a notice as the service account, and returns its event ID. `actor` is

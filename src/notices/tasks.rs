@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 
 use super::Notices;
 use crate::{
-    matrix::{Error, Result, digest, unique_id},
+    matrix::{Error, Result, digest, now_ms, unique_id},
     store::Job,
 };
 
@@ -33,10 +33,15 @@ pub enum Task {
 }
 
 impl Notices {
-    /// Stores a task, and returns its job's ID. The staff are called to a room only once.
+    /// Stores a task, and returns its job's ID. The staff are called to a room anew only after a
+    /// call has failed.
     pub(super) async fn enqueue_task(&self, task: &Task) -> Result<String> {
         let id = match task {
-            Task::CallStaff { room } => format!("notice-staff-{}", digest([room.as_str()])),
+            Task::CallStaff { room } => {
+                let record = self.rooms.get(room.as_str());
+                let failed = record.and_then(|it| it.failed_staff_calls).unwrap_or(0);
+                format!("notice-staff-{}-{failed}", digest([room.as_str()]))
+            }
             Task::Accept { .. } | Task::AddService { .. } => format!("notice-join-{}", unique_id()),
         };
         self.context.store.enqueue(KIND, &id, task).await?;
@@ -64,12 +69,7 @@ impl Notices {
             let notices = notices.clone();
             async move {
                 match notices.run_task(&job.payload).await {
-                    // `Refused` is about the user, such as one who is locked. Waiting would not help.
-                    Err(error)
-                        if error.is_final()
-                            || matches!(error, Error::Refused(_))
-                                && error.retry_after().is_none() =>
-                    {
+                    Err(error) if is_lasting(&error) => {
                         tracing::warn!(job = job.id, %error, "gave up on a notice's task");
                         Ok(())
                     }
@@ -83,14 +83,36 @@ impl Notices {
     async fn run_task(&self, task: &Task) -> Result<()> {
         match task {
             Task::Accept { room, user } => self.accept_for_suspended(room, user).await,
-            Task::CallStaff { room } => {
-                if self.needs_service_for_staff(room).await? {
-                    self.add_service_despite_suspension(room).await?;
-                }
-                self.call_staff(room).await
-            }
+            Task::CallStaff { room } => self.run_staff_call(room).await,
             Task::AddService { room } => self.add_service_despite_suspension(room).await,
         }
+    }
+
+    /// Calls the staff and stores whether any came. If none did, the next answer calls them again.
+    async fn run_staff_call(&self, room: &RoomId) -> Result<()> {
+        let call = async {
+            if self.needs_service_for_staff(room).await? {
+                self.add_service_despite_suspension(room).await?;
+            }
+            self.call_staff(room).await
+        };
+        let has_come = match call.await {
+            Ok(has_come) => has_come,
+            Err(error) if is_lasting(&error) => {
+                tracing::warn!(%room, %error, "cannot call the staff to a notice");
+                false
+            }
+            Err(error) => return Err(error),
+        };
+        self.change_record(room, |record| {
+            if has_come {
+                record.staff_called_at.get_or_insert_with(now_ms);
+            } else {
+                let failed = record.failed_staff_calls.unwrap_or(0);
+                record.failed_staff_calls = Some(failed.saturating_add(1));
+            }
+        })
+        .await
     }
 
     async fn accept_for_suspended(&self, room: &RoomId, user: &str) -> Result<()> {
@@ -124,4 +146,9 @@ impl Notices {
         }
         action().await
     }
+}
+
+/// Whether waiting would not help. `Refused` is about the user, such as one who is locked.
+fn is_lasting(error: &Error) -> bool {
+    error.is_final() || matches!(error, Error::Refused(_)) && error.retry_after().is_none()
 }

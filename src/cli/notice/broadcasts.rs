@@ -19,6 +19,7 @@ use crate::{
 /// What the ID of every broadcast starts with.
 pub const ID_PREFIX: &str = "broadcast-";
 const ROOMS_AT_ONCE: usize = 4;
+const NO_STAFF: &str = "none of the staff could be brought in to read encrypted answers";
 
 fn unknown(id: &str) -> String {
     format!("there is no broadcast {id:?}; `astrocyte notice broadcasts` lists those on record")
@@ -83,6 +84,7 @@ fn result_row(notices: &Notices, outcome: Option<&Outcome>, state: &BroadcastSta
             room_id,
             joined,
             encrypted,
+            lacks_staff,
             note,
         }) => {
             let at_first = if *joined {
@@ -91,7 +93,9 @@ fn result_row(notices: &Notices, outcome: Option<&Outcome>, state: &BroadcastSta
                 Status::Invited
             };
             let since = notices.record(room_id).and_then(|record| record.status());
-            let note = note.as_ref().filter(|_| since.is_none());
+            let obstacle = note.as_deref().filter(|_| since.is_none());
+            let notes = Vec::from_iter(obstacle.into_iter().chain(lacks_staff.then_some(NO_STAFF)));
+            let note = (!notes.is_empty()).then(|| notes.join("; "));
             let status = since.unwrap_or(at_first);
             json!({ "result": "sent", "status": status, "room_id": room_id, "encrypted": encrypted, "note": note })
         }
@@ -120,8 +124,17 @@ pub async fn print_results(app: &Pipeline, id: &str, output: Output) -> Result<b
     let sent = rows.iter().filter(|row| row["result"] == "sent").count();
     let hindered = rows
         .iter()
-        .filter(|row| row["result"] == "sent" && !row["note"].is_null())
+        .filter(|row| row["result"] == "sent" && !row["note"].is_null() && row["note"] != NO_STAFF)
         .count();
+    let lacks_staff = outcomes.values().any(|it| {
+        matches!(
+            it,
+            Outcome::Sent {
+                lacks_staff: true,
+                ..
+            }
+        )
+    });
     let is_encrypted = rows.iter().any(|row| row["encrypted"] == true);
 
     output.table(
@@ -141,6 +154,8 @@ pub async fn print_results(app: &Pipeline, id: &str, output: Output) -> Result<b
         );
         output::note(if notices.staff().is_empty() {
             "Nobody else can either, until `notices.staff` names someone."
+        } else if lacks_staff {
+            "Nobody else can either where the staff could not be brought in: see the notes."
         } else {
             "The staff are in each room that takes answers, and can read them in their clients."
         });

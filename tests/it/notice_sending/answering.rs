@@ -198,3 +198,24 @@ fn a_notice_that_the_first_release_stored_is_listed_answered_and_released() {
         user.leave(room).ok();
     }
 }
+
+#[test]
+fn a_later_answer_calls_the_staff_again_if_none_came() {
+    let (synapse, [user, staff]) = (&home().synapse, home().users());
+    let sidecar = home().another(&format!("[notices]\nstaff = ['{}']", staff.id));
+    let user = user.via(&sidecar);
+    let room = &send(&sidecar, &user, &["--replyable"])["room_id"].text();
+    synapse.suspend(&staff);
+    user.say(room, "Anyone?");
+    sidecar.wait_for_jobs();
+    assert!(synapse.membership(room, &staff).is_null());
+
+    synapse.admin_put(
+        &format!("v1/suspend/{}", staff.id),
+        json!({ "suspend": false }),
+    );
+    user.say(room, "Anyone now?");
+    until("the staff to come", || {
+        synapse.membership(room, &staff) == "join"
+    });
+}

@@ -300,3 +300,18 @@ fn a_revoked_borrowed_token_does_not_log_the_user_out() {
     user.say(room, "Second");
     assert!(synapse.timeline(room).has("Second"));
 }
+
+#[test]
+fn an_encrypted_notice_that_no_staff_could_join_has_a_note() {
+    let (synapse, ..) = demanding();
+    let service = synapse.register(&unique("service"), true);
+    synapse.admin_put(
+        &format!("v2/users/{}", service.id),
+        json!({ "user_type": "support" }),
+    );
+    let settings = format!("[notices]\nstaff = ['@nobody:{}']", synapse.name);
+    let sidecar = Sidecar::configure(&synapse.url, service, &settings).booted();
+    let user = synapse.register(&unique("user"), false);
+    let result = send(&sidecar, &user, &["--replyable"]);
+    assert!(result["note"].has("none of the staff"), "{result}");
+}

@@ -104,10 +104,9 @@ async fn reply(app: &Pipeline, room: &Room, text: &message::Text, output: Output
 
 async fn release(app: &Pipeline, room: &Room, output: Output) -> Result<()> {
     let room = notice_room(app, room).await?;
-    app.features
-        .get::<Notices>()
-        .release(&room, &operator())
-        .await?;
+    let notices = app.features.get::<Notices>();
+    notices.release(&room, &operator()).await?;
+    notices.note_single_release(&room).await?;
     app.context.store.let_servers_catch_up().await;
     output.either(&json!({ "room_id": room, "released": true }), || {
         output::line(&format!("{room} can now be left."))

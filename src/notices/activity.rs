@@ -111,6 +111,7 @@ impl Notices {
                     .audit(user, "notice.release", room.as_str())
                     .await?;
                 self.allow_leaving(room, credentials).await?;
+                self.note_single_release(room).await?;
             }
             Activity::Writes | Activity::WritesReleaseCommand => {
                 self.note_answer(room, user).await?

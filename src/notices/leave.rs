@@ -10,7 +10,7 @@ use crate::matrix::{Error, Power, Result, StateEvent, names::LEAVE_RULES, now_ms
 pub(super) const RULE_TYPES: [&str; 2] = [LEAVE_RULES.stable, LEAVE_RULES.unstable];
 
 /// The event that holds the leave rule. Of the two names, the later event wins.
-fn rule_event(state: &[StateEvent]) -> Option<&StateEvent> {
+pub(super) fn rule_event(state: &[StateEvent]) -> Option<&StateEvent> {
     let events = RULE_TYPES
         .into_iter()
         .filter_map(|kind| StateEvent::find(state, kind));

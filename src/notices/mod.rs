@@ -70,6 +70,9 @@ pub struct NoticeRoom {
     /// From when it can be left, whether or not the room's state says so. It can lie in the future.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub released_at: Option<i64>,
+    /// When someone last released this one room, as opposed to a timer or a whole broadcast.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub released_singly_at: Option<i64>,
 }
 
 /// The feature, with its records and caches.

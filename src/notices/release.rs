@@ -42,6 +42,12 @@ impl Notices {
         Ok(())
     }
 
+    /// Stores that someone has released this one room, which ends its wait for a reply.
+    pub async fn note_single_release(&self, room: &RoomId) -> Result<()> {
+        self.change_record(room, |record| record.released_singly_at = Some(now_ms()))
+            .await
+    }
+
     async fn state_for_release(&self, room: &RoomId) -> Result<Vec<StateEvent>> {
         let kinds = [CREATE, POWER_LEVELS, MEMBER, RULE_TYPES[0], RULE_TYPES[1]];
         self.context.homeserver.state_of(room, &kinds).await

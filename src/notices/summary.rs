@@ -5,7 +5,8 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::{
-    NoticeRoom, Notices, create::ENCRYPTION, recipients::is_plain_member, staff::is_automatic,
+    NoticeRoom, Notices, create::ENCRYPTION, leave::rule_event, recipients::is_plain_member,
+    staff::is_automatic,
 };
 use crate::matrix::{
     Power, Result, StateEvent,
@@ -51,7 +52,7 @@ pub struct Summary {
     pub recipient: Option<String>,
     membership: Option<String>,
     status: Option<Status>,
-    /// Whether a recipient has had the last word, and has been neither answered nor released since.
+    /// Whether a recipient has had the last word, and nobody has replied or released this one room since.
     pub waiting: bool,
     released: bool,
     pub encrypted: bool,
@@ -107,11 +108,17 @@ impl Notices {
         }
         let is_answer = |event: &Value| is_recipient(sender_of(event));
         let released_since = self.released_since(room, &state);
+        // A timer or the release of a whole broadcast does not mean that anyone has read the answer.
+        let may_be_in_bulk = record.broadcast.is_some()
+            && rule_event(&state).is_none_or(|rule| rule.sender == service.user());
+        let dealt_with_at = released_since
+            .filter(|_| !may_be_in_bulk)
+            .max(record.released_singly_at);
         let waiting = messages.last().is_some_and(|last| {
             let written_at = last["origin_server_ts"].as_i64().unwrap_or_default();
             is_answer(last)
                 && membership_of(sender_of(last)) == Some("join")
-                && released_since.is_none_or(|released_at| released_at < written_at)
+                && dealt_with_at.is_none_or(|at| at < written_at)
         });
         let status = match membership {
             _ if recipient.is_none() => None,

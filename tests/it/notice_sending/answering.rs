@@ -219,3 +219,24 @@ fn a_later_answer_calls_the_staff_again_if_none_came() {
         synapse.membership(room, &staff) == "join"
     });
 }
+
+#[test]
+fn an_answer_waits_until_its_own_room_is_released() {
+    let (sidecar, user) = (&home().sidecar, home().user());
+    let result = send(sidecar, &user, &["--replyable"]);
+    let room = &result["room_id"].text();
+    user.say(room, "I appeal");
+    sidecar.run(&[
+        "notice",
+        "release",
+        "--broadcast",
+        &result["broadcast"].text(),
+    ]);
+    let shown = sidecar.run(&["notice", "show", room]);
+    assert!(
+        shown["released"] == true && shown["waiting"] == true,
+        "{shown}"
+    );
+    sidecar.run(&["notice", "release", room]);
+    assert_eq!(sidecar.run(&["notice", "show", room])["waiting"], false);
+}

@@ -356,3 +356,19 @@ fn joins_cause_few_lifts_and_none_after_leaving() {
     assert_eq!(tap.mock.seen("/suspend/").len(), changes);
     assert!(case.is_suspended());
 }
+
+#[test]
+fn an_invite_without_a_valid_token_does_not_wait_for_the_lift() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(&home().synapse, APPEALS);
+    let case = Case::on(&sidecar);
+    tap.set(Trap::Before, &["/join "]);
+    scope(|scope| {
+        scope.spawn(|| case.user.join(&case.notice).ok());
+        tap.wait_until_caught(1);
+        let statuses = [sidecar.nobody(), case.user.with_token("wrong")]
+            .map(|stranger| stranger.invite(&case.ordinary, &case.user).status);
+        tap.open();
+        assert_eq!(statuses, [401, 401]);
+    });
+}

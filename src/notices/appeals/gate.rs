@@ -42,6 +42,8 @@ pub struct Gate {
     context: Arc<Context>,
     pub(super) lifts: Arc<Mirror<Lift>>,
     pub(super) recent_lifts: Arc<Mirror<RecentLift>>,
+    /// When this process last put each user's suspension back, for those where that was just now.
+    pub(super) lift_ends: moka::sync::Cache<String, Instant>,
     /// One entry for each write under way, so the limit on connections bounds it.
     writes: Mutex<HashMap<u64, Write>>,
     next_number: AtomicU64,
@@ -84,6 +86,10 @@ impl Gate {
             context: context.clone(),
             lifts: context.store.mirror("suspension_lift"),
             recent_lifts: context.store.mirror("recent_lift"),
+            lift_ends: moka::sync::Cache::builder()
+                .max_capacity(100_000)
+                .time_to_live(Duration::from_secs(60))
+                .build(),
             writes: Mutex::default(),
             next_number: AtomicU64::new(0),
         });

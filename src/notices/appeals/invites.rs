@@ -85,14 +85,36 @@ impl Notices {
         if users.is_empty() {
             return Ok(None);
         }
+        // Synapse refuses a client without a valid token, whom a delay would tell of the suspension.
+        if *action != Action::FederationInvite && self.gate.has_lifts() {
+            let credentials = call.credentials().await?;
+            match self.context.homeserver.authenticate(&credentials).await {
+                Ok(_) => {}
+                Err(error) if error.has_status(&[400, 401, 403]) => return Ok(None),
+                Err(error) => return Err(error),
+            }
+        }
         let write = self.gate.admit(Affected::Invitees(users.clone())).await?;
-        if users
-            .iter()
-            .any(|user| self.gate.recent_lifts.contains(user))
-        {
-            tokio::time::sleep(MARGIN).await;
+        let pause = users.iter().map(|user| self.margin_left(user)).max();
+        if let Some(pause) = pause.filter(|pause| !pause.is_zero()) {
+            tokio::time::sleep(pause).await;
         }
         Ok(Some(InviteInFlight(Some(write))))
+    }
+
+    /// How much of `MARGIN` has yet to go by since the user's last lift ended.
+    fn margin_left(&self, user: &str) -> Duration {
+        if !self.gate.recent_lifts.contains(user) {
+            return Duration::ZERO;
+        }
+        // When another replica's lift ended is not known here.
+        if self.context.store.has_replicas() {
+            return MARGIN;
+        }
+        match self.gate.lift_ends.get(user) {
+            Some(end) => MARGIN.saturating_sub(end.elapsed()),
+            None => Duration::ZERO,
+        }
     }
 
     /// Takes the user out of each room, other than a notice, that they were not in `before` a lift.

@@ -5,7 +5,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     forbidden::SUSPENDED,
@@ -91,6 +91,7 @@ impl Notices {
                 if let Err(error) = self.undo_joins(user, credentials, &rooms_before).await {
                     tracing::warn!(user, %error, "cannot check for rooms that were joined during an appeal");
                 }
+                self.gate.lift_ends.insert(user.to_owned(), Instant::now());
             }
             lease.end().await
         };
@@ -157,6 +158,7 @@ impl Notices {
                 self.store_recent_lift(user).await?;
                 let homeserver = &self.context.homeserver;
                 homeserver.set_suspended(Actor::Service, user, true).await?;
+                self.gate.lift_ends.insert(user.to_owned(), Instant::now());
             }
             lease.end().await
         };

@@ -89,6 +89,11 @@ async fn reply(app: &Pipeline, room: &Room, text: &message::Text, output: Output
     let content = message::content(&text.read()?)?;
     let room = notice_room(app, room).await?;
     let notices = app.features.get::<Notices>();
+    if notices.have_recipients_left(&room).await? {
+        bail!(
+            "the recipient has left {room}, and would not see a reply; send a new notice with `astrocyte notice send`"
+        );
+    }
     let sent = notices.reply(&room, &content, &operator()).await;
     let event_id = sent.with_context(|| format!("the service account cannot write in {room}"))?;
     if app.context.homeserver.is_encrypted(&room).await? {

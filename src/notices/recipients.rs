@@ -36,6 +36,24 @@ impl Notices {
         Ok(member.and_then(StateEvent::membership).map(str::to_owned))
     }
 
+    /// Whether this known notice has had recipients, and none is in it or invited any more.
+    pub async fn have_recipients_left(&self, room: &RoomId) -> Result<bool> {
+        let record = self.record(room.as_str()).unwrap_or_default();
+        let homeserver = &self.context.homeserver;
+        let state = homeserver
+            .state_of(room, &[CREATE, POWER_LEVELS, MEMBER])
+            .await?;
+        let power = Power::of(&state);
+        let is_recipient = |member: &StateEvent| {
+            let user = member.state_key.as_str();
+            let is_named = record.recipient.as_deref() == Some(user);
+            user != record.sender && (is_named || is_plain_member(&power, user))
+        };
+        let is_any_inside = StateEvent::members(&state, &["join", "invite"]).any(is_recipient);
+        let has_any_left = StateEvent::members(&state, &["leave", "ban"]).any(is_recipient);
+        Ok(has_any_left && !is_any_inside)
+    }
+
     /// Whether the user is a recipient of this known notice.
     pub(super) async fn is_recipient(&self, room: &RoomId, user: &str) -> Result<bool> {
         let Some(record) = self.rooms.get(room.as_str()) else {

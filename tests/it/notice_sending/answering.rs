@@ -57,6 +57,11 @@ fn an_appeal_brings_in_the_moderators_who_reply_and_release() {
     assert!(timeline(&user.sync(), room).has("<strong>stands") && !is_waiting(&sidecar, room));
     staff.say(room, "!release");
     user.leave(room).ok();
+    let said = fail(&mut sidecar.command(&["notice", "reply", room, "-m", "Too late"]));
+    assert!(
+        said.contains("has left") && !synapse.timeline(room).has("Too late"),
+        "{said}"
+    );
 }
 
 #[test]

@@ -64,6 +64,10 @@ fn a_notice_is_sent_answered_listed_shown_and_released() {
     user.say(room, reply);
 
     let listed = &server.sidecar.run(&["notice", "list", "--user", &user.id])[0];
+    let by_localpart = server
+        .sidecar
+        .run(&["notice", "list", "--user", user.localpart()]);
+    assert_eq!(by_localpart[0]["room_id"], listed["room_id"]);
     assert_eq!(
         json!([
             listed["room_id"],

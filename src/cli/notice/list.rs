@@ -29,8 +29,8 @@ const COLUMNS: [&str; 9] = [
 /// Which notices to list.
 #[derive(clap::Args)]
 pub struct Options {
-    /// Only the notices to this user
-    #[arg(long, value_name = "USER_ID")]
+    /// Only the notices to this user, given as a user ID or a localpart
+    #[arg(long, value_name = "USER")]
     user: Option<String>,
     /// Only the notices whose recipient waits for an answer
     #[arg(long)]
@@ -40,8 +40,25 @@ pub struct Options {
     limit: usize,
 }
 
+/// The user ID that a localpart or a user ID stands for. The account need not be active.
+async fn user_id(app: &Pipeline, name: &str) -> Result<String> {
+    let name = name.trim().trim_start_matches('@');
+    if name.contains(':') {
+        return Ok(format!("@{name}"));
+    }
+    let service = app.context.homeserver.service_account().await?;
+    Ok(format!(
+        "@{}:{}",
+        name.to_lowercase(),
+        service.user_id.server_name()
+    ))
+}
+
 /// Prints the newest notices that fit the options, oldest first.
-pub async fn run(app: &Pipeline, options: Options, output: Output) -> Result<()> {
+pub async fn run(app: &Pipeline, mut options: Options, output: Output) -> Result<()> {
+    if let Some(name) = &options.user {
+        options.user = Some(user_id(app, name).await?);
+    }
     let notices = app.features.get::<Notices>();
     let mut candidates = Vec::new();
     for (room, record) in notices.known_notices().into_iter().rev() {

@@ -39,7 +39,7 @@ pub use summary::{MESSAGE_TYPES, Status};
 use crate::{
     context::Context,
     homeserver::{Cache, Credentials},
-    matrix::{Power, Result},
+    matrix::{Power, Result, now_ms},
     room_roles::KnowsRooms,
     store::{Mirror, Records},
 };
@@ -55,6 +55,9 @@ pub struct NoticeRoom {
     /// The ID of the broadcast that made it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub broadcast: Option<String>,
+    /// When a recipient was first seen to have joined.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub joined_at: Option<i64>,
     /// When a recipient first sent a public read receipt.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub read_at: Option<i64>,
@@ -163,6 +166,18 @@ impl Notices {
         };
         self.rooms.update(room.as_str(), apply).await?;
         Ok(())
+    }
+
+    /// Stores that a recipient is in the room. Their join stands if this fails.
+    async fn note_join(&self, room: &RoomId) {
+        let record = self.rooms.get(room.as_str());
+        if record.is_none_or(|record| record.joined_at.is_some()) {
+            return;
+        }
+        let stored = self.change_record(room, |record| record.joined_at = Some(now_ms()));
+        if let Err(error) = stored.await {
+            tracing::debug!(%room, %error, "a notice is not on record as joined");
+        }
     }
 
     fn count_decision(&self, decision: &'static str) {

@@ -37,11 +37,12 @@ impl Notices {
         }
     }
 
-    /// Tags the room for the caller, who has joined it, if they are a recipient.
+    /// Tags the room for the caller, who has joined it, if they are a recipient, and notes the join.
     pub(super) async fn tag(&self, room: &RoomId, credentials: &Credentials) -> Result<()> {
         let homeserver = &self.context.homeserver;
         let member = homeserver.identify(credentials).await?;
         if !member.is_guest && self.is_recipient(room, member.user()).await? {
+            self.note_join(room).await;
             homeserver
                 .tag_room(credentials, member.user(), room, TAG)
                 .await?;

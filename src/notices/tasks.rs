@@ -121,7 +121,9 @@ impl Notices {
         }
         let homeserver = &self.context.homeserver;
         self.despite_suspension(user, || homeserver.bring_in(room, user))
-            .await
+            .await?;
+        self.note_join(room).await;
+        Ok(())
     }
 
     async fn add_service_despite_suspension(&self, room: &RoomId) -> Result<()> {

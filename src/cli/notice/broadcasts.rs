@@ -92,7 +92,11 @@ fn result_row(notices: &Notices, outcome: Option<&Outcome>, state: &BroadcastSta
             } else {
                 Status::Invited
             };
-            let since = notices.record(room_id).and_then(|record| record.status());
+            let record = notices.record(room_id).unwrap_or_default();
+            let has_joined_since = !*joined && record.joined_at.is_some();
+            let since = record
+                .status()
+                .or(has_joined_since.then_some(Status::Delivered));
             let obstacle = note.as_deref().filter(|_| since.is_none());
             let notes = Vec::from_iter(obstacle.into_iter().chain(lacks_staff.then_some(NO_STAFF)));
             let note = (!notes.is_empty()).then(|| notes.join("; "));

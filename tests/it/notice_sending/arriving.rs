@@ -65,6 +65,9 @@ fn the_senders_look_and_the_joining_are_settings() {
         [&sender["displayname"], &sender["avatar_url"]],
         ["Support", "mxc://x/logo"]
     );
+    user.join(&result["room_id"].text()).ok();
+    let results = sidecar.run(&["notice", "broadcasts", &result["broadcast"].text()]);
+    assert_eq!(results[0]["status"], "delivered");
     sidecar.write_settings("[notices]\navatar_url = 'https://x/logo'");
     assert!(fail(&mut sidecar.command(&["check"])).contains("mxc://"));
 }

@@ -39,7 +39,7 @@ pub enum Outcome {
         /// Whether it is encrypted and takes answers, and none of the staff could be brought in.
         #[serde(default)]
         lacks_staff: bool,
-        /// What keeps them from reading it for now, if anything does.
+        /// What keeps them from reading or answering it for now, if anything does.
         #[serde(default)]
         note: Option<String>,
     },
@@ -145,6 +145,9 @@ impl Notices {
         }
         if account.suspended && !self.settings().appeals {
             return Some("they are suspended, and cannot read it while `notices.appeals` is off");
+        }
+        if account.shadow_banned {
+            return Some("they are shadow-banned, so Synapse drops their answers");
         }
         None
     }

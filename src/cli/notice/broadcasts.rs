@@ -149,7 +149,7 @@ pub async fn print_results(app: &Pipeline, id: &str, output: Output) -> Result<b
     output::note(&format!("Sent to {sent} of {total}."));
     if hindered > 0 {
         output::note(&format!(
-            "{hindered} of them may be unable to read it: see the notes."
+            "{hindered} of them may be unable to read it or to answer: see the notes."
         ));
     }
     if is_encrypted {

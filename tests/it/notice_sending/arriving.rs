@@ -318,3 +318,18 @@ fn an_encrypted_notice_that_no_staff_could_join_has_a_note() {
     let result = send(&sidecar, &user, &["--replyable"]);
     assert!(result["note"].has("none of the staff"), "{result}");
 }
+
+#[test]
+fn only_the_operator_is_told_of_a_shadow_ban() {
+    let (server, user) = (home(), home().user());
+    let path = format!("/_synapse/admin/v1/users/{}/shadow_ban", user.id);
+    server.synapse.root().post(&path, json!({})).ok();
+    let result = send(&server.sidecar, &user, &["--replyable"]);
+    assert!(result["note"].has("shadow-banned"), "{result}");
+    assert!(
+        !server
+            .synapse
+            .timeline(&result["room_id"].text())
+            .has("shadow-banned")
+    );
+}

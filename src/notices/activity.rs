@@ -17,6 +17,8 @@ use crate::{
 
 /// The message with which staff release a notice. Today's clients have no button for that.
 pub const RELEASE_COMMAND: &str = "!release";
+/// The reaction that does the same. Clients do not encrypt reactions, so it works in every room.
+pub const RELEASE_KEY: &str = "🔓";
 
 /// What a request in a notice room does, if Synapse accepts it.
 pub enum Activity {
@@ -25,6 +27,7 @@ pub enum Activity {
     Reads,
     Writes,
     WritesReleaseCommand,
+    ReactsWithReleaseKey,
 }
 
 /// Whether the request can carry a public read receipt. A private one is nobody else's business.
@@ -42,6 +45,16 @@ async fn text_in_body(call: &mut Call, key: &str) -> Result<Option<String>> {
     let body = call.body().await?;
     let text = Json::parse(&body).ok().and_then(|body| body.text(key));
     Ok(text.map(String::from))
+}
+
+async fn has_release_key(call: &mut Call) -> Result<bool> {
+    let body = call.body().await?;
+    let relation = Json::parse(&body)
+        .ok()
+        .and_then(|body| body.get("m.relates_to"));
+    let key = relation.and_then(|relation| relation.text("key"));
+    // Some clients put a variation selector after every emoji.
+    Ok(key.is_some_and(|key| key.trim_end_matches('\u{fe0f}') == RELEASE_KEY))
 }
 
 impl Notices {
@@ -80,6 +93,10 @@ impl Notices {
                     Some(Activity::Writes)
                 }
             }
+            Action::Send { kind } if kind == "m.reaction" => {
+                let is_command = has_release_key(call).await? && !call.has_argument(DELAY).await?;
+                is_command.then_some(Activity::ReactsWithReleaseKey)
+            }
             Action::ReadMarkers => text_in_body(call, "m.read").await?.map(|_| Activity::Reads),
             _ => may_send_receipt(action, call.uri().path()).then_some(Activity::Reads),
         })
@@ -103,7 +120,7 @@ impl Notices {
                     tracing::debug!(%room, %error, "a notice is not on record as read");
                 }
             }
-            Activity::WritesReleaseCommand
+            Activity::WritesReleaseCommand | Activity::ReactsWithReleaseKey
                 if can_change_rule(&*self.cached_power(room).await?, user) =>
             {
                 self.context
@@ -113,6 +130,7 @@ impl Notices {
                 self.allow_leaving(room, credentials).await?;
                 self.note_single_release(room).await?;
             }
+            Activity::ReactsWithReleaseKey => {}
             Activity::Writes | Activity::WritesReleaseCommand => {
                 self.note_answer(room, user).await?
             }

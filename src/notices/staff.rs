@@ -6,7 +6,10 @@ use ruma_common::{OwnedUserId, RoomId};
 use serde_json::{Value, json};
 
 use super::{
-    Notices, activity::RELEASE_COMMAND, appeals::SUSPENDED, recipients::is_plain_member,
+    Notices,
+    activity::{RELEASE_COMMAND, RELEASE_KEY},
+    appeals::SUSPENDED,
+    recipients::is_plain_member,
     tasks::Task,
 };
 use crate::{
@@ -170,9 +173,11 @@ impl Notices {
         }
         let mut body =
             String::from("The server's staff have been told of this answer, and will reply here.");
+        body += &format!(" To allow leaving this room, they can react with {RELEASE_KEY}");
         if !homeserver.is_encrypted(room).await? {
-            body += &format!(" They can write {RELEASE_COMMAND} to allow leaving this room.");
+            body += &format!(" or write {RELEASE_COMMAND}");
         }
+        body.push('.');
         let content = json!({ "msgtype": "m.text", "body": body, "m.mentions": { "user_ids": staff }, AUTOMATIC: true });
         homeserver
             .send_as_service_account(room, &format!("staff-{room}"), &content)

@@ -245,3 +245,21 @@ fn an_answer_waits_until_its_own_room_is_released() {
     sidecar.run(&["notice", "release", room]);
     assert_eq!(sidecar.run(&["notice", "show", room])["waiting"], false);
 }
+
+#[test]
+fn a_reaction_releases_an_encrypted_notice_only_if_it_is_the_staffs() {
+    let (server, user) = (home(), home().user());
+    let room = &server.notice_to(&user);
+    user.join(room).ok();
+    let event = server.admin.say(room, "Hello");
+    let react = |member: &User, key: &str| {
+        let relation = json!({ "rel_type": "m.annotation", "event_id": event, "key": key });
+        let path = format!("/rooms/{room}/send/m.reaction/{}", unique("txn"));
+        member.put(&path, json!({ "m.relates_to": relation })).ok();
+    };
+    react(&user, "🔓");
+    react(&server.admin, "🔒");
+    user.leave(room).refused(403, CANNOT_LEAVE);
+    react(&server.admin, "🔓\u{fe0f}");
+    user.leave(room).ok();
+}

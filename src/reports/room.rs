@@ -1,6 +1,6 @@
 //! Makes a report's room, as a durable job.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use ruma_common::{OwnedRoomId, RoomId};
 use serde::{Deserialize, Serialize};
@@ -8,18 +8,24 @@ use serde_json::{Value, json};
 
 use super::{
     Report, Reports, is_refusal_of_content,
-    mixin::Mixin,
+    mixin::{Kind, Mixin},
     record::RoomState,
     summary::{Summary, message_without_details},
 };
 use crate::{
     homeserver::{Actor, Creation},
-    matrix::{Power, Result, names::REPORT_TYPE, now_ms, server_of},
+    matrix::{
+        Power, Result,
+        names::{CREATE, POWER_LEVELS, REPORT_TYPE},
+        now_ms, server_of,
+    },
     store::Job,
 };
 
 /// The kind of its jobs in the store.
 pub const JOB_KIND: &str = "report_room";
+/// Synapse keeps back the state of a room that it has only partly joined.
+const MAX_WAIT_FOR_STATE: Duration = Duration::from_secs(10);
 
 /// The job's payload: a report that is to get a room.
 #[derive(Serialize, Deserialize)]
@@ -123,11 +129,16 @@ impl Reports {
         let homeserver = &self.context.homeserver;
         let reporter = report.reporter.as_str();
         let room_label = self.room_label_for(mixin, reporter).await?;
+        let other_reports = if self.may_be_about_reporter(mixin, reporter).await {
+            None
+        } else {
+            Some(self.count_others(id, mixin.subject()).await?)
+        };
         let summary = Summary {
             mixin,
             reporter,
             room_label: room_label.as_deref(),
-            other_reports: self.count_others(id, mixin.subject()).await?,
+            other_reports,
             server: server_of(reporter),
         };
         let room = match self.create_room(id, &report, &summary).await {
@@ -171,6 +182,20 @@ impl Reports {
             .audit(reporter, "report.create", room.as_str())
             .await?;
         self.change(id, |report| report.is_ready = true).await
+    }
+
+    /// Whether the reporter is the accused, or can ban in the room that they report. They must not
+    /// learn of other reports. Where Synapse does not say who can ban, the answer is yes.
+    async fn may_be_about_reporter(&self, mixin: &Mixin, reporter: &str) -> bool {
+        let (Kind::Room, Some(room)) = (mixin.kind, mixin.room()) else {
+            return mixin.accused() == Some(reporter);
+        };
+        let kinds = [CREATE, POWER_LEVELS];
+        let lookup = self.context.homeserver.state_of(&room, &kinds);
+        match tokio::time::timeout(MAX_WAIT_FOR_STATE, lookup).await {
+            Ok(Ok(state)) => Power::of(&state).can_ban(reporter),
+            _ => true,
+        }
     }
 
     /// The reported room's alias or name, if the reporter is in it. An outsider learns neither.

@@ -20,8 +20,8 @@ pub struct Summary<'a> {
     pub reporter: &'a str,
     /// The alias or name of the reported room, if the reporter may know it.
     pub room_label: Option<&'a str>,
-    /// How many other reports are about the same subject.
-    pub other_reports: usize,
+    /// How many other reports are about the same subject, if the reporter may know it.
+    pub other_reports: Option<usize>,
     /// This server, through which a client can find a linked room.
     pub server: &'a str,
 }
@@ -169,11 +169,13 @@ impl Summary<'_> {
         } else {
             mixin.kind.name()
         };
-        message.add_sentence(&match self.other_reports {
-            0 => format!("No other report names this {noun}."),
-            1 => format!("1 other report names this {noun}."),
-            count => format!("{count} other reports name this {noun}."),
-        });
+        if let Some(count) = self.other_reports {
+            message.add_sentence(&match count {
+                0 => format!("No other report names this {noun}."),
+                1 => format!("1 other report names this {noun}."),
+                count => format!("{count} other reports name this {noun}."),
+            });
+        }
 
         let Message {
             mut plain,
@@ -206,7 +208,7 @@ mod tests {
         #[test]
         fn users_text_adds_no_markup(text in "([<>&\"\n \u{202e}]|@room|</span>|<a href=x>){1,60}") {
             let mixin = Mixin { kind: Kind::User, entity: text.replace('@', ""), reason: text.clone(), room_id: None, sender: None };
-            let summary = Summary { mixin: &mixin, reporter: "@r:x", room_label: Some(&text), other_reports: 0, server: "x" };
+            let summary = Summary { mixin: &mixin, reporter: "@r:x", room_label: Some(&text), other_reports: Some(0), server: "x" };
             let html = summary.message()["formatted_body"].as_str().unwrap().replace("<br>", "");
             prop_assert_eq!((html.matches('<').count(), html.matches('>').count(), html.matches('"').count()), (8, 8, 2));
             prop_assert!(!html.contains("@room"));

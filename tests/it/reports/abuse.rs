@@ -295,3 +295,25 @@ fn a_room_id_of_thousands_of_bytes_is_reported_and_hidden_on_postgresql() {
         "delivered"
     );
 }
+
+#[test]
+fn the_accused_does_not_learn_of_reports_by_reporting_themselves() {
+    let sidecar = home().another(&moderated_by(&[&home().user()], ""));
+    let incident = Incident::on(home(), &sidecar);
+    let has_count = |room: &str| {
+        let events = home().synapse.timeline(room);
+        assert!(events.has("Reported by"));
+        events.has("other report")
+    };
+    let report_room = |user: &User| {
+        let path = format!("/rooms/{}/report", incident.room);
+        new_room(&sidecar, || {
+            user.post(&path, json!({ "reason": "" })).ok();
+        })
+    };
+    let accused = &incident.accused;
+    let own = new_room(&sidecar, || report_user(accused, accused, ""));
+    assert!(!has_count(&own));
+    assert!(has_count(&report_room(&incident.reporter)));
+    assert!(!has_count(&report_room(&incident.owner)));
+}

@@ -52,7 +52,7 @@ pub struct Reports {
     reports: Records<Report>,
     /// By report ID.
     evidence: Records<evidence::Evidence>,
-    /// An index, whose keys hold a subject and a report's ID.
+    /// An index, whose keys hold a subject and a user who has reported it.
     by_subject: Records<bool>,
     /// By reporter: the time and ID of each report of the last hour.
     quotas: Records<Vec<(i64, String)>>,

@@ -42,6 +42,7 @@ pub struct Details {
     pub reason: Option<String>,
     /// The reported event as the reporter saw it, while that is kept.
     pub evidence: Option<Value>,
+    /// How many other users have reported the same subject.
     pub other_reports: usize,
     /// The newest messages in the report's room, oldest first.
     pub messages: Vec<Value>,
@@ -131,7 +132,9 @@ impl Reports {
         Ok(Details {
             reason,
             evidence: evidence.and_then(|evidence| evidence.event()),
-            other_reports: self.count_others(&entry.id, entry.report.subject()).await?,
+            other_reports: self
+                .count_others(&entry.report.reporter, entry.report.subject())
+                .await?,
             messages,
             entry,
         })

@@ -119,7 +119,7 @@ impl Reports {
             closure: None,
             room_state: RoomState::InUse,
         };
-        self.add_to_index(&job.id, &report).await?;
+        self.add_to_index(&report).await?;
         self.reports.put(&job.id, &report).await?;
         Ok(report)
     }
@@ -132,7 +132,7 @@ impl Reports {
         let other_reports = if self.may_be_about_reporter(mixin, reporter).await {
             None
         } else {
-            Some(self.count_others(id, mixin.subject()).await?)
+            Some(self.count_others(reporter, mixin.subject()).await?)
         };
         let summary = Summary {
             mixin,

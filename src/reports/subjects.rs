@@ -1,4 +1,4 @@
-//! The index of reports by their subject, which says how often someone has been reported.
+//! The index of reports by their subject, which says how many users have reported someone.
 
 use std::sync::Arc;
 
@@ -19,21 +19,26 @@ fn key_prefix(subject: &str) -> String {
     format!("{} ", digest([subject]))
 }
 
+/// A reporter has one key for a subject, however often they report it.
+fn key_of(subject: &str, reporter: &str) -> String {
+    format!("{}{}", key_prefix(subject), digest([reporter]))
+}
+
 impl Reports {
-    /// How many reports beside this one are about the same subject.
-    pub(super) async fn count_others(&self, id: &str, subject: &str) -> Result<usize> {
+    /// How many users beside this reporter have reported the subject.
+    pub(super) async fn count_others(&self, reporter: &str, subject: &str) -> Result<usize> {
         let keys = self.by_subject.list(&key_prefix(subject)).await?;
-        let own_key = key_prefix(subject) + id;
+        let own_key = key_of(subject, reporter);
         Ok(keys.iter().filter(|(key, _)| *key != own_key).count())
     }
 
     /// Adds a report to the index. Those of shadow-banned users count against nobody.
-    pub(super) async fn add_to_index(&self, id: &str, report: &Report) -> Result<()> {
+    pub(super) async fn add_to_index(&self, report: &Report) -> Result<()> {
         if report.shadow_banned {
             return Ok(());
         }
         self.by_subject
-            .put(&(key_prefix(report.subject()) + id), &true)
+            .put(&key_of(report.subject(), &report.reporter), &true)
             .await
     }
 
@@ -57,7 +62,7 @@ impl Reports {
             entry.report.sender = mixin.sender;
             entry.report.seen_in = mixin.room_id;
         }
-        self.add_to_index(&entry.id, &entry.report).await?;
+        self.add_to_index(&entry.report).await?;
         let known = entry.report.clone();
         let fill_in = |report: &mut Report| {
             report.sender = known.sender.clone();

@@ -20,7 +20,7 @@ pub struct Summary<'a> {
     pub reporter: &'a str,
     /// The alias or name of the reported room, if the reporter may know it.
     pub room_label: Option<&'a str>,
-    /// How many other reports are about the same subject, if the reporter may know it.
+    /// How many other users have reported the same subject, if the reporter may know it.
     pub other_reports: Option<usize>,
     /// This server, through which a client can find a linked room.
     pub server: &'a str,

@@ -317,3 +317,17 @@ fn the_accused_does_not_learn_of_reports_by_reporting_themselves() {
     assert!(has_count(&report_room(&incident.reporter)));
     assert!(!has_count(&report_room(&incident.owner)));
 }
+
+#[test]
+fn a_reporter_counts_once_and_never_in_their_own_room() {
+    let sidecar = home().another(&moderated_by(&[&home().user()], ""));
+    let [eager, other, accused] = home().users().map(|user| user.via(&sidecar));
+    for (reporter, reason, count) in [
+        (&eager, "one", "No other report names"),
+        (&eager, "two", "No other report names"),
+        (&other, "three", "1 other report names"),
+    ] {
+        let room = new_room(&sidecar, || report_user(reporter, &accused, reason));
+        assert!(home().synapse.timeline(&room).has(count), "{reason}");
+    }
+}

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::matrix::{
     Error, Power, Result, StateEvent,
-    names::{REPORT_MODERATORS, REPORT_ROLE},
+    names::{CREATE, REPORT_MODERATORS, REPORT_ROLE},
     server_of,
 };
 
@@ -50,6 +50,17 @@ pub fn room_moderators_for(mixin: &Mixin, state: &[StateEvent]) -> Vec<String> {
     moderators
 }
 
+/// Whether the user has power in the room, or may have had it and given it up: they made the room,
+/// or it is as small as a direct chat.
+fn may_have_picked_moderators(user: &str, state: &[StateEvent]) -> bool {
+    let power = Power::of(state);
+    let is_creator = StateEvent::find(state, CREATE).is_some_and(|create| create.sender == user);
+    is_creator
+        || joined(state).count() <= 2
+        || power.can_ban(user)
+        || power.can_set_state(user, REPORT_MODERATORS)
+}
+
 fn contacts_with_role(support: &Value) -> impl Iterator<Item = &str> {
     let contacts = support["contacts"].as_array().into_iter().flatten();
     contacts
@@ -68,24 +79,24 @@ impl Reports {
             .collect()
     }
 
-    /// Leaves out the reported room's moderators on other servers, if the reporter has power there
-    /// too. That is how a direct chat looks, and whom a remote user ignores cannot be seen from here.
-    pub(super) async fn without_remote_peers(
+    /// Leaves out those of the reported room's moderators whom the reporter may be trying to reach.
+    /// That is all of them if the reporter is the accused. If the reporter may have picked them, it
+    /// is those on other servers, since whom a remote user ignores cannot be seen from here.
+    pub(super) async fn without_chosen_peers(
         &self,
         mut moderators: Vec<String>,
         reporter: &str,
+        mixin: &Mixin,
         state: &[StateEvent],
     ) -> Result<Vec<String>> {
         let peers = room_moderators(state);
-        let power = Power::of(state);
-        let can_pick_moderators =
-            power.can_ban(reporter) || power.can_set_state(reporter, REPORT_MODERATORS);
-        if can_pick_moderators {
+        let own = self.server_moderators();
+        let is_peer = |user: &String| peers.contains(user) && !own.contains(user);
+        if mixin.accused() == Some(reporter) {
+            moderators.retain(|user| !is_peer(user));
+        } else if may_have_picked_moderators(reporter, state) {
             let service = self.context.homeserver.service_account().await?;
-            let own = self.server_moderators();
-            moderators.retain(|user| {
-                service.shares_server_with(user) || own.contains(user) || !peers.contains(user)
-            });
+            moderators.retain(|user| service.shares_server_with(user) || !is_peer(user));
         }
         Ok(moderators)
     }
@@ -199,7 +210,23 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::matrix::names::{CREATE, MEMBER, POWER_LEVELS};
+    use crate::matrix::names::{MEMBER, POWER_LEVELS};
+
+    #[test]
+    fn giving_up_power_does_not_hide_who_picked_the_moderators() {
+        let event = |kind, key, content| StateEvent::example(kind, key, "@creator:a", content);
+        let member = |user| event(MEMBER, user, json!({ "membership": "join" }));
+        let mut state = vec![
+            event(CREATE, "", json!({ "room_version": "11" })),
+            event(POWER_LEVELS, "", json!({ "users": { "@peer:b": 100 } })),
+            member("@peer:b"),
+            member("@user:a"),
+        ];
+        assert!(may_have_picked_moderators("@user:a", &state));
+        state.push(member("@creator:a"));
+        assert!(!may_have_picked_moderators("@user:a", &state));
+        assert!(may_have_picked_moderators("@creator:a", &state));
+    }
 
     #[test]
     fn a_rooms_moderators_are_designated_or_can_ban_and_are_joined() {

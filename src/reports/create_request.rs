@@ -128,7 +128,7 @@ impl Reports {
             }
         }
         let mut moderators = self
-            .without_remote_peers(moderators, reporter.user(), &state)
+            .without_chosen_peers(moderators, reporter.user(), &mixin, &state)
             .await?;
         if moderators.is_empty() {
             moderators = self.server_moderators();

@@ -76,7 +76,7 @@ impl Reports {
             let state = self.state_for(&mixin, reporter.user()).await?;
             moderators.extend(room_moderators_for(&mixin, &state));
             moderators = self
-                .without_remote_peers(moderators, reporter.user(), &state)
+                .without_chosen_peers(moderators, reporter.user(), &mixin, &state)
                 .await?;
         }
         match self.accept(reporter.user(), mixin, event, moderators).await {

@@ -63,8 +63,8 @@ fn an_invitee_who_would_not_hear_from_the_reporter_is_left_out() {
             json!({ "ignored_users": { &ignored.id: {} } }),
         )
     };
-    let report_own_message_to = |peer: &User| {
-        let incident = Incident::among(peer.clone(), sender.clone(), sender.clone());
+    let report_to = |peer: &User, accused: &User| {
+        let incident = Incident::among(peer.clone(), sender.clone(), accused.clone());
         peer.set_level(&incident.room, &sender, 100);
         until("the level to arrive", || {
             home()
@@ -86,9 +86,20 @@ fn an_invitee_who_would_not_hear_from_the_reporter_is_left_out() {
     );
     ignore(&willing, &other);
     for peer in [&ignoring, &blocking, &remote().user()] {
-        assert_eq!(report_own_message_to(peer), [&*moderator.id]);
+        assert_eq!(report_to(peer, &other), [&*moderator.id]);
     }
-    assert_eq!(report_own_message_to(&willing), [&*willing.id]);
+    assert_eq!(report_to(&willing, &other), [&*willing.id]);
+    assert_eq!(report_to(&willing, &sender), [&*moderator.id]);
+
+    // The sender has no power in this direct chat, and names someone else as the accused.
+    let peer = remote().user();
+    let chat = Incident::among(peer.clone(), sender.clone(), sender.clone()).room;
+    let mixin = json!({ "entity": other.id, "reason": "insult", "room_id": chat });
+    let content = json!({ "type": REPORT_TYPE, "m.report.user": mixin });
+    let request = json!({ "creation_content": content, "invite": [peer.id] });
+    let room = ask_for_room(&sender, &request).ok()["room_id"].text();
+    sidecar.wait_for_jobs();
+    assert_eq!(invitees_of(&room), [&*moderator.id]);
 }
 
 #[test]

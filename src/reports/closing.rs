@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use ruma_common::RoomId;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -50,16 +51,16 @@ fn message_to(reporter: &str, body: &str) -> Value {
     json!({ "msgtype": "m.text", "body": body, "m.mentions": { "user_ids": [reporter] } })
 }
 
-fn decision_message(reporter: &str, closing: &Closing) -> Value {
+fn decision_message(reporter: &str, decision: Decision, text: Option<&str>) -> Value {
     let mut body = format!(
         "The moderators have reviewed your report, and {} it.",
-        closing.decision.name()
+        decision.name()
     );
-    if let Some(message) = &closing.message {
-        body += &format!("\n\n{message}");
+    if let Some(text) = text {
+        body += &format!("\n\n{text}");
     }
     let mut content = message_to(reporter, &body);
-    content[DECISION_KEY] = closing.decision.name().into();
+    content[DECISION_KEY] = decision.name().into();
     content
 }
 
@@ -72,10 +73,14 @@ impl Reports {
         };
         self.audit(actor, "report.reply", entry).await?;
         let content = message_to(&entry.report.reporter, message);
-        self.context
-            .homeserver
-            .send_to_report_room(room, &unique_id(), &content)
-            .await?;
+        if !self
+            .send_unless_refused(room, &unique_id(), &content)
+            .await?
+        {
+            return Err(Error::forbidden(
+                "Synapse refused this text, as a spam checker can make it do. Try other words.",
+            ));
+        }
         self.change(&entry.id, |report| report.answered = true)
             .await
             .map(drop)
@@ -184,26 +189,68 @@ impl Reports {
         let service = homeserver.service_account().await?;
         let events = self.refresh(entry).await?;
         let reporter = &entry.report.reporter;
-        let is_sent = events.iter().any(|event| {
+        let earlier = events.iter().find(|event| {
             event["sender"] == service.user() && event["content"][DECISION_KEY].is_string()
         });
-        if !is_sent {
-            let content = decision_message(reporter, closing);
-            match homeserver
-                .send_to_report_room(&room, "decision", &content)
-                .await
-            {
-                Err(error) if is_refusal_of_content(&error) => {
-                    tracing::error!(room = room.as_str(), %error, "a reporter cannot be told the decision");
-                    return Ok(Delivery::Refused);
-                }
-                outcome => outcome?,
-            }
-        }
-        if homeserver.known_members(&room).await?.contains(reporter) {
-            Ok(Delivery::Delivered)
+        let full = decision_message(reporter, closing.decision, closing.message.as_deref());
+        let delivery = match earlier {
+            Some(event) if event["content"]["body"] == full["body"] => Delivery::Delivered,
+            Some(_) => Delivery::DeliveredWithoutText,
+            None => self.send_decision(&room, reporter, closing).await?,
+        };
+        if delivery == Delivery::Refused
+            || homeserver.known_members(&room).await?.contains(reporter)
+        {
+            Ok(delivery)
         } else {
             Ok(Delivery::ReporterAbsent)
+        }
+    }
+
+    /// Sends the decision with the moderator's text, or without it if Synapse refuses that.
+    async fn send_decision(
+        &self,
+        room: &RoomId,
+        reporter: &str,
+        closing: &Closing,
+    ) -> Result<Delivery> {
+        let full = decision_message(reporter, closing.decision, closing.message.as_deref());
+        if self.send_unless_refused(room, "decision", &full).await? {
+            return Ok(Delivery::Delivered);
+        }
+        let bare = decision_message(reporter, closing.decision, None);
+        if closing.message.is_some()
+            && self
+                .send_unless_refused(room, "bare-decision", &bare)
+                .await?
+        {
+            return Ok(Delivery::DeliveredWithoutText);
+        }
+        tracing::error!(
+            room = room.as_str(),
+            "a reporter cannot be told the decision"
+        );
+        Ok(Delivery::Refused)
+    }
+
+    /// Sends a message, and returns whether Synapse took its content.
+    async fn send_unless_refused(
+        &self,
+        room: &RoomId,
+        transaction: &str,
+        content: &Value,
+    ) -> Result<bool> {
+        let homeserver = &self.context.homeserver;
+        match homeserver
+            .send_to_report_room(room, transaction, content)
+            .await
+        {
+            Ok(()) => Ok(true),
+            Err(error) if is_refusal_of_content(&error) => {
+                tracing::warn!(room = room.as_str(), %error, "a message to a reporter was refused");
+                Ok(false)
+            }
+            Err(error) => Err(error),
         }
     }
 }

@@ -78,6 +78,8 @@ pub struct Closure {
 pub enum Delivery {
     Pending,
     Delivered,
+    /// Synapse refused the moderator's text, so the reporter has the decision alone.
+    DeliveredWithoutText,
     /// It is in the room, and the reporter is not.
     ReporterAbsent,
     /// The room was never made, or has been deleted.

@@ -237,6 +237,15 @@ fn a_spam_checkers_refusal_ends_no_report_and_a_purged_room_is_not_returned() {
         assert!(home().synapse.timeline(room).has("Thank you"));
         assert!(sidecar.run(&["report", "show", room])["reason"].has("casino"));
     }
+    tap.set(Trap::Refuse, &["/send/", "casino"]);
+    let refusal = fail(&mut sidecar.command(&["report", "reply", &without_reason, "-m", "casino"]));
+    assert!(
+        refusal.contains("refused this text") && !refusal.contains("doctor"),
+        "{refusal}"
+    );
+    let closed = sidecar.run(&["report", "resolve", &without_reason, "-m", "casino"]);
+    assert_eq!(closed[0]["delivery"], "delivered_without_text");
+    assert!(home().synapse.timeline(&without_reason).has("resolved it."));
     tap.set(Trap::Refuse, &["/send/"]);
     assert_eq!(
         sidecar.run(&["report", "dismiss", &without_summary])[0]["delivery"],

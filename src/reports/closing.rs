@@ -72,6 +72,7 @@ impl Reports {
             return Err(Error::not_found("This report has no room to answer in."));
         };
         self.audit(actor, "report.reply", entry).await?;
+        self.stop_being_ignored_by(&entry.report.reporter).await;
         let content = message_to(&entry.report.reporter, message);
         if !self
             .send_unless_refused(room, &unique_id(), &content)
@@ -189,6 +190,7 @@ impl Reports {
         let service = homeserver.service_account().await?;
         let events = self.refresh(entry).await?;
         let reporter = &entry.report.reporter;
+        self.stop_being_ignored_by(reporter).await;
         let earlier = events.iter().find(|event| {
             event["sender"] == service.user() && event["content"][DECISION_KEY].is_string()
         });

@@ -98,10 +98,14 @@ impl Reports {
         let Some(room) = report.room() else {
             return Ok(());
         };
+        let own = self.server_moderators();
         let mut outcome = Ok(());
         let mut remote = Vec::new();
         for moderator in &report.moderators {
             if self.context.homeserver.is_local(moderator).await? {
+                if own.contains(moderator) {
+                    self.stop_being_ignored_by(moderator).await;
+                }
                 let invited = self.invite(room, moderator).await;
                 outcome = outcome.and(self.give_up_if_hopeless(
                     invited,

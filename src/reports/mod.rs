@@ -162,6 +162,14 @@ impl Reports {
             .then_some(room))
     }
 
+    /// Takes the service account off a local user's ignore list, where it would hide the report's
+    /// room from them. The work goes on if that fails.
+    async fn stop_being_ignored_by(&self, user: &str) {
+        if let Err(error) = self.context.homeserver.stop_ignoring_service(user).await {
+            tracing::warn!(user, %error, "a user may be ignoring the service account");
+        }
+    }
+
     async fn audit(&self, actor: &str, action: &str, entry: &Entry) -> Result<()> {
         let room = entry.report.creation.room();
         let subject = room.map_or(entry.id.as_str(), RoomId::as_str);

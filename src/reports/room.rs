@@ -170,6 +170,7 @@ impl Reports {
                 Err(error) => return Err(error),
             }
         }
+        self.stop_being_ignored_by(reporter).await;
         match homeserver.bring_in(&room, reporter).await {
             // A suspended reporter cannot be joined, and keeps the invite.
             Err(error) if error.is_final() => {

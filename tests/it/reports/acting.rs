@@ -282,3 +282,27 @@ fn a_hundred_thousand_reports_are_listed_with_few_calls_to_synapse() {
     );
     assert!(backend.seen("").len() - before <= 101);
 }
+
+#[test]
+fn a_moderator_and_a_reporter_who_ignore_the_service_account_still_see_the_report() {
+    let [moderator, reporter, accused] = home().users();
+    let sidecar = home().another(&moderated_by(&[&moderator], ""));
+    let ignore_service = |user: &User| {
+        let path = format!("/user/{}/account_data/m.ignored_user_list", user.id);
+        let list = json!({ "ignored_users": { &sidecar.service.id: {} } });
+        user.direct().put(&path, list).ok();
+    };
+    ignore_service(&moderator);
+    ignore_service(&reporter);
+    let reporter = reporter.via(&sidecar);
+    let reads = |room: &str, words: &str| {
+        let path = format!("/rooms/{room}/messages?dir=b");
+        reporter.get(&path).ok().has(words)
+    };
+    let room = new_room(&sidecar, || report_user(&reporter, &accused, "why"));
+    assert_eq!(moderator.via(&sidecar).invites(1), [&*room]);
+    assert!(reads(&room, "Thank you"));
+    ignore_service(&reporter);
+    sidecar.run(&["report", "resolve", &room]);
+    assert!(reads(&room, "resolved it."));
+}

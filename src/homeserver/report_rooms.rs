@@ -33,10 +33,12 @@ impl Homeserver {
         Ok(reply.unwrap_or_default()["account_data"]["global"].clone())
     }
 
-    /// Has Synapse ask a remote user's server for their profile. Unlike an invite, this locks no
-    /// room while it waits.
-    pub async fn ask_for_remote_profile(&self, user: &str) -> Result<()> {
-        let path = format!("{CLIENT}/profile/{}", escape(user));
+    /// Has Synapse ask another server for an alias, which a live one answers with 404. Unlike an
+    /// invite, this locks no room while it waits. Unlike a profile, no setting makes Synapse answer
+    /// it alone.
+    pub async fn probe_server(&self, server: &str) -> Result<()> {
+        let alias = format!("#astrocyte-probe:{server}");
+        let path = format!("{CLIENT}/directory/room/{}", escape(alias.as_str()));
         self.get(Actor::Service, &path).await.map(drop)
     }
 

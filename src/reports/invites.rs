@@ -157,11 +157,8 @@ impl Reports {
         if !self.silent_servers.take_turn(server) {
             return Err(no_answer(server));
         }
-        // Any prompt answer will do: a server may keep its profiles to itself.
-        let probe = self
-            .context
-            .homeserver
-            .ask_for_remote_profile(&invite.moderator);
+        // Any prompt answer will do, a refusal included.
+        let probe = self.context.homeserver.probe_server(server);
         if if_answered(PROBE_TIMEOUT, probe).await.is_none() {
             return Err(self.silent_servers.set_aside(server, PAUSE_AFTER_PROBE));
         }

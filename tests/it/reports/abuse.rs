@@ -212,8 +212,8 @@ fn a_server_that_never_answers_holds_up_neither_a_local_moderator_nor_other_repo
         sidecar.log().contains("is set aside")
     });
     // An invite would have locked its room.
-    let calls = tap.mock.seen("away");
-    assert!(!calls.is_empty() && calls.iter().all(|call| call.line.contains("/profile/")));
+    assert!(tap.mock.seen("away").is_empty());
+    assert!(!tap.mock.seen("/directory/room/").is_empty());
     until("the rooms' jobs to end", || {
         sidecar.metric("astrocyte_jobs{kind=\"report_room\"") == 0.0
     });

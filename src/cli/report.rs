@@ -104,15 +104,22 @@ pub async fn run(app: &Pipeline, command: Command, output: Output) -> Result<()>
         }
         Command::Reply { room, message } => {
             let entry = find(&reports, &room).await?;
-            reports
+            let delivery = reports
                 .reply(&entry, &message, &operator())
                 .await
                 .map_err(in_words)?;
-            let result =
-                json!({ "id": entry.id, "room_id": entry.report.room(), "answered": true });
-            output.either(&result, || {
-                output::line("The message is in the report's room.")
+            let result = json!({
+                "id": entry.id,
+                "room_id": entry.report.room(),
+                "answered": true,
+                "delivery": delivery,
             });
+            let sentence = if delivery == Delivery::ReporterAbsent {
+                "The message is in the report's room, but the reporter is not, and will not see it."
+            } else {
+                "The message is in the report's room."
+            };
+            output.either(&result, || output::line(sentence));
         }
         Command::Resolve(options) => close(&reports, options, Decision::Resolved, output).await?,
         Command::Dismiss(options) => close(&reports, options, Decision::Dismissed, output).await?,

@@ -66,10 +66,17 @@ fn decision_message(reporter: &str, decision: Decision, text: Option<&str>) -> V
 
 impl Reports {
     /// Writes to the reporter as the service account. The report stays as open or closed as it is.
-    pub async fn reply(&self, entry: &Entry, message: &str, actor: &str) -> Result<()> {
+    /// The result says whether the reporter is in the room to read it.
+    pub async fn reply(&self, entry: &Entry, message: &str, actor: &str) -> Result<Delivery> {
         check_message(message)?;
         let Some(room) = self.usable_room(&entry.report).await? else {
             return Err(Error::not_found("This report has no room to answer in."));
+        };
+        let members = self.context.homeserver.known_members(room).await?;
+        let delivery = if members.contains(&entry.report.reporter) {
+            Delivery::Delivered
+        } else {
+            Delivery::ReporterAbsent
         };
         self.audit(actor, "report.reply", entry).await?;
         self.stop_being_ignored_by(&entry.report.reporter).await;
@@ -83,8 +90,8 @@ impl Reports {
             ));
         }
         self.change(&entry.id, |report| report.answered = true)
-            .await
-            .map(drop)
+            .await?;
+        Ok(delivery)
     }
 
     /// Closes an open report. Its reporter is told shortly after, which `Closure::delivery` shows.

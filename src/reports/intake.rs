@@ -5,7 +5,7 @@ use std::time::Duration;
 use ruma_common::RoomId;
 
 use super::{
-    Reports,
+    Report, Reports,
     audience::{MAX_MODERATORS, room_moderators_for},
     evidence::SeenEvent,
     mixin::{Kind, Mixin, shorten},
@@ -14,7 +14,7 @@ use super::{
 use crate::{
     endpoint::Subject,
     homeserver::{Call, Credentials},
-    matrix::{Error, HOUR_MS, Result, digest, now_ms},
+    matrix::{Error, HOUR_MS, Result, StateEvent, digest, names::MEMBER, now_ms},
     wire::Response,
 };
 
@@ -129,12 +129,12 @@ impl Reports {
             .into_iter()
             .chain(moderators.iter().map(String::as_str));
         let first_id = format!("report-{}", digest(parts));
-        // So does a repeat of one that is closed, or whose room is gone.
+        // So does a repeat of one that is closed, or whose room is gone or has been left.
         let mut id = first_id.clone();
         let mut number = 1;
         while let Some(earlier) = self.reports.get(&id).await? {
             let is_in_hand = earlier.closure.is_none()
-                && (!earlier.is_ready || self.usable_room(&earlier).await?.is_some());
+                && (!earlier.is_ready || self.can_reporter_enter(&earlier).await?);
             if is_in_hand {
                 self.count_decision("repeated");
                 return Ok(id);
@@ -154,6 +154,16 @@ impl Reports {
         )
         .await?;
         Ok(id)
+    }
+
+    /// Whether the report still has its room, and the reporter is joined or invited there.
+    async fn can_reporter_enter(&self, report: &Report) -> Result<bool> {
+        let Some(room) = self.usable_room(report).await? else {
+            return Ok(false);
+        };
+        let state = self.context.homeserver.state(room, Some(MEMBER)).await?;
+        let mut members = StateEvent::members(&state, &["join", "invite"]);
+        Ok(members.any(|member| member.state_key == report.reporter))
     }
 
     /// Counts a report towards its reporter's hourly limit, once, or refuses it.

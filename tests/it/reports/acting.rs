@@ -306,3 +306,19 @@ fn a_moderator_and_a_reporter_who_ignore_the_service_account_still_see_the_repor
     sidecar.run(&["report", "resolve", &room]);
     assert!(reads(&room, "resolved it."));
 }
+
+#[test]
+fn a_reporter_who_has_left_is_said_to_be_absent_and_can_report_again() {
+    let sidecar = home().another(&moderated_by(&[&home().user()], ""));
+    let [reporter, accused] = home().users().map(|user| user.via(&sidecar));
+    let report = || report_user(&reporter, &accused, "why");
+    let first = new_room(&sidecar, report);
+    let reply = || sidecar.run(&["report", "reply", &first, "-m", "Hello"]);
+    assert_eq!(reply()["delivery"], "delivered");
+    reporter.leave(&first).ok();
+    assert_eq!(reply()["delivery"], "reporter_absent");
+    let second = new_room(&sidecar, report);
+    assert_eq!(home().synapse.membership(&second, &reporter), "join");
+    report();
+    assert_eq!(rooms_of(&sidecar).len(), 2);
+}

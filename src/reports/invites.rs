@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::time::{Instant, timeout};
 
-use super::{Report, Reports};
+use super::{Report, Reports, is_refusal_of_content};
 use crate::{
     homeserver::Actor,
     matrix::{DAY_MS, Error, Result, digest, names::MEMBER, now_ms, server_of},
@@ -191,7 +191,7 @@ impl Reports {
         since: i64,
     ) -> Result<()> {
         match invited {
-            Err(error) if error.is_final() || now_ms() - since > RETRY_INVITES_MS => {
+            Err(error) if is_refusal_of_content(&error) || now_ms() - since > RETRY_INVITES_MS => {
                 tracing::error!(room = room.as_str(), moderator, %error, "a moderator cannot be invited to a report");
                 self.count_decision("invite_failed");
                 Ok(())

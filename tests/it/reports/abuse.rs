@@ -351,3 +351,22 @@ fn a_reporter_counts_once_and_never_in_their_own_room() {
         assert!(home().synapse.timeline(&room).has(count), "{reason}");
     }
 }
+
+#[test]
+fn an_invite_outlasts_a_suspension_of_the_service_account() {
+    let (synapse, tap) = (&home().synapse, Tap::before(&home().synapse));
+    let [moderator, reporter, accused] = home().users();
+    let sidecar = tap.sidecar(synapse, &moderated_by(&[&moderator], ""));
+    let invite = "/state/m.room.member/";
+    tap.set(Trap::Before, &["PUT", invite]);
+    report_user(&reporter.via(&sidecar), &accused, "why");
+    tap.wait_until_caught(1);
+    synapse.suspend(&sidecar.service);
+    tap.open();
+    until("the invite to be tried again", || {
+        tap.mock.seen(invite).len() > 1
+    });
+    let path = format!("/_synapse/admin/v1/suspend/{}", sidecar.service.id);
+    synapse.root().put(&path, json!({ "suspend": false })).ok();
+    assert_eq!(moderator.via(&sidecar).invites(1).len(), 1);
+}

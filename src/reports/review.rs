@@ -7,7 +7,7 @@ use futures_util::future::try_join_all;
 use ruma_common::RoomId;
 use serde_json::Value;
 
-use super::{Entry, Report, Reports};
+use super::{Entry, Kind, Report, Reports};
 use crate::matrix::{
     Error, Result,
     names::{MEMBER, MESSAGE},
@@ -74,12 +74,19 @@ fn sort_for_review(entries: &mut [Entry]) {
 
 impl Reports {
     /// Lists reports from the store. Synapse is asked only about the page's first `MAX_REFRESHED`
-    /// open reports that nobody is known to have answered.
+    /// open reports that nobody is known to have answered, and once about each old event report
+    /// when the query names a user.
     pub async fn list(&self, query: &Query) -> Result<Page> {
         // Without Synapse, the list would call every report unanswered.
         self.context.homeserver.service_account().await?;
         let mut entries = self.all().await?;
         if let Some(id) = &query.about {
+            // An earlier release did not store a reported event's sender.
+            for entry in &mut entries {
+                if id.starts_with('@') && entry.report.kind == Kind::Event {
+                    self.index_if_old(entry).await?;
+                }
+            }
             entries.retain(|entry| is_about(&entry.report, id));
         }
         if query.only_open {

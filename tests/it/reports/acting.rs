@@ -240,6 +240,12 @@ fn reports_of_the_first_release_are_listed_answered_and_resolved() {
         include_str!("../../fixtures/format-1.sql")
     );
     assert!(execute(&store_of(&sidecar), &sql));
+    let about = sidecar.run(&["report", "list", "--about", &accused.id]);
+    assert_eq!(about[0]["room_id"], room);
+    // A server finds the sender too, without being asked.
+    let undo =
+        format!("UPDATE records SET value = '{record}' WHERE kind = 'report' AND key = 'report-2'");
+    assert!(execute(&store_of(&sidecar), &undo));
     sidecar.boot();
 
     until("the sender to be read from the room", || {

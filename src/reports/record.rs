@@ -16,6 +16,7 @@ pub struct Report {
     pub created_at: i64,
     pub creation: Creation,
     /// Whether the room has its summary and its reporter, or is known never to be made.
+    // The stored name is from before reports could be closed. `closure` says whether one is open.
     #[serde(rename = "is_open")]
     pub(super) is_ready: bool,
     /// The reported event's sender.

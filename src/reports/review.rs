@@ -44,6 +44,8 @@ pub struct Details {
     pub evidence: Option<Value>,
     /// How many other users have reported the same subject.
     pub other_reports: usize,
+    /// Whether the report's room is encrypted, so that what people write there cannot be read.
+    pub encrypted: bool,
     /// The newest messages in the report's room, oldest first.
     pub messages: Vec<Value>,
 }
@@ -136,7 +138,12 @@ impl Reports {
                 .await?
                 .map(|mixin| mixin.reason),
         };
+        let encrypted = match entry.report.room() {
+            Some(room) => self.context.homeserver.is_encrypted(room).await?,
+            None => false,
+        };
         Ok(Details {
+            encrypted,
             reason,
             evidence: evidence.and_then(|evidence| evidence.event()),
             other_reports: self

@@ -99,6 +99,7 @@ fn print_evidence(event: &Value) {
 pub fn details(details: &Details, output: Output) {
     let mut fields = row(&details.entry);
     fields["other_reports"] = details.other_reports.into();
+    fields["encrypted"] = details.encrypted.into();
     let mut messages = Vec::new();
     for event in &details.messages {
         messages.push(json!({
@@ -115,6 +116,10 @@ pub fn details(details: &Details, output: Output) {
 
     output.either(&whole, || {
         output::fields(&fields);
+        if details.encrypted {
+            output::line("");
+            output::line("The report's room is encrypted. What people write there can be read only in a client.");
+        }
         if let Some(reason) = details.reason.as_ref().filter(|reason| !reason.is_empty()) {
             quote("The reporter's reason:", reason);
         }

@@ -105,9 +105,17 @@ fn evidence_outlasts_a_redaction_and_a_purge_until_its_time_is_up() {
     let shown = sidecar.run(&["report", "show", &report]);
     assert_eq!(shown["evidence"]["content"]["body"], "offensive");
     assert!(shown["evidence"]["latest_edit"].has("worse") && shown["reason"] == "why");
+    assert_eq!(shown["encrypted"], false);
+    let algorithm = json!({ "algorithm": "m.megolm.v1.aes-sha2" });
+    let service = sidecar.service.direct();
+    service
+        .set_state(&report, "m.room.encryption", algorithm)
+        .ok();
     let printed = succeed(&mut sidecar.command(&["report", "show", &report]));
     assert!(
-        printed.contains("offensive") && !printed.contains('\u{1b}'),
+        printed.contains("offensive")
+            && printed.contains("room is encrypted")
+            && !printed.contains('\u{1b}'),
         "{printed}"
     );
     assert!(

@@ -144,7 +144,15 @@ impl Notices {
         if self.settings().appeals
             && let Ok(credentials) = self.credentials_of(user).await
         {
-            return self.while_lifted(user, &credentials, action).await;
+            let outcome = self.while_lifted(user, &credentials, action).await;
+            if outcome
+                .as_ref()
+                .is_err_and(|error| error.has_status(&[401]))
+            {
+                self.borrowed_tokens.invalidate(&user.to_owned()).await;
+                return Err(Error::Busy("A borrowed token has been revoked."));
+            }
+            return outcome;
         }
         action().await
     }

@@ -17,7 +17,7 @@ fn a_store_of_format_2_opens_whole_on_both_databases_and_from_a_backup() {
         assert_eq!(report["evidence"]["content"]["body"], "offensive");
         let status = user.room_admin("GET", "!forced:x", "/status", Value::Null);
         assert_eq!(status.ok()["warning"], "Purged by force");
-        let refusal = user.get(&format!("/rooms/{}/state", encode("!local:no server")));
+        let refusal = user.try_send("!local:nowhere_", text("hello"));
         assert!(refusal.json.has("Reason: Phishing"), "{}", refusal.json);
     });
 }

@@ -357,7 +357,7 @@ fn an_invite_outlasts_a_suspension_of_the_service_account() {
     let (synapse, tap) = (&home().synapse, Tap::before(&home().synapse));
     let [moderator, reporter, accused] = home().users();
     let sidecar = tap.sidecar(synapse, &moderated_by(&[&moderator], ""));
-    let invite = "/state/m.room.member/";
+    let invite = "/state/m%2Eroom%2Emember/";
     tap.set(Trap::Before, &["PUT", invite]);
     report_user(&reporter.via(&sidecar), &accused, "why");
     tap.wait_until_caught(1);

@@ -98,7 +98,7 @@ class Client:
 
     def ok(self, method: str, path: str, body: Any = None) -> Any:
         status, reply = self.call(method, path, body)
-        if status != 200:
+        if status not in (200, 201):
             sys.exit(f"{method} {path} gave {status}: {reply}")
         return reply
 

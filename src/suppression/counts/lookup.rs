@@ -11,7 +11,7 @@ use super::{
     infer::Baseline,
     notifications::{Listing, Notification, find_unread},
     shared_baseline::SharedBaseline,
-    values::Counts,
+    values::{Counts, RoomEntry},
 };
 use crate::{
     homeserver::Credentials,
@@ -219,7 +219,9 @@ impl Lookup {
             .into_iter()
             .flat_map(Json::members);
         Ok(joined
-            .filter_map(|(room, entry)| Some((room.parse().ok()?, Counts::read(entry))))
+            .filter_map(|(room, entry)| {
+                Some((room.parse().ok()?, Counts::read(&RoomEntry::of(entry))))
+            })
             .collect())
     }
 }

@@ -29,13 +29,13 @@ use super::{Suppression, judge::LOOKUP_TIMEOUT, reply::SyncReply};
 use crate::{
     json::Json,
     matrix::names::MEMBER,
-    rewrite::{Edits, Room, Section},
+    rewrite::{Edits, Section},
     wire::Pace,
 };
 use infer::{Activity, Baseline, Inference, infer};
 use lookup::{Lookup, Question, Scope};
 use shared_baseline::SharedBaseline;
-use values::Counts;
+use values::{Counts, RoomEntry};
 
 /// How many rooms' baselines are kept for each device.
 const MAX_ROOMS: usize = 1000;
@@ -53,9 +53,10 @@ fn stream_position(token: &str) -> Option<u64> {
     positions.max()
 }
 
-fn has_receipt_of(user: &str, room: Json) -> bool {
+fn has_receipt_of(user: &str, room: &RoomEntry) -> bool {
     let ephemeral = room
-        .path(&["ephemeral", "events"])
+        .ephemeral
+        .and_then(|ephemeral| ephemeral.get("events"))
         .into_iter()
         .flat_map(Json::items);
     let receipts =
@@ -94,7 +95,8 @@ impl Suppression {
                 continue;
             };
             pace.after(room.json.bytes().len()).await;
-            let given = Counts::read(room.json);
+            let entry = RoomEntry::of(room.json);
+            let given = Counts::read(&entry);
             let shared = SharedBaseline {
                 earliest_spam: spam.earliest,
                 baseline: Arc::default(),
@@ -104,13 +106,13 @@ impl Suppression {
             }
             let before = before.filter(|before| before.earliest_spam == spam.earliest);
             let before = before.as_ref().and_then(|before| before.baseline.get());
-            match self.without_lookup(sync, room, before, &given, spam.events) {
+            match self.without_lookup(sync, &entry, before, &given, spam.events) {
                 Ok((hidden, next)) => {
-                    hidden.subtract_in(room.json, edits);
+                    hidden.subtract_in(&entry, edits);
                     shared.fill(next);
                 }
                 Err(scope) => {
-                    asked.push((room.json, shared.clone()));
+                    asked.push((entry, shared.clone()));
                     questions.push(Question {
                         room: room.id.clone(),
                         given,
@@ -125,9 +127,9 @@ impl Suppression {
             return;
         }
         self.ask(sync, position, questions).await;
-        for (room, shared) in asked {
+        for (entry, shared) in asked {
             if let Some(baseline) = shared.baseline.get() {
-                baseline.hidden.subtract_in(room, edits);
+                baseline.hidden.subtract_in(&entry, edits);
             }
         }
     }
@@ -136,7 +138,7 @@ impl Suppression {
     fn without_lookup(
         &self,
         sync: &SyncReply,
-        room: &Room<Json>,
+        room: &RoomEntry,
         before: Option<&Baseline>,
         given: &Counts,
         spam_in_room: usize,
@@ -158,7 +160,20 @@ impl Suppression {
         let Some(since) = sync.since.as_deref().and_then(stream_position) else {
             return Err(Box::new(Scope::All));
         };
-        let (activity, events) = self.activity_in(sync, room.json);
+        let [limited, events] = room
+            .timeline
+            .map_or([None; 2], |timeline| timeline.pick(["limited", "events"]));
+        let is_limited = limited.and_then(Json::decode) == Some(true);
+        let is_complete = sync.filter.hides_nothing && !is_limited;
+        if before.is_none() && !is_complete {
+            return Err(Box::new(Scope::All));
+        }
+        let shown = Activity {
+            is_complete,
+            has_read: has_receipt_of(sync.caller.user(), room),
+            ..Activity::default()
+        };
+        let (activity, events) = self.add_events(shown, sync, events);
         let Some(before) = before else {
             let shows_all_spam = activity.is_complete && activity.events.spam == spam_in_room;
             let is_first = shows_all_spam && !activity.has_read;
@@ -182,28 +197,21 @@ impl Suppression {
         }
     }
 
-    /// What a room's entry shows, and the IDs of other users' events in it.
-    fn activity_in(&self, sync: &SyncReply, room: Json) -> (Activity, HashSet<String>) {
+    /// Adds a timeline's events to `activity`. It also returns the IDs of other users' events.
+    fn add_events(
+        &self,
+        mut activity: Activity,
+        sync: &SyncReply,
+        events: Option<Json>,
+    ) -> (Activity, HashSet<String>) {
         let user = sync.caller.user();
         let is_spam = |id: &str| {
             self.verdicts
                 .get(id)
                 .is_some_and(|verdict| verdict.silences(user))
         };
-        let timeline = room.get("timeline");
-        let is_limited =
-            timeline.and_then(|timeline| timeline.get("limited")?.decode()) == Some(true);
-        let mut activity = Activity {
-            is_complete: sync.filter.hides_nothing && !is_limited,
-            has_read: has_receipt_of(user, room),
-            ..Activity::default()
-        };
         let mut ids = HashSet::default();
-        for event in timeline
-            .and_then(|timeline| timeline.get("events"))
-            .into_iter()
-            .flat_map(Json::items)
-        {
+        for event in events.into_iter().flat_map(Json::items) {
             let [id, kind, sender, state_key, redacts] = event
                 .pick(["event_id", "type", "sender", "state_key", "redacts"])
                 .map(|value| value.and_then(Json::as_str).unwrap_or_default());

@@ -43,16 +43,36 @@ pub type Thread = Option<String>;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Counts(BTreeMap<Thread, Count>);
 
-/// The objects in a room's entry that hold counts.
-fn holders_in(room: Json<'_>) -> Vec<(Thread, Json<'_>)> {
-    let [main, stable, unstable] =
-        room.pick(["unread_notifications", THREAD_KEYS[0], THREAD_KEYS[1]]);
-    let threads = [stable, unstable]
-        .into_iter()
-        .flatten()
-        .flat_map(Json::members);
-    let threads = threads.map(|(root, holder)| (Some(root.into_owned()), holder));
-    threads.chain(main.map(|holder| (None, holder))).collect()
+/// The parts of a joined room's entry that bear on its counts. An entry can be large, so they are
+/// all found in one pass.
+pub struct RoomEntry<'a> {
+    pub timeline: Option<Json<'a>>,
+    pub ephemeral: Option<Json<'a>>,
+    /// The objects that hold counts.
+    holders: Vec<(Thread, Json<'a>)>,
+}
+
+impl<'a> RoomEntry<'a> {
+    /// Finds the parts in a room's entry.
+    pub fn of(room: Json<'a>) -> Self {
+        let [timeline, ephemeral, main, stable, unstable] = room.pick([
+            "timeline",
+            "ephemeral",
+            "unread_notifications",
+            THREAD_KEYS[0],
+            THREAD_KEYS[1],
+        ]);
+        let threads = [stable, unstable]
+            .into_iter()
+            .flatten()
+            .flat_map(Json::members);
+        let threads = threads.map(|(root, holder)| (Some(root.into_owned()), holder));
+        Self {
+            timeline,
+            ephemeral,
+            holders: threads.chain(main.map(|holder| (None, holder))).collect(),
+        }
+    }
 }
 
 impl FromIterator<(Thread, Count)> for Counts {
@@ -68,20 +88,20 @@ impl FromIterator<(Thread, Count)> for Counts {
 
 impl Counts {
     /// The counts in a joined room's entry.
-    pub fn read(room: Json) -> Self {
-        holders_in(room)
-            .into_iter()
-            .map(|(thread, holder)| (thread, Count::read(holder)))
+    pub fn read(room: &RoomEntry) -> Self {
+        room.holders
+            .iter()
+            .map(|(thread, holder)| (thread.clone(), Count::read(*holder)))
             .collect()
     }
 
     /// Takes these counts off those in a joined room's entry.
-    pub fn subtract_in(&self, room: Json, edits: &mut Edits) {
-        for (thread, holder) in holders_in(room) {
-            let Some(hidden) = self.0.get(&thread) else {
+    pub fn subtract_in(&self, room: &RoomEntry, edits: &mut Edits) {
+        for (thread, holder) in &room.holders {
+            let Some(hidden) = self.0.get(thread) else {
                 continue;
             };
-            let given = Count::read(holder);
+            let given = Count::read(*holder);
             let left = given.minus(*hidden);
             let all = left.all.max(left.highlights).min(given.all);
             for (old, new) in holder.pick(KEYS).into_iter().zip([all, left.highlights]) {

@@ -24,6 +24,8 @@ const RECOVERY_POLL: Duration = Duration::from_millis(250);
 const PAUSES_MS: [u64; 12] = [
     50, 150, 400, 1000, 2000, 4000, 6000, 8000, 10_000, 10_000, 10_000, 10_000,
 ];
+/// Before a pause of this length or more, Synapse is told of the lift once more.
+const LIFT_AGAIN_FROM_MS: u64 = 1000;
 /// Synapse limits how often a user may list their delayed events, by default to once a second. The
 /// user cannot schedule any while suspended, so lifts that follow each other closely share one look.
 const DELAYED_EVENTS_FRESH_MS: i64 = 3000;
@@ -68,13 +70,20 @@ impl Notices {
             rooms_before = homeserver.rooms_joined_by(user).await?;
             self.context.store.audit(user, "appeal.lift", user).await?;
             lease.mark_lifted().await?;
-            progress = Progress::Asked;
-            homeserver
-                .set_suspended(Actor::Service, user, false)
-                .await?;
-            lease.check_owned().await?;
-            progress = Progress::Lifted;
-            repeat_while_suspended(&action).await
+            self.lift(user, &lease, &mut progress).await?;
+            for pause in PAUSES_MS {
+                match action().await {
+                    Err(error) if error.refusal().is_some_and(|it| it.errcode() == SUSPENDED) => {}
+                    outcome => return outcome,
+                }
+                if pause >= LIFT_AGAIN_FROM_MS {
+                    // A worker that has missed the news keeps its cached answer until it is told again.
+                    lease.check_owned().await?;
+                    self.lift(user, &lease, &mut progress).await?;
+                }
+                sleep(Duration::from_millis(pause)).await;
+            }
+            action().await
         };
         let outcome = outcome.await;
 
@@ -100,6 +109,18 @@ impl Notices {
             tracing::error!(user, %error, "a suspension is not back yet; the user's requests are held until it is");
         }
         outcome
+    }
+
+    /// Takes the suspension off in Synapse, and notes how far that has got.
+    async fn lift(&self, user: &str, lease: &Lease, progress: &mut Progress) -> Result<()> {
+        *progress = Progress::Asked;
+        let homeserver = &self.context.homeserver;
+        homeserver
+            .set_suspended(Actor::Service, user, false)
+            .await?;
+        lease.check_owned().await?;
+        *progress = Progress::Lifted;
+        Ok(())
     }
 
     /// Cancels the user's delayed events, which could fire during the lift, and stores a `RecentLift`.
@@ -167,19 +188,6 @@ impl Notices {
             Err(error) => tracing::error!(user, %error, "cannot put a suspension back yet"),
         }
     }
-}
-
-async fn repeat_while_suspended<T, F: Future<Output = Result<T>>>(
-    action: impl Fn() -> F,
-) -> Result<T> {
-    for pause in PAUSES_MS {
-        match action().await {
-            Err(error) if error.refusal().is_some_and(|it| it.errcode() == SUSPENDED) => {}
-            outcome => return outcome,
-        }
-        sleep(Duration::from_millis(pause)).await;
-    }
-    action().await
 }
 
 fn is_expired(lift: &Lift) -> bool {

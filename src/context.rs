@@ -6,7 +6,7 @@ use arc_swap::{ArcSwap, Guard};
 
 use crate::{
     config::Config, homeserver::Homeserver, metrics::Metrics, notifier::Notifier,
-    room_roles::RoomRoles, store::Store, wire::Outbound,
+    room_roles::RoomRoles, sender_rules::SenderRules, store::Store, wire::Outbound,
 };
 
 /// The settings, Synapse, the store and the metrics of one process.
@@ -17,6 +17,7 @@ pub struct Context {
     pub outbound: Outbound,
     pub metrics: Arc<Metrics>,
     pub room_roles: RoomRoles,
+    pub sender_rules: SenderRules,
     pub notifier: Notifier,
 }
 
@@ -36,6 +37,7 @@ impl Context {
             outbound: Outbound::default(),
             metrics,
             room_roles: RoomRoles::default(),
+            sender_rules: SenderRules::default(),
             notifier: Notifier::default(),
         })
     }

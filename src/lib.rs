@@ -23,6 +23,7 @@ mod pipeline;
 mod reports;
 mod rewrite;
 mod room_roles;
+mod sender_rules;
 mod server;
 mod store;
 mod suppression;

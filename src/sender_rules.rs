@@ -1,0 +1,66 @@
+//! What one feature needs to know about a sender from the others. No feature imports another, so
+//! those that know register here, and those that need to know ask here.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+
+/// A rule of a policy list that is in force against a user.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Ban {
+    /// The list's room, as the configuration names it.
+    pub list: String,
+    /// The ID, glob or hash that the rule holds.
+    pub entity: String,
+}
+
+/// What a feature knows about senders. Each answer comes from memory.
+pub trait KnowsSenders: Send + Sync {
+    /// Whether `ban_on` can find anything at present.
+    fn has_bans(&self) -> bool {
+        false
+    }
+
+    /// The ban on this user or on their server. It runs for each sender in a reply, so it must be
+    /// very quick for a user who has none.
+    fn ban_on(&self, _user: &str) -> Option<Ban> {
+        None
+    }
+
+    /// Whether this server's staff have said that the user sends no spam.
+    fn is_trusted(&self, _user: &str) -> bool {
+        false
+    }
+}
+
+/// The answers of all features together.
+#[derive(Default)]
+pub struct SenderRules(ArcSwap<Vec<Arc<dyn KnowsSenders>>>);
+
+impl SenderRules {
+    /// Adds a feature that knows about senders. It calls this when it is made.
+    pub fn register(&self, source: Arc<dyn KnowsSenders>) {
+        self.0.rcu(|sources| {
+            let mut sources = Vec::clone(sources);
+            sources.push(source.clone());
+            sources
+        });
+    }
+
+    /// Whether any user at all may be banned.
+    pub fn has_bans(&self) -> bool {
+        self.0.load().iter().any(|source| source.has_bans())
+    }
+
+    /// The ban on this user, unless they are trusted here.
+    pub fn ban_on(&self, user: &str) -> Option<Ban> {
+        let sources = self.0.load();
+        let ban = sources.iter().find_map(|source| source.ban_on(user))?;
+        (!self.is_trusted(user)).then_some(ban)
+    }
+
+    /// Whether any feature trusts the user.
+    pub fn is_trusted(&self, user: &str) -> bool {
+        self.0.load().iter().any(|source| source.is_trusted(user))
+    }
+}

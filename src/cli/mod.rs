@@ -7,11 +7,13 @@ mod doctor;
 mod init;
 mod notice;
 mod output;
+mod policy;
 mod pushers;
 mod recipients;
 mod report;
 mod room;
 mod store;
+mod suppression;
 
 use std::{
     os::unix::fs::MetadataExt,
@@ -68,6 +70,12 @@ enum Command {
     /// Follow reports
     #[command(subcommand)]
     Report(report::Command),
+    /// See what was silenced and why, undo it, and trust or list senders
+    #[command(subcommand)]
+    Suppression(suppression::Command),
+    /// See the policy lists that are followed, and which rule hits an ID
+    #[command(subcommand)]
+    Policy(policy::Command),
     /// Move existing pushers onto the push relay, or back off it
     #[command(subcommand)]
     Pushers(pushers::Command),
@@ -143,6 +151,16 @@ async fn dispatch(
         }
         Command::Report(command) => {
             with_app(&file, async |app| report::run(app, command, output).await)
+                .await
+                .map(|()| true)
+        }
+        Command::Suppression(command) => with_app(&file, async |app| {
+            suppression::run(app, command, output).await
+        })
+        .await
+        .map(|()| true),
+        Command::Policy(command) => {
+            with_app(&file, async |app| policy::run(app, command, output).await)
                 .await
                 .map(|()| true)
         }

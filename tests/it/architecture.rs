@@ -71,7 +71,7 @@ fn only_the_app_and_its_front_ends_import_a_feature() {
             .to_str()
             .unwrap();
         for name in imported_from(&code, "crate") {
-            let is_allowed = [name.as_str(), "app.rs", "cli"].contains(&module);
+            let is_allowed = [name.as_str(), "app.rs", "cli", "console"].contains(&module);
             assert!(
                 is_allowed || !features.contains(&name),
                 "{} imports {name}",

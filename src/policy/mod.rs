@@ -1,0 +1,1 @@
+//! Moderation policy lists: rooms whose state bans users, servers and rooms.

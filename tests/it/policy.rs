@@ -1,0 +1,1 @@
+//! Policy lists on a second server.

@@ -1,6 +1,6 @@
 //! Finds the end of a JSON value. Containers are crossed 64 bytes at a time, without recursion.
 
-use wide::u8x16;
+use fearless_simd::{Level, dispatch, prelude::*, u8x64};
 
 /// The bytes are not JSON.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -50,17 +50,22 @@ pub fn string_end(document: &[u8], start: usize) -> Result<usize, Malformed> {
 }
 
 fn container_end(document: &[u8], start: usize) -> Result<usize, Malformed> {
-    let (blocks, tail) = document[start..].as_chunks::<64>();
+    let length = dispatch!(Level::new(), simd => container_length(simd, &document[start..]));
+    Ok(start + length.ok_or(Malformed)?)
+}
+
+#[inline(always)]
+fn container_length<S: Simd>(simd: S, text: &[u8]) -> Option<usize> {
+    let (blocks, tail) = text.as_chunks::<64>();
     let mut nesting = Nesting::default();
     for (index, block) in blocks.iter().enumerate() {
-        if let Some(offset) = nesting.closes_in(block) {
-            return Ok(start + index * 64 + offset + 1);
+        if let Some(offset) = nesting.closes_in(simd, block) {
+            return Some(index * 64 + offset + 1);
         }
     }
     let mut last = [b' '; 64];
     last[..tail.len()].copy_from_slice(tail);
-    let offset = nesting.closes_in(&last).ok_or(Malformed)?;
-    Ok(start + blocks.len() * 64 + offset + 1)
+    Some(blocks.len() * 64 + nesting.closes_in(simd, &last)? + 1)
 }
 
 /// What one block hands to the next.
@@ -76,27 +81,12 @@ struct Nesting {
 impl Nesting {
     /// The offset of the bracket that brings the depth to zero. Bit n of a mask is byte n.
     #[inline(always)]
-    fn closes_in(&mut self, block: &[u8; 64]) -> Option<usize> {
-        let lanes = block.as_chunks::<16>().0;
-        let mask = |byte: u8, fold: u8| {
-            lanes.iter().enumerate().fold(0, |mask, (index, lane)| {
-                let equal =
-                    (u8x16::from_array(*lane) | u8x16::splat(fold)).simd_eq(u8x16::splat(byte));
-                mask | u64::from(equal.to_bitmask()) << (16 * index)
-            })
-        };
-
-        let mut escaped = std::mem::take(&mut self.escaped);
-        let mut backslashes = mask(b'\\', 0) & !escaped;
-        while backslashes != 0 {
-            let first = 1 << backslashes.trailing_zeros();
-            escaped |= first << 1;
-            self.escaped = first >> 63;
-            backslashes &= !(first | first << 1);
-        }
+    fn closes_in<S: Simd>(&mut self, simd: S, block: &[u8; 64]) -> Option<usize> {
+        let bytes = u8x64::from_slice(simd, block);
+        let escaped = self.escaped_after(bytes.simd_eq(b'\\').to_bitmask());
 
         // A running XOR over the quotes is one exactly inside strings.
-        let mut in_string = mask(b'"', 0) & !escaped;
+        let mut in_string = bytes.simd_eq(b'"').to_bitmask() & !escaped;
         for shift in [1, 2, 4, 8, 16, 32] {
             in_string ^= in_string << shift;
         }
@@ -104,8 +94,15 @@ impl Nesting {
         self.in_string = 0u64.wrapping_sub(in_string >> 63);
 
         // Square and curly brackets differ in bit 0x20 alone.
-        let opening = mask(b'{', 0x20) & !in_string;
-        let mut brackets = opening | mask(b'}', 0x20) & !in_string;
+        let opening = (bytes | 0x20).simd_eq(b'{').to_bitmask() & !in_string;
+        let closing = (bytes | 0x20).simd_eq(b'}').to_bitmask() & !in_string;
+        // Where the depth cannot reach zero, the order of the brackets does not matter.
+        let closed = closing.count_ones() as usize;
+        if closed < self.depth {
+            self.depth = self.depth + opening.count_ones() as usize - closed;
+            return None;
+        }
+        let mut brackets = opening | closing;
         while brackets != 0 {
             let offset = brackets.trailing_zeros();
             self.depth = (self.depth + 2 * (opening >> offset & 1) as usize).saturating_sub(1);
@@ -115,5 +112,25 @@ impl Nesting {
             brackets &= brackets - 1;
         }
         None
+    }
+
+    /// The bytes of a block that these backslashes, or the last block's, escape.
+    #[inline(always)]
+    fn escaped_after(&mut self, backslashes: u64) -> u64 {
+        let mut escaped = self.escaped;
+        // Nearly always, no backslash is itself escaped.
+        if backslashes & (backslashes << 1 | escaped) == 0 {
+            self.escaped = backslashes >> 63;
+            return backslashes << 1 | escaped;
+        }
+        self.escaped = 0;
+        let mut unescaped = backslashes & !escaped;
+        while unescaped != 0 {
+            let first = 1 << unescaped.trailing_zeros();
+            escaped |= first << 1;
+            self.escaped = first >> 63;
+            unescaped &= !(first | first << 1);
+        }
+        escaped
     }
 }

@@ -1,7 +1,14 @@
 //! The body of `PUT /_matrix/federation/v1/send/{txnId}`, read in place.
 
+use aws_lc_rs::digest::{SHA256, digest};
+use base64::{
+    Engine,
+    engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD},
+};
 use http::{HeaderMap, header::AUTHORIZATION};
-use ruma_common::{CanonicalJsonObject, OwnedRoomId, RoomId, RoomVersionId};
+use ruma_common::{
+    CanonicalJsonObject, OwnedRoomId, RoomId, RoomVersionId, canonical_json::redact,
+};
 
 use super::{Error, Result};
 use crate::json::Json;
@@ -77,9 +84,14 @@ impl Pdu<'_> {
             };
             event.extend(value.map(|value| (key.into_owned(), value)));
         }
-        ruma_signatures::reference_hash(&event, &rules)
-            .ok()
-            .map(|hash| format!("${hash}"))
+        let mut hashed = redact(event, &rules.redaction, None).ok()?;
+        hashed.remove("signatures");
+        hashed.remove("unsigned");
+        let hash = digest(&SHA256, &serde_json::to_vec(&hashed).ok()?);
+        Some(match room_version {
+            "3" => format!("${}", STANDARD_NO_PAD.encode(hash)),
+            _ => format!("${}", URL_SAFE_NO_PAD.encode(hash)),
+        })
     }
 
     /// The likeliest version of a room that Synapse does not hold.

@@ -88,7 +88,7 @@ impl Feature for QuietRoom {
     }
 
     fn search_strings() -> &'static [&'static str] {
-        &["URGENT"]
+        &["URGENT\""]
     }
 
     async fn edit_reply(
@@ -101,7 +101,7 @@ impl Feature for QuietRoom {
                 .json
                 .get("content")
                 .and_then(|content| content.text("body"));
-            if body.is_some_and(|body| body.contains("URGENT")) {
+            if body.is_some_and(|body| body.ends_with("URGENT")) {
                 edits.merge(event.json, &["unsigned"], &[("org.example.urgent", "true")]);
             }
         }

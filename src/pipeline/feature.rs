@@ -110,8 +110,8 @@ pub trait Feature: Any + Send + Sync {
     }
 
     /// The fixed strings that every inspected reply is searched for. A room or event that contains
-    /// one is passed to `edit_reply`. Each should be rare in ordinary replies, and at least four
-    /// bytes long.
+    /// one is passed to `edit_reply`. Each is the end of a JSON string, of at least three bytes and
+    /// the closing quote, and should be rare in ordinary replies.
     fn search_strings() -> &'static [&'static str]
     where
         Self: Sized,
@@ -250,6 +250,7 @@ impl Inspection {
 pub struct Search {
     pub room_ids: bool,
     pub event_ids: bool,
+    /// The IDs of senders. Users who are only named in an event are passed over.
     pub user_ids: bool,
     /// Events whose `m.mentions` lists more users than this.
     pub mentions_over: Option<usize>,

@@ -1,9 +1,10 @@
 //! One pass over a reply for all features.
 //!
-//! `screen` proves, with a few vectorised searches, that most replies need nothing. For the rest,
+//! `screen` proves, with one vectorised search, that most replies need nothing. For the rest,
 //! `walk` finds the rooms and events around the hits, the features add to one list of `Edits`,
 //! and `splice` joins slices of the original bytes around them.
 
+mod candidates;
 mod reply;
 mod screen;
 mod shape;

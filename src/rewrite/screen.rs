@@ -2,10 +2,13 @@
 //!
 //! It may report too much and never too little: whatever a feature would edit contains a hit.
 
-use aho_corasick::packed;
-use memchr::memmem;
+use foldhash::HashSet;
 
-use crate::json::{skip_space, string_end, unescape};
+use super::candidates::{Candidates, Ending, STRETCH};
+use crate::{
+    json::{skip_space, string_end, unescape},
+    wire::ThreadPace,
+};
 
 /// Picks out the IDs of one kind that count as hits.
 pub trait IdTest {
@@ -26,78 +29,119 @@ type Test<'a> = Option<&'a dyn IdTest>;
 pub struct Interest<'a> {
     pub room: Test<'a>,
     pub event: Test<'a>,
+    /// The user IDs under a key `sender`.
     pub user: Test<'a>,
     /// A `user_ids` list longer than this.
     pub mentions_over: Option<usize>,
 }
 
 const MENTIONS: &[u8] = b"_ids\"";
-
-/// The escapes of ASCII characters, which could spell any string, and which Synapse never writes.
-const ESCAPES: [&[u8]; 6] = [b"u002", b"u003", b"u004", b"u005", b"u006", b"u007"];
+/// How many senders are remembered in one reply, so that each is looked up only once.
+const MAX_REMEMBERED_SENDERS: usize = 4096;
 
 /// One search for many fixed strings.
 pub struct Screen {
     needles: Vec<&'static [u8]>,
-    /// `None` on a processor without the vector instructions for it.
-    searcher: Option<packed::Searcher>,
+    endings: Vec<Ending>,
 }
 
 impl Screen {
-    /// A search for these strings, beside what an `Interest` asks for.
+    /// A search for these strings, beside what an `Interest` asks for. Each is the end of a JSON
+    /// string: three bytes or more, and the closing quote.
     pub fn new(strings: impl IntoIterator<Item = &'static str>) -> Self {
-        let needles: Vec<_> = strings
-            .into_iter()
-            .map(str::as_bytes)
-            .chain([MENTIONS])
-            .chain(ESCAPES)
-            .collect();
+        let needles: Vec<_> = strings.into_iter().map(str::as_bytes).collect();
+        let ending = |needle: &&[u8]| {
+            let text = needle.strip_suffix(b"\"");
+            Ending::of(text.expect("a search string ends with a quote"))
+        };
         Self {
-            searcher: packed::Searcher::new(&needles),
+            endings: needles.iter().chain([&MENTIONS]).map(ending).collect(),
             needles,
         }
     }
 
     /// The offsets of the hits, in order. Without a hit, the reply needs no edit.
     pub fn find(&self, body: &[u8], interest: &Interest) -> Vec<usize> {
-        let matters = |&start: &usize| match &body[start..] {
-            [b'u', b'0', b'0', ..] => start > 0 && body[start - 1] == b'\\',
-            rest if rest.starts_with(MENTIONS) => interest
-                .mentions_over
-                .is_some_and(|limit| lists_more_than(limit, body, start + MENTIONS.len())),
-            _ => true,
-        };
-        let mut hits: Vec<_> = match &self.searcher {
-            Some(searcher) => searcher
-                .find_iter(body)
-                .map(|found| found.start())
-                .filter(matters)
-                .collect(),
-            None => self
-                .needles
-                .iter()
-                .flat_map(|needle| memmem::find_iter(body, needle))
-                .filter(matters)
-                .collect(),
-        };
-        for (opening, test) in [
-            (b"\"!", interest.room),
-            (b"\"$", interest.event),
-            (b"\"@", interest.user),
-        ] {
-            if let Some(test) = test {
-                let is_wanted = |&start: &usize| {
-                    identifier(body, start).is_some_and(|id| test.is_wanted(&unescape(id)))
-                };
-                hits.extend(memmem::find_iter(body, opening).filter(is_wanted));
-            }
+        let mut hits = Vec::new();
+        let mut candidates = Candidates::default();
+        let mut unwanted_senders = HashSet::default();
+        let mut pace = ThreadPace::default();
+        for start in (0..body.len()).step_by(STRETCH) {
+            candidates.find(body, start, &self.endings);
+            candidates.texts.drain(|offset| {
+                if self.is_wanted_text(body, offset, interest) {
+                    hits.push(offset);
+                }
+            });
+            candidates.ids.drain(|offset| {
+                if is_wanted_id(body, offset, interest) {
+                    hits.push(offset);
+                }
+            });
+            candidates.senders.drain(|offset| {
+                if let Some(test) = interest.user
+                    && is_wanted_sender(body, offset, test, &mut unwanted_senders)
+                {
+                    hits.push(offset);
+                }
+            });
+            pace.after(STRETCH);
         }
         hits.sort_unstable();
         hits
     }
+
+    /// Whether the text that ends with the byte at `last` is a hit.
+    fn is_wanted_text(&self, body: &[u8], last: usize, interest: &Interest) -> bool {
+        let (text, rest) = body.split_at(last + 1);
+        // The escapes of ASCII characters could spell any string. Synapse never writes them.
+        if text.ends_with(b"\\u00") {
+            return matches!(rest.first(), Some(b'2'..=b'7'));
+        }
+        if text.ends_with(MENTIONS)
+            && let Some(limit) = interest.mentions_over
+            && lists_more_than(limit, body, text.len())
+        {
+            return true;
+        }
+        self.needles.iter().any(|needle| text.ends_with(needle))
+    }
+}
+
+#[inline]
+fn is_wanted_id(body: &[u8], quote: usize, interest: &Interest) -> bool {
+    let test = match body[quote + 1] {
+        b'!' => interest.room,
+        _ => interest.event,
+    };
+    let Some(test) = test else {
+        return false;
+    };
+    identifier(body, quote).is_some_and(|id| test.is_wanted(&unescape(id)))
+}
+
+#[inline]
+fn is_wanted_sender<'a>(
+    body: &'a [u8],
+    quote: usize,
+    test: &dyn IdTest,
+    unwanted: &mut HashSet<&'a [u8]>,
+) -> bool {
+    let Some(sender) = identifier(body, quote) else {
+        return false;
+    };
+    if unwanted.contains(sender) {
+        return false;
+    }
+    let is_wanted = test.is_wanted(&unescape(sender));
+    if !is_wanted && unwanted.len() < MAX_REMEMBERED_SENDERS {
+        unwanted.insert(sender);
+    }
+    is_wanted
 }
 
 /// The string that opens at `start`. An ID from another server can have any length.
+#[inline]
 fn identifier(body: &[u8], start: usize) -> Option<&[u8]> {
     // An escaped quote opens nothing. Passing over those means that no string is read twice.
     if start > 0 && body[start - 1] == b'\\' {

@@ -176,6 +176,22 @@ proptest! {
     }
 
     #[test]
+    fn a_hit_is_found_at_any_offset(padding in prop_oneof![0..200usize, 4000..4200usize], spaces in "[ \n]{0,2}") {
+        let interest = Interest {
+            room: Some(&|id: &str| id == "!a"),
+            event: Some(&|id: &str| id == "$a"),
+            user: Some(&|id: &str| id == "@a"),
+            mentions_over: Some(0),
+        };
+        let senders = [format!(r#""sender":{spaces}"@a""#), format!(r#""sender"{spaces}:"@a""#)];
+        let others = [r#""!a""#, r#""$a""#, r#"_notice""#, r#"\u006e"#, r#"_ids":["@b"]"#];
+        for text in senders.iter().map(String::as_str).chain(others) {
+            let hits = screen(format!("{}{text}", "x".repeat(padding)).as_bytes(), &interest);
+            prop_assert!(matches!(hits[..], [hit] if (padding..padding + text.len()).contains(&hit)), "{text}");
+        }
+    }
+
+    #[test]
     fn any_mix_of_edits_gives_the_edited_tree(mut tree in any_value(), style: u64) {
         let body = Bytes::from(write(&tree, style));
         let mut edits = Edits::default();

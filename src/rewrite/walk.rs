@@ -3,7 +3,10 @@
 use ruma_common::{OwnedRoomId, RoomId};
 
 use super::shape::{Node, Section, Shape};
-use crate::json::{Entries, Head, Json, Malformed, Place, skip_space, spells, unescape, value_end};
+use crate::{
+    json::{Entries, Head, Json, Malformed, Place, skip_space, spells, unescape, value_end},
+    wire::ThreadPace,
+};
 
 /// Events hold events in `unsigned`: a thread's latest event, its edit, its redaction.
 const MAX_EMBEDDING: usize = 8;
@@ -97,6 +100,7 @@ pub fn walk(
         body,
         hits,
         found: Places::default(),
+        pace: ThreadPace::default(),
     };
     let start = skip_space(body, 0);
     let scope = Scope {
@@ -124,6 +128,7 @@ struct Walker<'a> {
     body: &'a [u8],
     hits: &'a [usize],
     found: Places,
+    pace: ThreadPace,
 }
 
 #[derive(Clone, Copy)]
@@ -134,16 +139,32 @@ struct Scope<'a> {
 }
 
 impl Walker<'_> {
+    /// The first hit at or after this position, or else the end of the reply.
+    fn next_hit(&self, position: usize) -> usize {
+        let first = self.hits.partition_point(|&hit| hit < position);
+        self.hits.get(first).copied().unwrap_or(self.body.len())
+    }
+
     fn is_hit(&self, place: Place) -> bool {
-        let first = self.hits.partition_point(|&hit| hit < place.entry);
-        self.hits.get(first).is_some_and(|&hit| hit < place.end)
+        self.next_hit(place.entry) < place.end
+    }
+
+    /// The end of a list, if that comes before the next hit. Crossing a list in one go is much
+    /// quicker than crossing it item by item.
+    fn end_before_next_hit(&self, start: usize) -> Option<usize> {
+        value_end(&self.body[..self.next_hit(start)], start).ok()
     }
 
     /// Crosses one value and returns its end.
     fn visit(&mut self, node: &Node, head: &Head, scope: Scope) -> Result<usize, Malformed> {
         match (node, self.body.get(head.start)) {
-            (Node::Fields(_) | Node::Values(_) | Node::Rooms(..), Some(b'{'))
-            | (Node::Each(_), Some(b'[')) => self.container(node, head.start, scope),
+            (Node::Fields(_) | Node::Values(_) | Node::Rooms(..), Some(b'{')) => {
+                self.container(node, head.start, scope)
+            }
+            (Node::Each(_), Some(b'[')) => match self.end_before_next_hit(head.start) {
+                Some(end) => Ok(end),
+                None => self.container(node, head.start, scope),
+            },
             _ => {
                 let place = head.ending_at(value_end(self.body, head.start)?);
                 if self.is_hit(place) {
@@ -199,6 +220,7 @@ impl Walker<'_> {
                 at_root: false,
             },
         )?;
+        self.pace.after(end - head.start);
         let json = head.ending_at(end);
         if self.is_hit(json) {
             self.found

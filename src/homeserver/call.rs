@@ -1,6 +1,6 @@
 //! A client's request while the sidecar looks at it.
 
-use std::{borrow::Cow, sync::Arc, time::Duration};
+use std::{borrow::Cow, time::Duration};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
@@ -10,7 +10,7 @@ use super::Credentials;
 use crate::{
     json::Json,
     matrix::{Error, Result},
-    wire::{Body, Budget, Overflow, Request, gzip, query},
+    wire::{Body, Budget, Client, Overflow, Request, gzip, query},
 };
 
 /// A body that keeps arriving gets this long in all, so that it cannot hold its memory for ever.
@@ -19,14 +19,14 @@ const MAX_BODY_TIME: Duration = Duration::from_secs(15 * 60);
 /// A request whose body can be read, within the limits on memory and time, and still be forwarded.
 pub struct Call {
     request: Box<Request>,
-    budget: Arc<Budget>,
+    budget: Budget,
     body_timeout: Duration,
     /// Why the body could not be read. What is left of it must then never be forwarded.
     unreadable: Option<Error>,
 }
 
 impl Call {
-    pub(super) fn new(request: Box<Request>, budget: Arc<Budget>, body_timeout: Duration) -> Self {
+    pub(super) fn new(request: Box<Request>, budget: Budget, body_timeout: Duration) -> Self {
         Self {
             request,
             budget,
@@ -48,6 +48,11 @@ impl Call {
     /// The request's headers.
     pub fn headers(&self) -> &HeaderMap {
         self.request.headers()
+    }
+
+    /// The address and the token by which its share of memory is counted.
+    pub fn client(&self) -> Client {
+        Client::of(self.headers(), self.uri())
     }
 
     /// The decoded value of a parameter in the query.
@@ -75,7 +80,8 @@ impl Call {
         if let Body::Whole(bytes) = self.request.body() {
             return Ok(bytes.clone());
         }
-        let reading = self.budget.collect_unless_stalled(
+        let budget = self.budget.for_request_of(self.client());
+        let reading = budget.collect_unless_stalled(
             std::mem::take(self.request.body_mut()),
             Some(self.body_timeout),
         );
@@ -93,6 +99,9 @@ impl Call {
             Ok(Err(Overflow::NoRoom)) => {
                 Error::Busy("The server is holding too many large requests. Try again.")
             }
+            Ok(Err(Overflow::OverShare)) => Error::Busy(
+                "The server is holding too many large requests of this client. Try again.",
+            ),
             Ok(Err(Overflow::Broken(_))) => Error::refused(
                 StatusCode::BAD_REQUEST,
                 "M_UNKNOWN",

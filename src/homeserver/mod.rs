@@ -60,8 +60,8 @@ pub struct Homeserver {
     serves_clients: std::sync::atomic::AtomicBool,
     /// Present where the admin API has a URL of its own.
     admin_pool: Option<Pool>,
-    pub requests: Arc<Budget>,
-    pub replies: Arc<Budget>,
+    pub requests: Budget,
+    pub replies: Budget,
     /// Apart from `replies`, so that clients who fill that cannot make a guard fail.
     lookups: Budget,
     identities: Cache<String, Arc<Identity>>,
@@ -78,17 +78,20 @@ impl Homeserver {
     pub fn new(shared: Arc<ArcSwap<Config>>, metrics: Arc<Metrics>) -> Self {
         let config = shared.load_full();
         let (settings, limits) = (&config.homeserver, &config.limits);
-        let pool = |origin: &Origin| Pool::new(origin.clone(), &settings.authorities);
+        let pool = |origin: &Origin| {
+            Pool::new(
+                origin.clone(),
+                &settings.authorities,
+                &settings.source_addresses,
+            )
+        };
         let day = Duration::from_secs(86_400);
         Self {
             pool: pool(&settings.url),
             serves_clients: false.into(),
             admin_pool: (settings.admin_url != settings.url).then(|| pool(&settings.admin_url)),
-            requests: Arc::new(Budget::new(
-                limits.request_bytes,
-                limits.buffered_request_bytes,
-            )),
-            replies: Arc::new(Budget::new(limits.reply_bytes, limits.buffered_reply_bytes)),
+            requests: Budget::new(limits.request_bytes, limits.buffered_request_bytes),
+            replies: Budget::new(limits.reply_bytes, limits.buffered_reply_bytes),
             lookups: Budget::new(limits.reply_bytes, limits.buffered_reply_bytes),
             identities: Cache::new("identities", 200_000, day, &metrics),
             service: Cache::new("service_account", 1, day, &metrics),
@@ -123,7 +126,8 @@ impl Homeserver {
 
     /// Passes a request on, and holds its reply for a look.
     pub async fn exchange(&self, call: Call) -> Result<Reply> {
-        Reply::read(self.forward(call.for_inspection()).await?, &self.replies).await
+        let budget = self.replies.for_request_of(call.client());
+        Reply::read(self.forward(call.for_inspection()).await?, budget).await
     }
 
     /// Takes over a client's request, so that its body can be read before it is passed on.

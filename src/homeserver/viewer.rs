@@ -5,12 +5,14 @@ use std::borrow::Cow;
 use super::{Call, Credentials};
 use crate::{
     matrix::Result,
-    wire::{gzip, query},
+    wire::{Client, gzip, query},
 };
 
 /// What editing a reply needs to know of the request, which has been forwarded by then.
 pub struct Viewer {
     pub credentials: Credentials,
+    /// Whose share of the memory for replies the reply takes.
+    pub client: Client,
     pub accepts_gzip: bool,
     /// In sliding sync, which of the device's connections this is.
     pub connection: Option<String>,
@@ -23,6 +25,7 @@ impl Viewer {
         let credentials = call.credentials().await?;
         Ok(Self {
             credentials,
+            client: call.client(),
             accepts_gzip: gzip::is_accepted(call.headers()),
             connection: None,
             query: call.uri().query().unwrap_or_default().to_owned(),

@@ -103,7 +103,7 @@ async fn versions(pipeline: &Pipeline, call: Call) -> Result<Response> {
     let flags = pipeline.features.iter().flat_map(|feature| feature.flags());
     let members: Vec<_> = flags.map(|flag| (flag, "true")).collect();
     let edits = with_members(&reply, "unstable_features", &members);
-    reply.edited(edits, compress, &homeserver.replies).await
+    reply.edited(edits, compress).await
 }
 
 async fn capabilities(pipeline: &Pipeline, mut call: Call) -> Result<Response> {
@@ -133,7 +133,7 @@ async fn capabilities(pipeline: &Pipeline, mut call: Call) -> Result<Response> {
         );
     }
     let edits = with_members(&reply, "capabilities", &members);
-    reply.edited(edits, compress, &homeserver.replies).await
+    reply.edited(edits, compress).await
 }
 
 /// The edits that add members to the object under `key` in a successful reply.

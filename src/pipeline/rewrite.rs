@@ -15,8 +15,11 @@ use crate::{
     json::Malformed,
     matrix::Result,
     rewrite::{Edits, Found, IdTest, Interest, Places, Reply, Shape, off_thread, walk},
-    wire::Response,
+    wire::{Pace, Response},
 };
+
+/// A look at one event takes about as long as a copy of this many bytes.
+const EVENT_WORK: usize = 1024;
 
 /// Runs the phases from `replace_failure` to `edit_reply`, and splices the edits in.
 pub async fn rewrite(
@@ -37,7 +40,9 @@ pub async fn rewrite(
     if response.status() != StatusCode::OK {
         return Ok(response);
     }
-    let mut reply = Reply::read(response, &context.homeserver.replies).await?;
+    let replies = &context.homeserver.replies;
+    let budget = replies.for_request_of(inspection.viewer.client);
+    let mut reply = Reply::read(response, budget).await?;
     for feature in features.iter() {
         if feature.completes(shape) {
             feature.complete_reply(&inspection, &mut reply).await?;
@@ -63,12 +68,14 @@ pub async fn rewrite(
     };
 
     let mut edits = Edits::default();
+    let mut pace = Pace::default();
     for event in &searched.found.too_deep {
         edits.remove(*event);
     }
     for feature in features.iter() {
         if !is_clean || feature.search(shape).edits_regardless {
             feature.clone().edit_reply(&searched, &mut edits).await?;
+            pace.after(searched.found.events.len() * EVENT_WORK).await;
         }
     }
     if is_clean {
@@ -78,13 +85,7 @@ pub async fn rewrite(
             .metrics
             .reply(if edits.is_empty() { "walked" } else { "edited" });
     }
-    reply
-        .edited(
-            edits,
-            inspection.viewer.accepts_gzip,
-            &context.homeserver.replies,
-        )
-        .await
+    reply.edited(edits, inspection.viewer.accepts_gzip).await
 }
 
 /// The features that want the IDs of one kind.

@@ -1,7 +1,5 @@
 //! A reply held whole for inspection, and sent on again edited or as it came.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use http::{HeaderValue, header, response::Parts};
 
@@ -34,18 +32,23 @@ pub struct Reply {
     /// As Synapse sent it. `None` once the body has been replaced.
     original: Option<Bytes>,
     body: Bytes,
+    /// What its bytes, and those of any edited copy, count against.
+    budget: Budget,
 }
 
 fn uninspectable(overflow: Overflow) -> Error {
     match overflow {
         Overflow::NoRoom => Error::Busy("The server is holding too many large replies. Try again."),
+        Overflow::OverShare => {
+            Error::Busy("The server is holding too many large replies for this client. Try again.")
+        }
         other => Error::Upstream(format!("a reply cannot be inspected: {other}")),
     }
 }
 
 impl Reply {
     /// Reads a reply whole. It fails for one that is too large or cannot be decompressed.
-    pub async fn read(response: Response, budget: &Arc<Budget>) -> Result<Self> {
+    pub async fn read(response: Response, budget: Budget) -> Result<Self> {
         let (head, body) = response.into_parts();
         let original = budget.collect(body).await.map_err(uninspectable)?;
         let body = match head
@@ -75,6 +78,7 @@ impl Reply {
             head,
             original: Some(original),
             body,
+            budget,
         })
     }
 
@@ -94,13 +98,13 @@ impl Reply {
     }
 
     /// Makes edits now, for a later pass to read.
-    pub fn apply(&mut self, edits: Edits, budget: &Budget) -> Result<()> {
+    pub fn apply(&mut self, edits: Edits) -> Result<()> {
         if !edits.is_empty() {
-            let mut buffer = budget.buffer();
+            let mut buffer = self.budget.buffer();
             edits
                 .splice(&self.body)
                 .iter()
-                .try_for_each(|piece| budget.append(&mut buffer, piece))
+                .try_for_each(|piece| buffer.append(piece))
                 .map_err(uninspectable)?;
             self.body = Bytes::from_owner(buffer);
             self.original = None;
@@ -119,16 +123,16 @@ impl Reply {
     }
 
     /// The reply with these edits. `compress` says whether the client accepts gzip.
-    pub async fn edited(
-        self,
-        edits: Edits,
-        compress: bool,
-        budget: &Arc<Budget>,
-    ) -> Result<Response> {
+    pub async fn edited(self, edits: Edits, compress: bool) -> Result<Response> {
         if edits.is_empty() && self.original.is_some() {
             return Ok(self.unedited());
         }
-        let Self { mut head, body, .. } = self;
+        let Self {
+            mut head,
+            body,
+            budget,
+            ..
+        } = self;
         for stale in [
             header::CONTENT_LENGTH,
             header::CONTENT_ENCODING,
@@ -144,7 +148,6 @@ impl Reply {
             .insert(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"));
         head.headers
             .append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
-        let budget = budget.clone();
         let compressed =
             off_thread(4 * body.len(), move || gzip::deflate(&pieces, &budget)).await?;
         Ok(Response::from_parts(

@@ -167,6 +167,6 @@ impl Suppression {
             let is_on = caller.is_none_or(|caller| self.is_rule_enabled_for(caller.user()));
             self.insert_rule(overrides, is_on.into(), &mut edits);
         }
-        reply.edited(edits, compress, &homeserver.replies).await
+        reply.edited(edits, compress).await
     }
 }

@@ -111,7 +111,7 @@ impl Suppression {
                 edits.replace(url, Value::from(self.gateway(&text).await?).to_string());
             }
         }
-        reply.edited(edits, compress, &homeserver.replies).await
+        reply.edited(edits, compress).await
     }
 
     /// Moves a user's pushers onto the relay or off it. One that cannot move does not hold up the rest.

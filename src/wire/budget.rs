@@ -1,4 +1,4 @@
-//! Reads bodies into memory within two bounds: one for each body, and one for all together.
+//! Reads bodies into memory within three bounds: for each body, for each client, and for all together.
 
 use std::{
     sync::{
@@ -11,18 +11,35 @@ use std::{
 use bytes::Bytes;
 use http_body::Body as _;
 use http_body_util::BodyExt;
+use parking_lot::Mutex;
 
-use super::{body::Body, describe::describe, pace::Pace};
+use super::{
+    body::Body,
+    describe::describe,
+    pace::{Pace, STRETCH},
+    shares::{Client, Shares, Shortage},
+};
 
 /// A body up to this size is never refused for want of room, so that large ones cannot starve
 /// ordinary traffic. The connection limit bounds these.
 const ALWAYS_FITS: usize = 64 * 1024;
 
-/// The bounds on bodies of one kind, and how much of the total is in use.
-pub struct Budget {
+/// A large body's buffer grows by this factor. Growing is copying, and unwritten pages cost next to
+/// nothing, so the steps are few.
+const GROWTH: usize = 16;
+
+/// The bounds on bodies of one kind, and how much of the total is in use. Its clones count as one
+/// request.
+#[derive(Clone)]
+pub struct Budget(Arc<Account>);
+
+/// What one request holds of a budget.
+struct Account {
     each: usize,
     total: usize,
-    used: Arc<AtomicUsize>,
+    shares: Arc<Mutex<Shares>>,
+    client: Client,
+    held: AtomicUsize,
 }
 
 /// Why a body could not be read into memory.
@@ -32,6 +49,8 @@ pub enum Overflow {
     TooLarge(usize),
     #[error("too much is buffered already")]
     NoRoom,
+    #[error("too much is buffered for its client already")]
+    OverShare,
     #[error("it has stopped arriving")]
     Stalled,
     #[error("it is damaged or cut short ({0})")]
@@ -42,22 +61,34 @@ pub enum Overflow {
 pub struct Buffer {
     bytes: Vec<u8>,
     charged: usize,
-    used: Arc<AtomicUsize>,
+    budget: Budget,
 }
 
 impl Budget {
     /// `each` bounds one body in bytes, and `total` all of them together.
     pub fn new(each: usize, total: usize) -> Self {
-        Self {
+        Self(Arc::new(Account {
             each,
             total,
-            used: Arc::default(),
-        }
+            shares: Arc::default(),
+            client: Client::default(),
+            held: AtomicUsize::new(0),
+        }))
+    }
+
+    /// The same budget, for the bodies of one request. They also count against its client's share.
+    pub fn for_request_of(&self, client: Client) -> Self {
+        Self(Arc::new(Account {
+            shares: self.0.shares.clone(),
+            client,
+            held: AtomicUsize::new(0),
+            ..*self.0
+        }))
     }
 
     /// The bytes that count against the total now.
     pub fn used(&self) -> usize {
-        self.used.load(Relaxed)
+        self.0.shares.lock().used()
     }
 
     /// An empty buffer whose bytes will count against this budget.
@@ -65,30 +96,26 @@ impl Budget {
         Buffer {
             bytes: Vec::new(),
             charged: 0,
-            used: self.used.clone(),
+            budget: self.clone(),
         }
     }
 
-    /// Adds bytes to a buffer, unless that would pass a bound.
-    pub fn append(&self, buffer: &mut Buffer, data: &[u8]) -> Result<(), Overflow> {
-        let length = buffer.bytes.len() + data.len();
-        if length > self.each {
-            return Err(Overflow::TooLarge(self.each));
+    fn charge(&self, more: usize) -> Result<(), Overflow> {
+        let account = &*self.0;
+        let mut shares = account.shares.lock();
+        let held = account.held.load(Relaxed);
+        match shares.take(account.client, held, more, account.total) {
+            Ok(()) => account.held.store(held + more, Relaxed),
+            Err(Shortage::Total) => return Err(Overflow::NoRoom),
+            Err(Shortage::Share) => return Err(Overflow::OverShare),
         }
-        if length > ALWAYS_FITS {
-            let more = length - std::mem::replace(&mut buffer.charged, length);
-            if self.used.fetch_add(more, Relaxed) + more > self.total {
-                return Err(Overflow::NoRoom);
-            }
-        }
-        // Growing is copying, so a large body grows in few steps. Unwritten pages cost next to nothing.
-        if length > ALWAYS_FITS.max(buffer.bytes.capacity()) {
-            buffer
-                .bytes
-                .reserve_exact((8 * length).min(self.each) - buffer.bytes.len());
-        }
-        buffer.bytes.extend_from_slice(data);
         Ok(())
+    }
+
+    fn refund(&self, bytes: usize) {
+        let mut shares = self.0.shares.lock();
+        shares.give_back(self.0.client, bytes);
+        self.0.held.fetch_sub(bytes, Relaxed);
     }
 
     /// Reads a body whole, however long that takes.
@@ -103,8 +130,8 @@ impl Budget {
         max_pause: Option<Duration>,
     ) -> Result<Bytes, Overflow> {
         let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
-        if announced > self.each {
-            return Err(Overflow::TooLarge(self.each));
+        if announced > self.0.each {
+            return Err(Overflow::TooLarge(self.0.each));
         }
         // Most bodies are small and come in one piece, which needs no copy.
         let first = next_data(&mut body, max_pause).await?.unwrap_or_default();
@@ -117,16 +144,62 @@ impl Budget {
             return Ok(first);
         }
         let (mut buffer, mut pace) = (self.buffer(), Pace::default());
-        self.append(&mut buffer, &first)?;
+        buffer.append(&first)?;
         drop(first);
         while let Some(bytes) = data {
-            self.append(&mut buffer, &bytes)?;
             let length = bytes.len();
+            if buffer.bytes.len() > STRETCH {
+                buffer.grow_in_stretches(length).await;
+            }
+            buffer.append(&bytes)?;
             drop(bytes);
             pace.after(length).await;
             data = next_data(&mut body, max_pause).await?;
         }
         Ok(Bytes::from_owner(buffer))
+    }
+}
+
+impl Buffer {
+    /// Adds bytes, unless that would pass a bound.
+    pub fn append(&mut self, data: &[u8]) -> Result<(), Overflow> {
+        let length = self.bytes.len() + data.len();
+        if length > self.budget.0.each {
+            return Err(Overflow::TooLarge(self.budget.0.each));
+        }
+        if length > ALWAYS_FITS {
+            self.budget.charge(length - self.charged)?;
+            self.charged = length;
+            if let Some(capacity) = self.capacity_for(length) {
+                self.bytes.reserve_exact(capacity - self.bytes.len());
+            }
+        }
+        self.bytes.extend_from_slice(data);
+        Ok(())
+    }
+
+    /// The capacity to grow to, if this length does not fit. The sizes are few, so that the
+    /// allocator can give the same memory to the next body.
+    fn capacity_for(&self, length: usize) -> Option<usize> {
+        let mut capacity = ALWAYS_FITS;
+        while capacity < length {
+            capacity = capacity.saturating_mul(GROWTH);
+        }
+        let capacity = capacity.min(self.budget.0.each);
+        (length > self.bytes.capacity() && capacity >= length).then_some(capacity)
+    }
+
+    /// Makes room for `more` bytes, and lets other requests run while the old ones are copied.
+    async fn grow_in_stretches(&mut self, more: usize) {
+        let Some(capacity) = self.capacity_for(self.bytes.len() + more) else {
+            return;
+        };
+        let (mut larger, mut pace) = (Vec::with_capacity(capacity), Pace::default());
+        for stretch in self.bytes.chunks(STRETCH) {
+            larger.extend_from_slice(stretch);
+            pace.after(stretch.len()).await;
+        }
+        self.bytes = larger;
     }
 }
 
@@ -162,7 +235,9 @@ impl AsRef<[u8]> for Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        self.used.fetch_sub(self.charged, Relaxed);
+        if self.charged > 0 {
+            self.budget.refund(self.charged);
+        }
     }
 }
 

@@ -6,7 +6,12 @@ use bytes::Bytes;
 use flate2::{Compression, read::MultiGzDecoder, write::GzEncoder};
 use http::{HeaderMap, header::ACCEPT_ENCODING};
 
-use super::budget::{Budget, Overflow};
+use super::{
+    budget::{Budget, Overflow},
+    pace::ThreadPace,
+};
+
+const BLOCK: usize = 32 * 1024;
 
 /// Whether a request's `Accept-Encoding` allows gzip.
 pub fn is_accepted(headers: &HeaderMap) -> bool {
@@ -29,14 +34,16 @@ pub fn is_accepted(headers: &HeaderMap) -> bool {
 pub fn inflate(compressed: &[u8], budget: &Budget) -> Result<Bytes, Overflow> {
     let mut decoder = MultiGzDecoder::new(compressed);
     let mut buffer = budget.buffer();
-    let mut block = [0; 32 * 1024];
+    let mut block = [0; BLOCK];
+    let mut pace = ThreadPace::default();
     loop {
+        pace.after(BLOCK);
         match decoder
             .read(&mut block)
             .map_err(|error| Overflow::Broken(error.to_string()))?
         {
             0 => return Ok(Bytes::from_owner(buffer)),
-            length => budget.append(&mut buffer, &block[..length])?,
+            length => buffer.append(&block[..length])?,
         }
     }
 }
@@ -44,12 +51,17 @@ pub fn inflate(compressed: &[u8], budget: &Budget) -> Result<Bytes, Overflow> {
 /// Compresses the pieces of a body into one, within a budget.
 pub fn deflate(pieces: &[Bytes], budget: &Budget) -> Result<Bytes, Overflow> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::new(2));
-    let written = pieces.iter().try_for_each(|piece| encoder.write_all(piece));
+    let mut pace = ThreadPace::default();
+    let mut blocks = pieces.iter().flat_map(|piece| piece.chunks(BLOCK));
+    let written = blocks.try_for_each(|block| {
+        pace.after(block.len());
+        encoder.write_all(block)
+    });
     let compressed = written
         .and_then(|()| encoder.finish())
         .map_err(|error| Overflow::Broken(error.to_string()))?;
     let mut buffer = budget.buffer();
-    budget.append(&mut buffer, &compressed)?;
+    buffer.append(&compressed)?;
     Ok(Bytes::from_owner(buffer))
 }
 

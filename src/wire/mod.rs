@@ -19,6 +19,8 @@ mod public_address;
 pub mod query;
 #[cfg(any(fuzzing, test))]
 mod scripted;
+mod shares;
+mod sources;
 mod stream;
 pub mod tls;
 mod upstream;
@@ -30,8 +32,10 @@ pub use body::{Body, Request, Response};
 pub use budget::{Budget, Overflow};
 pub use origin::Origin;
 pub use outbound::Outbound;
-pub use pace::Pace;
+pub use pace::{Pace, ThreadPace};
 pub use pool::Pool;
+pub use shares::Client;
+pub use sources::source_choices;
 pub use stream::Stream;
 
 use crate::matrix::Error;

@@ -73,7 +73,7 @@ impl Blocking {
             // With a token of an unknown form, only waiting or failing loses nothing.
             return homeserver.identify(&viewer.credentials).await.map(Some);
         }
-        reply.apply(edits, &homeserver.replies)?;
+        reply.apply(edits)?;
         let fingerprint = viewer.credentials.fingerprint();
         self.missed.unidentified.insert(fingerprint, ());
         // Repeated account data ends the next poll at once, so a quick failure would make a tight loop.

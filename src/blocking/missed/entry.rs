@@ -9,7 +9,6 @@ use crate::{
     json::Json,
     matrix::Result,
     rewrite::{Edits, Reply},
-    wire::Budget,
 };
 
 /// The keys that lead to an object of rooms.
@@ -60,7 +59,10 @@ pub fn find_room<'a>(reply: Json<'a>, room: &RoomId) -> Option<(Section, Json<'a
 }
 
 /// Writes the changes into the reply.
-pub fn apply(changes: Changes, reply: &mut Reply, budget: &Budget) -> Result<()> {
+pub fn apply(changes: Changes, reply: &mut Reply) -> Result<()> {
+    if changes.is_empty() {
+        return Ok(());
+    }
     let root = reply.json()?;
     let mut removals = Edits::default();
     let mut by_section: BTreeMap<Section, Vec<(&str, Bytes)>> = BTreeMap::new();
@@ -75,12 +77,12 @@ pub fn apply(changes: Changes, reply: &mut Reply, budget: &Budget) -> Result<()>
                 .push((room.as_str(), json));
         }
     }
-    reply.apply(removals, budget)?;
+    reply.apply(removals)?;
     // One section at a time, because each may have to make `rooms` first.
     for (section, members) in by_section {
         let mut edits = Edits::default();
         edits.merge(reply.json()?, section, &members);
-        reply.apply(edits, budget)?;
+        reply.apply(edits)?;
     }
     Ok(())
 }

@@ -43,7 +43,7 @@ use ruma_common::RoomId;
 use super::Blocking;
 use crate::{
     homeserver::{Identity, Viewer},
-    json::Json,
+    json::{self, Json},
     matrix::{DAY_MS, Error, Result, SyncPosition, digest},
     store::{Mirror, Store},
 };
@@ -187,14 +187,14 @@ fn token_of(viewer: &Viewer) -> Option<String> {
 }
 
 /// The position of the token that a reply to either kind of sync gives.
-fn next_position(reply: Json) -> SyncPosition {
-    let [next_batch, pos] = reply.pick(["next_batch", "pos"]);
-    SyncPosition::of(
-        &next_batch
-            .or(pos)
-            .and_then(Json::as_str)
-            .unwrap_or_default(),
-    )
+fn next_position(viewer: &Viewer, reply: &[u8]) -> SyncPosition {
+    let key = if viewer.connection.is_some() {
+        "pos"
+    } else {
+        "next_batch"
+    };
+    let token = json::first_member(reply, key);
+    SyncPosition::of(&token.and_then(Json::as_str).unwrap_or_default())
 }
 
 /// The `Kind::Restart` that stands for this sliding sync connection. It is `None` for `/sync`.
@@ -228,7 +228,7 @@ impl Blocking {
             .identify(&viewer.credentials)
             .await?;
         let (token, restart) = (token_of(viewer), restart_of(&caller, viewer));
-        let next = next_position(Json::parse(reply)?);
+        let next = next_position(viewer, reply);
         let step = SyncStep {
             device: &caller.device_id,
             since: token.as_deref(),

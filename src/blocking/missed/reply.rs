@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     homeserver::{Actor, Identity, Viewer},
-    json::Json,
+    json::{self, Json},
     matrix::{Error, Result, SyncPosition},
     rewrite::{Edits, Reply},
     wire::{self, Response},
@@ -93,19 +93,23 @@ impl Blocking {
             .change_or_remember(caller.user(), carry_over)
             .await;
 
-        let (root, mut changes) = (reply.json()?, Changes::new());
+        let mut changes = Changes::new();
         let step = SyncStep {
             device: &caller.device_id,
             since: Some(token),
-            next: next_position(root),
+            next: next_position(viewer, reply.body()),
         };
         if has_gaps {
             self.fill_gaps(&caller, viewer, &list, step, &mut changes)
                 .await;
         }
-        self.add_leaves(&caller, viewer, &leaves, root, &mut changes)
-            .await;
-        self.end_leaves_at_new_invites(&caller, &leaves, root).await;
+        if !leaves.is_empty() {
+            let root = reply.json()?;
+            self.add_leaves(&caller, viewer, &leaves, root, &mut changes)
+                .await;
+            self.end_leaves_at_new_invites(&caller, &leaves, root, step.next)
+                .await;
+        }
         // Without this, a client whose token stays in a range would sync in a tight loop.
         let is_delivering = changes.values().any(Option::is_some);
         if is_delivering
@@ -114,7 +118,7 @@ impl Blocking {
         {
             self.missed.set_trouble(&caller, Trouble::TokensStandStill);
         }
-        entry::apply(changes, reply, &homeserver.replies)
+        entry::apply(changes, reply)
     }
 
     /// A sliding sync that starts afresh lacks nothing of the open rooms. If its ranges have no end
@@ -131,7 +135,7 @@ impl Blocking {
         if !self.missed.by_user.contains(caller.user()) {
             return Ok(());
         }
-        let position = next_position(reply.json()?);
+        let position = next_position(viewer, reply.body());
         let is_done = |missed: &Missed| missed.kind == restart && self.is_ready_to_end(missed);
         let end = |list: &mut MissedList| list.end_ranges(position, is_done);
         self.missed.change_or_remember(caller.user(), end).await;
@@ -143,7 +147,7 @@ impl Blocking {
     fn keep_position(&self, sent: &str, reply: &mut Reply) -> Result<()> {
         let latest_end = self.missed.index.lock().latest_end();
         let mut edits = Edits::default();
-        if let Some(place) = reply.json()?.get("pos")
+        if let Some(place) = json::first_member(reply.body(), "pos")
             && let Some(given) = place.as_str()
             && SyncPosition::of(&given) < latest_end.min(SyncPosition::of(sent))
             && let (Some((connection, _)), Some((_, streams))) =
@@ -154,7 +158,7 @@ impl Blocking {
                 Value::from(format!("{connection}/{streams}")).to_string(),
             );
         }
-        reply.apply(edits, &self.context.homeserver.replies)
+        reply.apply(edits)
     }
 
     /// Fetches what the token lacks of open rooms, and notes the rest as lacking from the new token too.
@@ -219,9 +223,6 @@ impl Blocking {
         reply: Json<'_>,
         changes: &mut Changes<'a>,
     ) {
-        if leaves.is_empty() {
-            return;
-        }
         let Some(joined) = self.joined_rooms(caller, viewer).await else {
             // The reply's token will be past the ranges that have ended, so they are opened again.
             let reopen = |list: &mut MissedList| {
@@ -273,6 +274,7 @@ impl Blocking {
         caller: &Identity,
         leaves: &[&Missed],
         reply: Json<'_>,
+        next: SyncPosition,
     ) {
         let is_invited = |missed: &Missed| {
             let room = missed.room.as_str();
@@ -291,7 +293,6 @@ impl Blocking {
         if overtaken.is_empty() || self.missed.trouble(caller) == Some(Trouble::LookupFailed) {
             return;
         }
-        let next = next_position(reply);
         self.missed
             .change_or_remember(caller.user(), |list| {
                 list.end_ranges(next, |missed| overtaken.contains(&missed))

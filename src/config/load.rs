@@ -186,12 +186,14 @@ fn homeserver(section: &Section, base: &Path) -> Option<Homeserver> {
         .text("ca_file", |path| tls::certificates(&base.join(path)))
         .unwrap_or_default();
     let public_url = section.text("public_url", values::web_origin);
+    let source_addresses = section.list("source_addresses", values::ip_address);
     Some(Homeserver {
         admin_url: admin_url.or(url.clone())?,
         url: url?,
         admin_token: admin_token?,
         authorities,
         public_url,
+        source_addresses,
     })
 }
 

@@ -8,7 +8,12 @@ mod tests;
 pub mod text;
 pub mod values;
 
-use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    net::{IpAddr, SocketAddr},
+    path::PathBuf,
+    sync::Arc,
+    time::Duration,
+};
 
 use ipnet::IpNet;
 use rustls::pki_types::CertificateDer;
@@ -38,6 +43,7 @@ pub struct Homeserver {
     pub admin_token: String,
     pub authorities: Vec<CertificateDer<'static>>,
     pub public_url: Option<Origin>,
+    pub source_addresses: Vec<IpAddr>,
 }
 
 /// Where a listener listens.

@@ -124,6 +124,12 @@ pub fn network(text: &str) -> Result<IpNet, String> {
     })
 }
 
+/// An IP address, without a port.
+pub fn ip_address(text: &str) -> Result<IpAddr, String> {
+    text.parse()
+        .map_err(|_| format!("{text:?} is not an IP address; write it as \"10.0.0.2\""))
+}
+
 /// Octal file permissions.
 pub fn socket_mode(text: &str) -> Result<u32, String> {
     u32::from_str_radix(text, 8)

@@ -28,7 +28,11 @@ pub struct Client(Pool);
 impl Client {
     /// The client trusts the same authorities as the sidecar does for Synapse.
     pub fn new(origin: &Origin, config: &Config) -> Self {
-        Self(Pool::new(origin.clone(), &config.homeserver.authorities))
+        Self(Pool::new(
+            origin.clone(),
+            &config.homeserver.authorities,
+            &[],
+        ))
     }
 
     /// Sends a request that a public listener of the sidecar's answers itself, whatever its route.

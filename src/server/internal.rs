@@ -18,7 +18,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 /// Answers one request to the internal listener.
 pub async fn handle(pipeline: Arc<Pipeline>, request: Box<Request>) -> Result<Response> {
     match (request.method(), request.uri().path()) {
-        (&Method::GET | &Method::HEAD, "/healthz") => Ok(wire::ok(&json!({ "alive": true }))),
+        (&Method::GET | &Method::HEAD, "/healthz") => Ok(liveness()),
         (&Method::GET | &Method::HEAD, "/readyz") => Ok(readiness(&pipeline).await),
         (&Method::GET, "/metrics") => Ok(scrape(&pipeline).await),
         _ => answer_by_feature(&pipeline, request).await,
@@ -33,6 +33,11 @@ async fn answer_by_feature(pipeline: &Pipeline, request: Box<Request>) -> Result
         }
     }
     Err(Error::unrecognized(StatusCode::NOT_FOUND))
+}
+
+fn liveness() -> Response {
+    let max_open_files = rlimit::Resource::NOFILE.get_soft().ok();
+    wire::ok(&json!({ "alive": true, "max_open_files": max_open_files }))
 }
 
 /// Ordinary traffic flows without the store, so a replica stays ready while that is away.

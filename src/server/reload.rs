@@ -81,6 +81,10 @@ fn changes_that_need_a_restart(old: &Config, new: &Config) -> Vec<&'static str> 
             "`homeserver.ca_file`",
             old.homeserver.authorities != new.homeserver.authorities,
         ),
+        (
+            "`homeserver.source_addresses`",
+            old.homeserver.source_addresses != new.homeserver.source_addresses,
+        ),
         ("[store]", old.store != new.store),
         ("[limits]", old.limits != new.limits),
         ("`log.format`", old.log.json != new.log.json),

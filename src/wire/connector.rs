@@ -3,7 +3,12 @@
 //! Synapse lets only 50 connections queue. Past that, a Unix socket refuses with `EAGAIN` and TCP
 //! stays silent. Both are waited out. A server that is down refuses outright, which fails at once.
 
-use std::{io, net::SocketAddr, path::Path, time::Duration};
+use std::{
+    io,
+    net::{IpAddr, SocketAddr},
+    path::Path,
+    time::Duration,
+};
 
 use rustls::pki_types::CertificateDer;
 use tokio::{
@@ -13,7 +18,7 @@ use tokio::{
 };
 use tokio_rustls::TlsConnector;
 
-use super::{origin::Origin, stream::Stream, tls};
+use super::{origin::Origin, sources::Sources, stream::Stream, tls};
 
 /// The same as nginx's default.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(60);
@@ -26,18 +31,24 @@ const UNIX_RETRY_INTERVAL: Duration = Duration::from_millis(2);
 pub struct Connector {
     pub origin: Origin,
     tls: Option<TlsConnector>,
+    sources: Sources,
     /// Requests that found a Unix socket full wait here in turn, so only one of them keeps trying.
     unix_queue: Mutex<()>,
 }
 
 impl Connector {
     /// Trusts `authorities` beside the system's, if the server is reached by TLS.
-    pub fn new(origin: Origin, authorities: &[CertificateDer<'static>]) -> Self {
+    pub fn new(
+        origin: Origin,
+        authorities: &[CertificateDer<'static>],
+        sources: &[IpAddr],
+    ) -> Self {
         let tls =
             matches!(origin, Origin::Tcp { tls: true, .. }).then(|| tls::connector(authorities));
         Self {
             origin,
             tls,
+            sources: Sources::new(sources),
             unix_queue: Mutex::new(()),
         }
     }
@@ -48,7 +59,7 @@ impl Connector {
             match &self.origin {
                 Origin::Unix(path) => self.connect_unix(path).await.map(Stream::Unix),
                 Origin::Tcp { host, port, .. } => {
-                    let stream = Stream::Tcp(connect_tcp(host, *port).await?);
+                    let stream = Stream::Tcp(self.connect_tcp(host, *port).await?);
                     match &self.tls {
                         Some(connector) => tls::connect(connector, host, stream).await,
                         None => Ok(stream),
@@ -73,18 +84,33 @@ impl Connector {
             }
         }
     }
-}
 
-async fn connect_tcp(host: &str, port: u16) -> io::Result<TcpStream> {
-    let mut addresses: Vec<SocketAddr> = lookup_host((host, port)).await?.collect();
-    loop {
-        let patience = Duration::from_millis(fastrand::u64(TCP_ATTEMPT_MS));
-        if let Ok(outcome) = timeout(patience, TcpStream::connect(&*addresses)).await {
-            let stream = outcome?;
-            stream.set_nodelay(true)?;
-            return Ok(stream);
+    async fn connect_tcp(&self, host: &str, port: u16) -> io::Result<TcpStream> {
+        let mut addresses: Vec<SocketAddr> = lookup_host((host, port)).await?.collect();
+        loop {
+            let patience = Duration::from_millis(fastrand::u64(TCP_ATTEMPT_MS));
+            if let Ok(outcome) = timeout(patience, self.connect_to_any(&addresses)).await {
+                let stream = outcome?;
+                stream.set_nodelay(true)?;
+                return Ok(stream);
+            }
+            // One silent address must not keep the others from being tried.
+            addresses.rotate_left(1);
         }
-        // One silent address must not keep the others from being tried.
-        addresses.rotate_left(1);
+    }
+
+    async fn connect_to_any(&self, addresses: &[SocketAddr]) -> io::Result<TcpStream> {
+        let mut failure = io::Error::other("its name has no address");
+        for address in addresses {
+            match self.sources.connect(*address).await {
+                Ok(stream) => return Ok(stream),
+                // On a machine without IPv6, `::1` fails in this way, which must not hide a refusal.
+                Err(error)
+                    if error.kind() == io::ErrorKind::AddrNotAvailable
+                        && failure.kind() != io::ErrorKind::Other => {}
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure)
     }
 }

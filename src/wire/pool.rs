@@ -1,8 +1,9 @@
 //! Kept-alive connections to one server.
 
-use std::{io, sync::Arc};
+use std::{io, net::IpAddr, sync::Arc};
 
 use http::{HeaderValue, header::HOST};
+use nix::errno::Errno;
 use rustls::pki_types::CertificateDer;
 
 use super::{
@@ -23,12 +24,17 @@ pub struct Pool {
 
 impl Pool {
     /// Makes no connection yet. With TLS, `authorities` are trusted beside the system's.
-    pub fn new(origin: Origin, authorities: &[CertificateDer<'static>]) -> Self {
+    /// `sources` are the local addresses to connect from, if the system is not to choose.
+    pub fn new(
+        origin: Origin,
+        authorities: &[CertificateDer<'static>],
+        sources: &[IpAddr],
+    ) -> Self {
         let threads = std::thread::available_parallelism().map_or(1, usize::from);
         let idle = IdleConnections::new(threads);
         idle.start_sweeping();
         Self {
-            connector: Connector::new(origin, authorities),
+            connector: Connector::new(origin, authorities, sources),
             idle,
         }
     }
@@ -54,6 +60,19 @@ impl Pool {
             self.connector.origin,
             describe(error)
         ))
+    }
+
+    /// Says what to change where a limit of this machine is why no connection could be made.
+    fn connect_failure(&self, error: &io::Error) -> Error {
+        let origin = &self.connector.origin;
+        let fix = if error.kind() == io::ErrorKind::AddrNotAvailable {
+            "no usable local address has a free port; list more addresses of this machine in `homeserver.source_addresses`"
+        } else if error.raw_os_error() == Some(Errno::EMFILE as i32) {
+            "the limit on open files is reached; raise it, as with `LimitNOFILE`"
+        } else {
+            return Error::Upstream(format!("cannot connect to {origin}: {error}"));
+        };
+        Error::Upstream(format!("cannot connect to {origin}: {fix}"))
     }
 
     /// Sends a request and waits for the reply's head, however long that takes.
@@ -84,12 +103,9 @@ impl Pool {
 
     async fn send_afresh(&self, request: Box<Outgoing>) -> Result<Response> {
         let head_size = request.head_size();
-        let stream = Box::pin(self.connector.connect()).await.map_err(|error| {
-            Error::Upstream(format!(
-                "cannot connect to {}: {error}",
-                self.connector.origin
-            ))
-        })?;
+        let stream = Box::pin(self.connector.connect())
+            .await
+            .map_err(|error| self.connect_failure(&error))?;
         upstream::send(stream, *request, Some(self.idle.clone()))
             .await
             .map_err(|error| self.failure(&error, head_size))

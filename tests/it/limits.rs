@@ -1,5 +1,7 @@
 //! Each limit lets real use through, and refuses clearly past it.
 
+mod capacity;
+mod shares;
 mod stalled_readers;
 
 use std::io::Write;

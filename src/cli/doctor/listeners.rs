@@ -55,7 +55,8 @@ fn reachable(mut address: SocketAddr) -> SocketAddr {
     address
 }
 
-fn client(address: &Address, config: &Config) -> Client {
+/// A client for one of the sidecar's own listeners.
+pub fn client(address: &Address, config: &Config) -> Client {
     let origin = match address {
         Address::Tcp(address) => Origin::Tcp {
             host: reachable(*address).ip().to_string(),

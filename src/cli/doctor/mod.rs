@@ -1,5 +1,6 @@
 //! `astrocyte doctor`: tests the live set-up with real requests. Each file here is a group of checks.
 
+mod capacity;
 mod certificates;
 mod forwarding;
 mod listeners;
@@ -69,6 +70,7 @@ pub async fn run(file: &Path, output: Output) -> Result<bool> {
     certificates::check(&config, &mut diagnosis);
     let passes_through = routes::check(&config, &mut diagnosis).await;
     listeners::check(&config, passes_through, &mut diagnosis).await;
+    capacity::check(&config, &mut diagnosis).await;
     if let Ok(app) = &app {
         if can_call_synapse {
             for feature in app.features.iter() {

@@ -1,14 +1,20 @@
-//! A client's connection, with a bound on how long a write to it may wait.
+//! A client's connection, with a bound on how long a write to it may wait, and a way to put back
+//! what has been read.
 //!
 //! On TCP the kernel keeps that bound. A Unix socket has no such option, so it is kept here.
 
 use std::{
     io::{self, IoSlice},
     pin::Pin,
-    task::{Context, Poll},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    task::{Context, Poll, ready},
     time::Duration,
 };
 
+use bytes::{Buf, Bytes};
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     time::{Sleep, sleep},
@@ -19,6 +25,9 @@ use crate::wire::Stream;
 /// A stream whose writes fail once the peer has taken no data for too long.
 pub struct ClientStream {
     stream: Stream,
+    /// What the next read gives, before anything from the stream.
+    unread: Bytes,
+    is_write_waiting: Arc<AtomicBool>,
     stall: Option<Box<StallTimer>>,
 }
 
@@ -33,6 +42,8 @@ impl ClientStream {
     pub fn new(stream: Stream, stall_timeout: Option<Duration>) -> Self {
         Self {
             stream,
+            unread: Bytes::new(),
+            is_write_waiting: Arc::default(),
             stall: stall_timeout.map(|timeout| {
                 Box::new(StallTimer {
                     timeout,
@@ -42,11 +53,40 @@ impl ClientStream {
         }
     }
 
+    /// A flag that is set while the latest write or flush has had to wait.
+    pub fn is_write_waiting(&self) -> Arc<AtomicBool> {
+        self.is_write_waiting.clone()
+    }
+
+    /// Makes these the next bytes that are read.
+    pub fn put_back(&mut self, bytes: &[u8]) {
+        if !bytes.is_empty() {
+            self.unread = [bytes, &self.unread].concat().into();
+        }
+    }
+
+    /// Ready once the client has closed the connection. If it sends its next request instead, that
+    /// is kept for a later read, and this stays pending.
+    pub fn poll_hang_up(&mut self, context: &mut Context) -> Poll<()> {
+        if !self.unread.is_empty() {
+            return Poll::Pending;
+        }
+        let mut byte = [0];
+        let mut buffer = ReadBuf::new(&mut byte);
+        let read = ready!(Pin::new(&mut self.stream).poll_read(context, &mut buffer));
+        if read.is_err() || buffer.filled().is_empty() {
+            return Poll::Ready(());
+        }
+        self.put_back(buffer.filled());
+        Poll::Pending
+    }
+
     fn unless_stalled<T>(
         &mut self,
         context: &mut Context,
         outcome: Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
+        self.is_write_waiting.store(outcome.is_pending(), Relaxed);
         let (Poll::Pending, Some(stall)) = (&outcome, &mut self.stall) else {
             return outcome;
         };
@@ -77,7 +117,16 @@ impl AsyncRead for ClientStream {
         context: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
+        if self.unread.is_empty() {
+            return Pin::new(&mut self.stream).poll_read(context, buffer);
+        }
+        let length = self.unread.len().min(buffer.remaining());
+        buffer.put_slice(&self.unread[..length]);
+        self.unread.advance(length);
+        if self.unread.is_empty() {
+            self.unread = Bytes::new();
+        }
+        Poll::Ready(Ok(()))
     }
 }
 

@@ -10,11 +10,6 @@ use std::{
 };
 
 use futures_util::FutureExt;
-use hyper_util::{
-    rt::{TokioIo, TokioTimer},
-    server::conn::auto,
-    service::TowerToHyperService,
-};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     sync::watch,
@@ -28,11 +23,11 @@ use super::{
     edge::{self, Peer, Role},
     http2::StreamExecutor,
     listener::{Listener, Owner},
+    protocol::{HttpSettings, Protocol},
 };
 use crate::{pipeline::Pipeline, wire::Stream};
 
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-const MAX_STREAMS: u32 = 256;
 /// At a shutdown, how long a connection that has sent nothing yet gets to send its request.
 const FIRST_REQUEST_GRACE: Duration = Duration::from_millis(500);
 /// At a shutdown, how long a kept HTTP/1.1 connection stays open for a request that is on its way.
@@ -56,7 +51,7 @@ pub struct Acceptor {
     pipeline: Arc<Pipeline>,
     role: Role,
     stopping: watch::Receiver<bool>,
-    http: auto::Builder<StreamExecutor>,
+    http: HttpSettings,
     header_timeout: Duration,
     /// How long a client on HTTP/2 or a Unix socket may take no data.
     stall_timeout: Duration,
@@ -68,15 +63,8 @@ impl Acceptor {
     pub fn new(pipeline: Arc<Pipeline>, role: Role, stopping: watch::Receiver<bool>) -> Arc<Self> {
         let limits = pipeline.context.config().limits.clone();
         let stall_timeout = 2 * limits.body_timeout;
-        let mut http = auto::Builder::new(StreamExecutor::new(stopping.clone(), stall_timeout));
-        http.http1()
-            .header_read_timeout(None)
-            .max_buf_size(limits.header_bytes);
-        http.http2()
-            .timer(TokioTimer::new())
-            .max_header_list_size(limits.header_bytes as u32)
-            .max_concurrent_streams(MAX_STREAMS)
-            .keep_alive_interval(limits.header_timeout);
+        let streams = StreamExecutor::new(stopping.clone(), stall_timeout);
+        let http = HttpSettings::new(&limits, streams);
         // Health checks and pushes must get through when the public side is full.
         let max_connections = limits.connections as i64
             + if matches!(role, Role::Internal) {
@@ -152,29 +140,39 @@ impl Acceptor {
                 http::uri::Scheme::HTTP
             },
         );
-        let is_unix = address.is_none();
+        let stall_timeout = address.is_none().then_some(self.stall_timeout);
+        // Boxed, since the task would otherwise keep room for it for as long as it runs.
+        let opening = Box::pin(self.clone().open(stream, tls, stall_timeout));
         self.pipeline.tasks.spawn(async move {
-            let stream = match tls {
-                None => Some(stream),
-                Some(tls) => Box::pin(acceptor.handshake(tls, stream)).await,
-            };
-            if let Some(stream) = stream {
-                let stream = ClientStream::new(stream, is_unix.then_some(acceptor.stall_timeout));
-                // Boxed, since each future that it passes through would keep room for it.
-                acceptor.serve(Box::new(stream), peer).await;
+            if let Some((protocol, stream)) = opening.await {
+                acceptor.serve(protocol, stream, peer).await;
             }
             acceptor.pipeline.context.metrics.connections.dec();
         });
     }
 
-    /// A handshake that is under way at a stop gets as long as a first request does.
-    async fn handshake(&self, tls: TlsAcceptor, stream: Stream) -> Option<Stream> {
+    /// Makes any TLS handshake, and waits for the first bytes. A connection that is at this stage
+    /// at a stop gets as long as a first request does.
+    async fn open(
+        self: Arc<Self>,
+        mut stream: Stream,
+        tls: Option<TlsAcceptor>,
+        stall_timeout: Option<Duration>,
+    ) -> Option<(Protocol, Box<ClientStream>)> {
+        let opened = async {
+            if let Some(tls) = tls {
+                stream = Stream::Tls(Box::new(tls.accept(stream).await.ok()?.into()));
+            }
+            let mut stream = Box::new(ClientStream::new(stream, stall_timeout));
+            Some((Protocol::of(&mut stream).await.ok()?, stream))
+        };
         let stopped = async {
             self.stopped().await;
             sleep(FIRST_REQUEST_GRACE).await;
         };
         tokio::select! {
-            accepted = tls.accept(stream) => Some(Stream::Tls(Box::new(accepted.ok()?.into()))),
+            biased;
+            opened = opened => opened,
             () = sleep(self.header_timeout) => None,
             () = stopped => None,
         }
@@ -184,9 +182,9 @@ impl Acceptor {
         let _ = self.stopping.clone().wait_for(|stopping| *stopping).await;
     }
 
-    async fn serve(&self, stream: Box<ClientStream>, peer: Arc<Peer>) {
-        let service = TowerToHyperService::new(edge::service(peer.clone()));
-        let mut connection = pin!(self.http.serve_connection(TokioIo::new(stream), service));
+    async fn serve(&self, protocol: Protocol, stream: Box<ClientStream>, peer: Arc<Peer>) {
+        let service = edge::service(peer.clone());
+        let mut connection = pin!(self.http.serve(protocol, stream, service));
         let requests = || peer.requests.load(Relaxed);
         let mut stopping = self.stopping.clone();
         let mut stopped = pin!(stopping.wait_for(|stopping| *stopping));
@@ -227,7 +225,7 @@ impl Acceptor {
             End::Stopping | End::Idle => {}
         }
         if requests() > 0 {
-            connection.as_mut().graceful_shutdown();
+            connection.graceful_shutdown();
             Box::pin(self.finish(connection, &peer)).await;
         }
     }

@@ -1,7 +1,6 @@
 //! What happens to every request and reply at the edge, whichever route it is for.
 
 use std::{
-    convert::Infallible,
     net::{IpAddr, Ipv4Addr, SocketAddr},
     sync::{
         Arc, OnceLock,
@@ -12,19 +11,18 @@ use std::{
 use arc_swap::ArcSwap;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, Version, header, uri::Scheme};
 use http_body::Body as _;
-use hyper::body::Incoming;
 use ipnet::IpNet;
 use tokio_util::task::{TaskTracker, task_tracker::TaskTrackerToken};
-use tower::{Service, ServiceBuilder};
+use tower::ServiceBuilder;
 
-use super::{http2, internal};
+use super::{http1::Handler, http2, internal};
 use crate::{
     config::Listen,
     endpoint::may_reach_synapse_admin,
     matrix::{Error, Result},
     pipeline::Pipeline,
     wire::{
-        self, Body, Request, Response,
+        self, Request, Response,
         headers::{X_FORWARDED_FOR, X_FORWARDED_PROTO, list, remove_hop_by_hop},
     },
 };
@@ -56,12 +54,9 @@ fn header_for(address: IpAddr) -> HeaderValue {
 
 /// The whole stack, outermost first. Headers are normalised before anything is judged, so that a
 /// `Connection` header cannot take away from Synapse what a guard has seen.
-pub fn service(
-    peer: Arc<Peer>,
-) -> impl Service<http::Request<Incoming>, Response = Response, Error = Infallible, Future: Send> + Clone
-{
+pub fn service(peer: Arc<Peer>) -> impl Handler {
     ServiceBuilder::new()
-        .map_request(|request: http::Request<Incoming>| Box::new(request.map(Body::FromClient)))
+        .map_request(Box::<Request>::new)
         .service_fn(move |mut request: Box<Request>| {
             peer.requests.fetch_add(1, Relaxed);
             let is_head = request.method() == Method::HEAD;

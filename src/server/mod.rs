@@ -3,10 +3,12 @@
 mod client_stream;
 mod connection;
 mod edge;
+mod http1;
 mod http2;
 mod internal;
 mod listener;
 pub mod logging;
+mod protocol;
 mod reload;
 
 use std::{path::Path, sync::Arc};

@@ -1,5 +1,7 @@
 //! What no feature concerns passes byte for byte, in both directions.
 
+mod polls;
+
 use std::{
     io::Write,
     sync::{Arc, Barrier, Mutex, mpsc},

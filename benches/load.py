@@ -1,12 +1,9 @@
 """Load generators. Each runs for a fixed time against a server on loopback."""
 
 import re
-import socket
 import subprocess
 import sys
-import time
 import urllib.request
-from contextlib import ExitStack
 from dataclasses import dataclass
 
 from servers import LOAD_CORE, Running
@@ -15,9 +12,12 @@ HEADERS = ["Authorization: Bearer syt_cmVhZGVy_aBcDeFgHiJkLmNoPqRsT_0a1b2c", "Us
 SMALL = "/_matrix/client/v3/profile/%40person1%3Aexample.org"
 
 
-def sync(reply: str, chunked: bool = False) -> str:
-    version = "r0" if chunked else "v3"
-    return f"/_matrix/client/{version}/sync?filter=0&timeout=30000&since=s1_2_3_4&reply={reply}"
+def sync(reply: str) -> str:
+    return f"/_matrix/client/v3/sync?filter=0&timeout=30000&since=s1_2_3_4&reply={reply}"
+
+
+def initial_sync(reply: str) -> str:
+    return f"/_matrix/client/v3/sync?filter=0&timeout=0&reply={reply}"
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,8 @@ def run(server: Running, path: str, connections: int, seconds: int, http2: bool 
         command = ["wrk", "-t1", f"-d{seconds}s", f"-c{connections}", "--latency", "--timeout=30s"]
         command.append(f"http://127.0.0.1:{server.port}{path}")
     command += [part for header in HEADERS for part in ("-H", header)]
+    if path.endswith(".gz"):
+        command += ["-H", "Accept-Encoding: gzip"]
     before = server.cpu_seconds()
     text = subprocess.check_output(["taskset", "-c", LOAD_CORE, *command], text=True)
     used = server.cpu_seconds() - before
@@ -54,25 +56,6 @@ def run(server: Running, path: str, connections: int, seconds: int, http2: bool 
         count, (number, unit) = int(find(r"(\d+) requests in", text)[0]), find(r"99%\s+([\d.]+)(\w+)", text)
         p99 = float(number) * {"us": 0.001, "ms": 1, "s": 1000}[unit]
     return Sample(used * 1e6 / count, p99, count / seconds)
-
-
-def kib_per_poll(server: Running, origin: socket.socket, polls: int) -> float:
-    """`origin` is the proxy's upstream. It reads each poll and never answers."""
-    head = "\r\n".join([f"GET {sync('none')} HTTP/1.1", "Host: localhost", *HEADERS, "", ""])
-    with ExitStack() as sockets:
-
-        def start(count: int) -> None:
-            for _ in range(count):
-                client = sockets.enter_context(socket.create_connection(("127.0.0.1", server.port)))
-                client.sendall(head.encode())
-                sockets.enter_context(origin.accept()[0]).recv(4096)
-            time.sleep(1)
-
-        # The first few also page in the program itself.
-        start(20)
-        before = server.memory_kib()
-        start(polls)
-        return (server.memory_kib() - before) / polls
 
 
 def fetch(port: int, path: str) -> bytes:

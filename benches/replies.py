@@ -57,10 +57,10 @@ def encode(value: Any) -> bytes:
     return json.dumps(value, separators=(",", ":")).encode()
 
 
-def chat() -> bytes:
+def chat(spam: bool = False) -> bytes:
     """About 2 KB: a few new messages in one room."""
-    rng = random.Random(1)
-    joined = {identifier("!", rng): room(rng, 5, spam=False, state=False)}
+    rng = random.Random(11 if spam else 1)
+    joined = {identifier("!", rng): room(rng, 5, spam, state=False)}
     return encode({"next_batch": "s2_3_4_5", "rooms": {"join": joined}})
 
 
@@ -73,7 +73,12 @@ def initial_sync(megabytes: int, spam: bool) -> bytes:
     }
     rules = {"global": {"override": [{"rule_id": ".m.rule.master", "actions": []}]}}
     account_data = {"events": [{"content": rules, "type": "m.push_rules"}]}
-    return encode({"account_data": account_data, "next_batch": "s1", "rooms": {"join": joined}})
+    return encode({"next_batch": "s1", "account_data": account_data, "rooms": {"join": joined}})
+
+
+def in_chunks(body: bytes) -> bytes:
+    """A whole HTTP reply, with one chunk as from Synapse."""
+    return b"HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n%x\r\n%b\r\n0\r\n\r\n" % (len(body), body)
 
 
 # One reply that serves for each lookup that the sidecar makes, and for a send.

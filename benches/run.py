@@ -2,17 +2,13 @@
 """Measures Astrocyte beside nginx, HAProxy and Caddy, and prints Markdown tables."""
 
 import argparse
-import json
-import random
 import resource
-import socket
-import sqlite3
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
@@ -21,16 +17,16 @@ sys.path.append(str(Path(__file__).resolve().parent.parent / "deploy"))
 
 import chart
 import load
+import loaded
 import on_synapse
-import replies
+import polls
 import servers
+import slow_readers
 import soak
-from load import SMALL, sync
+from load import SMALL, initial_sync, sync
 from local_server import Client, build, homeserver
 from servers import PROXIES, Running
 
-POLLS = 4000
-RECORDS = 100_000
 
 
 @dataclass
@@ -47,7 +43,7 @@ class Bench:
     def running(self, names: list[str], cores: str = servers.PROXY_CORE) -> Iterator[list[Running]]:
         with ExitStack() as stack:
             yield [
-                stack.enter_context(servers.proxy(name, self.binary, self.place(), self.origin, cores))
+                stack.enter_context(loaded.proxy(name, self.binary, self.place(), self.origin, cores))
                 for name in names
             ]
 
@@ -86,30 +82,62 @@ def heading(*cells: str) -> None:
 def cost(bench: Bench) -> None:
     heading("Work", *bench.proxies)
     for label, path, connections, http2 in [
-        ("Small pass-through request", SMALL, 64, False),
+        ("Small request", SMALL, 64, False),
         ("2 KB sync", sync("chat"), 64, False),
-        ("5 MB initial sync", sync("initial5"), 2, False),
-        ("5 MB sync, 1% of events edited", sync("spam5"), 2, False),
-        ("2 KB sync, chunked", sync("chat", chunked=True), 64, False),
-        ("5 MB initial sync, chunked", sync("initial5", chunked=True), 2, False),
+        ("5 MB initial sync", initial_sync("initial5"), 2, False),
+        ("5 MB sync, 1% of events edited", initial_sync("spam5"), 2, False),
+        ("5 MB initial sync, gzip", initial_sync("initial5.gz"), 2, False),
         ("Small request, TLS and HTTP/2", SMALL, 64, True),
     ]:
         with bench.running(bench.proxies) as targets:
+            marks = 'decisions_total{feature="suppression",decision="marked"'
+            marked_before = load.metric(targets[-1].internal_port, marks)
             samples = bench.alternate(targets, path, connections, http2)
-            was_edited = load.metric(targets[-1].internal_port, 'decisions_total{feature="suppression"') > 0
-            if was_edited != ("spam" in path):
+            if (load.metric(targets[-1].internal_port, marks) > marked_before) != ("spam" in path):
                 sys.exit(f"{label}: the sidecar did not do the work that this row names")
         bench.compare(f"{label}, CPU", "µs", [[it.cpu_us for it in own] for own in samples])
         if path == SMALL and not http2:
-            bench.compare(f"{label}, p99 latency", "ms", [[it.p99_ms for it in own] for own in samples])
+            bench.compare(f"{label}, p99", "ms", [[it.p99_ms for it in own] for own in samples])
 
-    def memory(name: str) -> float:
-        with socket.create_server(("127.0.0.1", 0)) as silent:
-            silent.settimeout(30)
-            with servers.proxy(name, bench.binary, bench.place(), silent.getsockname()[1]) as target:
-                return load.kib_per_poll(target, silent, POLLS)
+    with bench.running(bench.proxies) as targets:
+        turns = [[p99_beside_huge_syncs(target) for target in targets] for _ in range(min(bench.rounds, 5))]
+    bench.compare("Small request beside 50 MB syncs, p99", "ms", [list(own) for own in zip(*turns, strict=True)])
+    memory = [[polls.memory(name, bench.binary, bench.place())] for name in bench.proxies]
+    bench.compare("Memory for each waiting poll", "KiB", memory)
 
-    bench.compare("Memory for each waiting poll", "KiB", [[memory(name)] for name in bench.proxies])
+
+def p99_beside_huge_syncs(target: Running) -> float:
+    # The first of these has each verdict reached and stored.
+    load.fetch(target.port, initial_sync("spam50"))
+    with ThreadPoolExecutor() as pool:
+        huge = pool.submit(load.run, target, initial_sync("spam50"), 1, 3)
+        small = load.run(target, SMALL, 1, 3)
+        huge.result()
+    return small.p99_ms
+
+
+def limits(bench: Bench) -> None:
+    # This process holds both ends of each poll too, and a few files of its own.
+    count = min(resource.getrlimit(resource.RLIMIT_NOFILE)[1] // 2 - 100, 25_000)
+    kib = polls.memory("Astrocyte", bench.binary, bench.place(), count)
+    heading("Waiting polls", "Memory for each", "For all")
+    row(f"{count:,}", f"{kib:.1f} KiB", f"{kib * count / 1024:.0f} MiB")
+
+    heading(f"1,000 polls, with {len(polls.FEW_PORTS)} local ports", "Outcome")
+    for label, sources in [
+        ("One source address", '["127.0.0.1"]'),
+        ("Three source addresses", '["127.0.0.1", "127.0.0.2", "127.0.0.3"]'),
+        ("The default, towards loopback", ""),
+    ]:
+        row(label, polls.with_few_ports(bench.binary, bench.place(), sources, 1000))
+
+    heading("Addresses with slow readers", "Syncs held", "Refused", "Another client's syncs", "Peak memory")
+    for addresses in 1, 4:
+        place, settings = bench.place(), slow_readers.SETTINGS
+        with loaded.proxy("Astrocyte", bench.binary, place, bench.origin, more=settings) as target:
+            it = slow_readers.run(target, addresses)
+        served = f"{it.honest_served} of {slow_readers.HONEST_SYNCS} served"
+        row(str(addresses), str(it.held), str(it.refused), served, f"{it.peak_mib:.0f} MiB")
 
 
 def cores(bench: Bench) -> None:
@@ -122,47 +150,25 @@ def cores(bench: Bench) -> None:
         row(name, f"{rate:.2f}", f"{median(b.cpu_us / a.cpu_us for a, b in pairs):.2f}")
 
 
-def fill_store(file: Path, count: int) -> None:
-    rng, now = random.Random(3), int(time.time() * 1000)
-    rows = []
-    for _ in range(count):
-        verdict = {
-            "room": replies.identifier("!", rng),
-            "at": now,
-            "reason": "repeats",
-            "spared": [replies.USER],
-        }
-        notice = {"genuine": True, "sender": replies.USER, "recipient": replies.USER, "created_at": now}
-        block = {"by": replies.USER, "seen_at": now, "room_version": "12"}
-        for kind, sigil, value in (
-            ("verdict", "$", verdict),
-            ("notice_room", "!", notice),
-            ("room_block", "!", block),
-        ):
-            rows.append((kind, replies.identifier(sigil, rng), json.dumps(value), now))
-    with closing(sqlite3.connect(file)) as store, store:
-        store.executemany("INSERT INTO records VALUES (?, ?, ?, ?)", rows)
-
-
 def growth(bench: Bench) -> None:
     heading("Sync with 1% of events edited", "First time", "CPU for each MB", "Peak memory for each MB")
     for megabytes in 5, 50:
         with bench.running(["Astrocyte"]) as [target]:
             idle, started = target.memory_kib(), time.monotonic()
             # The first reply also has each verdict reached and stored.
-            load.fetch(target.port, sync(f"spam{megabytes}"))
+            load.fetch(target.port, initial_sync(f"spam{megabytes}"))
             first = f"{time.monotonic() - started:.2f} s"
-            used = median(it.cpu_us for it in bench.alternate([target], sync(f"spam{megabytes}"), 1)[0])
+            used = median(it.cpu_us for it in bench.alternate([target], initial_sync(f"spam{megabytes}"), 1)[0])
             peak = (target.memory_kib("VmHWM") - idle) / 1024
         row(f"{megabytes} MB", first, f"{used / megabytes:.0f} µs", f"{peak / megabytes:.1f} MiB")
 
     heading("Blocks, notices and verdicts, each", "Start", "Memory", "2 KB sync, CPU", "5 MB sync, CPU")
     with ExitStack() as stack:
         targets, cells = [], []
-        for count in 0, RECORDS // 10, RECORDS:
+        for count in 0, loaded.RECORDS, 10 * loaded.RECORDS:
             place = bench.place()
             with servers.proxy("Astrocyte", bench.binary, place, bench.origin):
-                fill_store(place / "astrocyte.db", count)
+                loaded.fill_store(place / "astrocyte.db", count)
             started = time.monotonic()
             target = stack.enter_context(servers.proxy("Astrocyte", bench.binary, place, bench.origin))
             cells.append(
@@ -171,7 +177,7 @@ def growth(bench: Bench) -> None:
             if load.metric(target.internal_port, "records") != 3 * count:
                 sys.exit("the sidecar did not load the records")
             targets.append(target)
-        for path, connections in (sync("chat"), 64), (sync("initial5"), 2):
+        for path, connections in (sync("chat"), 64), (initial_sync("initial5"), 2):
             samples = bench.alternate(targets, path, connections)
             for own, line in zip(samples, cells, strict=True):
                 line.append(
@@ -179,15 +185,6 @@ def growth(bench: Bench) -> None:
                 )
         for line in cells:
             row(*line)
-
-    heading("p99 of a small request", "Alone", "Beside 50 MB syncs")
-    for name in "nginx", "Astrocyte":
-        with bench.running([name]) as [target], ThreadPoolExecutor() as pool:
-            load.fetch(target.port, sync("spam50"))
-            alone = load.run(target, SMALL, 1, 3)
-            huge = pool.submit(load.run, target, sync("spam50"), 1, 3)
-            row(name, f"{alone.p99_ms:.2f} ms", f"{load.run(target, SMALL, 1, 3).p99_ms:.2f} ms")
-            huge.result()
 
 
 def synapse(bench: Bench) -> None:
@@ -244,6 +241,7 @@ def harm(bench: Bench) -> None:
 
 PARTS: dict[str, Callable[[Bench], None]] = {
     "cost": cost,
+    "limits": limits,
     "cores": cores,
     "growth": growth,
     "synapse": synapse,

@@ -1,5 +1,6 @@
 """The origin and the four proxies, and what their processes use."""
 
+import gzip
 import os
 import shutil
 import subprocess
@@ -20,6 +21,7 @@ PACKAGES = {
     "wrk": "wrk",
     "h2load": "nghttp2-client",
     "openssl": "openssl",
+    "ip": "iproute2",
 }
 os.environ["PATH"] += ":/usr/sbin"
 CORES = [str(core) for core in sorted(os.sched_getaffinity(0))]
@@ -71,24 +73,25 @@ def nginx(folder: Path, workers: int, http: str) -> list[str | Path]:
 
 @contextmanager
 def origin(folder: Path) -> Iterator[int]:
-    """nginx, serving the file that a sync's `reply` parameter names."""
-    files = {"chat": replies.chat(), "lookup": replies.LOOKUP}
+    """nginx, serving in chunks the file that a sync's `reply` parameter names."""
+    files = {"chat": replies.chat(), "first_spam": replies.chat(spam=True), "lookup": replies.LOOKUP}
     for megabytes in 5, 50:
         files[f"initial{megabytes}"] = replies.initial_sync(megabytes, spam=False)
         files[f"spam{megabytes}"] = replies.initial_sync(megabytes, spam=True)
+    files["initial5.gz"] = gzip.compress(files["initial5"])
     for name, content in files.items():
         (folder / name).write_bytes(content)
     port = free_port()
-    server = f"""server {{
+    # Server-side includes are on only because they make nginx send chunks.
+    server = f"""map $arg_reply $encoding {{ ~[.]gz$ gzip; }}
+    server {{
         listen 127.0.0.1:{port} backlog=4096; root {folder}; default_type application/json;
-        sendfile on; open_file_cache max=16; etag off;
+        open_file_cache max=16; etag off; ssi on; ssi_types *; output_buffers 2 1m;
+        add_header Content-Encoding $encoding;
         add_header Access-Control-Allow-Origin *;
         add_header Access-Control-Allow-Methods "GET, HEAD, POST, PUT, DELETE, OPTIONS";
         add_header Cache-Control "no-cache, no-store, must-revalidate";
         location = /_matrix/client/v3/sync {{ try_files /$arg_reply =404; }}
-        location = /_matrix/client/r0/sync {{
-            ssi on; ssi_types *; sendfile off; output_buffers 2 1m; try_files /$arg_reply =404;
-        }}
         location / {{ return 200 '{replies.LOOKUP.decode()}'; }}
     }}"""
     with serving(["taskset", "-c", LOAD_CORE, *nginx(folder, 1, server)], port, folder / "log"):
@@ -96,8 +99,19 @@ def origin(folder: Path) -> Iterator[int]:
 
 
 @contextmanager
-def proxy(name: str, binary: Path, folder: Path, upstream: int, cores: str = PROXY_CORE) -> Iterator[Running]:
-    """A proxy with upstream keep-alive and no access log, and otherwise at its defaults."""
+def proxy(
+    name: str,
+    binary: Path,
+    folder: Path,
+    upstream: int,
+    cores: str = PROXY_CORE,
+    settings: str = "",
+    sources: str = "",
+) -> Iterator[Running]:
+    """A proxy with upstream keep-alive and no access log, and otherwise at its defaults.
+
+    `settings` are more lines for the sidecar, and `sources` its `source_addresses`.
+    """
     folder.mkdir(exist_ok=True)
     port, tls, internal, threads = free_port(), free_port(), free_port(), cores.count(",") + 1
     cert, key, config = folder / "cert.pem", folder / "cert.pem.key", folder / "config"
@@ -166,12 +180,15 @@ def proxy(name: str, binary: Path, folder: Path, upstream: int, cores: str = PRO
         command += ["caddy", "run", "--adapter", "caddyfile", "--config", config]
     else:
         config.write_text(f"""
-            homeserver = {{ url = "http://127.0.0.1:{upstream}", admin_token = "service" }}
+            homeserver.url = "http://127.0.0.1:{upstream}"
+            homeserver.admin_token = "service"
+            {f"homeserver.source_addresses = {sources}" if sources else ""}
             internal = {{ address = "127.0.0.1:{internal}" }}
             listen = [
                 {{ address = "127.0.0.1:{tls}", tls = {{ cert_file = "{cert}", key_file = "{key}" }} }},
                 {{ address = "127.0.0.1:{port}" }},
-            ]""")
+            ]
+            {settings}""")
         command = [binary, "--config", config]
     with serving(["taskset", "-c", cores, *command], port, folder / "log") as pid:
         yield Running(name, port, tls, internal, pid)

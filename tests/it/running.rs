@@ -1,5 +1,6 @@
 //! Reloads, shutdown, systemd, the internal listener and logs.
 
+mod package;
 mod restarts;
 
 use std::{

@@ -9,7 +9,6 @@ mod notice;
 mod output;
 mod policy;
 mod pushers;
-mod recipients;
 mod report;
 mod room;
 mod store;

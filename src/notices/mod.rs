@@ -17,6 +17,7 @@ mod ignoring;
 mod leave;
 mod limits;
 mod paths;
+pub mod recipient_list;
 mod recipients;
 mod release;
 mod settings;

@@ -10,12 +10,14 @@ use super::{broadcasts, message};
 use crate::cli::{
     operator,
     output::{self, Output},
-    recipients::{self, Column, Directory},
 };
 use crate::{
     config::text,
     matrix::digest,
-    notices::{Broadcast, Notices, Preset},
+    notices::{
+        Broadcast, Notices, Preset,
+        recipient_list::{self, Column, Directory},
+    },
     pipeline::Pipeline,
 };
 
@@ -83,7 +85,7 @@ async fn recipients(app: &Pipeline, options: &Options) -> Result<Vec<String>> {
     let users = match &options.to_file {
         Some(file) => {
             let text = text::read(file).map_err(|problem| anyhow!(problem))?;
-            let listed = recipients::parse(&text, options.column.as_ref(), &directory);
+            let listed = recipient_list::parse(&text, options.column.as_ref(), &directory);
             let describe = |(line, problem)| format!("{}:{line}: {problem}\n", file.display());
             listed.map_err(|problems| {
                 anyhow!(

@@ -13,7 +13,12 @@ pub const BUSY_TIMEOUT: Duration = Duration::from_millis(2500);
 
 /// Runs a query, and fails if it takes longer than `TIMEOUT`.
 pub async fn in_time<T>(query: impl Future<Output = sqlx::Result<T>>) -> Result<T> {
-    match tokio::time::timeout(TIMEOUT, query).await {
+    within(TIMEOUT, query).await
+}
+
+/// Runs a query, and fails if it takes longer than `limit`.
+pub async fn within<T>(limit: Duration, query: impl Future<Output = sqlx::Result<T>>) -> Result<T> {
+    match tokio::time::timeout(limit, query).await {
         Ok(outcome) => Ok(outcome?),
         Err(_) => Err(Error::Store("it did not answer in time".into())),
     }

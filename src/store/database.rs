@@ -1,19 +1,31 @@
 //! The two databases behind one small interface. Every statement is written once, for both.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
+};
 
 use sqlx::{
-    AssertSqlSafe, ConnectOptions, FromRow, PgPool,
+    AssertSqlSafe, ConnectOptions, Executor, FromRow, PgPool,
     postgres::{PgConnectOptions, PgPoolOptions, PgRow},
     sqlite::SqliteRow,
 };
 
 use super::{
-    connection::{TIMEOUT, in_time},
+    connection::{TIMEOUT, in_time, within},
     health::Health,
     sqlite::Sqlite,
 };
 use crate::matrix::{Error, Result};
+
+/// How long a statement may take that changes the store's format.
+const LONG_TIMEOUT: Duration = Duration::from_secs(15 * 60);
+
+/// A replica that freezes inside a transaction would keep its rows locked for good. And until
+/// PostgreSQL has statistics on a table that has grown, it sorts a whole list to find one page,
+/// although an index has the order. With sorting discouraged, it would compile statements that must sort.
+const POSTGRES_SETTINGS: &str =
+    "SET idle_in_transaction_session_timeout = '5s'; SET enable_sort = off; SET jit = off";
 
 /// The connections to one of the two databases.
 pub enum Pool {
@@ -39,6 +51,15 @@ pub enum Argument<'a> {
 /// SQL of this crate's own, and its arguments. `NOW_MS` stands for the database's clock, which is
 /// the one clock that all replicas share.
 pub type Statement<'a> = (&'a str, Vec<Argument<'a>>);
+
+/// The list for an `IN (…)` of `count` arguments, of which the first is number `first`.
+pub fn placeholders(first: usize, count: usize) -> String {
+    if count == 0 {
+        return "NULL".into();
+    }
+    let numbers = (first..first + count).map(|number| format!("${number}"));
+    numbers.collect::<Vec<_>>().join(", ")
+}
 
 /// A tuple that a row of either database can be read into.
 pub trait Row: for<'r> FromRow<'r, SqliteRow> + for<'r> FromRow<'r, PgRow> + Send + Unpin {}
@@ -79,9 +100,7 @@ impl Pool {
         let pool = PgPoolOptions::new()
             .max_connections(8)
             .after_connect(|connection, _| {
-                // A replica that freezes inside a transaction would keep its rows locked for good.
-                let sql = "SET idle_in_transaction_session_timeout = '5s'";
-                Box::pin(async move { sqlx::query(sql).execute(connection).await.map(drop) })
+                Box::pin(async move { connection.execute(POSTGRES_SETTINGS).await.map(drop) })
             });
         Ok(Self::Postgres(pool.connect_lazy_with(options)))
     }
@@ -177,19 +196,28 @@ impl Database {
     /// statement may be a whole script.
     pub async fn transaction(&self, statements: &[Statement<'_>]) -> Result<bool> {
         self.check_reachable()?;
-        self.health.observe(self.run_transaction(statements).await)
+        self.health
+            .observe(self.run_transaction(statements, TIMEOUT).await)
     }
 
-    async fn run_transaction(&self, statements: &[Statement<'_>]) -> Result<bool> {
+    /// As `transaction`, for statements that read whole tables, as making an index does.
+    pub async fn long_transaction(&self, statements: &[Statement<'_>]) -> Result<bool> {
+        self.check_reachable()?;
+        self.health
+            .observe(self.run_transaction(statements, LONG_TIMEOUT).await)
+    }
+
+    async fn run_transaction(&self, statements: &[Statement<'_>], limit: Duration) -> Result<bool> {
         let mut changed = false;
         on_either!(self, |pool| {
             let mut transaction = in_time(pool.begin()).await?;
             for (text, arguments) in statements {
                 let sql = self.sql(text)?;
                 let outcome = match arguments.is_empty() {
-                    true => in_time(sqlx::raw_sql(sql).execute(&mut *transaction)).await?,
+                    true => within(limit, sqlx::raw_sql(sql).execute(&mut *transaction)).await?,
                     false => {
-                        in_time(
+                        within(
+                            limit,
                             with_arguments!(sqlx::query(sql), arguments).execute(&mut *transaction),
                         )
                         .await?
@@ -197,7 +225,7 @@ impl Database {
                 };
                 changed = outcome.rows_affected() > 0;
             }
-            in_time(transaction.commit()).await?;
+            within(limit, transaction.commit()).await?;
         });
         Ok(changed)
     }

@@ -15,6 +15,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{
     Store,
     database::Argument::{Number, Text},
+    paging::{Cursor, PAGE_ROWS, Page, ROWS_READ, as_indexed},
     records::{Value, decode, encode},
 };
 use crate::matrix::{Result, unique_id};
@@ -29,6 +30,23 @@ pub struct Job<P> {
     pub id: String,
     pub payload: P,
     pub created_at: i64,
+}
+
+/// A job without its payload, which can be large.
+pub struct JobState {
+    pub id: String,
+    pub created_at: i64,
+    pub is_finished: bool,
+}
+
+impl JobState {
+    fn of((id, created_at, finished_at): (String, i64, i64)) -> Self {
+        Self {
+            id,
+            created_at,
+            is_finished: finished_at > 0,
+        }
+    }
 }
 
 /// A job that this process has taken.
@@ -100,6 +118,28 @@ impl Store {
             },
             finished_at > 0,
         )))
+    }
+
+    /// The state of the job of this kind that has this ID, if there is one.
+    pub async fn job_state(&self, kind: &str, id: &str) -> Result<Option<JobState>> {
+        let sql = "SELECT id, created_at, finished_at FROM jobs WHERE id = $1 AND kind = $2";
+        let id = as_indexed(id);
+        let mut rows = self.database.fetch(sql, &[Text(&id), Text(kind)]).await?;
+        Ok(rows.pop().map(JobState::of))
+    }
+
+    /// One page of the jobs of a kind, newest first.
+    pub async fn job_page(&self, kind: &str, after: Option<&Cursor>) -> Result<Page<JobState>> {
+        let sql = "SELECT id, created_at, finished_at FROM jobs WHERE kind = $1 AND (created_at, id) < ($2, $3) \
+            ORDER BY created_at DESC, id DESC LIMIT $4";
+        let [at, id] = Cursor::arguments(after);
+        let arguments = [Text(kind), at, id, Number(ROWS_READ)];
+        let rows = self.database.fetch(sql, &arguments).await?;
+        let jobs = rows.into_iter().map(JobState::of).collect();
+        Ok(Page::of(jobs, PAGE_ROWS, |job: &JobState| Cursor {
+            at: job.created_at,
+            key: job.id.clone(),
+        }))
     }
 
     /// The jobs whose IDs start with `prefix`, and whether each has finished.

@@ -1,6 +1,6 @@
 //! Typed values by key. Each kind of record has one owner, which also defines its type.
 
-use std::marker::PhantomData;
+use std::{collections::HashMap, marker::PhantomData};
 
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -8,7 +8,7 @@ use super::{
     Store,
     database::{
         Argument::{Number, Text},
-        Statement,
+        Statement, placeholders,
     },
 };
 use crate::matrix::{Error, Result};
@@ -105,6 +105,22 @@ impl<V: Value> Records<V> {
             .await?
             .map(|text| decode(self.kind, &text))
             .transpose()
+    }
+
+    /// The records under those of a few keys that have one, in one query.
+    pub async fn get_each(&self, keys: &[String]) -> Result<HashMap<String, V>> {
+        let sql = format!(
+            "SELECT key, value FROM records WHERE kind = $1 AND key IN ({})",
+            placeholders(2, keys.len())
+        );
+        let mut arguments = vec![Text(self.kind)];
+        arguments.extend(keys.iter().map(|key| Text(key)));
+        let rows: Vec<(String, String)> = self.store.database.fetch(&sql, &arguments).await?;
+        let mut records = HashMap::new();
+        for (key, text) in rows {
+            records.insert(key, decode(self.kind, &text)?);
+        }
+        Ok(records)
     }
 
     /// Writes a record, in place of any that the key has.

@@ -13,6 +13,7 @@ use crate::matrix::{Error, Result};
 const MIGRATIONS: &[&str] = &[
     include_str!("migrations/0001_initial.sql"),
     include_str!("migrations/0002_record_shapes.sql"),
+    include_str!("migrations/0003_search.sql"),
 ];
 
 async fn version(database: &Database) -> Result<usize> {
@@ -66,7 +67,7 @@ pub async fn migrate(database: &Database) -> Result<()> {
             "INSERT INTO migrations VALUES ($1)",
             vec![Number(index as i64 + 1)],
         );
-        if let Err(error) = database.transaction(&[claim, (script, vec![])]).await
+        if let Err(error) = database.long_transaction(&[claim, (script, vec![])]).await
             && version(database).await? <= index
         {
             return Err(error);

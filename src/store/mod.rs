@@ -3,6 +3,7 @@
 //! A feature keeps its state in `Records`, or in a `Mirror` if requests must read it from memory.
 //! Work that must survive a restart is a `Job`. `bus`, `feed` and `replicas` keep the processes that
 //! share a store up to date. `sqlite`, `file`, `damage` and `backup` look after a SQLite store's files.
+//! `lists` and `audit` give what people read, in the pages of `paging`.
 
 mod audit;
 mod backup;
@@ -14,7 +15,9 @@ mod feed;
 mod file;
 mod health;
 mod jobs;
+mod lists;
 mod mirror;
+mod paging;
 mod records;
 mod replicas;
 mod schema;
@@ -24,10 +27,13 @@ mod tests;
 
 use std::sync::Arc;
 
+pub use audit::{AuditEntry, AuditPage, AuditQuery};
 pub use backup::{TemporaryCopy, back_up, restore};
 pub use bus::Subscriber;
-pub use jobs::Job;
+pub use jobs::{Job, JobState};
+pub use lists::List;
 pub use mirror::Mirror;
+pub use paging::{Count, Cursor, PAGE_ROWS, Page};
 pub use records::{Records, STANDBY_TOKEN, TOKEN_STATUS};
 
 use crate::{
@@ -74,7 +80,8 @@ impl Store {
     async fn migrated(self) -> Result<Self> {
         let migration = async {
             schema::migrate(&self.database).await?;
-            schema::check(&self.database).await
+            schema::check(&self.database).await?;
+            lists::build_if_missing(&self.database).await
         };
         if let Err(error) = migration.await {
             self.close().await;

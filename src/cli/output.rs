@@ -5,9 +5,11 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::Value;
+
+use crate::matrix::Error;
 
 /// How a command prints its result: as JSON, or as text for a person.
 #[derive(Clone, Copy)]
@@ -46,6 +48,16 @@ pub fn line(text: &str) {
 /// A remark beside the result.
 pub fn note(text: &str) {
     let _ = writeln!(std::io::stderr(), "{}", escaped(text));
+}
+
+/// A refusal by the feature, without its HTTP status.
+pub fn in_words(error: Error) -> anyhow::Error {
+    match &error {
+        Error::Refused(refusal) => {
+            anyhow!("{}", refusal.body["error"].as_str().unwrap_or_default())
+        }
+        _ => error.into(),
+    }
 }
 
 /// A time in milliseconds since 1970, in the form of RFC 3339.

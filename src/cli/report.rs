@@ -4,16 +4,15 @@ mod print;
 
 use std::{sync::Arc, time::Duration};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, bail};
 use serde_json::json;
 use tokio::time::Instant;
 
 use super::{
     operator,
-    output::{self, Output},
+    output::{self, Output, in_words},
 };
 use crate::{
-    matrix::Error,
     pipeline::Pipeline,
     reports::{Closing, Decision, Delivery, Entry, Query, Reports},
 };
@@ -100,7 +99,10 @@ pub async fn run(app: &Pipeline, command: Command, output: Output) -> Result<()>
         }
         Command::Show { room } => {
             let entry = find(&reports, &room).await?;
-            print::details(&reports.show(entry, &operator()).await?, output);
+            let details = reports.show(entry, &operator()).await?;
+            let report = &details.entry.report;
+            let others = reports.count_others(&report.reporter, report.subject());
+            print::details(&details, others.await?, output);
         }
         Command::Reply { room, message } => {
             let entry = find(&reports, &room).await?;
@@ -125,16 +127,6 @@ pub async fn run(app: &Pipeline, command: Command, output: Output) -> Result<()>
         Command::Dismiss(options) => close(&reports, options, Decision::Dismissed, output).await?,
     }
     Ok(())
-}
-
-/// A refusal by the feature, without its HTTP status.
-fn in_words(error: Error) -> anyhow::Error {
-    match &error {
-        Error::Refused(refusal) => {
-            anyhow!("{}", refusal.body["error"].as_str().unwrap_or_default())
-        }
-        _ => error.into(),
-    }
 }
 
 async fn find(reports: &Reports, room: &str) -> Result<Entry> {

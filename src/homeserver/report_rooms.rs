@@ -1,16 +1,16 @@
-//! The calls that report rooms need beyond their creation. None of them waits out a rate limit, so
-//! a job that meets one gives up its place to the next.
+//! The calls that reports need beyond the creation of a room. None of them waits out a rate limit,
+//! so a job that meets one gives up its place to the next.
 
 use http::Method;
 use ruma_common::RoomId;
 use serde_json::{Value, json};
 
 use super::{
-    Actor, Homeserver,
+    Actor, Credentials, Homeserver,
     api::{ADMIN, CLIENT, unless},
 };
 use crate::{
-    matrix::{Result, names::MESSAGE},
+    matrix::{Result, names::MESSAGE, unique_id},
     wire::query::escape,
 };
 
@@ -54,6 +54,30 @@ impl Homeserver {
             escape(room)
         );
         self.request_bytes(Actor::Service, Method::PUT, &path, Some(content))
+            .await
+            .map(drop)
+    }
+
+    /// Redacts an event with the rights of these credentials. An empty reason is left out.
+    pub async fn redact(
+        &self,
+        caller: &Credentials,
+        room: &RoomId,
+        event: &str,
+        reason: &str,
+    ) -> Result<()> {
+        let path = format!(
+            "{CLIENT}/rooms/{}/redact/{}/{}",
+            escape(room),
+            escape(event),
+            unique_id()
+        );
+        let body = if reason.is_empty() {
+            json!({})
+        } else {
+            json!({ "reason": reason })
+        };
+        self.request_bytes(Actor::Caller(caller), Method::PUT, &path, Some(&body))
             .await
             .map(drop)
     }

@@ -2,8 +2,9 @@
 //!
 //! A report arrives from a client's Report button (`intake`) or as the proposal's `createRoom` call
 //! (`create_request`). Durable jobs then make its room (`room`) and invite its moderators
-//! (`invites`). They read it (`review`) and close it (`closing`), and later its room is cleared away
-//! (`cleanup`). Report rooms that other servers have made are checked as they are shown to clients
+//! (`invites`). They find it (`inbox`), read it (`review`), may redact the event (`redact`) and
+//! close it (`closing`). Later its room is cleared away (`cleanup`).
+//! Report rooms that other servers have made are checked as they are shown to clients
 //! (`incoming`).
 
 mod audience;
@@ -14,6 +15,7 @@ mod create_request;
 mod evidence;
 mod feature;
 mod hiding;
+mod inbox;
 mod incoming;
 mod intake;
 mod invite_rules;
@@ -21,6 +23,7 @@ mod invites;
 mod mixin;
 mod mute;
 mod record;
+mod redact;
 mod review;
 mod room;
 mod settings;
@@ -33,10 +36,13 @@ use std::{sync::Arc, time::Duration};
 use ruma_common::RoomId;
 
 pub use closing::Closing;
+pub use inbox::{Filter, Group};
 pub use mixin::Kind;
 pub use record::{Closure, Decision, Delivery, Entry, Report};
+pub use redact::Redactor;
 pub use review::{Details, Query};
 pub use settings::Settings;
+pub use summary::link as matrix_link;
 
 use crate::{
     context::Context,

@@ -7,6 +7,7 @@ use super::mixin::Kind;
 use crate::homeserver::Creation;
 
 /// A report that has been accepted, and what has become of it. It holds none of the reporter's text.
+/// The scripts in `store/lists` read some of its fields by name.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Report {
     pub reporter: String,
@@ -40,6 +41,9 @@ pub struct Report {
     /// Whether a moderator has been seen to write.
     #[serde(default)]
     pub answered: bool,
+    /// When a moderator had the reported event redacted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub redacted_at: Option<i64>,
     #[serde(default)]
     pub closure: Option<Closure>,
     #[serde(default)]
@@ -104,6 +108,22 @@ impl Report {
     /// Who or what the report is about. For an event, that is its sender.
     pub fn subject(&self) -> &str {
         self.sender.as_deref().unwrap_or(&self.entity)
+    }
+
+    /// The reported user, or the sender of the reported event.
+    pub fn accused(&self) -> Option<&str> {
+        match self.kind {
+            Kind::User => Some(&self.entity),
+            _ => self.sender.as_deref(),
+        }
+    }
+
+    /// The room that is reported, or that the subject was seen in.
+    pub fn reported_room(&self) -> Option<OwnedRoomId> {
+        match self.kind {
+            Kind::Room => RoomId::parse(&self.entity).ok(),
+            _ => self.seen_in.clone(),
+        }
     }
 
     /// `open`, `resolved` or `dismissed`.

@@ -42,8 +42,6 @@ pub struct Details {
     pub reason: Option<String>,
     /// The reported event as the reporter saw it, while that is kept.
     pub evidence: Option<Value>,
-    /// How many other users have reported the same subject.
-    pub other_reports: usize,
     /// Whether the report's room is encrypted, so that what people write there cannot be read.
     pub encrypted: bool,
     /// The newest messages in the report's room, oldest first.
@@ -116,7 +114,8 @@ impl Reports {
     pub async fn find(&self, room_or_id: &str) -> Result<Entry> {
         let id = match self.own_rooms.get(room_or_id) {
             Some(id) => id.to_string(),
-            None => room_or_id.to_owned(),
+            // PostgreSQL takes no null character.
+            None => room_or_id.replace('\0', " "),
         };
         match self.reports.get(&id).await? {
             Some(report) => Ok(Entry { id, report }),
@@ -146,9 +145,6 @@ impl Reports {
             encrypted,
             reason,
             evidence: evidence.and_then(|evidence| evidence.event()),
-            other_reports: self
-                .count_others(&entry.report.reporter, entry.report.subject())
-                .await?,
             messages,
             entry,
         })

@@ -116,6 +116,7 @@ impl Reports {
             failure: None,
             joined: false,
             answered: false,
+            redacted_at: None,
             closure: None,
             room_state: RoomState::InUse,
         };

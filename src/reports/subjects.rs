@@ -26,7 +26,7 @@ fn key_of(subject: &str, reporter: &str) -> String {
 
 impl Reports {
     /// How many users beside this reporter have reported the subject.
-    pub(super) async fn count_others(&self, reporter: &str, subject: &str) -> Result<usize> {
+    pub async fn count_others(&self, reporter: &str, subject: &str) -> Result<usize> {
         let keys = self.by_subject.list(&key_prefix(subject)).await?;
         let own_key = key_of(subject, reporter);
         Ok(keys.iter().filter(|(key, _)| *key != own_key).count())

@@ -62,7 +62,7 @@ fn one_line(text: &str, max_bytes: usize) -> String {
 }
 
 /// A `matrix.to` link to a user, a room, or an event in a room.
-fn link(ids: &[&str], via: Option<&str>) -> Option<String> {
+pub fn link(ids: &[&str], via: Option<&str>) -> Option<String> {
     let mut url = "https://matrix.to/#".to_owned();
     for id in ids {
         if id.len() > MAX_ID_BYTES {

@@ -95,10 +95,10 @@ fn print_evidence(event: &Value) {
     }
 }
 
-/// Prints all about one report.
-pub fn details(details: &Details, output: Output) {
+/// Prints all about one report. `other_reports` counts the other users who reported its subject.
+pub fn details(details: &Details, other_reports: usize, output: Output) {
     let mut fields = row(&details.entry);
-    fields["other_reports"] = details.other_reports.into();
+    fields["other_reports"] = other_reports.into();
     fields["encrypted"] = details.encrypted.into();
     let mut messages = Vec::new();
     for event in &details.messages {

@@ -1,0 +1,122 @@
+//! Redacts a reported event. Only a member of its room can: its sender, or someone with power there.
+//! Synapse's admin API has no call for one event, but it lets an admin act as any local user.
+
+use std::cmp::Reverse;
+
+use ruma_common::RoomId;
+
+use super::{Entry, Kind, Reports};
+use crate::{
+    homeserver::{Credentials, is_unknown_route},
+    matrix::{
+        Error, Power, Result,
+        names::{CREATE, POWER_LEVELS},
+        now_ms,
+    },
+};
+
+const MAX_REASON_BYTES: usize = 1000;
+/// How many of a room's most powerful local members are tried.
+const MAX_MODERATORS_TRIED: usize = 3;
+
+/// Whose power may be used for a redaction.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Redactor {
+    OwnAccount,
+    /// Failing that, the event's sender or a moderator of the room. This is for admins.
+    AnyLocalAccount,
+}
+
+impl Reports {
+    /// Redacts the reported event, and returns the account that the room will show as having done so.
+    /// `credentials` are those of `actor`. The report keeps its copy of the event.
+    pub async fn redact(
+        &self,
+        entry: &Entry,
+        reason: &str,
+        actor: &str,
+        credentials: &Credentials,
+        redactor: Redactor,
+    ) -> Result<String> {
+        let mut entry = entry.clone();
+        self.index_if_old(&mut entry).await?;
+        let (Kind::Event, Some(room)) = (entry.report.kind, &entry.report.seen_in) else {
+            return Err(Error::invalid("This report names no event to redact."));
+        };
+        let reason = reason.trim();
+        if reason.len() > MAX_REASON_BYTES {
+            return Err(Error::invalid(format!(
+                "The reason can have at most {MAX_REASON_BYTES} bytes. Shorten it."
+            )));
+        }
+        self.audit(actor, "report.redact", &entry).await?;
+        let homeserver = &self.context.homeserver;
+        let attempt = homeserver.redact(credentials, room, &entry.report.entity, reason);
+        let account = match attempt.await {
+            Ok(()) => actor.to_owned(),
+            Err(error) if !error.is_final() => return Err(error),
+            Err(_) if redactor == Redactor::AnyLocalAccount => {
+                self.redact_as_another(&entry, room, reason, actor).await?
+            }
+            Err(_) => {
+                return Err(Error::forbidden(
+                    "You have no power to redact in that room. Ask one of its moderators, or a server admin.",
+                ));
+            }
+        };
+        self.change(&entry.id, |report| report.redacted_at = Some(now_ms()))
+            .await?;
+        Ok(account)
+    }
+
+    async fn redact_as_another(
+        &self,
+        entry: &Entry,
+        room: &RoomId,
+        reason: &str,
+        actor: &str,
+    ) -> Result<String> {
+        let homeserver = &self.context.homeserver;
+        for user in self.able_members(room, entry.report.subject()).await? {
+            if user == actor {
+                continue;
+            }
+            let store = &self.context.store;
+            store.audit(actor, "report.redact_as", &user).await?;
+            let attempt = async {
+                let credentials = homeserver.act_as(&user).await?;
+                let event = &entry.report.entity;
+                homeserver.redact(&credentials, room, event, reason).await
+            };
+            match attempt.await {
+                Ok(()) => return Ok(user),
+                Err(error) if is_unknown_route(&error) => {
+                    return Err(Error::forbidden(
+                        "You have no power to redact in that room, and this server lets no admin act as another user.",
+                    ));
+                }
+                // A locked user gets a 401, which must not pass for the end of the admin's session.
+                Err(error) if error.is_final() || error.has_status(&[401]) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Err(Error::forbidden(
+            "No account on this server can redact the event: its sender is not a member from here who can act, \
+             and neither is any moderator of the room. Ask the room's moderators, or block the room.",
+        ))
+    }
+
+    /// The local members who may be able to redact the sender's event: the sender first, so that no
+    /// bystander's name is used without need, and then those with the most power.
+    async fn able_members(&self, room: &RoomId, sender: &str) -> Result<Vec<String>> {
+        let homeserver = &self.context.homeserver;
+        let service = homeserver.service_account().await?;
+        let mut members = homeserver.known_members(room).await?;
+        members.retain(|user| service.shares_server_with(user));
+        let power = Power::of(&homeserver.state_of(room, &[CREATE, POWER_LEVELS]).await?);
+        members.retain(|user| user == sender || power.level(user) > 0);
+        members.sort_by_key(|user| (user != sender, Reverse(power.level(user))));
+        members.truncate(1 + MAX_MODERATORS_TRIED);
+        Ok(members)
+    }
+}

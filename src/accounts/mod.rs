@@ -10,6 +10,7 @@ use async_trait::async_trait;
 use crate::{
     context::Context,
     endpoint::{Endpoint, Route},
+    homeserver::Credentials,
     matrix::{
         Result,
         names::{ACCOUNT_MODERATION, ACCOUNT_MODERATION_FLAG},
@@ -17,11 +18,29 @@ use crate::{
     pipeline::{ClientRequest, Concern, Feature, Outcome},
     wire::Request,
 };
-use restrictions::Restriction;
+use restrictions::{Access, Target};
+pub use restrictions::{Change, Restriction};
 
 /// The feature. It has no settings, and no state but Synapse's.
 pub struct Accounts {
     context: Arc<Context>,
+}
+
+impl Accounts {
+    /// Imposes or ends a restriction on a local user, if the credentials are an admin's.
+    ///
+    /// An appeal lifts a suspension for a moment and then puts it back. The caller must keep the
+    /// two apart, as the pipeline does for the routes and `Notices::outside_appeal` does otherwise.
+    pub async fn restrict(
+        &self,
+        credentials: &Credentials,
+        user: &str,
+        restriction: Restriction,
+        change: Change,
+    ) -> Result<()> {
+        let target = Target::find(&self.context, credentials, user, Access::Change).await?;
+        target.change(restriction, change).await
+    }
 }
 
 #[async_trait]

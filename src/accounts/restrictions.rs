@@ -1,5 +1,7 @@
 //! `GET` and `PUT` on `/_matrix/client/v1/admin/{suspend,lock}/{userId}`, from Matrix 1.18.
 
+use std::sync::Arc;
+
 use http::Method;
 use ruma_common::UserId;
 use serde_json::json;
@@ -7,7 +9,7 @@ use serde_json::json;
 use crate::{
     context::Context,
     endpoint::{Endpoint, Route},
-    homeserver::{Account, Actor, Call},
+    homeserver::{Account, Actor, Call, Credentials, Identity},
     matrix::{Error, Result},
     wire::{self, Response},
 };
@@ -17,6 +19,13 @@ use crate::{
 pub enum Restriction {
     Suspended,
     Locked,
+}
+
+/// What an admin does with a restriction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change {
+    Impose,
+    End,
 }
 
 const PREFIXES: &[&str] = &[
@@ -62,7 +71,7 @@ impl Restriction {
 
 /// What a request does with a restriction.
 #[derive(Clone, Copy, PartialEq)]
-enum Access {
+pub enum Access {
     Read,
     Change,
 }
@@ -83,6 +92,65 @@ fn check_target(caller: &str, target: Option<Account>, access: Access) -> Result
     }
 }
 
+/// An account that the calling admin has been found to have access to.
+pub struct Target<'a> {
+    context: &'a Context,
+    credentials: &'a Credentials,
+    caller: Arc<Identity>,
+    account: Account,
+}
+
+impl<'a> Target<'a> {
+    /// Looks the user up with the caller's own token. It fails unless the access is allowed.
+    pub async fn find(
+        context: &'a Context,
+        credentials: &'a Credentials,
+        user: &str,
+        access: Access,
+    ) -> Result<Self> {
+        let homeserver = &context.homeserver;
+        let caller = homeserver.require_admin(credentials).await?;
+        if UserId::parse(user).is_err() || !caller.shares_server_with(user) {
+            return Err(Error::invalid("The user must be one of this server's."));
+        }
+        let account = homeserver.account(Actor::Caller(credentials), user).await?;
+        let account = check_target(caller.user(), account, access)?;
+        // Under Matrix Authentication Service its account shows no admin flag.
+        if access == Access::Change && homeserver.service_account().await?.user() == user {
+            return Err(Error::forbidden("That user is a server admin."));
+        }
+        Ok(Self {
+            context,
+            credentials,
+            caller,
+            account,
+        })
+    }
+
+    /// Makes the change with the caller's own token, and audits it.
+    pub async fn change(&self, restriction: Restriction, change: Change) -> Result<()> {
+        let (context, user) = (self.context, &self.account.name);
+        let action = match (restriction, change) {
+            (Restriction::Suspended, Change::Impose) => "account.suspend",
+            (Restriction::Suspended, Change::End) => "account.unsuspend",
+            (Restriction::Locked, Change::Impose) => "account.lock",
+            (Restriction::Locked, Change::End) => "account.unlock",
+        };
+        context
+            .store
+            .audit(self.caller.user(), action, user)
+            .await?;
+        let (homeserver, actor) = (&context.homeserver, Actor::Caller(self.credentials));
+        let wanted = change == Change::Impose;
+        match restriction {
+            Restriction::Suspended => homeserver.set_suspended(actor, user, wanted).await?,
+            Restriction::Locked => homeserver.set_locked(actor, user, wanted).await?,
+        }
+        context.metrics.decision("accounts", action);
+        Ok(())
+    }
+}
+
 /// Reads or changes a restriction on `user`, with the calling admin's own token.
 pub async fn answer(
     context: &Context,
@@ -90,44 +158,20 @@ pub async fn answer(
     user: &str,
     mut call: Call,
 ) -> Result<Response> {
-    let homeserver = &context.homeserver;
     let credentials = call.credentials().await?;
-    let caller = homeserver.require_admin(&credentials).await?;
-    if UserId::parse(user).is_err() || !caller.shares_server_with(user) {
-        return Err(Error::invalid("The user must be one of this server's."));
-    }
-    let actor = Actor::Caller(&credentials);
     let access = if call.method() == Method::PUT {
         Access::Change
     } else {
         Access::Read
     };
-    let account = check_target(
-        caller.user(),
-        homeserver.account(actor, user).await?,
-        access,
-    )?;
-    // Under Matrix Authentication Service its account shows no admin flag.
-    if access == Access::Change && homeserver.service_account().await?.user() == user {
-        return Err(Error::forbidden("That user is a server admin."));
-    }
+    let target = Target::find(context, &credentials, user, access).await?;
     let key = restriction.key();
     if access == Access::Read {
-        return Ok(wire::ok(&json!({ key: restriction.applies_to(&account) })));
+        let applies = restriction.applies_to(&target.account);
+        return Ok(wire::ok(&json!({ key: applies })));
     }
-
     let wanted = call.flag(key, None).await?;
-    let action = match (restriction, wanted) {
-        (Restriction::Suspended, true) => "account.suspend",
-        (Restriction::Suspended, false) => "account.unsuspend",
-        (Restriction::Locked, true) => "account.lock",
-        (Restriction::Locked, false) => "account.unlock",
-    };
-    context.store.audit(caller.user(), action, user).await?;
-    match restriction {
-        Restriction::Suspended => homeserver.set_suspended(actor, user, wanted).await?,
-        Restriction::Locked => homeserver.set_locked(actor, user, wanted).await?,
-    }
-    context.metrics.decision("accounts", action);
+    let change = if wanted { Change::Impose } else { Change::End };
+    target.change(restriction, change).await?;
     Ok(wire::ok(&json!({ key: wanted })))
 }

@@ -47,6 +47,20 @@ impl Notices {
         self.gate.admit(affected).await
     }
 
+    /// Runs an action that reads or changes a user's suspension or lock, at a time when no appeal
+    /// of theirs has it lifted.
+    pub async fn outside_appeal<T>(
+        &self,
+        user: &str,
+        action: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        if !self.is_gate_up() {
+            return action.await;
+        }
+        let _write = self.gate.admit(Affected::Target(user.to_owned())).await?;
+        action.await
+    }
+
     /// A replica that freezes is not waited for, so a request that it had begun to forward could be
     /// completed during a lift. Only a large body from someone who cannot appeal is still streamed.
     async fn must_arrive_whole(&self, call: &mut Call) -> Result<bool> {

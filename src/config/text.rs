@@ -21,8 +21,8 @@ pub fn read(path: &Path) -> Result<String, String> {
     })
 }
 
-/// On failure, the number of the first line that cannot be read.
-fn decode(bytes: &[u8]) -> Result<String, usize> {
+/// As `read`, for bytes. On failure it gives the number of the first line that cannot be read.
+pub fn decode(bytes: &[u8]) -> Result<String, usize> {
     let text = match bytes {
         // Without a mark, UTF-16 shows by the zero half of its first character.
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes)?,

@@ -1,25 +1,23 @@
 //! `astrocyte notice send`: stores a broadcast as a job, and follows it to its end.
 
-use std::{collections::BTreeSet, path::PathBuf, sync::Arc, time::Duration};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Result, anyhow, bail};
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{broadcasts, message};
-use crate::cli::{
-    operator,
-    output::{self, Output},
-};
 use crate::{
-    config::text,
-    matrix::digest,
-    notices::{
-        Broadcast, Notices, Preset,
-        recipient_list::{self, Column, Directory},
+    cli::{
+        operator,
+        output::{self, Output, in_words},
     },
+    config::text,
+    notices::{Audience, BadLine, Column, Draft, DraftError, Notices, Prepared, Preset, Stage},
     pipeline::Pipeline,
 };
+
+const POLL: Duration = Duration::from_millis(200);
 
 /// Who gets the notice, what it says, and what they may do with it.
 #[derive(clap::Args)]
@@ -61,73 +59,50 @@ pub struct Options {
     again: bool,
 }
 
-async fn recipients(app: &Pipeline, options: &Options) -> Result<Vec<String>> {
-    let homeserver = &app.context.homeserver;
-    let service = homeserver.service_account().await?;
-    if options.all {
-        let accounts = homeserver
-            .people()
-            .await?
-            .into_iter()
-            .filter(|user| user != service.user());
-        return Ok(accounts.collect::<BTreeSet<_>>().into_iter().collect());
+impl Options {
+    fn draft(&self) -> Result<Draft> {
+        let audience = match &self.to_file {
+            _ if self.all => Audience::Everyone,
+            Some(file) => Audience::List {
+                text: text::read(file).map_err(|problem| anyhow!(problem))?,
+                column: self.column.clone(),
+            },
+            None => Audience::Users(self.to.clone()),
+        };
+        Ok(Draft {
+            name: self.name.clone(),
+            markdown: self.text.read()?,
+            preset: if self.replyable {
+                Preset::Replyable
+            } else {
+                Preset::ReadOnly
+            },
+            leavable: self.leavable,
+            release_after: self.release_after,
+            audience,
+        })
     }
-    let accounts = homeserver
-        .accounts()
-        .await?
-        .into_iter()
-        .map(|account| account.name)
-        .filter(|user| user != service.user());
-    let directory = Directory {
-        server: service.user_id.server_name().to_string(),
-        active: accounts.collect(),
-    };
-    let users = match &options.to_file {
-        Some(file) => {
-            let text = text::read(file).map_err(|problem| anyhow!(problem))?;
-            let listed = recipient_list::parse(&text, options.column.as_ref(), &directory);
-            let describe = |(line, problem)| format!("{}:{line}: {problem}\n", file.display());
-            listed.map_err(|problems| {
-                anyhow!(
-                    "{}nothing was sent",
-                    problems.into_iter().map(describe).collect::<String>()
-                )
-            })?
+
+    fn describe(&self, error: DraftError) -> anyhow::Error {
+        let lines = match error {
+            DraftError::Lines(lines) => lines,
+            DraftError::Other(error) => return in_words(error),
+        };
+        let file = self.to_file.clone().unwrap_or_default();
+        let mut problems = String::new();
+        for BadLine { line, problem } in lines {
+            problems += &format!("{}:{line}: {problem}\n", file.display());
         }
-        None => options
-            .to
-            .iter()
-            .map(|user| directory.find(user).map_err(|problem| anyhow!(problem)))
-            .collect::<Result<_>>()?,
-    };
-    Ok(Vec::from_iter(users))
+        anyhow!("{problems}nothing was sent")
+    }
 }
 
 /// Sends the notice, and returns whether it was sent to every recipient.
 pub async fn run(app: &Arc<Pipeline>, options: Options, output: Output) -> Result<bool> {
-    let markdown = options.text.read()?;
-    if options.name.as_ref().is_some_and(|name| name.len() > 255) {
-        bail!("--name is longer than 255 bytes; shorten it");
-    }
-    let content = message::content(&markdown)?;
-    let preset = if options.replyable {
-        Preset::Replyable
-    } else {
-        Preset::ReadOnly
-    };
-    let broadcast = Broadcast {
-        name: options.name.clone(),
-        content,
-        preset,
-        leavable: options.leavable,
-        release_after_ms: options
-            .release_after
-            .map(|time| time.as_millis().try_into().unwrap_or(i64::MAX)),
-        recipients: recipients(app, &options).await?,
-    };
-    if broadcast.recipients.is_empty() {
-        bail!("there are no recipients");
-    }
+    let draft = options.draft()?;
+    let prepared = app.features.get::<Notices>().prepare(&draft).await;
+    let prepared = prepared.map_err(|error| options.describe(error))?;
+    let broadcast = &prepared.broadcast;
     output::note("Messages from the command line are not encrypted: it holds no keys.");
     if options.dry_run {
         output.either(
@@ -135,13 +110,13 @@ pub async fn run(app: &Arc<Pipeline>, options: Options, output: Output) -> Resul
             || {
                 broadcast.recipients.iter().for_each(|user| output::line(user));
                 output::line(&format!("This would go to the {} above:", broadcast.recipients.len()));
-                markdown.lines().for_each(|text| output::line(&format!("  | {text}")));
+                draft.markdown.lines().for_each(|text| output::line(&format!("  | {text}")));
             },
         );
         return Ok(true);
     }
 
-    let id = resume_or_enqueue(app, &broadcast, &options).await?;
+    let id = resume_or_enqueue(app, &prepared, &options).await?;
     output::note(&format!("This is {id}."));
     // Caught so that the store is still closed.
     let (mut interrupt, mut terminate) = (
@@ -161,27 +136,10 @@ pub async fn run(app: &Arc<Pipeline>, options: Options, output: Output) -> Resul
 /// The ID of the job that this command stands for. Each run of one command has the next number.
 async fn resume_or_enqueue(
     app: &Pipeline,
-    broadcast: &Broadcast,
+    prepared: &Prepared,
     options: &Options,
 ) -> Result<String> {
-    // `--all` is the same command, whoever has registered since it was first run.
-    let audience = if options.all {
-        &[][..]
-    } else {
-        &broadcast.recipients
-    };
-    let mut command = vec![
-        json!([
-            broadcast.name,
-            broadcast.content,
-            broadcast.preset,
-            broadcast.leavable,
-            audience
-        ])
-        .to_string(),
-    ];
-    command.extend(broadcast.release_after_ms.map(|delay| delay.to_string()));
-    let prefix = format!("{}{}-", broadcasts::ID_PREFIX, digest(command));
+    let prefix = prepared.id_prefix();
     let runs = app.context.store.jobs_named(&prefix).await?.into_iter();
     let last = runs.filter_map(|(id, finished)| {
         Some((id.strip_prefix(&prefix)?.parse::<u64>().ok()?, finished))
@@ -190,8 +148,7 @@ async fn resume_or_enqueue(
     let mut next_run = 0;
     if let Some((run, is_finished)) = last.max() {
         let id = format!("{prefix}{run}");
-        let (job, _) = broadcasts::find(app, &id).await?;
-        let is_cancelled = notices.broadcast_state(&job).await?.cancelled;
+        let is_cancelled = notices.progress(&id).await?.stage == Stage::Cancelled;
         if !is_finished && !is_cancelled {
             output::note("Resuming.");
             return Ok(id);
@@ -211,22 +168,20 @@ async fn resume_or_enqueue(
     }
     let id = format!("{prefix}{next_run}");
     notices
-        .enqueue_broadcast(&id, broadcast, &operator())
+        .enqueue_broadcast(&id, &prepared.broadcast, &operator())
         .await?;
     Ok(id)
 }
 
 async fn follow(app: &Arc<Pipeline>, id: &str, output: Output) -> Result<bool> {
     let notices = app.features.get::<Notices>();
-    let (job, mut is_finished) = broadcasts::find(app, id).await?;
     // Whichever process claims the job first runs it, so this works with the server down as well.
     notices.run_broadcasts();
-    let total = job.payload.recipients.len();
-    let bar = output::progress(total);
-    while !is_finished {
-        tokio::time::sleep(Duration::from_millis(200 + total as u64 / 10)).await;
-        (_, is_finished) = broadcasts::find(app, id).await?;
-        bar.set_position(notices.outcomes(&job).await?.len() as u64);
+    let bar = output::progress(notices.progress(id).await?.recipients);
+    while !notices.has_broadcast_ended(id).await? {
+        tokio::time::sleep(POLL).await;
+        let progress = notices.progress(id).await?;
+        bar.set_position((progress.sent + progress.failed) as u64);
     }
     bar.finish_and_clear();
     app.context.store.let_servers_catch_up().await;

@@ -9,10 +9,10 @@ use ruma_common::{OwnedRoomId, RoomId};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Notices, Outcome, Preset};
+use super::{Notices, Outcome, Preset, Progress, Stage, tasks::Task};
 use crate::{
     homeserver::Identity,
-    matrix::{DAY_MS, Result, digest},
+    matrix::{DAY_MS, Error, Result, digest},
     notifier::{Announcement, SendsNotices},
     store::Job,
 };
@@ -72,8 +72,8 @@ pub struct BroadcastState {
 }
 
 /// What the keys of a job's records start with. They outlast the job, whose ID can then be used again.
-fn key_prefix(job: &Job<Broadcast>) -> String {
-    format!("{} {} ", job.id, job.created_at)
+pub(super) fn key_prefix(id: &str, created_at: i64) -> String {
+    format!("{id} {created_at} ")
 }
 
 impl Notices {
@@ -90,30 +90,15 @@ impl Notices {
         Ok(())
     }
 
-    /// The recipients who have been dealt with so far, in the order of their IDs.
-    pub async fn outcomes(&self, job: &Job<Broadcast>) -> Result<Vec<(String, Outcome)>> {
-        let prefix = key_prefix(job);
-        let mut outcomes = Vec::new();
-        for (key, delivery) in self.deliveries.list(&prefix).await? {
-            if let (Some(user), Some(outcome)) = (key.strip_prefix(&prefix), delivery.outcome) {
-                outcomes.push((user.to_owned(), outcome));
-            }
-        }
-        Ok(outcomes)
-    }
-
     /// Whether the broadcast has been cancelled or released.
-    pub async fn broadcast_state(&self, job: &Job<Broadcast>) -> Result<BroadcastState> {
-        Ok(self
-            .broadcast_states
-            .get(&key_prefix(job))
-            .await?
-            .unwrap_or_default())
+    async fn broadcast_state(&self, job: &Job<Broadcast>) -> Result<BroadcastState> {
+        let key = key_prefix(&job.id, job.created_at);
+        Ok(self.broadcast_states.get(&key).await?.unwrap_or_default())
     }
 
     async fn change_broadcast_state(
         &self,
-        job: &Job<Broadcast>,
+        progress: &Progress,
         change: impl Fn(&mut BroadcastState),
     ) -> Result<()> {
         let apply = |stored: Option<BroadcastState>| {
@@ -121,19 +106,41 @@ impl Notices {
             change(&mut state);
             Some(state)
         };
-        self.broadcast_states
-            .update(&key_prefix(job), apply)
-            .await?;
+        let key = key_prefix(&progress.id, progress.created_at);
+        self.broadcast_states.update(&key, apply).await?;
         Ok(())
     }
 
     /// Stops a broadcast. The few notices whose rooms are being made are still delivered.
-    pub async fn cancel_broadcast(&self, job: &Job<Broadcast>, actor: &str) -> Result<()> {
+    pub async fn cancel_broadcast(&self, id: &str, actor: &str) -> Result<()> {
+        let progress = self.progress(id).await?;
+        if progress.stage == Stage::Finished {
+            return Err(Error::invalid(
+                "This broadcast has finished. Release it to let its recipients leave.",
+            ));
+        }
+        self.context.store.audit(actor, "notice.cancel", id).await?;
+        self.change_broadcast_state(&progress, |state| state.cancelled = true)
+            .await
+    }
+
+    /// Has a server release every notice of a broadcast, including those that it has yet to deliver.
+    pub async fn release_broadcast(&self, id: &str, actor: &str) -> Result<()> {
+        let progress = self.progress(id).await?;
         self.context
             .store
-            .audit(actor, "notice.cancel", &job.id)
+            .audit(actor, "notice.release", id)
             .await?;
-        self.change_broadcast_state(job, |state| state.cancelled = true)
+        self.enqueue_task(&Task::ReleaseBroadcast {
+            id: id.to_owned(),
+            actor: actor.to_owned(),
+        })
+        .await?;
+        self.mark_released(&progress, actor).await
+    }
+
+    async fn mark_released(&self, progress: &Progress, actor: &str) -> Result<()> {
+        self.change_broadcast_state(progress, |state| state.released_by = Some(actor.to_owned()))
             .await
     }
 
@@ -144,9 +151,9 @@ impl Notices {
         id: &str,
         actor: &str,
     ) -> Result<BTreeSet<OwnedRoomId>> {
-        if let Some((job, _)) = self.context.store.job::<Broadcast>(id).await? {
-            self.change_broadcast_state(&job, |state| state.released_by = Some(actor.to_owned()))
-                .await?;
+        match self.progress(id).await {
+            Err(error) if error.has_status(&[404]) => {}
+            progress => self.mark_released(&progress?, actor).await?,
         }
         let mut rooms = BTreeSet::new();
         for (_, delivery) in self.deliveries.list(&format!("{id} ")).await? {
@@ -166,6 +173,7 @@ impl Notices {
         if unfinished.iter().all(|(kind, ..)| kind != KIND) {
             self.deliveries.prune(30 * DAY_MS, i64::MAX).await?;
             self.broadcast_states.prune(30 * DAY_MS, i64::MAX).await?;
+            self.broadcast_headings.prune(30 * DAY_MS, i64::MAX).await?;
         }
         Ok(())
     }
@@ -190,7 +198,7 @@ impl Notices {
     }
 
     async fn deliver_once(&self, job: &Job<Broadcast>, user: &str) -> Result<()> {
-        let key = key_prefix(job) + user;
+        let key = key_prefix(&job.id, job.created_at) + user;
         let mut delivery = self.deliveries.get(&key).await?.unwrap_or_default();
         if delivery.outcome.is_some() {
             return Ok(());

@@ -89,8 +89,13 @@ impl Notices {
         let service = homeserver.service_account().await?;
         self.record_genuine(&room, service.user(), Some(user.to_owned()))
             .await?;
-        self.change_record(&room, |record| record.broadcast = Some(job.id.clone()))
-            .await?;
+        self.change_record(&room, |record| {
+            record.broadcast = Some(job.id.clone());
+            if broadcast.leavable {
+                record.released_at.get_or_insert_with(now_ms);
+            }
+        })
+        .await?;
         if let Some(delay_ms) = broadcast.release_after_ms {
             self.release_after(&room, delay_ms).await?;
         }
@@ -116,6 +121,7 @@ impl Notices {
                 Err(error) => return Err(error),
             }
             if joined {
+                self.note_join(&room).await;
                 homeserver.wait_until_join_shows(&room, user).await;
             }
             let sent = self.send_message(&room, &broadcast.content, attempt).await;

@@ -1,7 +1,5 @@
 //! The commands about a whole broadcast: its results, cancelling it and releasing it.
 
-use std::collections::BTreeMap;
-
 use anyhow::{Context as _, Result, bail};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
@@ -9,60 +7,50 @@ use serde_json::{Value, json};
 use crate::{
     cli::{
         operator,
-        output::{self, Output},
+        output::{self, Output, in_words},
     },
-    notices::{Broadcast, BroadcastState, Notices, Outcome, Status},
+    notices::{Notices, Progress, Receipt},
     pipeline::Pipeline,
-    store::Job,
 };
 
-/// What the ID of every broadcast starts with.
-pub const ID_PREFIX: &str = "broadcast-";
 const ROOMS_AT_ONCE: usize = 4;
-const NO_STAFF: &str = "none of the staff could be brought in to read encrypted answers";
 
-fn unknown(id: &str) -> String {
-    format!("there is no broadcast {id:?}; `astrocyte notice broadcasts` lists those on record")
-}
-
-/// A broadcast's job, and whether it has finished.
-pub async fn find(app: &Pipeline, id: &str) -> Result<(Job<Broadcast>, bool)> {
-    if !id.starts_with(ID_PREFIX) {
-        bail!(unknown(id));
+async fn find(notices: &Notices, id: &str) -> Result<Progress> {
+    match notices.progress(id).await {
+        Err(error) if error.has_status(&[404]) => {
+            bail!(
+                "there is no broadcast {id:?}; `astrocyte notice broadcasts` lists those on record"
+            )
+        }
+        outcome => Ok(outcome?),
     }
-    let job = app.context.store.job(id).await?;
-    job.with_context(|| unknown(id))
 }
 
-/// Prints one row for each broadcast whose job is on record.
+/// Prints one row for each broadcast whose job is on record, oldest first.
 pub async fn list(app: &Pipeline, output: Output) -> Result<()> {
     let notices = app.features.get::<Notices>();
     let mut rows = Vec::new();
-    for (id, _) in app.context.store.jobs_named(ID_PREFIX).await? {
-        let (job, is_finished) = find(app, &id).await?;
-        let outcomes = notices.outcomes(&job).await?;
-        let sent = outcomes
-            .iter()
-            .filter(|(_, it)| matches!(it, Outcome::Sent { .. }))
-            .count();
-        let decided = notices.broadcast_state(&job).await?;
-        let state = match is_finished {
-            _ if decided.cancelled => "cancelled",
-            true => "finished",
-            false => "running",
-        };
-        rows.push(json!({
-            "id": id,
-            "created_at": job.created_at,
-            "name": job.payload.name,
-            "state": state,
-            "recipients": job.payload.recipients.len(),
-            "sent": sent,
-            "failed": outcomes.len() - sent,
-            "released": decided.released_by.is_some(),
-        }));
+    let mut after = None;
+    loop {
+        let page = notices.broadcasts(after.as_ref()).await?;
+        for progress in page.items {
+            rows.push(json!({
+                "id": progress.id,
+                "created_at": progress.created_at,
+                "name": progress.name,
+                "state": progress.stage.name(),
+                "recipients": progress.recipients,
+                "sent": progress.sent,
+                "failed": progress.failed,
+                "released": progress.released,
+            }));
+        }
+        after = page.next;
+        if after.is_none() {
+            break;
+        }
     }
-    rows.sort_by_key(|row| row["created_at"].as_i64());
+    rows.reverse();
     let columns = [
         "created_at",
         "state",
@@ -77,69 +65,34 @@ pub async fn list(app: &Pipeline, output: Output) -> Result<()> {
     Ok(())
 }
 
-/// `result` says how the delivery ended, and `status` how far the recipient has got since.
-fn result_row(notices: &Notices, outcome: Option<&Outcome>, state: &BroadcastState) -> Value {
-    match outcome {
-        Some(Outcome::Sent {
-            room_id,
-            joined,
-            encrypted,
-            lacks_staff,
-            note,
-        }) => {
-            let at_first = if *joined {
-                Status::Delivered
-            } else {
-                Status::Invited
-            };
-            let record = notices.record(room_id).unwrap_or_default();
-            let has_joined_since = !*joined && record.joined_at.is_some();
-            let since = record
-                .status()
-                .or(has_joined_since.then_some(Status::Delivered));
-            let obstacle = note.as_deref().filter(|_| since.is_none());
-            let notes = Vec::from_iter(obstacle.into_iter().chain(lacks_staff.then_some(NO_STAFF)));
-            let note = (!notes.is_empty()).then(|| notes.join("; "));
-            let status = since.unwrap_or(at_first);
-            json!({ "result": "sent", "status": status, "room_id": room_id, "encrypted": encrypted, "note": note })
-        }
-        Some(Outcome::Failed { error }) => {
-            json!({ "result": "failed", "status": "failed", "error": error, "note": error })
-        }
-        None if state.cancelled => json!({ "result": "cancelled", "status": "cancelled" }),
-        None => json!({ "result": "pending", "status": "pending" }),
+fn result_row(receipt: &Receipt, broadcast: &str) -> Value {
+    let mut row = json!({
+        "user_id": receipt.user_id,
+        "broadcast": broadcast,
+        "result": receipt.result,
+        "status": receipt.status,
+    });
+    if let Some(room_id) = &receipt.room_id {
+        row["room_id"] = json!(room_id);
+        row["encrypted"] = json!(receipt.encrypted);
+        row["note"] = json!(receipt.note);
+    } else if let Some(error) = &receipt.note {
+        row["error"] = json!(error);
+        row["note"] = json!(error);
     }
+    row
 }
 
 /// Prints one row for each recipient, and returns whether the notice was sent to all.
 pub async fn print_results(app: &Pipeline, id: &str, output: Output) -> Result<bool> {
     let notices = app.features.get::<Notices>();
-    let (job, _) = find(app, id).await?;
-    let state = notices.broadcast_state(&job).await?;
-    let outcomes = BTreeMap::from_iter(notices.outcomes(&job).await?);
-    let mut rows = Vec::new();
-    for user in &job.payload.recipients {
-        let mut row = result_row(&notices, outcomes.get(user), &state);
-        row["user_id"] = user.as_str().into();
-        row["broadcast"] = id.into();
-        rows.push(row);
-    }
-    let total = rows.len();
-    let sent = rows.iter().filter(|row| row["result"] == "sent").count();
-    let hindered = rows
-        .iter()
-        .filter(|row| row["result"] == "sent" && !row["note"].is_null() && row["note"] != NO_STAFF)
-        .count();
-    let lacks_staff = outcomes.values().any(|it| {
-        matches!(
-            it,
-            Outcome::Sent {
-                lacks_staff: true,
-                ..
-            }
-        )
-    });
-    let is_encrypted = rows.iter().any(|row| row["encrypted"] == true);
+    let receipts = notices.all_receipts(&find(&notices, id).await?).await?;
+    let rows = receipts.iter().map(|it| result_row(it, id)).collect();
+    let total = receipts.len();
+    let sent = receipts.iter().filter(|it| it.room_id.is_some()).count();
+    let hindered = receipts.iter().filter(|it| it.is_hindered).count();
+    let lacks_staff = receipts.iter().any(|it| it.lacks_staff);
+    let is_encrypted = receipts.iter().any(|it| it.encrypted);
 
     output.table(
         rows,
@@ -170,13 +123,9 @@ pub async fn print_results(app: &Pipeline, id: &str, output: Output) -> Result<b
 /// Stops a broadcast that is still running.
 pub async fn cancel(app: &Pipeline, id: &str, output: Output) -> Result<()> {
     let notices = app.features.get::<Notices>();
-    let (job, is_finished) = find(app, id).await?;
-    if is_finished && !notices.broadcast_state(&job).await?.cancelled {
-        bail!(
-            "{id} has finished; `astrocyte notice release --broadcast {id}` lets its recipients leave"
-        );
-    }
-    notices.cancel_broadcast(&job, &operator()).await?;
+    find(&notices, id).await?;
+    let cancelled = notices.cancel_broadcast(id, &operator()).await;
+    cancelled.map_err(in_words)?;
     output.either(&json!({ "broadcast": id, "cancelled": true }), || {
         output::line(&format!(
             "{id} is cancelled. Those who have the notice keep it."
@@ -189,12 +138,9 @@ pub async fn cancel(app: &Pipeline, id: &str, output: Output) -> Result<()> {
 pub async fn release(app: &Pipeline, id: &str, output: Output) -> Result<()> {
     let notices = app.features.get::<Notices>();
     let actor = operator();
-    if !id.starts_with(ID_PREFIX) {
-        bail!(unknown(id));
-    }
     let rooms = notices.begin_releasing_broadcast(id, &actor).await?;
     if rooms.is_empty() {
-        find(app, id).await?;
+        find(&notices, id).await?;
     }
     let bar = output::progress(rooms.len());
     let mut releases = stream::iter(&rooms)

@@ -13,7 +13,7 @@ use serde_json::json;
 
 use super::{
     operator,
-    output::{self, Output},
+    output::{self, Output, in_words},
     room::Room,
 };
 use crate::{notices::Notices, pipeline::Pipeline};
@@ -86,16 +86,13 @@ async fn notice_room(app: &Pipeline, room: &Room) -> Result<OwnedRoomId> {
 }
 
 async fn reply(app: &Pipeline, room: &Room, text: &message::Text, output: Output) -> Result<()> {
-    let content = message::content(&text.read()?)?;
+    let markdown = text.read()?;
     let room = notice_room(app, room).await?;
     let notices = app.features.get::<Notices>();
-    if notices.have_recipients_left(&room).await? {
-        bail!(
-            "the recipient has left {room}, and would not see a reply; send a new notice with `astrocyte notice send`"
-        );
-    }
-    let sent = notices.reply(&room, &content, &operator()).await;
-    let event_id = sent.with_context(|| format!("the service account cannot write in {room}"))?;
+    let sent = notices.write_reply(&room, &markdown, &operator()).await;
+    let event_id = sent
+        .map_err(in_words)
+        .with_context(|| format!("cannot reply in {room}"))?;
     if app.context.homeserver.is_encrypted(&room).await? {
         output::note(
             "This room is encrypted, and the reply is not: the command line holds no keys.",
@@ -110,8 +107,7 @@ async fn reply(app: &Pipeline, room: &Room, text: &message::Text, output: Output
 async fn release(app: &Pipeline, room: &Room, output: Output) -> Result<()> {
     let room = notice_room(app, room).await?;
     let notices = app.features.get::<Notices>();
-    notices.release(&room, &operator()).await?;
-    notices.note_single_release(&room).await?;
+    notices.release_one(&room, &operator()).await?;
     app.context.store.let_servers_catch_up().await;
     output.either(&json!({ "room_id": room, "released": true }), || {
         output::line(&format!("{room} can now be left."))

@@ -4,8 +4,8 @@
 use ruma_common::RoomId;
 
 use super::{
-    MESSAGE_TYPES, Notices, appeals::DELAY, leave::can_change_rule, paths::client_route,
-    tasks::Task,
+    MESSAGE_TYPES, NoticeRoom, Notices, appeals::DELAY, leave::can_change_rule,
+    paths::client_route, tasks::Task,
 };
 use crate::{
     endpoint::{Action, own_membership},
@@ -114,7 +114,13 @@ impl Notices {
         let user = caller.user();
         match activity {
             Activity::Joins => self.tag(room, credentials).await?,
-            Activity::Leaves => self.untag(room, credentials).await,
+            Activity::Leaves => {
+                self.untag(room, credentials).await;
+                let record = self.record(room.as_str()).unwrap_or_default();
+                if record.recipient.as_deref() == Some(user) {
+                    self.replace_wait(room, record.awaits, None).await;
+                }
+            }
             Activity::Reads => {
                 if let Err(error) = self.note_read(room, user).await {
                     tracing::debug!(%room, %error, "a notice is not on record as read");
@@ -132,7 +138,7 @@ impl Notices {
             }
             Activity::ReactsWithReleaseKey => {}
             Activity::Writes | Activity::WritesReleaseCommand => {
-                self.note_answer(room, user).await?
+                self.note_message(room, user).await?
             }
         }
         Ok(())
@@ -148,27 +154,28 @@ impl Notices {
         Ok(())
     }
 
-    async fn note_answer(&self, room: &RoomId, user: &str) -> Result<()> {
+    /// A recipient's message begins a wait for a reply, and anyone else's ends it.
+    async fn note_message(&self, room: &RoomId, user: &str) -> Result<()> {
         let Some(record) = self.rooms.get(room.as_str()) else {
             return Ok(());
         };
-        let must_call_staff = record.staff_called_at.is_none() && !self.staff().is_empty();
-        let is_news = must_call_staff || record.answered_at.is_none();
-        if !is_news || !self.is_recipient(room, user).await? {
+        if !self.is_recipient(room, user).await? {
+            self.replace_wait(room, record.awaits, None).await;
             return Ok(());
         }
-        if must_call_staff {
+        if record.staff_called_at.is_none() && !self.staff().is_empty() {
             self.enqueue_task(&Task::CallStaff {
                 room: room.to_owned(),
             })
             .await?;
         }
-        if record.answered_at.is_some() {
-            return Ok(());
+        match self.change_record(room, NoticeRoom::begin_wait).await {
+            // A conversation that has begun goes on while the store is away.
+            Err(error) if record.answered_at.is_some() => {
+                tracing::warn!(%room, %error, "cannot store that a notice waits for a reply");
+                Ok(())
+            }
+            outcome => outcome,
         }
-        self.change_record(room, |record| {
-            record.answered_at.get_or_insert_with(now_ms);
-        })
-        .await
     }
 }

@@ -3,7 +3,7 @@
 use ruma_common::{RoomId, UserId};
 use serde_json::{Map, Value, json};
 
-use super::{NoticeRoom, Notices, Settings};
+use super::{NoticeRoom, Notices, Settings, waiting::Awaits};
 use crate::{
     homeserver::{Actor, Call, Identity},
     matrix::{
@@ -209,6 +209,9 @@ impl Notices {
         // The room may have been judged already, or this may be a repeated step of a job.
         let confirm = |stored: Option<NoticeRoom>| {
             Some(NoticeRoom {
+                awaits: stored
+                    .as_ref()
+                    .map_or(Some(Awaits::Nothing), |it| it.awaits),
                 genuine: true,
                 sender: sender.to_owned(),
                 recipient: recipient.clone(),

@@ -210,6 +210,9 @@ impl Feature for Notices {
 
     async fn tidy(&self) -> Result<()> {
         self.pending_creations.prune(30 * DAY_MS, 100_000).await?;
+        if !self.unchecked_notices().is_empty() {
+            self.enqueue_task(&tasks::Task::CheckWaits).await?;
+        }
         self.prune_deliveries().await
     }
 

@@ -6,9 +6,11 @@
 mod activity;
 mod appeals;
 mod broadcast;
+mod conversation;
 mod create;
 mod delivery;
 mod doctor;
+mod draft;
 mod feature;
 mod forgery;
 mod forward;
@@ -16,8 +18,10 @@ mod genuine;
 mod ignoring;
 mod leave;
 mod limits;
+mod markdown;
 mod paths;
-pub mod recipient_list;
+mod progress;
+mod recipient_list;
 mod recipients;
 mod release;
 mod settings;
@@ -25,17 +29,25 @@ mod staff;
 mod summary;
 mod tag;
 mod tasks;
+mod waiting;
 
 use std::{sync::Arc, time::Duration};
 
 use ruma_common::{OwnedRoomId, RoomId};
 use serde::{Deserialize, Serialize};
 
-pub use broadcast::{Broadcast, BroadcastState};
+pub use broadcast::Broadcast;
+use broadcast::BroadcastState;
+pub use conversation::{Conversation, Message, Notice, Selection};
 pub use create::Preset;
-pub use delivery::Outcome;
+use delivery::Outcome;
+pub use draft::{Audience, BadLine, Draft, DraftError, Prepared, decode_list};
+pub use markdown::preview_html;
+pub use progress::{Progress, Receipt, Results, Stage};
+pub use recipient_list::Column;
 pub use settings::Settings;
-pub use summary::{MESSAGE_TYPES, Status};
+use summary::MESSAGE_TYPES;
+pub use summary::{Status, Summary};
 
 use crate::{
     context::Context,
@@ -46,6 +58,7 @@ use crate::{
 };
 
 /// A local room that has the notice type, and the judgement on it.
+/// The scripts in `store/lists` read some of its fields by name.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct NoticeRoom {
     pub genuine: bool,
@@ -77,6 +90,9 @@ pub struct NoticeRoom {
     /// When someone last released this one room, as opposed to a timer or a whole broadcast.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub released_singly_at: Option<i64>,
+    /// Whether it waits for a reply. It is missing until that is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    awaits: Option<waiting::Awaits>,
 }
 
 /// The feature, with its records and caches.
@@ -87,6 +103,7 @@ pub struct Notices {
     pending_creations: Records<i64>,
     deliveries: Records<delivery::Delivery>,
     broadcast_states: Records<BroadcastState>,
+    broadcast_headings: Records<progress::Heading>,
     /// The rooms that will release themselves, each with the time.
     timed_releases: Arc<Mirror<i64>>,
     /// The members whose tag this process has seen to, as `{room} {user}`.
@@ -109,6 +126,7 @@ impl Notices {
             pending_creations: store.records("notice_intent"),
             deliveries: store.records("notice_delivery"),
             broadcast_states: store.records("notice_broadcast"),
+            broadcast_headings: store.records("notice_heading"),
             timed_releases: store.mirror("notice_release"),
             tags_checked: moka::sync::Cache::new(100_000),
             ordinary: moka::sync::Cache::new(100_000),

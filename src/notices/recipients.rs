@@ -55,7 +55,7 @@ impl Notices {
     }
 
     /// Whether the user is a recipient of this known notice.
-    pub(super) async fn is_recipient(&self, room: &RoomId, user: &str) -> Result<bool> {
+    pub async fn is_recipient(&self, room: &RoomId, user: &str) -> Result<bool> {
         let Some(record) = self.rooms.get(room.as_str()) else {
             return Ok(false);
         };

@@ -11,6 +11,7 @@ use serde_json::json;
 use super::{
     Notices,
     leave::{RULE_TYPES, leave_rule, members_who_can_release},
+    waiting::Awaits,
 };
 use crate::{
     homeserver::{Actor, Credentials, patiently},
@@ -43,9 +44,12 @@ impl Notices {
     }
 
     /// Stores that someone has released this one room, which ends its wait for a reply.
-    pub async fn note_single_release(&self, room: &RoomId) -> Result<()> {
-        self.change_record(room, |record| record.released_singly_at = Some(now_ms()))
-            .await
+    pub(super) async fn note_single_release(&self, room: &RoomId) -> Result<()> {
+        self.change_record(room, |record| {
+            record.released_singly_at = Some(now_ms());
+            record.awaits = Some(Awaits::Nothing);
+        })
+        .await
     }
 
     async fn state_for_release(&self, room: &RoomId) -> Result<Vec<StateEvent>> {

@@ -1,4 +1,4 @@
-//! The staff, who hear the answers to notices, and replies from the command line.
+//! The staff, who hear the answers to notices, and replies from the console or the command line.
 //!
 //! The service account does both. It first joins a notice that someone else has sent.
 
@@ -188,7 +188,12 @@ impl Notices {
 
     /// Sends a message into a notice as the service account, and returns its event ID. `actor` is
     /// for the audit log.
-    pub async fn reply(&self, room: &RoomId, content: &Value, actor: &str) -> Result<String> {
+    pub(super) async fn reply(
+        &self,
+        room: &RoomId,
+        content: &Value,
+        actor: &str,
+    ) -> Result<String> {
         let homeserver = &self.context.homeserver;
         self.context
             .store

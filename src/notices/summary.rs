@@ -1,4 +1,4 @@
-//! How far a notice has got, for the command line.
+//! How far a notice has got, as its record and its room show it.
 
 use ruma_common::{OwnedRoomId, RoomId};
 use serde::Serialize;
@@ -11,6 +11,7 @@ use super::{
 use crate::matrix::{
     Power, Result, StateEvent,
     names::{MEMBER, MESSAGE},
+    now_ms,
 };
 
 /// The types of event in which someone says something.
@@ -32,7 +33,34 @@ pub enum Status {
     Left,
 }
 
+impl Status {
+    /// The word for it in text and in JSON.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Invited => "invited",
+            Self::Delivered => "delivered",
+            Self::Read => "read",
+            Self::Answered => "answered",
+            Self::Left => "left",
+        }
+    }
+}
+
 impl NoticeRoom {
+    /// The furthest step that the sidecar has seen. Only the room shows that a recipient has left.
+    pub fn progress(&self) -> Status {
+        match self.status() {
+            Some(status) => status,
+            None if self.joined_at.is_some() => Status::Delivered,
+            None => Status::Invited,
+        }
+    }
+
+    /// Whether the sidecar has released it. Only the room shows a leave rule that a client has set.
+    pub fn is_released(&self) -> bool {
+        self.released_singly_at.is_some() || self.released_at.is_some_and(|at| at <= now_ms())
+    }
+
     /// `Read` or `Answered`, if the sidecar has seen either happen.
     pub fn status(&self) -> Option<Status> {
         if self.answered_at.is_some() {
@@ -42,21 +70,21 @@ impl NoticeRoom {
     }
 }
 
-/// One row of `notice list`.
+/// A notice as Synapse has it now.
 #[derive(Serialize)]
 pub struct Summary {
-    room_id: OwnedRoomId,
-    name: Option<Value>,
-    created_at: i64,
-    sender: String,
+    pub room_id: OwnedRoomId,
+    pub name: Option<Value>,
+    pub created_at: i64,
+    pub sender: String,
     pub recipient: Option<String>,
-    membership: Option<String>,
-    status: Option<Status>,
+    pub membership: Option<String>,
+    pub status: Option<Status>,
     /// Whether a recipient has had the last word, and nobody has replied or released this one room since.
     pub waiting: bool,
-    released: bool,
+    pub released: bool,
     pub encrypted: bool,
-    broadcast: Option<String>,
+    pub broadcast: Option<String>,
 }
 
 impl Notices {
@@ -66,6 +94,7 @@ impl Notices {
     }
 
     /// Describes a known notice. One that has been deleted shows only what the store holds.
+    /// Its record is corrected if that is wrong about the wait for a reply.
     pub async fn summary(&self, room: &RoomId) -> Result<Summary> {
         let homeserver = &self.context.homeserver;
         let service = homeserver.service_account().await?;
@@ -120,6 +149,10 @@ impl Notices {
                 && membership_of(sender_of(last)) == Some("join")
                 && dealt_with_at.is_none_or(|at| at < written_at)
         });
+        let unanswered = messages.iter().rev().take_while(|it| is_answer(it));
+        let since = unanswered.last().filter(|_| waiting);
+        let since = since.and_then(|first| first["origin_server_ts"].as_i64());
+        self.replace_wait(room, record.awaits, since).await;
         let status = match membership {
             _ if recipient.is_none() => None,
             Some("invite") => Some(Status::Invited),

@@ -1,5 +1,5 @@
-//! Durable jobs that may need a suspension lifted. Only a server can hold a user's other requests
-//! back, so a command stores these jobs and never runs them.
+//! Durable jobs that only a server runs. Most may need a suspension lifted, and only a server can
+//! hold a user's other requests back.
 
 use std::{sync::Arc, time::Duration};
 
@@ -30,6 +30,10 @@ pub enum Task {
     CallStaff { room: OwnedRoomId },
     /// Brings the service account into a notice whose sender is suspended.
     AddService { room: OwnedRoomId },
+    /// Releases every notice of a broadcast.
+    ReleaseBroadcast { id: String, actor: String },
+    /// Finds out which of an earlier release's notices wait for a reply.
+    CheckWaits,
 }
 
 impl Notices {
@@ -43,6 +47,8 @@ impl Notices {
                 format!("notice-staff-{}-{failed}", digest([room.as_str()]))
             }
             Task::Accept { .. } | Task::AddService { .. } => format!("notice-join-{}", unique_id()),
+            Task::ReleaseBroadcast { .. } => format!("notice-release-{}", unique_id()),
+            Task::CheckWaits => format!("notice-waits-{}", digest(self.unchecked_notices())),
         };
         self.context.store.enqueue(KIND, &id, task).await?;
         Ok(id)
@@ -85,7 +91,21 @@ impl Notices {
             Task::Accept { room, user } => self.accept_for_suspended(room, user).await,
             Task::CallStaff { room } => self.run_staff_call(room).await,
             Task::AddService { room } => self.add_service_despite_suspension(room).await,
+            Task::ReleaseBroadcast { id, actor } => self.release_each(id, actor).await,
+            Task::CheckWaits => self.check_waits().await,
         }
+    }
+
+    async fn release_each(&self, broadcast: &str, actor: &str) -> Result<()> {
+        for room in self.begin_releasing_broadcast(broadcast, actor).await? {
+            match self.release(&room, actor).await {
+                Err(error) if is_lasting(&error) => {
+                    tracing::warn!(%room, %error, "cannot release one notice of a broadcast");
+                }
+                outcome => outcome?,
+            }
+        }
+        Ok(())
     }
 
     /// Calls the staff and stores whether any came. If none did, the next answer calls them again.

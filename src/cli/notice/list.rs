@@ -3,16 +3,14 @@
 use anyhow::Result;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use ruma_common::RoomId;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::{
     cli::output::{self, Output},
-    notices::{MESSAGE_TYPES, Notices},
+    notices::{Conversation, Notices},
     pipeline::Pipeline,
 };
 
-/// The most messages that `show` prints.
-const MAX_MESSAGES: usize = 1000;
 const ROOMS_AT_ONCE: usize = 4;
 const COLUMNS: [&str; 9] = [
     "created_at",
@@ -94,51 +92,22 @@ pub async fn run(app: &Pipeline, mut options: Options, output: Output) -> Result
     Ok(())
 }
 
-/// One message for the output. One that has no text gets a `placeholder` that says why.
-fn message(event: &Value) -> Value {
-    let body = event["content"]["body"].as_str();
-    let is_encrypted = event["type"] == "m.room.encrypted";
-    let is_removed = event["content"].as_object().is_none_or(|it| it.is_empty());
-    let placeholder = match body {
-        _ if is_removed => Some("(removed)"),
-        _ if is_encrypted => Some("(encrypted; a client of one of the staff can show it)"),
-        Some(body) if !body.trim().is_empty() => None,
-        _ => Some("(a message without text)"),
-    };
-    json!({
-        "at": event["origin_server_ts"],
-        "sender": event["sender"],
-        "body": body,
-        "encrypted": is_encrypted,
-        "placeholder": placeholder,
-    })
-}
-
 /// Prints one notice with its messages.
 pub async fn show(app: &Pipeline, room: &RoomId, output: Output) -> Result<()> {
-    let summary = app.features.get::<Notices>().summary(room).await?;
-    let homeserver = &app.context.homeserver;
-    let events = homeserver
-        .latest_events(room, &MESSAGE_TYPES, MAX_MESSAGES)
-        .await?;
-    let messages: Vec<_> = events.iter().map(message).collect();
+    let Conversation { summary, messages } =
+        app.features.get::<Notices>().conversation(room).await?;
     if summary.encrypted {
         output::note("This room is encrypted, and the command line holds no keys.");
     }
     let mut whole = json!(summary);
-    whole["messages"] = messages.clone().into();
+    whole["messages"] = json!(messages);
     output.either(&whole, || {
         output::fields(&json!(summary));
         for message in &messages {
-            let time = output::time(message["at"].as_i64().unwrap_or_default());
             output::line("");
-            output::line(&format!(
-                "{time} {}",
-                message["sender"].as_str().unwrap_or_default()
-            ));
-            let text = message["placeholder"].as_str().or(message["body"].as_str());
+            output::line(&format!("{} {}", output::time(message.at), message.sender));
             // The bar keeps a reply from posing as another message.
-            for line in text.unwrap_or_default().lines() {
+            for line in message.text().lines() {
                 output::line(&format!("  | {line}"));
             }
         }

@@ -22,6 +22,7 @@ pub fn run(file: &Path, output: Output) -> Result<()> {
         "admin_api": config.homeserver.admin_url.to_string(),
         "listen": config.listen.iter().map(|listen| describe(listen)).collect::<Vec<_>>(),
         "internal": config.internal.map(|address| address.to_string()),
+        "console": config.console.as_deref().map(describe),
         "store": config.store.to_string(),
         "notice_senders": names(&notices.senders),
         "appeals": notices.appeals,

@@ -104,14 +104,25 @@ fn read(root: &Section, base: &Path, readers: &[SettingsReader]) -> Option<Confi
         });
 
     let taken = std::cell::RefCell::new(Vec::from_iter(internal.clone()));
-    let listen = root.each("listen", |section| {
-        let listen = listen(section, base)?;
+    let claim_address = |section: &Section, listen: Listen| {
         if taken.borrow().contains(&listen.address) {
             section.problem("address", "is used twice; give each listener its own");
         }
         taken.borrow_mut().push(listen.address.clone());
-        Some(Arc::new(listen))
+        Arc::new(listen)
+    };
+    let listen = root.each("listen", |section| {
+        let synapse_admin = section.flag("synapse_admin", true);
+        let listen = Listen {
+            synapse_admin,
+            ..listener(section, "127.0.0.1:8080", base)?
+        };
+        Some(claim_address(section, listen))
     });
+    let console = {
+        let section = root.section("console");
+        listener(&section, "127.0.0.1:8090", base).map(|listen| claim_address(&section, listen))
+    };
     if listen.is_empty() && root.is_absent_or_empty("listen") {
         root.problem(
             "listen",
@@ -136,6 +147,7 @@ fn read(root: &Section, base: &Path, readers: &[SettingsReader]) -> Option<Confi
         homeserver: homeserver?,
         listen,
         internal,
+        console,
         store,
         log,
         limits,
@@ -197,10 +209,9 @@ fn homeserver(section: &Section, base: &Path) -> Option<Homeserver> {
     })
 }
 
-fn listen(section: &Section, base: &Path) -> Option<Listen> {
-    let address = section.required("address", "127.0.0.1:8080", |text| {
-        values::address(text, base)
-    });
+/// Reads the keys that `[[listen]]` and `[console]` share. `example` is an address for messages.
+fn listener(section: &Section, example: &'static str, base: &Path) -> Option<Listen> {
+    let address = section.required("address", example, |text| values::address(text, base));
     let files = section.section("tls");
     let cert_file = files.required("cert_file", "cert.pem", |path| Ok(base.join(path)));
     let key_file = files.required("key_file", "key.pem", |path| Ok(base.join(path)));
@@ -217,7 +228,6 @@ fn listen(section: &Section, base: &Path) -> Option<Listen> {
             .flat_map(values::network)
             .collect(),
     };
-    let synapse_admin = section.flag("synapse_admin", true);
     let socket_mode = section
         .text("socket_mode", values::socket_mode)
         .unwrap_or(0o660);
@@ -225,7 +235,7 @@ fn listen(section: &Section, base: &Path) -> Option<Listen> {
         address: address?,
         tls,
         trusted_proxies,
-        synapse_admin,
+        synapse_admin: true,
         socket_mode,
     })
 }

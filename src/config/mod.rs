@@ -30,6 +30,8 @@ pub struct Config {
     pub homeserver: Homeserver,
     pub listen: Vec<Arc<Listen>>,
     pub internal: Option<Address>,
+    /// The listener of the moderators' console, if that is on.
+    pub console: Option<Arc<Listen>>,
     pub store: StoreLocation,
     pub log: Log,
     pub limits: Limits,
@@ -62,7 +64,7 @@ impl std::fmt::Display for Address {
     }
 }
 
-/// One `[[listen]]` table.
+/// One `[[listen]]` table, or the `[console]` table.
 pub struct Listen {
     pub address: Address,
     pub tls: Option<Tls>,

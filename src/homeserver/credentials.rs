@@ -84,6 +84,21 @@ impl Credentials {
         self
     }
 
+    /// The same credentials, with the address and the user agent of the browser that sent `headers`.
+    /// Nothing else is taken from them, since an `Authorization` there is meant for a proxy.
+    pub fn with_browser(mut self, headers: &HeaderMap) -> Self {
+        for (index, name) in HEADERS.iter().enumerate() {
+            if name != AUTHORIZATION
+                && let Some(value) = headers.get(name)
+            {
+                self.headers.push(b'0' + index as u8);
+                self.headers.extend_from_slice(value.as_bytes());
+                self.headers.push(b'\n');
+            }
+        }
+        self
+    }
+
     /// The headers that a call with these credentials must carry.
     pub(super) fn headers(&self) -> impl Iterator<Item = (&HeaderName, &[u8])> {
         let lines = self

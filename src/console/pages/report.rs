@@ -1,0 +1,211 @@
+//! The list of reports, and the page of one.
+
+use askama::Template;
+use serde_json::Value;
+
+use super::evidence::{Reported, Version, why_unreadable};
+use crate::{
+    console::{
+        access::Person,
+        frame::{Frame, Pager},
+        text::{Text, Time},
+        visit::Visit,
+    },
+    homeserver::{Account, Actor},
+    matrix::{Error, Result, server_of},
+    notices::{Notice, Notices, Selection},
+    reports::{Delivery, Entry, Filter, Kind, Report, Reports, matrix_link},
+    wire::Response,
+};
+
+/// How many of the subject's other reports, and of their notices, a report's page lists.
+const MAX_RELATED: usize = 8;
+
+#[derive(Template)]
+#[template(path = "reports.html")]
+struct ListPage<'a> {
+    frame: Frame<'a>,
+    about: &'a str,
+    only_open: bool,
+    entries: Vec<Entry>,
+    pager: Pager,
+}
+
+/// `GET /reports`.
+pub async fn list(visit: &Visit, person: &Person) -> Result<Response> {
+    let filter = Filter {
+        about: visit.fields.text("about"),
+        only_open: visit.fields.is_set("open"),
+        hide_about: person.hidden_subject(),
+    };
+    let reports = visit.app.features.get::<Reports>();
+    let after = visit.optional("after")?;
+    let page = reports.page(&filter, after.as_ref()).await?;
+    let frame = Frame::new(visit, person);
+    frame.render(&ListPage {
+        frame,
+        about: filter.about.unwrap_or_default(),
+        only_open: filter.only_open,
+        entries: page.items,
+        pager: frame.pager("after", page.next),
+    })
+}
+
+/// The report that the request names. One that is kept from the person looks as if it did not exist.
+pub async fn find(visit: &Visit, person: &Person) -> Result<Entry> {
+    let missing = || Error::not_found("There is no such report.");
+    let reports = visit.app.features.get::<Reports>();
+    match reports.find(visit.fields.get("id")).await {
+        Ok(entry) if Some(entry.report.subject()) == person.hidden_subject() => Err(missing()),
+        Err(error) if error.has_status(&[404]) => Err(missing()),
+        outcome => outcome,
+    }
+}
+
+/// The address of a report's page.
+pub fn address(entry: &Entry) -> String {
+    format!("/report?id={}", entry.id.in_url())
+}
+
+/// A link that opens something in the person's Matrix client.
+struct ClientLink {
+    name: &'static str,
+    address: String,
+}
+
+/// A message in the report's room.
+struct Message {
+    sender: String,
+    at: i64,
+    text: String,
+}
+
+impl Message {
+    fn of(event: &Value) -> Self {
+        let absent = if event["type"] == "m.room.encrypted" {
+            "(encrypted)"
+        } else {
+            "(removed)"
+        };
+        Self {
+            sender: event["sender"].as_str().unwrap_or_default().to_owned(),
+            at: event["origin_server_ts"].as_i64().unwrap_or_default(),
+            text: event["content"]["body"].as_str().unwrap_or(absent).into(),
+        }
+    }
+}
+
+#[derive(Template)]
+#[template(path = "report.html")]
+struct ReportPage<'a> {
+    frame: Frame<'a>,
+    id: &'a str,
+    report: &'a Report,
+    is_about_event: bool,
+    reason: &'a str,
+    unreadable: Option<&'static str>,
+    /// Empty until the person has asked to see the reported content.
+    versions: Vec<Version>,
+    shows_images: bool,
+    links: Vec<ClientLink>,
+    messages: Vec<Message>,
+    room: Option<String>,
+    /// The accused's account, if it is on this server.
+    account: Option<Account>,
+    takes_appeals: bool,
+    others: Vec<Entry>,
+    has_other_open: bool,
+    notices: Vec<Notice>,
+}
+
+impl ReportPage<'_> {
+    fn delivery(&self) -> &'static str {
+        match self.report.closure.as_ref().map(|closure| closure.delivery) {
+            None | Some(Delivery::Pending) => "The reporter is being told.",
+            Some(Delivery::Delivered) => "The reporter has been told.",
+            Some(Delivery::DeliveredWithoutText) => {
+                "The reporter has the decision alone, since Synapse refused the text."
+            }
+            Some(Delivery::ReporterAbsent) => "The reporter had left the report's room.",
+            Some(Delivery::NoRoom) => "The report has no room in which to tell the reporter.",
+            Some(Delivery::Refused) => "Synapse refused the message to the reporter.",
+        }
+    }
+}
+
+fn client_links(report: &Report, own_server: &str) -> Vec<ClientLink> {
+    let mut links = Vec::new();
+    let mut add = |name, ids: &[&str], via| {
+        if let Some(address) = matrix_link(ids, via) {
+            links.push(ClientLink { name, address });
+        }
+    };
+    let via = Some(own_server);
+    if let Some(room) = report.reported_room() {
+        if report.kind == Kind::Event {
+            add("The message", &[room.as_str(), &report.entity], via);
+        }
+        add("The room", &[room.as_str()], via);
+    }
+    if let Some(user) = report.accused() {
+        add("The user", &[user], None);
+    }
+    if let Some(room) = report.room() {
+        add("The report's room", &[room.as_str()], via);
+    }
+    links
+}
+
+/// `GET /report`.
+pub async fn show(visit: &Visit, person: &Person) -> Result<Response> {
+    let reports = visit.app.features.get::<Reports>();
+    let notices = visit.app.features.get::<Notices>();
+    let entry = find(visit, person).await?;
+    let details = reports.show(entry, &person.user).await?;
+    let Entry { id, report } = &details.entry;
+    // The sender of a report from an earlier release is known only now.
+    if Some(report.subject()) == person.hidden_subject() {
+        return Err(Error::not_found("There is no such report."));
+    }
+
+    let mut filter = Filter {
+        about: Some(report.subject()),
+        ..Filter::default()
+    };
+    let mut others = reports.page(&filter, None).await?.items;
+    others.retain(|other| other.id != *id);
+    others.truncate(MAX_RELATED);
+    filter.only_open = true;
+    let open = reports.page(&filter, None).await?.items;
+
+    let (mut account, mut sent) = (None, Vec::new());
+    if let Some(user) = report.accused() {
+        let lookup = visit.app.context.homeserver.account(Actor::Service, user);
+        account = notices.outside_appeal(user, lookup).await?;
+        sent = notices.page(Selection::To(user), None).await?.items;
+        sent.truncate(MAX_RELATED);
+    }
+    let versions = match &details.evidence {
+        Some(event) if visit.fields.is_set("show") => Version::all_of(event),
+        _ => Vec::new(),
+    };
+    let frame = Frame::new(visit, person);
+    frame.render(&ReportPage {
+        frame,
+        id,
+        report,
+        is_about_event: report.kind == Kind::Event,
+        reason: details.reason.as_deref().unwrap_or_default(),
+        unreadable: why_unreadable(details.evidence.as_ref()),
+        versions,
+        shows_images: visit.fields.is_set("media"),
+        links: client_links(report, server_of(&person.user)),
+        messages: details.messages.iter().map(Message::of).collect(),
+        room: report.reported_room().map(|room| room.to_string()),
+        account,
+        takes_appeals: notices.settings().appeals,
+        others,
+        has_other_open: open.iter().any(|other| other.id != *id),
+        notices: sent,
+    })
+}

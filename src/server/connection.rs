@@ -113,7 +113,7 @@ impl Acceptor {
 
     fn take(self: &Arc<Self>, stream: Stream, address: Option<IpAddr>) {
         let tls = match &self.role {
-            Role::Public(policy) => policy
+            Role::Public(policy) | Role::Console(policy, _) => policy
                 .load()
                 .tls
                 .as_ref()

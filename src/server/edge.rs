@@ -18,6 +18,7 @@ use tower::ServiceBuilder;
 use super::{http1::Handler, http2, internal};
 use crate::{
     config::Listen,
+    console::Console,
     endpoint::may_reach_synapse_admin,
     matrix::{Error, Result},
     pipeline::Pipeline,
@@ -27,10 +28,11 @@ use crate::{
     },
 };
 
-/// What a listener is for. A reload replaces the settings of a public one.
+/// What a listener is for. A reload replaces the settings of those that have any.
 #[derive(Clone)]
 pub enum Role {
     Public(Arc<ArcSwap<Listen>>),
+    Console(Arc<ArcSwap<Listen>>, Arc<Console>),
     Internal,
 }
 
@@ -63,7 +65,7 @@ pub fn service(peer: Arc<Peer>) -> impl Handler {
             let http2_stream = (request.version() == Version::HTTP_2)
                 .then(|| peer.http2_streams.get_or_init(TaskTracker::new).token());
             let refusal = match &peer.role {
-                Role::Public(policy) => peer
+                Role::Public(policy) | Role::Console(policy, _) => peer
                     .normalise_request(&policy.load(), &mut request)
                     .err()
                     .map(Box::new),
@@ -76,6 +78,8 @@ pub fn service(peer: Arc<Peer>) -> impl Handler {
                     wire::error_reply(*error)
                 } else if let Role::Public(_) = peer.role {
                     peer.pipeline.clone().handle(request).await
+                } else if let Role::Console(_, console) = &peer.role {
+                    Box::pin(console.clone().handle(request)).await
                 } else {
                     if is_head {
                         *request.method_mut() = Method::GET;

@@ -21,7 +21,7 @@ use tokio::{
     sync::watch,
 };
 
-use crate::config::Config;
+use crate::{config::Config, console::Console};
 use connection::Acceptor;
 use edge::Role;
 use listener::Inherited;
@@ -46,25 +46,24 @@ pub async fn serve(file: &Path, config: Config) -> anyhow::Result<()> {
     pipeline.context.metrics.config_ok.set(1);
 
     let (stop, stopping) = watch::channel(false);
-    let policies: Vec<_> = first
-        .listen
-        .iter()
-        .map(|listen| Arc::new(ArcSwap::new(listen.clone())))
-        .collect();
-    let public = first.listen.iter().zip(&policies).map(|(listen, policy)| {
-        (
-            &listen.address,
-            listen.socket_mode,
-            Role::Public(policy.clone()),
-        )
-    });
+    let mut policies = Vec::new();
+    let mut listeners = Vec::new();
+    for listen in &first.listen {
+        let policy = Arc::new(ArcSwap::new(listen.clone()));
+        policies.push(policy.clone());
+        listeners.push((&listen.address, listen.socket_mode, Role::Public(policy)));
+    }
+    if let Some(listen) = &first.console {
+        let policy = Arc::new(ArcSwap::new(listen.clone()));
+        policies.push(policy.clone());
+        let role = Role::Console(policy, Console::start(pipeline.clone()));
+        listeners.push((&listen.address, listen.socket_mode, role));
+    }
+    if let Some(address) = &first.internal {
+        listeners.push((address, 0o660, Role::Internal));
+    }
     let mut inherited = Inherited::from_environment();
-    for (address, socket_mode, role) in public.chain(
-        first
-            .internal
-            .iter()
-            .map(|address| (address, 0o660, Role::Internal)),
-    ) {
+    for (address, socket_mode, role) in listeners {
         let listener = inherited.take_or_bind(address, socket_mode);
         let (listener, owner) = listener.with_context(|| {
             format!(
@@ -72,7 +71,11 @@ pub async fn serve(file: &Path, config: Config) -> anyhow::Result<()> {
                 file.display()
             )
         })?;
-        tracing::info!(address = %listener.address(), internal = matches!(role, Role::Internal), "listening");
+        if let Role::Console(..) = role {
+            tracing::info!(address = %listener.address(), "serving the console");
+        } else {
+            tracing::info!(address = %listener.address(), internal = matches!(role, Role::Internal), "listening");
+        }
         pipeline
             .tasks
             .spawn(Acceptor::new(pipeline.clone(), role, stopping.clone()).run(listener, owner));

@@ -35,6 +35,7 @@ pub fn reload(pipeline: &Pipeline, file: &Path, policies: &[Arc<ArcSwap<Listen>>
         if let Some(listen) = config
             .listen
             .iter()
+            .chain(&config.console)
             .find(|listen| listen.address == policy.load().address)
         {
             policy.store(listen.clone());
@@ -68,9 +69,19 @@ fn changes_that_need_a_restart(old: &Config, new: &Config) -> Vec<&'static str> 
     let has_new_mode = |listen: &Arc<Listen>| {
         namesake(listen).is_some_and(|other| other.socket_mode != listen.socket_mode)
     };
+    let console_address = |config: &Config| Some(config.console.as_ref()?.address.clone());
+    let has_new_console_mode = match (&old.console, &new.console) {
+        (Some(old), Some(new)) => old.socket_mode != new.socket_mode,
+        _ => false,
+    };
     let settings = [
         ("`listen.address`", !has_same_addresses),
         ("`listen.socket_mode`", new.listen.iter().any(has_new_mode)),
+        (
+            "`console.address`",
+            console_address(old) != console_address(new),
+        ),
+        ("`console.socket_mode`", has_new_console_mode),
         ("[internal]", old.internal != new.internal),
         ("`homeserver.url`", old.homeserver.url != new.homeserver.url),
         (

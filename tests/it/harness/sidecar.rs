@@ -14,6 +14,9 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_astrocyte");
 pub const RELAY: &str =
     "[suppression.push_relay]\nurl = 'INTERNAL'\nallow_networks = ['127.0.0.0/8']";
 
+/// Settings that turn the console on, at the sidecar's `console`.
+pub const CONSOLE_ON: &str = "[console]\naddress = 'CONSOLE_ADDRESS'";
+
 /// The product's own bound on waiting for suppression, for the tests that are about it.
 pub const IMPATIENT: &str = "[suppression]\nmax_delay_ms = 200";
 
@@ -33,6 +36,8 @@ fn with_patience(settings: &str) -> String {
 pub struct Sidecar {
     pub url: String,
     pub internal: String,
+    /// The console's URL, if the settings have `CONSOLE_ON`.
+    pub console: String,
     pub folder: PathBuf,
     pub service: User,
     upstream: String,
@@ -50,6 +55,7 @@ impl Sidecar {
         let sidecar = Self {
             url,
             internal,
+            console: format!("http://127.0.0.1:{}", port()),
             folder: folder("sidecar"),
             service,
             upstream: upstream.into(),
@@ -65,7 +71,7 @@ impl Sidecar {
     }
 
     pub fn write_settings(&self, settings: &str) {
-        let settings = with_patience(settings);
+        let settings = with_patience(settings).replace("CONSOLE_ADDRESS", &self.console[7..]);
         let (url, more) = self
             .upstream
             .split_once('\n')

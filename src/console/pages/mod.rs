@@ -1,0 +1,16 @@
+//! The pages and their forms. `routes` has checked the role before any of these runs.
+
+pub mod assets;
+pub mod audit;
+pub mod broadcast;
+pub mod compose;
+mod evidence;
+pub mod inbox;
+pub mod media;
+pub mod notice;
+pub mod report;
+pub mod report_actions;
+pub mod room;
+pub mod room_deletion;
+pub mod sign_in;
+mod spreadsheet;

@@ -1,1 +1,10 @@
 //! The console, over HTTP.
+
+mod acting;
+mod browser;
+mod hostile;
+mod listener;
+mod roles;
+mod scene;
+mod sessions;
+mod signing_in;

@@ -10,6 +10,7 @@ use super::{
 };
 use crate::{
     matrix::{Error, Result, unique_id},
+    store::PAGE_ROWS,
     wire::Response,
 };
 
@@ -146,6 +147,16 @@ impl<'a> Frame<'a> {
             "" => unique_id(),
             earlier => earlier.to_owned(),
         }
+    }
+
+    /// The part of a list in memory that the request asks for, and the links under it.
+    pub fn page_of<T>(&self, mut items: Vec<T>) -> (Vec<T>, Pager) {
+        let total = items.len();
+        let skipped = self.visit.fields.get("skip").parse().unwrap_or(0);
+        let start = total.min(skipped);
+        let end = total.min(start + PAGE_ROWS);
+        let pager = self.pager("skip", (end < total).then_some(end));
+        (items.drain(start..end).collect(), pager)
     }
 
     /// The links under a list whose position is in the parameter `name`.

@@ -31,8 +31,8 @@ const MAX_FORM_BYTES: usize = 256 << 10;
 const MAX_UPLOAD_BYTES: usize = 4 << 20;
 /// For all forms together, and again for all uploads.
 const MAX_BUFFERED_BYTES: usize = 32 << 20;
-/// How many actions can be under way, counting those whose browser has left. Sign-ins have as many
-/// of their own, so that strangers cannot keep the moderators from acting.
+/// How many actions can be under way, counting those whose browser has left. Sign-ins, which
+/// anyone can make wait on Synapse, have as many of their own.
 const MAX_ACTIONS: usize = 128;
 const TIDY_INTERVAL: Duration = Duration::from_secs(60);
 /// The label of the console's requests in metrics and in the access log.
@@ -83,7 +83,7 @@ impl Console {
         let mut response = match route {
             Some(route) if route.has_effects() => self.clone().finish(route, visit, body).await,
             Some(route) => answer(route, visit).await,
-            None => error_page(visit, Error::not_found("There is no such page.")),
+            None => not_found(visit).await,
         };
         reply::protect(&mut response);
 
@@ -190,6 +190,15 @@ async fn answer(route: &'static Route, mut visit: Visit) -> Response {
     failure_page(&visit, person.as_ref())
 }
 
+/// Someone who is signed in keeps the navigation.
+async fn not_found(mut visit: Visit) -> Response {
+    visit.failure = Some(Error::not_found("There is no such page.").into());
+    match admit_session(&visit).await {
+        Ok(Some(Admission::Granted(person))) => failure_page(&visit, Some(&person)),
+        _ => failure_page(&visit, None),
+    }
+}
+
 fn is_allowed(route: &Route, person: Option<&Person>) -> bool {
     match route.handler {
         Handler::Anyone(_) => true,
@@ -269,7 +278,7 @@ fn failure_page(visit: &Visit, person: Option<&Person>) -> Response {
     let frame = person.map_or(Frame::anonymous(visit), |it| Frame::new(visit, it));
     let mut typed = Vec::new();
     // Not from a query, which any link can set.
-    if visit.is_post {
+    if visit.is_post && !visit.path.is_empty() {
         let names = ["message", "reason", "recipients"];
         typed.extend(names.iter().filter_map(|name| visit.fields.text(name)));
     }

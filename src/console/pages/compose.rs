@@ -21,7 +21,7 @@ const MAX_LISTED: usize = 50;
 
 /// When recipients may leave: each choice's value in the form, and its words.
 pub const LEAVE_CHOICES: [(&str, &str); 5] = [
-    ("released", "When someone releases the notice"),
+    ("released", "Once it is released"),
     ("now", "At once"),
     ("1day", "After a day"),
     ("7days", "After a week"),

@@ -4,10 +4,12 @@ use serde_json::Value;
 
 use crate::reports::{Kind, Report};
 
-/// Lets a template name the kind of a report.
+/// Lets a template name a report.
 pub trait Reported {
     /// As in "Message" or "User".
     fn what(&self) -> &'static str;
+    /// A reported room's alias or name, where that is known, and otherwise the subject's ID.
+    fn title(&self) -> &str;
 }
 
 impl Reported for Report {
@@ -17,6 +19,13 @@ impl Reported for Report {
             Kind::Room => "Room",
             Kind::User => "User",
             Kind::Server => "Server",
+        }
+    }
+
+    fn title(&self) -> &str {
+        match &self.room_label {
+            Some(label) if self.kind == Kind::Room && !label.trim().is_empty() => label,
+            _ => self.subject(),
         }
     }
 }

@@ -17,7 +17,6 @@ use crate::{
     homeserver::Actor,
     matrix::{Error, Result, server_of},
     reports::matrix_link,
-    store::PAGE_ROWS,
     wire::Response,
 };
 
@@ -59,17 +58,15 @@ fn list_page<'a>(visit: &'a Visit, person: &'a Person) -> ListPage<'a> {
     let mut blocks = visit.app.features.get::<Blocking>().known_blocks();
     blocks.sort_unstable_by(|a, b| (Reverse(a.1.seen_at), &a.0).cmp(&(Reverse(b.1.seen_at), &b.0)));
     let total = blocks.len();
-    let skipped = visit.fields.get("skip").parse().unwrap_or(0).min(total);
-    let end = skipped + PAGE_ROWS;
-    let shown = blocks.into_iter().take(end).skip(skipped);
     let frame = Frame::new(visit, person);
+    let (shown, pager) = frame.page_of(blocks);
     ListPage {
         frame,
         lookup: "",
         lookup_problem: None,
-        blocked: shown.map(Blocked::of).collect(),
+        blocked: shown.into_iter().map(Blocked::of).collect(),
         total,
-        pager: frame.pager("skip", (end < total).then_some(end)),
+        pager,
     }
 }
 
@@ -106,6 +103,11 @@ impl Info {
     /// Whether this server has the room.
     pub fn is_known(&self) -> bool {
         !self.0.is_null()
+    }
+
+    /// Whether Synapse has the room as blocked.
+    pub fn is_blocked(&self) -> bool {
+        self.0["blocked"] == true
     }
 
     /// The text at a JSON pointer, unless it is missing or empty.

@@ -5,7 +5,7 @@ use ruma_common::{OwnedRoomId, RoomId};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::{MESSAGE_TYPES, NoticeRoom, Notices, Summary, markdown};
+use super::{MESSAGE_TYPES, NoticeRoom, Notices, Summary, markdown, staff::is_automatic};
 use crate::{
     matrix::{Error, Result},
     store::{Count, Cursor, List, Page},
@@ -37,12 +37,14 @@ pub struct Message {
     pub sender: String,
     pub body: Option<String>,
     pub encrypted: bool,
+    /// Whether the sidecar wrote it by itself, so that it is no reply.
+    pub automatic: bool,
     /// For a message that has no text to show, the reason.
     pub placeholder: Option<&'static str>,
 }
 
 impl Message {
-    fn of(event: &Value) -> Self {
+    fn of(event: &Value, service: &str) -> Self {
         let body = event["content"]["body"].as_str();
         let encrypted = event["type"] == "m.room.encrypted";
         let is_removed = event["content"].as_object().is_none_or(|it| it.is_empty());
@@ -57,6 +59,7 @@ impl Message {
             sender: event["sender"].as_str().unwrap_or_default().to_owned(),
             body: body.map(str::to_owned),
             encrypted,
+            automatic: is_automatic(event, service),
             placeholder,
         }
     }
@@ -117,9 +120,11 @@ impl Notices {
             Err(error) if error.has_status(&[400, 404]) => Vec::new(),
             outcome => outcome?,
         };
+        let service = homeserver.service_account().await?;
+        let message = |event| Message::of(event, service.user());
         Ok(Conversation {
             summary,
-            messages: events.iter().map(Message::of).collect(),
+            messages: events.iter().map(message).collect(),
         })
     }
 

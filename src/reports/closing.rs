@@ -151,6 +151,7 @@ impl Reports {
         };
         let close = |report: &mut Report| {
             report.closure.get_or_insert_with(|| closure.clone());
+            report.room_label = None;
         };
         let report = self.change(&job.report, close).await?;
         Ok(Entry {

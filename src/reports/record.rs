@@ -29,6 +29,10 @@ pub struct Report {
     /// Whether the two fields above are filled in, and the report is in the index by subject.
     #[serde(default)]
     pub(super) is_indexed: bool,
+    /// The alias or name of the room that is reported or that the subject was seen in, if the reporter
+    /// was in it. Users choose it, so it is dropped when the report is closed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub room_label: Option<String>,
     /// Whether the reporter was shadow-banned, so that nobody was invited.
     #[serde(default)]
     pub shadow_banned: bool,

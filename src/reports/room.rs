@@ -10,7 +10,7 @@ use super::{
     Report, Reports, is_refusal_of_content,
     mixin::{Kind, Mixin},
     record::RoomState,
-    summary::{Summary, message_without_details},
+    summary::{Summary, message_without_details, one_line},
 };
 use crate::{
     homeserver::{Actor, Creation},
@@ -26,6 +26,7 @@ use crate::{
 pub const JOB_KIND: &str = "report_room";
 /// Synapse keeps back the state of a room that it has only partly joined.
 const MAX_WAIT_FOR_STATE: Duration = Duration::from_secs(10);
+const MAX_LABEL_BYTES: usize = 255;
 
 /// The job's payload: a report that is to get a room.
 #[derive(Serialize, Deserialize)]
@@ -112,6 +113,7 @@ impl Reports {
             sender: mixin.sender.clone(),
             seen_in: mixin.room_id.clone(),
             is_indexed: true,
+            room_label: None,
             shadow_banned: account.is_some_and(|account| account.shadow_banned),
             failure: None,
             joined: false,
@@ -154,8 +156,14 @@ impl Reports {
             }
             outcome => outcome?,
         };
-        self.change(id, |report| report.creation = Creation::Made(room.clone()))
-            .await?;
+        let note_room = |report: &mut Report| {
+            report.creation = Creation::Made(room.clone());
+            if report.closure.is_none() {
+                let label = room_label.as_deref();
+                report.room_label = label.map(|label| one_line(label, MAX_LABEL_BYTES));
+            }
+        };
+        self.change(id, note_room).await?;
         self.own_rooms.settle(room.as_str(), id.to_owned()).await?;
 
         let may_exist = report.creation.room().is_some();

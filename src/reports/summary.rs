@@ -46,7 +46,7 @@ fn inert_html(text: &str) -> String {
 }
 
 /// Text of a bounded length, which neither breaks a line nor turns its direction.
-fn one_line(text: &str, max_bytes: usize) -> String {
+pub fn one_line(text: &str, max_bytes: usize) -> String {
     let mut line = String::new();
     for character in text.chars() {
         let is_unsafe = character.is_control()

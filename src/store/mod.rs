@@ -27,7 +27,7 @@ mod tests;
 
 use std::sync::Arc;
 
-pub use audit::{AuditEntry, AuditPage, AuditQuery};
+pub use audit::{AuditEntry, AuditQuery};
 pub use backup::{TemporaryCopy, back_up, restore};
 pub use bus::Subscriber;
 pub use jobs::{Job, JobState};

@@ -1,5 +1,7 @@
 //! The same tests on SQLite and on PostgreSQL.
 
+mod pages;
+
 use std::{
     process::{Child, Command, Stdio},
     sync::atomic::{AtomicUsize, Ordering::SeqCst},
@@ -85,6 +87,11 @@ async fn run_all(location: &StoreLocation) {
         .await
         .unwrap();
     the_audit_log_is_filtered_and_ordered(&one).await.unwrap();
+    pages::lists_follow_the_reports(&one).await.unwrap();
+    pages::lists_follow_the_notices(&one).await.unwrap();
+    pages::the_audit_log_is_searched_in_pages(&one)
+        .await
+        .unwrap();
 }
 
 #[tokio::test]

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Builds Astrocyte, starts a local Synapse behind it, and shows each feature at work."""
+"""Builds Astrocyte, starts a local Synapse behind it, shows each feature, and leaves a console."""
 
 import argparse
 import json
@@ -10,10 +10,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from local_server import SERVER_NAME, Client, Homeserver, build, homeserver
+from demo_cases import add_cases
+from local_server import SERVER_NAME, Client, Homeserver, build, free_port, homeserver
 
 SETTINGS = f"""[notices]
 appeals = true
@@ -21,6 +24,18 @@ appeals = true
 [reports]
 moderators = ["@admin:{SERVER_NAME}"]
 """
+
+
+@contextmanager
+def demo_server(binary: Path, port: int = 0, console_port: int = 0) -> Iterator[tuple[Homeserver, str]]:
+    """Yields the servers and the console's URL. Each port is used if it is free."""
+    console = f"127.0.0.1:{free_port(console_port)}"
+    settings = f'{SETTINGS}\n[console]\naddress = "{console}"\n'
+    with (
+        tempfile.TemporaryDirectory(prefix="astrocyte-demo-") as folder,
+        homeserver(binary, Path(folder), settings, port) as server,
+    ):
+        yield server, f"http://{console}"
 
 
 def show(who: Client, method: str, path: str, body: Any = None, expect: int = 200) -> Any:
@@ -109,15 +124,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--exit", action="store_true", help="stop after the tour")
     parser.add_argument("--port", type=int, default=8080, help="the port to use, if it is free")
+    parser.add_argument("--console-port", type=int, default=8090, help="the console's, if it is free")
+    parser.add_argument("--binary", type=Path, help="use this build instead of making one")
     arguments = parser.parse_args()
     for stop in signal.SIGTERM, signal.SIGINT, signal.SIGHUP:
         signal.signal(stop, lambda *_: sys.exit(0))
 
-    binary = build("dev")
-    with (
-        tempfile.TemporaryDirectory(prefix="astrocyte-demo-") as folder,
-        homeserver(binary, Path(folder), SETTINGS, arguments.port) as server,
-    ):
+    binary = arguments.binary.resolve() if arguments.binary else build("dev")
+    with demo_server(binary, arguments.port, arguments.console_port) as (server, console):
         admin = server.register("admin", admin=True)
         user, spammer = server.register("user"), server.register("spammer")
         room = admin.ok("POST", "/createRoom", {"preset": "public_chat", "name": "Chat"})["room_id"]
@@ -132,10 +146,14 @@ def main() -> None:
         if arguments.exit:
             return
 
+        print("\nLeaving a few cases in the console", flush=True)
+        add_cases(server, admin)
         print(f"\nPoint a Matrix client at http://127.0.0.1:{server.port} and log in:")
         for account in admin, user, spammer:
             print(f"  {account.user_id:<20} password {account.password}")
         print(f"Run commands with: {shlex.join(map(str, server.command))} --help")
+        print(f"\nThe console is at {console}")
+        print(f"Sign in as {admin.user_id} with the password {admin.password}")
         print("Press Ctrl-C to stop. Nothing is kept.", flush=True)
         signal.pause()
 

@@ -24,8 +24,9 @@ CREATE TABLE list_sizes (
 CREATE OR REPLACE FUNCTION lists_of(kind TEXT, key TEXT, value TEXT, updated_at BIGINT)
 RETURNS TABLE (list TEXT, about TEXT, at BIGINT) LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
-    -- PostgreSQL's JSON cannot hold a null character.
-    fields JSONB := replace(value, E'\\u0000', ' ')::JSONB;
+    -- PostgreSQL's JSON cannot hold a null character. Backslashes are respelt first, since the text
+    -- after one can look like that character's escape.
+    fields JSONB := replace(replace(value, E'\\\\', E'\\u005c'), E'\\u0000', ' ')::JSONB;
     created_at BIGINT := fields ->> 'created_at';
     answered_at BIGINT := fields ->> 'answered_at';
     waiting_since BIGINT := fields #>> '{awaits,reply,since}';

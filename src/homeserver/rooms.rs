@@ -2,6 +2,7 @@
 
 mod position;
 mod purge;
+mod senders;
 
 use std::sync::Arc;
 

@@ -12,15 +12,17 @@ use tokio::time::timeout;
 
 use super::{
     Suppression,
-    detect::{self, Reason, over},
+    detect::{Reason, over},
     evidence::{Evidence, latest_rooms},
     fingerprint::{content_fingerprint, hash},
     holds::Hold,
-    judge, mentions,
+    judge,
+    link_text::LinkText,
+    mentions::{self, Mentions},
     new_event::NewEvent,
     windows::{self, EventSummary, Include, PendingEvent, hash_users},
 };
-use crate::{json::Json, matrix::now_ms};
+use crate::{json::Json, matrix::now_ms, sender_rules::KnowsSenders};
 
 /// How long a verdict waits for Synapse's word on a local sender's earlier events. Under a flood
 /// it answers parallel sends slowly, and in any order.
@@ -32,7 +34,7 @@ pub struct Candidate<'a> {
     content: Json<'a>,
     arrived_at: i64,
     pending: PendingEvent,
-    mentioned: BTreeSet<String>,
+    mentioned: Mentions,
     /// Whether its text could name too many members, who have yet to be read.
     needs_members: bool,
     /// Whether its sender could pass `max_mentions_per_minute` once the texts in `unsearched_texts`
@@ -62,7 +64,7 @@ impl Suppression {
         let most_named = mentions::most_by_text(content);
         let most_mentioned = most_named + mentions::listed(content).len();
         if self.context.room_roles.is_official(&event.room)
-            || detect::is_trusted(settings, &event.sender)
+            || self.senders.is_trusted(&event.sender)
             || event.is_state && most_mentioned == 0
         {
             return None;
@@ -84,23 +86,25 @@ impl Suppression {
             counts_as_traffic: settings.max_room_events_per_minute.is_some()
                 && self.is_known_to_be_allowed(event),
             fingerprint: content_fingerprint(&event.event_type, content),
-            mentioned: hash_users(&mentioned),
+            mentioned: hash_users(&mentioned.users),
+            has_room_mention: settings.max_room_mentions_per_minute.is_some()
+                && mentions::has_room_mention(content),
+            link_text: self.newcomers_link(event, content),
         };
         let pending = self.judging.windows.enter(summary, Instant::now());
         if most_named > 0 && members.is_none() {
             self.judging
                 .unsearched_texts
                 .keep(&pending, &event.content, most_named);
-        } else if most_named > 0 && !mentioned.is_empty() {
+        } else if most_named > 0 && !mentioned.users.is_empty() {
             // The members are in use, so they are read again if they are old.
             self.rooms.members.request(&event.room);
         }
 
-        let reason = detect::detect(
-            settings,
+        let reason = self.first_reason(
             &event.sender,
-            mentioned.len(),
-            pending.last_minute(Include::Pending),
+            mentioned.count,
+            pending.recent(Include::Pending),
         );
         let needs_members = could_name_too_many && members.is_none();
         let is_past_limit = matches!(reason, Some(Reason::Listed | Reason::Mentions));
@@ -121,6 +125,15 @@ impl Suppression {
             is_suspect,
             hold,
         })
+    }
+
+    /// The event's text and link, if it has one and its sender seems to have just joined.
+    fn newcomers_link(&self, event: &NewEvent, content: Json) -> Option<LinkText> {
+        self.settings().max_new_accounts_per_link?;
+        if !event.follows_join && !self.rooms.newcomers.may_be_new(&event.room, &event.sender) {
+            return None;
+        }
+        LinkText::of(content)
     }
 
     /// Whether the sender is known to be allowed to send this event. Synapse reports a federated
@@ -236,18 +249,11 @@ impl Suppression {
             && let Some(members) = self.rooms.members.known(&event.room)
         {
             *mentioned = mentions::all(*content, Some(&members.names.read()));
-            pending.set_mentioned(mentioned);
+            pending.set_mentioned(&mentioned.users);
             self.judging.unsearched_texts.forget(pending);
         }
-        let settings = self.settings();
-        let reason = |include| {
-            detect::detect(
-                &settings,
-                &event.sender,
-                mentioned.len(),
-                pending.last_minute(include),
-            )
-        };
+        let reason =
+            |include| self.first_reason(&event.sender, mentioned.count, pending.recent(include));
         // Synapse takes one transaction at a time from a server, so any other under way is a
         // forgery or will be refused, and must not hold this one up.
         if event.pdu.is_none() && reason(Include::Accepted) != reason(Include::Pending) {
@@ -256,9 +262,11 @@ impl Suppression {
         Evidence {
             summary: pending.summary.clone(),
             arrived_at: candidate.arrived_at,
-            mentioned: mentioned.clone(),
-            last_minute: pending.last_minute(Include::Accepted),
+            mentions: mentioned.clone(),
+            recent: pending.recent(Include::Accepted),
             earlier: pending.earlier(Include::Accepted),
+            room_mentions: pending.earlier_room_mentions(),
+            link_copies: pending.earlier_link_copies(),
         }
     }
 

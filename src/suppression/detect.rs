@@ -3,7 +3,6 @@
 use serde::{Deserialize, Serialize};
 
 use super::Settings;
-use crate::matrix::server_of;
 
 /// The detector that has fired on an event. The names are stored in verdicts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -14,10 +13,25 @@ pub enum Reason {
     SpreadMentions,
     Repeats,
     Traffic,
+    InviteFlood,
+    NewAccounts,
+    RoomMentions,
 }
 
 impl Reason {
-    /// Its name in metrics and logs.
+    /// Every detector, each at the index that `as usize` gives.
+    pub const ALL: [Self; 8] = [
+        Self::Listed,
+        Self::Mentions,
+        Self::SpreadMentions,
+        Self::Repeats,
+        Self::Traffic,
+        Self::InviteFlood,
+        Self::NewAccounts,
+        Self::RoomMentions,
+    ];
+
+    /// Its name in metrics, logs and commands.
     pub fn name(self) -> &'static str {
         match self {
             Self::Listed => "listed",
@@ -25,17 +39,74 @@ impl Reason {
             Self::SpreadMentions => "spread_mentions",
             Self::Repeats => "repeats",
             Self::Traffic => "traffic",
+            Self::InviteFlood => "invite_flood",
+            Self::NewAccounts => "new_accounts",
+            Self::RoomMentions => "room_mentions",
+        }
+    }
+
+    /// Its name for a reader.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Listed => "Listed sender",
+            Self::Mentions => "Too many mentions",
+            Self::SpreadMentions => "Spread mentions",
+            Self::Repeats => "Repeats",
+            Self::Traffic => "High traffic",
+            Self::InviteFlood => "Invite flood",
+            Self::NewAccounts => "Many new accounts",
+            Self::RoomMentions => "Repeated @room",
+        }
+    }
+
+    /// The detector that has this `name`.
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|reason| reason.name() == name)
+    }
+}
+
+/// The entry of a list that names a sender.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listing {
+    /// A policy list's room, a setting, or the stored list.
+    pub list: String,
+    /// The ID, glob or hash that matches.
+    pub rule: String,
+}
+
+/// A detector that fires, with what it went by.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Finding {
+    Listed(Listing),
+    OverLimit {
+        reason: Reason,
+        count: usize,
+        limit: usize,
+    },
+}
+
+impl Finding {
+    /// The detector.
+    pub fn reason(&self) -> Reason {
+        match self {
+            Self::Listed(_) => Reason::Listed,
+            Self::OverLimit { reason, .. } => *reason,
         }
     }
 }
 
-/// An event's last minute, itself included.
+/// What an event adds up to with those just before it. A count is zero if the event itself adds
+/// nothing to it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct LastMinute {
-    /// Distinct users that its sender has mentioned. Zero if it mentions nobody.
+pub struct RecentCounts {
+    /// Distinct users that its sender has mentioned.
     pub mentioned: usize,
+    /// Accounts that have just joined, and have posted its text and link.
+    pub new_accounts: usize,
     /// Times that its sender has sent this message, in any rooms.
     pub repeats: usize,
+    /// Uses of `@room` in its room, and by its sender elsewhere.
+    pub room_mentions: usize,
     /// Events in its room.
     pub traffic: usize,
 }
@@ -45,112 +116,94 @@ pub fn over(limit: Option<usize>, count: usize) -> bool {
     limit.is_some_and(|limit| count > limit)
 }
 
-/// Whether the sender is in `trusted_senders`.
-pub fn is_trusted(settings: &Settings, sender: &str) -> bool {
-    settings
-        .trusted_senders
-        .iter()
-        .any(|glob| glob.matches(sender))
-}
-
-/// Whether the sender is in `listed_senders`, or their server in `listed_servers`.
-pub fn is_listed(settings: &Settings, sender: &str) -> bool {
-    let server_is_listed = || {
-        let server = server_of(sender).to_ascii_lowercase();
-        let host = server
-            .rsplit_once(':')
-            .filter(|(_, port)| port.bytes().all(|byte| byte.is_ascii_digit()))
-            .map_or(&*server, |(host, _)| host);
-        settings
-            .listed_servers
-            .iter()
-            .any(|glob| glob.matches(host) || glob.matches(&server))
+/// The first limit that a message is past. `mentions` is the count for this one event.
+pub fn detect(settings: &Settings, mentions: usize, recent: RecentCounts) -> Option<Finding> {
+    let check = |reason, limit: Option<usize>, count| {
+        let limit = limit?;
+        (count > limit).then_some(Finding::OverLimit {
+            reason,
+            count,
+            limit,
+        })
     };
-    settings
-        .listed_senders
-        .iter()
-        .any(|glob| glob.matches(sender))
-        || !settings.listed_servers.is_empty() && server_is_listed()
-}
-
-/// The first detector that fires. `mentions` is the number of distinct users in this one event.
-pub fn detect(
-    settings: &Settings,
-    sender: &str,
-    mentions: usize,
-    last_minute: LastMinute,
-) -> Option<Reason> {
-    let detectors = [
-        (Reason::Listed, is_listed(settings, sender)),
-        (Reason::Mentions, over(settings.max_mentions, mentions)),
-        (
+    let findings = [
+        check(Reason::Mentions, settings.max_mentions, mentions),
+        check(
             Reason::SpreadMentions,
-            over(settings.max_mentions_per_minute, last_minute.mentioned),
+            settings.max_mentions_per_minute,
+            recent.mentioned,
         ),
-        (
+        check(
+            Reason::NewAccounts,
+            settings.max_new_accounts_per_link,
+            recent.new_accounts,
+        ),
+        check(
             Reason::Repeats,
-            over(settings.max_repeats_per_minute, last_minute.repeats),
+            settings.max_repeats_per_minute,
+            recent.repeats,
         ),
-        (
+        check(
+            Reason::RoomMentions,
+            settings.max_room_mentions_per_minute,
+            recent.room_mentions,
+        ),
+        check(
             Reason::Traffic,
-            over(settings.max_room_events_per_minute, last_minute.traffic),
+            settings.max_room_events_per_minute,
+            recent.traffic,
         ),
     ];
-    detectors
-        .into_iter()
-        .find(|(_, fires)| *fires)
-        .map(|(reason, _)| reason)
-        .filter(|_| !is_trusted(settings, sender))
+    findings.into_iter().flatten().next()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn counts(
+        [mentioned, new_accounts, repeats, room_mentions, traffic]: [usize; 5],
+    ) -> RecentCounts {
+        RecentCounts {
+            mentioned,
+            new_accounts,
+            repeats,
+            room_mentions,
+            traffic,
+        }
+    }
+
     #[test]
     fn each_detector_fires_just_past_its_limit() {
-        let extra = "[suppression]\nmax_room_events_per_minute = 300\nlisted_senders = ['@spam*:*']\nlisted_servers = ['*.Bad.test']\ntrusted_senders = ['@spam-filter:a']";
-        let settings = Settings::example(extra);
-        let last_minute = |mentioned, repeats, traffic| LastMinute {
-            mentioned,
-            repeats,
-            traffic,
-        };
-        for (sender, mentions, last_minute, expected) in [
-            ("@a:a", 20, last_minute(60, 5, 300), None),
-            ("@a:a", 21, last_minute(21, 1, 1), Some(Reason::Mentions)),
-            (
-                "@a:a",
-                1,
-                last_minute(61, 1, 1),
-                Some(Reason::SpreadMentions),
-            ),
-            ("@a:a", 0, last_minute(0, 6, 6), Some(Reason::Repeats)),
-            ("@a:a", 0, last_minute(0, 1, 301), Some(Reason::Traffic)),
-            ("@spammer:a", 0, LastMinute::default(), Some(Reason::Listed)),
-            (
-                "@a:x.BAD.test:8448",
-                0,
-                LastMinute::default(),
-                Some(Reason::Listed),
-            ),
-            ("@a:notbad.test", 0, LastMinute::default(), None),
-            ("@spam-filter:a", 99, last_minute(99, 99, 999), None),
+        let settings = Settings::example("[suppression]\nmax_room_events_per_minute = 300");
+        for (mentions, recent, expected) in [
+            (20, [60, 5, 5, 5, 300], None),
+            (21, [21, 0, 1, 0, 1], Some(Reason::Mentions)),
+            (1, [61, 0, 1, 0, 1], Some(Reason::SpreadMentions)),
+            (0, [0, 6, 1, 0, 6], Some(Reason::NewAccounts)),
+            (0, [0, 0, 6, 0, 6], Some(Reason::Repeats)),
+            (0, [0, 0, 1, 6, 6], Some(Reason::RoomMentions)),
+            (0, [0, 0, 1, 0, 301], Some(Reason::Traffic)),
         ] {
-            assert_eq!(
-                detect(&settings, sender, mentions, last_minute),
-                expected,
-                "{sender} {mentions} {last_minute:?}"
-            );
+            let finding = detect(&settings, mentions, counts(recent));
+            assert_eq!(finding.map(|it| it.reason()), expected, "{recent:?}");
         }
-        assert_eq!(
-            detect(
-                &Settings::example(""),
-                "@a:a",
-                0,
-                last_minute(0, 1, 1_000_000)
-            ),
-            None
+    }
+
+    #[test]
+    fn a_limit_of_zero_is_off() {
+        let settings = Settings::example(
+            "[suppression]\nmax_mentions = 0\nmax_mentions_per_minute = 0\nmax_repeats_per_minute = 0\n\
+            max_new_accounts_per_link = 0\nmax_room_mentions_per_minute = 0",
         );
+        assert_eq!(detect(&settings, 9999, counts([9999; 5])), None);
+    }
+
+    #[test]
+    fn a_detector_has_one_name_and_one_index() {
+        for (index, reason) in Reason::ALL.into_iter().enumerate() {
+            assert_eq!(reason as usize, index);
+            assert_eq!(serde_json::json!(reason), reason.name());
+        }
     }
 }

@@ -1,12 +1,13 @@
 //! What is known about an event when it is judged. `candidate` and `shown_events` gather it, and
 //! `judge` reads it.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::sync::Arc;
 
 use ruma_common::OwnedRoomId;
 
 use super::{
-    detect::LastMinute,
+    detect::RecentCounts,
+    mentions::Mentions,
     windows::{EarlierEvent, EventSummary},
 };
 
@@ -18,18 +19,23 @@ pub struct Evidence {
     pub summary: Arc<EventSummary>,
     /// In milliseconds since 1970.
     pub arrived_at: i64,
-    pub mentioned: BTreeSet<String>,
-    pub last_minute: LastMinute,
+    pub mentions: Mentions,
+    pub recent: RecentCounts,
     /// The sender's events of the minute before, oldest first.
     pub earlier: Vec<EarlierEvent>,
+    /// The uses of `@room` before this one, in its room or by its sender.
+    pub room_mentions: Vec<EarlierEvent>,
+    /// Other newcomers' copies of its text and link.
+    pub link_copies: Vec<EarlierEvent>,
 }
 
 impl Evidence {
     /// The sender's earlier copies of this message, oldest first.
-    pub fn copies(&self) -> impl DoubleEndedIterator<Item = &EarlierEvent> {
+    pub fn copies(&self) -> Vec<&EarlierEvent> {
         self.earlier
             .iter()
             .filter(|other| other.summary.fingerprint == self.summary.fingerprint)
+            .collect()
     }
 }
 

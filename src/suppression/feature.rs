@@ -8,8 +8,8 @@ use ruma_common::RoomId;
 use tokio::time::sleep;
 
 use super::{
-    NOTIFY_PATH, Settings, Suppression, deferred_push, detect, ingress::Sending,
-    push_rule::RuleRoute, reply::ClientReply, room_changes::Change,
+    NOTIFY_PATH, Settings, Suppression, deferred_push, ingress::Sending, invite_ingress::Inviting,
+    invites::InviteRoute, push_rule::RuleRoute, reply::ClientReply, room_changes::Change,
 };
 use crate::{
     config::{FeatureSettings, Section},
@@ -20,7 +20,7 @@ use crate::{
     matrix::{
         Result, Transaction,
         names::{MEMBER, POWER_LEVELS},
-        server_of,
+        now_ms,
     },
     pipeline::{ClientRequest, Concern, Feature, Inspection, Outcome, Search, SearchedReply},
     rewrite::{Edits, Shape},
@@ -53,10 +53,12 @@ impl Feature for Suppression {
     }
 
     fn new(context: &Arc<Context>) -> Arc<Self> {
-        Arc::new(Self::with_empty_caches(context))
+        let suppression = Self::with_empty_caches(context);
+        context.sender_rules.register(suppression.senders.clone());
+        Arc::new(suppression)
     }
 
-    fn concern(&self, endpoint: &Endpoint, _: &Request) -> Concern {
+    fn concern(&self, endpoint: &Endpoint, request: &Request) -> Concern {
         use Action::*;
 
         let sends_event = matches!(endpoint.action, Send { .. } | SetState { .. } | Transaction);
@@ -70,8 +72,10 @@ impl Feature for Suppression {
                 | SetDisplayName(_)
         );
         let is_about_pushes = matches!(endpoint.action, PushRules(_) | Pushers | SetPusher);
-        if changes_members {
-            // Synapse makes the change even if the client hangs up, and the cached members must follow.
+        let may_invite = endpoint.action == FederationInvite
+            || InviteRoute::of(endpoint, request.uri().path()).is_some();
+        if changes_members || may_invite {
+            // Synapse acts even if the client hangs up, and the members and the verdicts must follow.
             return Concern::MustSeeEnd;
         }
         Concern::when(sends_event || is_about_pushes)
@@ -79,6 +83,15 @@ impl Feature for Suppression {
 
     async fn answer<'a>(self: Arc<Self>, mut request: ClientRequest<'a>) -> Result<Outcome<'a>> {
         let (action, room) = (&request.endpoint.action, request.room.as_deref());
+        if let Some(route) = InviteRoute::of(request.endpoint, request.call.uri().path())
+            && !self.is_off()
+            && let Some(inviting) = Inviting::of(route, room, &mut request.call).await?
+        {
+            return self
+                .invite(inviting, request.call)
+                .await
+                .map(Outcome::Answered);
+        }
         if let Some(change) = room_change(action, room) {
             return self
                 .rooms
@@ -105,6 +118,9 @@ impl Feature for Suppression {
                 self.transaction(&Transaction::parse(&body)?, request.call)
                     .await?
             }
+            (Action::FederationInvite, Some(room)) if !self.is_off() => {
+                self.federated_invite(room, request.call).await?
+            }
             (Action::PushRules(path), _)
                 if let Some(route) = RuleRoute::of(request.call.method(), path) =>
             {
@@ -130,28 +146,31 @@ impl Feature for Suppression {
         }
         // Read the holds first. A verdict is stored before its hold ends, so in this order an event
         // that is being judged shows in at least one of the two.
-        let has_holds = !self.judging.holds.is_empty();
+        let has_holds = !self.judging.holds.is_empty()
+            || !self.invites.holds.is_empty()
+            || !self.invites.expected.is_empty();
         let has_verdicts = has_holds || self.verdicts.len() > 0;
         Search {
             room_ids: has_verdicts,
             event_ids: has_verdicts,
-            user_ids: has_holds
-                || !settings.listed_senders.is_empty()
-                || !settings.listed_servers.is_empty(),
+            user_ids: self.senders.lists_anyone(&settings) || has_holds,
             mentions_over: settings.max_mentions,
             // `sync_history` must see every sync, even one with nothing to edit, to carry what it
-            // knows over to the next token.
-            edits_regardless: shape.is_sync() && self.syncs.history.is_in_use(),
+            // knows over to the next token. After an undo, a sync can lack a room that it should have.
+            edits_regardless: shape.is_sync()
+                && (self.syncs.history.is_in_use() || !self.syncs.undos.is_empty()),
         }
     }
 
     fn is_wanted(&self, id: &str) -> bool {
         match id.as_bytes().first() {
-            Some(b'!') => self.has_spam_in(id),
+            Some(b'!') => self.invites.holds.contains(id) || self.verdicts.concern_room(id),
             Some(b'$') => self.judging.holds.contains(id) || self.verdicts.get(id).is_some(),
             _ => {
                 self.judging.holds.contains(id)
-                    || !server_of(id).is_empty() && detect::is_listed(&self.settings(), id)
+                    || self.invites.holds.contains(id)
+                    || self.invites.expected.has_sender(id)
+                    || id.contains(':') && self.senders.may_be_listed(id)
             }
         }
     }
@@ -204,6 +223,20 @@ impl Feature for Suppression {
                 sleep(SWEEP_INTERVAL).await;
                 suppression.judging.holds.sweep();
                 suppression.judging.windows.sweep(std::time::Instant::now());
+                suppression
+                    .invites
+                    .sweep(suppression.settings().invite_window);
+                suppression.verdicts.history().advance_to(now_ms());
+            }
+        });
+        let suppression = self.clone();
+        tokio::spawn(async move {
+            let mut noted_at = 0;
+            loop {
+                sleep(SWEEP_INTERVAL).await;
+                if let Err(error) = suppression.look_for_wave(&mut noted_at).await {
+                    tracing::debug!(%error, "a wave of spam is not announced yet");
+                }
             }
         });
         tokio::spawn(async move {
@@ -217,7 +250,8 @@ impl Feature for Suppression {
     }
 
     async fn tidy(&self) -> Result<()> {
-        self.verdicts.prune().await
+        self.verdicts.prune().await?;
+        self.syncs.undos.prune().await
     }
 
     fn record_counts(&self) -> Vec<(&'static str, usize)> {

@@ -23,7 +23,6 @@ use crate::{
     store::{Store, Subscriber},
 };
 
-const TOPIC: &str = "hold";
 /// The longest that a hold lasts, in case the replica that placed it dies before releasing it.
 pub const LIFETIME: Duration = Duration::from_secs(60);
 /// How long a released hold is still listed. A reply that was searched for verdicts just before one
@@ -50,6 +49,7 @@ struct HoldMessage {
 /// All holds, this replica's and the others'.
 pub struct Holds {
     store: Store,
+    topic: &'static str,
     held: RwLock<HashMap<String, Vec<Entry>>>,
     length: AtomicUsize,
 }
@@ -62,14 +62,15 @@ pub struct Hold {
 }
 
 impl Holds {
-    /// Starts with none, and listens for those of the other replicas.
-    pub fn new(store: &Store) -> Arc<Self> {
+    /// Starts with none, and listens on a topic for those of the other replicas.
+    pub fn new(store: &Store, topic: &'static str) -> Arc<Self> {
         let holds = Arc::new(Self {
             store: store.clone(),
+            topic,
             held: RwLock::default(),
             length: AtomicUsize::new(0),
         });
-        store.subscribe(TOPIC, holds.clone());
+        store.subscribe(topic, holds.clone());
         holds
     }
 
@@ -153,7 +154,7 @@ impl Hold {
         let store = &self.holds.store;
         if store.has_replicas() {
             let message = serde_json::json!([self.id, self.keys, true]).to_string();
-            let asking = store.ask_replicas(TOPIC, &message, REPLICA_TIMEOUT);
+            let asking = store.ask_replicas(self.holds.topic, &message, REPLICA_TIMEOUT);
             let _ = tokio::time::timeout(REPLICA_TIMEOUT, asking).await;
         }
     }
@@ -165,9 +166,9 @@ impl Drop for Hold {
         if self.holds.store.has_replicas()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
-            let store = self.holds.store.clone();
+            let (store, topic) = (self.holds.store.clone(), self.holds.topic);
             let message = serde_json::json!([self.id, self.keys, false]).to_string();
-            runtime.spawn(async move { store.tell_replicas(TOPIC, &message).await });
+            runtime.spawn(async move { store.tell_replicas(topic, &message).await });
         }
     }
 }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use http::StatusCode;
 use ruma_common::RoomId;
 use tokio::{
     sync::oneshot,
@@ -16,7 +17,8 @@ use tokio::{
 };
 
 use super::{
-    Suppression, candidate::Candidate, new_event::NewEvent, room_changes::Update, settings::Mode,
+    Suppression, candidate::Candidate, invites::AcceptedInvites, new_event::NewEvent,
+    room_changes::Update, settings::Mode,
 };
 use crate::{
     homeserver::Call,
@@ -37,8 +39,42 @@ pub struct Sending<'a> {
     pub is_state: bool,
 }
 
+/// Synapse's answer to a request whose events are being judged.
+pub struct Answer {
+    pub status: StatusCode,
+    body: Bytes,
+}
+
+impl Answer {
+    /// The body of a success.
+    pub fn json(&self) -> Option<Json<'_>> {
+        Json::parse(&self.body)
+            .ok()
+            .filter(|_| self.status.is_success())
+    }
+}
+
+/// How the task that judges follows its request.
+pub struct Progress {
+    holds_placed: oneshot::Sender<()>,
+    answer: oneshot::Receiver<Answer>,
+}
+
+impl Progress {
+    /// Lets the request go to Synapse. The future gives the answer, unless there is none.
+    pub fn forward(self) -> impl Future<Output = Option<Answer>> {
+        let Self {
+            holds_placed,
+            answer,
+        } = self;
+        drop(holds_placed);
+        async move { answer.await.ok() }
+    }
+}
+
 impl Suppression {
-    fn is_off(&self) -> bool {
+    /// Whether events pass without being looked at.
+    pub(super) fn is_off(&self) -> bool {
         self.settings().mode == Mode::Off
     }
 
@@ -55,6 +91,7 @@ impl Suppression {
             is_state: sending.is_state,
             content,
             pdu: None,
+            follows_join: false,
         };
         let context = self.context.clone();
         let events = async move {
@@ -94,6 +131,14 @@ impl Suppression {
         if self.is_off() || events.is_empty() {
             return self.context.homeserver.forward(call.into_request()).await;
         }
+        let mut joins = Vec::new();
+        for event in &mut events {
+            let member = (event.room.clone(), event.sender.clone());
+            event.follows_join = joins.contains(&member);
+            if event.is_join() {
+                joins.push(member);
+            }
+        }
         let context = self.context.clone();
         let events = async move {
             // A transaction that claims to come from this server is forged. Counting it would make
@@ -115,46 +160,105 @@ impl Suppression {
         call: Call,
         events: impl Future<Output = Result<Vec<NewEvent>>> + Send + 'static,
     ) -> Result<Response> {
-        let (holds_placed, wait_for_holds) = oneshot::channel::<()>();
-        let (give_answer, answer) = oneshot::channel::<Bytes>();
         let suppression = self.clone();
-        let judging = tokio::spawn(async move {
-            let events = events.await.ok()?;
-            let candidates: Vec<_> = events
-                .iter()
-                .filter_map(|event| suppression.start_judging(event))
-                .collect();
-            join_all(candidates.iter().map(Candidate::share_hold)).await;
-            drop(holds_placed);
-            let answer = answer.await.ok()?;
-            let answer = Json::parse(&answer).ok()?;
-            tokio::join!(
-                suppression.record_room_changes(&events, answer),
-                suppression.judge_accepted(candidates, answer)
-            );
-            Some(())
-        });
+        let judging = move |progress| async move {
+            suppression
+                .judge_events(&events.await.ok()?, progress)
+                .await
+        };
+        self.forward_while(call, judging).await
+    }
+
+    /// Forwards a request, and runs `judging` in a task beside it.
+    pub(super) async fn forward_while<F>(
+        &self,
+        call: Call,
+        judging: impl FnOnce(Progress) -> F,
+    ) -> Result<Response>
+    where
+        F: Future<Output = Option<()>> + Send + 'static,
+    {
+        let (holds_placed, wait_for_holds) = oneshot::channel();
+        let (give_answer, answer) = oneshot::channel();
+        let judging = tokio::spawn(judging(Progress {
+            holds_placed,
+            answer,
+        }));
 
         let (max_delay, started) = (self.settings().max_delay, Instant::now());
         let _ = timeout(max_delay / 2, wait_for_holds).await;
         let time_left = max_delay.saturating_sub(started.elapsed());
         let reply = self.context.homeserver.exchange(call).await?;
-        if reply.status().is_success() {
-            let _ = give_answer.send(reply.body().clone());
+        let (status, body) = (reply.status(), reply.body().clone());
+        let _ = give_answer.send(Answer { status, body });
+        if status.is_success() {
             let _ = timeout(time_left, judging).await;
         }
         Ok(reply.unedited())
     }
 
+    async fn judge_events(&self, events: &[NewEvent], progress: Progress) -> Option<()> {
+        let (mut candidates, mut invites) = (Vec::new(), Vec::new());
+        for event in events {
+            // A server whose room this one is in can invite by a transaction alone.
+            if event.is_state
+                && event.pdu.is_some()
+                && let Ok(service) = self.context.homeserver.service_account().await
+                && let Some(invite) = event.invite_to(&service)
+            {
+                if let Some(candidate) = self.start_judging_invites(invite) {
+                    invites.push((event, candidate));
+                }
+            } else {
+                candidates.extend(self.start_judging(event));
+            }
+        }
+        let mut invite_holds = Vec::new();
+        for (_, candidate) in &invites {
+            invite_holds.push(candidate.share_hold());
+        }
+        tokio::join!(
+            join_all(candidates.iter().map(Candidate::share_hold)),
+            join_all(invite_holds)
+        );
+
+        let answer = progress.forward().await?;
+        let answer = answer.json()?;
+        let mut invite_verdicts = Vec::new();
+        for (event, candidate) in invites {
+            if let Some(id) = event.accepted_id(answer) {
+                let room = Some(event.room.clone());
+                let accepted = AcceptedInvites {
+                    count: 1,
+                    room,
+                    event: Some(id),
+                };
+                invite_verdicts.push(Box::pin(self.judge_invites(candidate, accepted)));
+            }
+        }
+        tokio::join!(
+            self.record_room_changes(events, answer),
+            self.judge_accepted(candidates, answer),
+            join_all(invite_verdicts)
+        );
+        Some(())
+    }
+
     async fn record_room_changes(&self, events: &[NewEvent], answer: Json<'_>) {
+        let changes = &self.rooms.changes;
         for event in events.iter().filter(|event| event.is_state) {
             let update = event
                 .pdu_json()
                 .and_then(|pdu| Update::of_pdu(&event.room, pdu));
             if let Some(update) = update
-                && event.accepted_id(answer).is_some()
+                && let Some(id) = event.accepted_id(answer)
             {
-                self.rooms.changes.publish(update).await;
+                if event.is_join() {
+                    changes
+                        .publish_newcomer(&event.room, &event.sender, Some(id))
+                        .await;
+                }
+                changes.publish(update).await;
             }
         }
     }

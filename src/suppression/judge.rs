@@ -3,38 +3,64 @@
 
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use foldhash::HashSet;
+use futures_util::{FutureExt, future::join_all};
 use tokio::time::timeout;
 
 use super::{
     Suppression,
-    detect::{LastMinute, Reason, detect, over},
+    detect::{Finding, Reason, RecentCounts, detect, over},
     evidence::{Evidence, latest_rooms},
     repeats::Audience,
     settings::Mode,
     verdict::Verdict,
-    windows::{EventSummary, count_mentioned},
+    windows::{EarlierEvent, EventSummary, count_mentioned},
 };
-use crate::matrix::{Error, Result};
+use crate::{
+    matrix::{Error, Result},
+    sender_rules::KnowsSenders,
+};
 
 /// How long a verdict waits for facts about its own room. After that the event notifies.
 pub const LOOKUP_TIMEOUT: Duration = Duration::from_secs(50);
 /// How long a verdict waits for facts that only a count over several events needs. It is short, so
 /// that one slow room does not long delay an honest message's push in another.
 const OTHER_ROOMS_TIMEOUT: Duration = Duration::from_secs(5);
+/// How many of the accounts that have posted one link are looked at. It is above the highest limit.
+const MAX_NEW_ACCOUNTS: usize = 200;
 
 impl Suppression {
+    /// The first detector that fires on a message, going by these counts.
+    pub(super) fn first_finding(
+        &self,
+        sender: &str,
+        mentions: usize,
+        recent: RecentCounts,
+    ) -> Option<Finding> {
+        if let Some(listing) = self.senders.listing(sender) {
+            return Some(Finding::Listed(listing));
+        }
+        let finding = detect(&self.settings(), mentions, recent)?;
+        (!self.senders.is_trusted(sender)).then_some(finding)
+    }
+
+    /// As `first_finding`, without the figures.
+    pub(super) fn first_reason(
+        &self,
+        sender: &str,
+        mentions: usize,
+        recent: RecentCounts,
+    ) -> Option<Reason> {
+        Some(self.first_finding(sender, mentions, recent)?.reason())
+    }
+
     /// Reaches and records the verdict on an event, if a detector fires on it.
     pub(super) async fn judge(&self, event: &str, evidence: &Evidence) {
         let settings = &self.settings();
-        let sender = &evidence.summary.sender;
-        if detect(
-            settings,
-            sender,
-            evidence.mentioned.len(),
-            evidence.last_minute,
-        )
-        .is_none()
+        let (sender, mentions) = (&evidence.summary.sender, evidence.mentions.count);
+        if self
+            .first_reason(sender, mentions, evidence.recent)
+            .is_none()
         {
             return;
         }
@@ -63,13 +89,9 @@ impl Suppression {
             }
         }
         // Without a record, such an event would be judged again each time that it is shown.
-        let fires_by_itself = detect(
-            settings,
-            sender,
-            evidence.mentioned.len(),
-            LastMinute::default(),
-        )
-        .is_some();
+        let fires_by_itself = self
+            .first_reason(sender, mentions, RecentCounts::default())
+            .is_some();
         if settings.mode == Mode::Enforce && (verdict.reason.is_some() || fires_by_itself) {
             tracing::debug!(
                 room,
@@ -84,25 +106,20 @@ impl Suppression {
 
     /// The verdict that the evidence leads to. Where a lookup fails, it lets the event through.
     pub(super) async fn verdict_from(&self, evidence: &Evidence) -> Verdict {
-        let room = &evidence.summary.room;
-        let mut verdict = Verdict {
-            room: room.clone(),
-            at: evidence.arrived_at,
-            reason: None,
-            spared: Vec::new(),
-            only_for: None,
-        };
+        let EventSummary { room, sender, .. } = &*evidence.summary;
+        let mut verdict = Verdict::notifying(room.clone(), sender, evidence.arrived_at);
         let too_slow = |_| Err(Error::Upstream("Synapse was too slow".into()));
-        match timeout(LOOKUP_TIMEOUT, self.find_spam(evidence))
+        match timeout(LOOKUP_TIMEOUT, self.find_spam(evidence).boxed())
             .await
             .unwrap_or_else(too_slow)
         {
             Ok(None) => {}
-            Ok(Some((reason, Audience::AllExcept(spared)))) => {
-                (verdict.reason, verdict.spared) = (Some(reason), spared);
-            }
-            Ok(Some((reason, Audience::Only(silenced)))) => {
-                (verdict.reason, verdict.only_for) = (Some(reason), Some(silenced));
+            Ok(Some((finding, audience))) => {
+                verdict.set_finding(finding);
+                match audience {
+                    Audience::AllExcept(spared) => verdict.spared = spared,
+                    Audience::Only(silenced) => verdict.only_for = Some(silenced),
+                }
             }
             Err(error) => {
                 tracing::warn!(room = room.as_str(), %error, "an event notifies because its room could not be read");
@@ -112,66 +129,64 @@ impl Suppression {
         verdict
     }
 
-    /// Why the event is spam, and for whom.
-    async fn find_spam(&self, evidence: &Evidence) -> Result<Option<(Reason, Audience)>> {
+    /// Why the event is spam, and for whom. The windows count without asking Synapse, so each count
+    /// that is past its limit is checked here, in the order of the detectors.
+    async fn find_spam(&self, evidence: &Evidence) -> Result<Option<(Finding, Audience)>> {
         let settings = &self.settings();
         let EventSummary { room, sender, .. } = &*evidence.summary;
-        let (mut mentions, mut last_minute) = (evidence.mentioned.len(), evidence.last_minute);
+        let (mut mentions, mut recent) = (evidence.mentions.count, evidence.recent);
 
-        let first = detect(settings, sender, mentions, last_minute);
+        let first = self.first_reason(sender, mentions, recent);
         if matches!(first, Some(Reason::Mentions | Reason::SpreadMentions)) {
-            if self
-                .rooms
-                .power_levels
-                .get(room)
-                .await?
-                .can_notify_room(sender)
-            {
-                (mentions, last_minute.mentioned) = (0, 0);
+            let power = self.rooms.power_levels.get(room).await?;
+            if power.can_notify_room(sender) {
+                (mentions, recent.mentioned) = (0, 0);
             } else if first == Some(Reason::SpreadMentions) {
-                last_minute.mentioned = self.mentioned_without_permission(evidence).await;
+                recent.mentioned = self.mentioned_without_permission(evidence).await;
             }
         }
+        if self.first_reason(sender, mentions, recent) == Some(Reason::NewAccounts) {
+            recent.new_accounts = self.count_new_accounts(evidence).await;
+        }
 
+        // High traffic is spam for everyone, so it goes before what is spam for some.
+        if over(settings.max_room_events_per_minute, recent.traffic) {
+            (recent.repeats, recent.room_mentions) = (0, 0);
+        }
         let mut audience = Audience::AllExcept(Vec::new());
-        if detect(settings, sender, mentions, last_minute) == Some(Reason::Repeats)
+        if self.first_reason(sender, mentions, recent) == Some(Reason::Repeats)
             && let Some(limit) = settings.max_repeats_per_minute
         {
-            let repeated_for = self.repeat_audience(evidence, limit).await?;
-            if repeated_for.is_nobody()
-                || over(settings.max_room_events_per_minute, last_minute.traffic)
-            {
-                last_minute.repeats = 0;
-            } else {
-                audience = repeated_for;
+            audience = self
+                .repeat_audience(evidence, &evidence.copies(), limit)
+                .await?;
+            if audience.is_nobody() {
+                recent.repeats = 0;
             }
         }
-        let Some(reason) = detect(settings, sender, mentions, last_minute) else {
+        if self.first_reason(sender, mentions, recent) == Some(Reason::RoomMentions)
+            && let Some(limit) = settings.max_room_mentions_per_minute
+        {
+            let earlier = self.room_mentions_that_rang(evidence).await?;
+            if earlier.len() < limit {
+                return Ok(None);
+            }
+            recent.room_mentions = earlier.len() + 1;
+            audience = self.repeat_audience(evidence, &earlier, limit).await?;
+        }
+        let Some(finding) = self.first_finding(sender, mentions, recent) else {
             return Ok(None);
         };
 
-        audience.spare(
-            settings
-                .never_suppress_for
-                .iter()
-                .map(ToString::to_string)
-                .collect(),
-        );
-        audience.spare(vec![sender.clone()]);
-        if settings.spare_moderators {
-            let homeserver = &self.context.homeserver;
-            let (power, service) = tokio::try_join!(
-                self.rooms.power_levels.get(room),
-                homeserver.service_account()
-            )?;
-            if power.can_anyone_ban() {
-                return Ok(None);
-            }
-            let moderators = power.listed_users().filter(|user| power.can_ban(user));
-            let local = moderators.filter(|user| service.shares_server_with(user));
-            audience.spare(local.map(str::to_owned).collect());
+        let always_notified = settings.never_suppress_for.iter();
+        audience.spare(always_notified.map(ToString::to_string).collect());
+        if let Audience::Only(silenced) = &mut audience {
+            silenced.retain(|user| user != sender);
         }
-        Ok((!audience.is_nobody()).then_some((reason, audience)))
+        if settings.spare_moderators {
+            audience.spare(self.moderators_to_spare(room, sender).await?);
+        }
+        Ok((!audience.is_nobody()).then_some((finding, audience)))
     }
 
     /// How long a verdict waits for facts about the sender's other rooms.
@@ -179,32 +194,72 @@ impl Suppression {
         OTHER_ROOMS_TIMEOUT.max(self.settings().max_delay)
     }
 
+    /// Reads the power levels of these events' rooms, as far as Synapse gives them in time.
+    async fn read_power_levels(&self, events: &[&EarlierEvent]) {
+        let rooms = latest_rooms(events.iter().copied());
+        let lookups: Vec<_> = rooms
+            .iter()
+            .map(|room| self.rooms.power_levels.get(room))
+            .collect();
+        let _ = timeout(self.other_rooms_timeout(), join_all(lookups)).await;
+    }
+
+    /// Whether an event's sender may use `@room` in its room, if the levels there are known.
+    fn could_notify_room(&self, event: &EarlierEvent) -> Option<bool> {
+        let power = self.rooms.power_levels.known(&event.summary.room)?;
+        Some(power.can_notify_room(&event.summary.sender))
+    }
+
     /// How many users the sender has mentioned in the last minute, leaving out other rooms in which
     /// they may use `@room` or whose power levels are not known in time.
     async fn mentioned_without_permission(&self, evidence: &Evidence) -> usize {
-        let with_mentions = || {
-            evidence
-                .earlier
-                .iter()
-                .filter(|other| !other.summary.mentioned.is_empty())
-        };
-        let rooms = latest_rooms(with_mentions());
-        let lookups = rooms
-            .iter()
-            .map(|room| self.rooms.power_levels.get(room))
-            .collect::<Vec<_>>();
-        let _ = timeout(self.other_rooms_timeout(), join_all(lookups)).await;
-        let has_limit = |other: &&EventSummary| {
-            self.rooms
-                .power_levels
-                .known(&other.room)
-                .is_some_and(|power| !power.can_notify_room(&other.sender))
-        };
+        let mut earlier = Vec::from_iter(&evidence.earlier);
+        earlier.retain(|other| !other.summary.mentioned.is_empty());
+        self.read_power_levels(&earlier).await;
+        earlier.retain(|other| self.could_notify_room(other) == Some(false));
         count_mentioned(
             &evidence.summary,
-            with_mentions()
-                .map(|other| &*other.summary)
-                .filter(has_limit),
+            earlier.iter().map(|other| &*other.summary),
+        )
+    }
+
+    /// The earlier uses of `@room` that count against this one. Without the power to use it, `@room`
+    /// is only text. In a direct chat it reaches nobody whom any message would not.
+    async fn room_mentions_that_rang<'a>(
+        &self,
+        evidence: &'a Evidence,
+    ) -> Result<Vec<&'a EarlierEvent>> {
+        let EventSummary { room, sender, .. } = &*evidence.summary;
+        let power = self.rooms.power_levels.get(room).await?;
+        if !power.can_notify_room(sender) || self.is_group(room).await != Some(true) {
+            return Ok(Vec::new());
+        }
+        let mut earlier = Vec::from_iter(&evidence.room_mentions);
+        self.read_power_levels(&earlier).await;
+        earlier.retain(|other| self.could_notify_room(other) == Some(true));
+        Ok(earlier)
+    }
+
+    /// How many accounts that Synapse confirms as new have posted this text, with its sender.
+    async fn count_new_accounts(&self, evidence: &Evidence) -> usize {
+        if !self.is_newcomer(&evidence.summary).await {
+            return 0;
+        }
+        let (mut senders, mut lookups) = (HashSet::default(), Vec::new());
+        for copy in &evidence.link_copies {
+            if lookups.len() < MAX_NEW_ACCOUNTS && senders.insert(&copy.summary.sender) {
+                lookups.push(self.is_newcomer(&copy.summary));
+            }
+        }
+        let answers = join_all(lookups).await;
+        1 + answers.into_iter().filter(|is_new| *is_new).count()
+    }
+
+    async fn is_newcomer(&self, event: &EventSummary) -> bool {
+        let lookup = self.rooms.newcomers.confirm(&event.room, &event.sender);
+        matches!(
+            timeout(self.other_rooms_timeout(), lookup).await,
+            Ok(Ok(true))
         )
     }
 }

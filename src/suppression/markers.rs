@@ -7,11 +7,12 @@
 use std::sync::Arc;
 
 use foldhash::HashSet;
-use futures_util::future::join_all;
+use futures_util::{FutureExt, future::join_all};
 use tokio::time::{Instant, timeout_at};
 
 use super::{
     Suppression,
+    invites::Invite,
     reply::{ClientReply, push_rule_events},
     sync_edits::MarkedSync,
     verdict::Verdict,
@@ -32,13 +33,28 @@ struct ReplyVerdicts<'a> {
 impl Suppression {
     /// Makes all edits to one reply. It never fails: where a lookup does, the notification goes through.
     pub async fn edit(self: &Arc<Self>, reply: ClientReply<'_>, edits: &mut Edits) {
+        let deadline = Instant::now() + self.settings().max_delay;
+        let resend = self.start_resend(&reply);
+        self.edit_found(&reply, deadline, edits).await;
+        if let Some(resend) = resend {
+            self.finish_resend(resend, &reply, deadline, edits)
+                .boxed()
+                .await;
+        }
+    }
+
+    async fn edit_found(
+        self: &Arc<Self>,
+        reply: &ClientReply<'_>,
+        deadline: Instant,
+        edits: &mut Edits,
+    ) {
         let ClientReply {
             shape,
             found,
             viewer,
             ..
-        } = reply;
-        let deadline = Instant::now() + self.settings().max_delay;
+        } = *reply;
         let judged = self.verdicts_in(found, deadline).await;
         let has_counts = shape == Shape::Sync
             && found
@@ -78,7 +94,7 @@ impl Suppression {
             has_pending_verdicts: judged.has_pending,
             deadline,
         };
-        self.follow_sync(&reply, &caller, marked, edits).await;
+        self.follow_sync(reply, &caller, marked, edits).await;
     }
 
     async fn verdicts_in<'a>(
@@ -88,8 +104,8 @@ impl Suppression {
     ) -> ReplyVerdicts<'a> {
         let stored = |event: Json| self.verdicts.get(&event.text("event_id")?);
         let (mut judged, mut lookups) = (ReplyVerdicts::default(), Vec::new());
-        // Skip stripped state, as in an invite: it is unverified data from another server, and
-        // notifies nobody.
+        // Skip stripped state: it is unverified data from another server, and notifies nobody. The
+        // invite that brings it is looked at below.
         for event in found
             .events
             .iter()
@@ -106,7 +122,18 @@ impl Suppression {
                 (None, None) => {}
             }
         }
-        for (event, outcome) in join_all(lookups).await {
+        let invites = Invite::all_in(found);
+        let mut invite_lookups = Vec::new();
+        for (_, invite) in &invites {
+            invite_lookups.push(timeout_at(deadline, self.verdict_on_invite(invite).boxed()));
+        }
+        let (outcomes, invite_outcomes) = tokio::join!(join_all(lookups), join_all(invite_lookups));
+        for ((event, invite), outcome) in invites.iter().zip(invite_outcomes) {
+            if let Some(verdict) = outcome.unwrap_or_else(|_| self.stored_verdict_on(invite)) {
+                judged.events.push((*event, verdict));
+            }
+        }
+        for (event, outcome) in outcomes {
             let is_late = outcome.is_err();
             match outcome.unwrap_or_else(|_| stored(event)) {
                 Some(verdict) => judged.events.push((event, verdict)),
@@ -128,9 +155,11 @@ impl Suppression {
             .iter()
             .filter(|(_, verdict)| verdict.silences(user))
         {
-            edits.merge(*event, &["unsigned"], &[(marker, "false")]);
-            marked.insert(event.place().start);
-            self.count_decision("marked");
+            // An invite can be found twice: by its ID, and by its room.
+            if marked.insert(event.place().start) {
+                edits.merge(*event, &["unsigned"], &[(marker, "false")]);
+                self.count_decision("marked");
+            }
         }
         for entry in found
             .rooms

@@ -30,6 +30,13 @@ pub struct Named<'a> {
     pub share: f64,
 }
 
+/// What a search does with a name that begins inside another.
+#[derive(Clone, Copy, PartialEq)]
+enum Overlap {
+    Skip,
+    Count,
+}
+
 fn names_of(user: &str, display_name: Option<&str>) -> Vec<String> {
     let localpart = user.trim_start_matches('@').split(':').next();
     let names = [Some(user), localpart, display_name.map(str::trim)]
@@ -41,7 +48,8 @@ fn names_of(user: &str, display_name: Option<&str>) -> Vec<String> {
         .collect()
 }
 
-fn is_in_word(character: char) -> bool {
+/// Whether a character is part of a word, so that a name cannot end just before it.
+pub fn is_in_word(character: char) -> bool {
     character.is_alphanumeric() || character == '_'
 }
 
@@ -103,11 +111,20 @@ impl MemberNames {
     /// The members named as whole words in a lower-case text. A name that many share stands for one
     /// of them, and "Anna Lee" is one mention even with an Anna and a Lee in the room.
     pub fn find(&self, text: &str) -> Named<'_> {
+        self.search(text, Overlap::Skip)
+    }
+
+    /// As `find`, with the names that begin inside another. Synapse rings those members too.
+    pub fn find_overlapping(&self, text: &str) -> BTreeSet<&str> {
+        self.search(text, Overlap::Count).users
+    }
+
+    fn search(&self, text: &str, overlap: Overlap) -> Named<'_> {
         let letters = |text: &str| text.chars().filter(|it| it.is_alphanumeric()).count();
         let (mut users, mut covered) = (BTreeSet::new(), 0);
         let (mut end_of_last_name, mut follows_word) = (0, false);
         for (start, character) in text.char_indices() {
-            if start >= end_of_last_name
+            if (start >= end_of_last_name || overlap == Overlap::Count)
                 && !follows_word
                 && let Some((name, owner)) = self.longest_name_at_start_of(&text[start..])
             {

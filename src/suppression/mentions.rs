@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, collections::BTreeSet};
 
-use super::member_names::{MemberNames, most_names_in};
+use super::member_names::{MemberNames, is_in_word, most_names_in};
 use crate::{json::Json, wire::query::segment};
 
 /// The users in `m.mentions`, of the event and of the edit that it carries.
@@ -35,18 +35,62 @@ pub fn most_by_text(content: Json) -> usize {
     most_in(content) + content.get("m.new_content").map_or(0, most_in)
 }
 
-/// Everyone whom an event mentions. Without the room's `members`, its text is not looked at.
-pub fn all(content: Json, members: Option<&MemberNames>) -> BTreeSet<String> {
-    let mut mentioned: BTreeSet<_> = listed(content).into_iter().map(Cow::into_owned).collect();
-    if let Some(members) = members
-        && is_by_text(content)
-    {
-        mentioned.extend(named_in(content, members).into_iter().map(str::to_owned));
-    }
-    mentioned
+/// Everyone whom an event mentions.
+#[derive(Clone, Default)]
+pub struct Mentions {
+    pub users: BTreeSet<String>,
+    /// What they count as against `max_mentions`.
+    pub count: usize,
 }
 
-/// The members that the text and the pills of an event name.
+/// Everyone whom an event mentions. Without the room's `members`, its text is not looked at.
+///
+/// A name rings its owner wherever it stands in the text: in an e-mail address, in code or in a
+/// quotation too. Honest messages name people there by chance, so three of those count as two.
+pub fn all(content: Json, members: Option<&MemberNames>) -> Mentions {
+    let mut users: BTreeSet<_> = listed(content).into_iter().map(Cow::into_owned).collect();
+    let Some(members) = members.filter(|_| is_by_text(content)) else {
+        let count = users.len();
+        return Mentions { users, count };
+    };
+    users.extend(named_in(content, members).into_iter().map(str::to_owned));
+    let addressed = users.len();
+    let body = content.text("body").unwrap_or_default().to_lowercase();
+    users.extend(
+        members
+            .find_overlapping(&body)
+            .into_iter()
+            .map(str::to_owned),
+    );
+    let count = addressed + (2 * (users.len() - addressed)).div_ceil(3);
+    Mentions { users, count }
+}
+
+/// Whether an event notifies the whole room, if its sender has the power to.
+pub fn has_room_mention(content: Json) -> bool {
+    let [mentions, body, msgtype] = content.pick(["m.mentions", "body", "msgtype"]);
+    // Synapse's rules silence a notice before they look for mentions.
+    if msgtype
+        .and_then(Json::as_str)
+        .is_some_and(|it| it == "m.notice")
+    {
+        return false;
+    }
+    if let Some(mentions) = mentions {
+        return mentions.get("room").and_then(Json::decode) == Some(true);
+    }
+    let body = body.and_then(Json::as_str).unwrap_or_default();
+    body.split('@')
+        .skip(1)
+        .any(|rest| match rest.split_at_checked(4) {
+            Some((word, after)) => {
+                word.eq_ignore_ascii_case("room") && !after.starts_with(is_in_word)
+            }
+            None => false,
+        })
+}
+
+/// The members that the text and the pills of an event address, and do not name by chance.
 fn named_in<'a>(content: Json, members: &'a MemberNames) -> BTreeSet<&'a str> {
     let mut found = BTreeSet::new();
     for content in [Some(content), content.get("m.new_content")]
@@ -194,6 +238,54 @@ mod tests {
             count(&json!({ "body": "* fixed", "m.new_content": { "body": "anna, lee" } })),
             2
         );
+    }
+
+    #[test]
+    fn names_ring_however_they_are_dressed_and_three_count_as_two() {
+        let mut names = MemberNames::default();
+        for number in 0..31 {
+            names.insert(&format!("@user{number}:x.org"), None);
+        }
+        for dress in [
+            "NAME@x.org, ",
+            "let NAME = lookup(table, key);\n",
+            "> <@NAME:x.org> ok\n",
+            "`call(NAME, argument)` ",
+        ] {
+            for (members, expected) in [(30, 20), (31, 21)] {
+                let body: String = (0..members)
+                    .map(|number| dress.replace("NAME", &format!("user{number}")))
+                    .collect();
+                let content = json!({ "body": body }).to_string();
+                let mentions = all(Json::parse(content.as_bytes()).unwrap(), Some(&names));
+                assert_eq!(
+                    [mentions.users.len(), mentions.count],
+                    [members, expected],
+                    "{dress}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn a_room_mention_is_what_synapse_takes_for_one() {
+        for (content, expected) in [
+            (
+                json!({ "body": "hi", "m.mentions": { "room": true } }),
+                true,
+            ),
+            (json!({ "body": "`x@ROOM`" }), true),
+            (json!({ "body": "@rooms @roo @éé" }), false),
+            (json!({ "body": "@room", "m.mentions": {} }), false),
+            (json!({ "body": "@room", "msgtype": "m.notice" }), false),
+        ] {
+            let text = content.to_string();
+            assert_eq!(
+                has_room_mention(Json::parse(text.as_bytes()).unwrap()),
+                expected,
+                "{text}"
+            );
+        }
     }
 
     #[test]

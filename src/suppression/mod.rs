@@ -5,8 +5,10 @@
 //! or sent goes by that verdict. To follow the work, start at `feature`, and then read:
 //!
 //! - for an event coming in: `ingress`, `candidate`, `detect`, `judge` and `verdict`;
+//! - for an invite coming in: `invite_ingress` and `invites`;
 //! - for a reply going out: `markers`, `sync_edits`, `counts` and `push_rule`;
-//! - for a push: `pushers`, `relay` and `deferred_push`.
+//! - for a push: `pushers`, `relay` and `deferred_push`;
+//! - for a moderator: `review`, `senders` and `waves`.
 //!
 //! Three more terms recur:
 //!
@@ -27,14 +29,19 @@ mod doctor;
 mod evidence;
 mod feature;
 mod fingerprint;
+mod history;
 mod holds;
 mod ingress;
+mod invite_ingress;
+mod invites;
 mod judge;
+mod link_text;
 mod markers;
 mod member_names;
 mod members;
 mod mentions;
 mod new_event;
+mod newcomers;
 #[cfg(test)]
 mod ordinary_day;
 mod power_levels;
@@ -43,26 +50,34 @@ mod pushers;
 mod relay;
 mod repeats;
 mod reply;
+mod review;
 mod room_changes;
 mod rule_delivery;
 mod seal;
+mod senders;
 mod settings;
 mod shown_events;
+mod spared;
 mod state;
 mod sync_edits;
 mod sync_filter;
 mod sync_history;
 mod unsearched_texts;
 mod verdict;
+mod verdicts;
 mod visible_html;
+mod waves;
 mod windows;
 
 use std::sync::Arc;
 
 use tokio::time::{Instant, timeout_at};
 
+pub use detect::Reason;
 pub use pushers::Move;
 use relay::NOTIFY_PATH;
+pub use review::EventQuery;
+pub use senders::Standing;
 pub use settings::Settings;
 
 use crate::{
@@ -74,10 +89,12 @@ use crate::{
 /// The feature. Most files in this folder add the methods for their own part to it.
 pub struct Suppression {
     context: Arc<Context>,
-    verdicts: verdict::Verdicts,
+    verdicts: verdicts::Verdicts,
+    senders: Arc<senders::Senders>,
     /// The users who have switched the push rule off.
     rule_off_for: Arc<Mirror<()>>,
     judging: state::Judging,
+    invites: invites::Invites,
     rooms: state::RoomState,
     syncs: state::SyncState,
     pushes: state::PushState,
@@ -87,9 +104,11 @@ impl Suppression {
     fn with_empty_caches(context: &Arc<Context>) -> Self {
         Self {
             context: context.clone(),
-            verdicts: verdict::Verdicts::new(&context.store),
+            verdicts: verdicts::Verdicts::new(&context.store),
+            senders: senders::Senders::new(context),
             rule_off_for: context.store.mirror("push_rule_off"),
             judging: state::Judging::new(context),
+            invites: invites::Invites::new(context),
             rooms: state::RoomState::new(context),
             syncs: state::SyncState::new(context),
             pushes: state::PushState::new(context),

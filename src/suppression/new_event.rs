@@ -3,9 +3,11 @@
 use bytes::Bytes;
 use ruma_common::OwnedRoomId;
 
+use super::invites::{Invite, NewInvites};
 use crate::{
+    homeserver::Identity,
     json::Json,
-    matrix::{Pdu, server_of},
+    matrix::{Pdu, names::MEMBER, server_of},
 };
 
 /// One room version for each way of naming an event by its hash.
@@ -20,6 +22,8 @@ pub struct NewEvent {
     pub content: Bytes,
     /// The whole event, if it comes from another server.
     pub pdu: Option<Bytes>,
+    /// Whether its sender joins the room earlier in the same transaction.
+    pub follows_join: bool,
 }
 
 impl NewEvent {
@@ -34,12 +38,39 @@ impl NewEvent {
             is_state: state_key.is_some(),
             content: body.slice(content?.span()),
             pdu: Some(body.slice(pdu.json.span())),
+            follows_join: false,
         })
     }
 
     /// The whole event, if it comes from another server.
     pub fn pdu_json(&self) -> Option<Json<'_>> {
         Json::parse(self.pdu.as_ref()?).ok()
+    }
+
+    /// Whether it is another server's member event, by which its sender joins or changes their name.
+    pub fn is_join(&self) -> bool {
+        let is_own_join = |pdu: Json| {
+            Some(
+                pdu.text("state_key")? == self.sender
+                    && pdu.get("content")?.text("membership")? == "join",
+            )
+        };
+        self.event_type == MEMBER && self.pdu_json().and_then(is_own_join) == Some(true)
+    }
+
+    /// The invite that it is, if another server invites a user of the service account's server.
+    pub fn invite_to(&self, service: &Identity) -> Option<NewInvites> {
+        if self.event_type != MEMBER || service.shares_server_with(&self.sender) {
+            return None;
+        }
+        let invite = Invite::of_event(self.room.clone(), self.pdu_json()?)?;
+        service
+            .shares_server_with(&invite.invitee)
+            .then(|| NewInvites {
+                sender: invite.sender,
+                room: Some(invite.room),
+                invitees: vec![invite.invitee],
+            })
     }
 
     /// The IDs that a federated event has in the various room versions. Synapse's answer shows which

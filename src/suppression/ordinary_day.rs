@@ -11,6 +11,7 @@ use super::Settings;
 use super::{
     detect::{Reason, detect},
     fingerprint::content_fingerprint,
+    link_text::LinkText,
     member_names::MemberNames,
     mentions,
     windows::{EventSummary, Include, Windows, hash_users},
@@ -95,19 +96,25 @@ impl Room {
             }
             40 => format!(
                 "```\n{}```",
-                self.lines(40, |id, words| format!(
+                self.lines(25, |id, words| format!(
                     "let {} = lookup(\"{words}\", &mut table)?\n",
                     localpart(id)
                 ))
             ),
-            41 => self.lines(40, |id, _| format!("{}@example.org, ", localpart(id))),
+            41 => self.lines(25, |id, _| format!("{}@example.org, ", localpart(id))),
             42 => format!(
                 "{}\nagreed",
-                self.lines(30, |id, words| format!(
+                self.lines(20, |id, words| format!(
                     "> <{id}> {words} somewhere in there\n"
                 ))
             ),
             43 => self.sentence(300),
+            44..48 => format!(
+                "{} https://docs.example.org/{}",
+                self.sentence(25),
+                self.random.u8(..20)
+            ),
+            48 => "have a look: https://example.org/news".to_owned(),
             _ => self.sentence(25),
         };
         let mut content = json!({ "msgtype": "m.text", "body": body });
@@ -141,23 +148,27 @@ fn nothing_in_it_is_suppressed_at_the_defaults() {
             room: "!room".parse().unwrap(),
             counts_as_traffic: false,
             fingerprint: content_fingerprint("m.room.message", content),
-            mentioned: hash_users(&mentioned),
+            mentioned: hash_users(&mentioned.users),
+            has_room_mention: mentions::has_room_mention(content),
+            link_text: LinkText::of(content).filter(|_| sender.starts_with("@newcomer")),
         };
         let event = windows.enter(summary, start + Duration::from_secs(second));
         judged += 1;
         assert!(event.accept(judged));
-        detect(
-            &settings,
-            sender,
-            mentioned.len(),
-            event.last_minute(Include::Accepted),
-        )
+        let finding = detect(&settings, mentioned.count, event.recent(Include::Accepted));
+        finding.map(|finding| finding.reason())
     };
 
     for second in (0..86_400).step_by(4) {
         // Twelve regulars write half of it.
         let sender = if room.random.bool() {
             room.members[room.random.usize(..12)].0.clone()
+        } else if room.random.u8(..4) == 0 {
+            // Someone new joins every five minutes.
+            format!(
+                "@newcomer{}:example.org",
+                second / 300 + room.random.u64(..3)
+            )
         } else {
             room.someone().0
         };
@@ -166,6 +177,24 @@ fn nothing_in_it_is_suppressed_at_the_defaults() {
         if second % 3600 == 0 {
             for (voter, _) in &room.members[100..180] {
                 assert_eq!(judge(second, voter, &json!({ "body": "+1" })), None);
+            }
+            for (number, body) in ["@room the call starts", "@room it has moved"]
+                .into_iter()
+                .enumerate()
+            {
+                assert_eq!(
+                    judge(second, &room.members[number].0, &json!({ "body": body })),
+                    None
+                );
+            }
+            for number in 0..15 {
+                let guest = format!("@newcomer-guest{number}:example.org");
+                for body in [
+                    "Happy birthday".to_owned(),
+                    format!("my code is at git.example/guest{number}"),
+                ] {
+                    assert_eq!(judge(second, &guest, &json!({ "body": body })), None);
+                }
             }
             windows.sweep(start + Duration::from_secs(second));
         }

@@ -12,7 +12,7 @@ use crate::{
     context::Context,
     homeserver::Cache,
     matrix::{
-        Error, Power, Result,
+        Error, Power, Result, StateEvent,
         names::{CREATE, POWER_LEVELS},
     },
 };
@@ -23,11 +23,36 @@ const FRESH: Duration = Duration::from_secs(2);
 /// Older levels stand in for so long, while Synapse is slow or fails.
 const USABLE: Duration = Duration::from_secs(3600);
 
+/// A room's power levels, and who made the room.
+pub struct RoomPower {
+    power: Power,
+    pub creator: String,
+}
+
+impl RoomPower {
+    /// Reads both from a room's create event and power levels.
+    pub fn of(state: &[StateEvent]) -> Self {
+        let create = StateEvent::find(state, CREATE);
+        Self {
+            power: Power::of(state),
+            creator: create.map(|event| event.sender.clone()).unwrap_or_default(),
+        }
+    }
+}
+
+impl std::ops::Deref for RoomPower {
+    type Target = Power;
+
+    fn deref(&self) -> &Power {
+        &self.power
+    }
+}
+
 /// The power levels of the rooms in which a detector has fired.
 pub struct PowerLevels {
     context: Arc<Context>,
-    fresh: Cache<OwnedRoomId, Arc<Power>>,
-    last_read: moka::sync::Cache<OwnedRoomId, Arc<Power>>,
+    fresh: Cache<OwnedRoomId, Arc<RoomPower>>,
+    last_read: moka::sync::Cache<OwnedRoomId, Arc<RoomPower>>,
 }
 
 impl PowerLevels {
@@ -44,12 +69,12 @@ impl PowerLevels {
     }
 
     /// The levels as they were last read. This asks nobody.
-    pub fn known(&self, room: &RoomId) -> Option<Arc<Power>> {
+    pub fn known(&self, room: &RoomId) -> Option<Arc<RoomPower>> {
         self.last_read.get(room)
     }
 
     /// Starts to read the levels, unless they are fresh. The read goes on if nobody waits for it.
-    pub fn request(self: &Arc<Self>, room: &RoomId) -> JoinHandle<Result<Arc<Power>>> {
+    pub fn request(self: &Arc<Self>, room: &RoomId) -> JoinHandle<Result<Arc<RoomPower>>> {
         let (levels, room) = (self.clone(), room.to_owned());
         tokio::spawn(async move {
             let read = async {
@@ -58,7 +83,7 @@ impl PowerLevels {
                     .homeserver
                     .state_of(&room, &[CREATE, POWER_LEVELS])
                     .await?;
-                let power = Arc::new(Power::of(&state));
+                let power = Arc::new(RoomPower::of(&state));
                 levels.last_read.insert(room.clone(), power.clone());
                 Ok(power)
             };
@@ -67,7 +92,7 @@ impl PowerLevels {
     }
 
     /// The room's levels. Where older ones are known, it waits only briefly for fresh ones.
-    pub async fn get(self: &Arc<Self>, room: &RoomId) -> Result<Arc<Power>> {
+    pub async fn get(self: &Arc<Self>, room: &RoomId) -> Result<Arc<RoomPower>> {
         let read = self.request(room);
         let Some(older) = self.known(room) else {
             return read

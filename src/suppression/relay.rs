@@ -12,7 +12,11 @@ use serde_json::json;
 use tokio::time::timeout;
 use url::Url;
 
-use super::Suppression;
+use super::{
+    Suppression,
+    invites::{Invite, hold_key},
+    judge::LOOKUP_TIMEOUT,
+};
 use crate::{
     homeserver::Call,
     json::Json,
@@ -158,9 +162,23 @@ impl Suppression {
                 .wait(sender.as_deref().unwrap_or(room.as_str()))
                 .await;
             self.judging.holds.wait(&id).await;
+            // Another server's invite cannot be read from Synapse, and is known by its ID alone.
+            self.invites.holds.wait(&hold_key(room, user)).await;
         }
         if self.is_decided(&id) {
             return Some(self.verdicts.get(&id)?.silences(user));
+        }
+        if notification
+            .text("membership")
+            .is_some_and(|it| it == "invite")
+            && notification.get("user_is_target").and_then(Json::decode) == Some(true)
+        {
+            let invite = Invite {
+                room: room.to_owned(),
+                sender: notification.text("sender")?.into(),
+                invitee: user.to_owned(),
+            };
+            return Some(self.verdict_on_invite(&invite).await?.silences(user));
         }
         let is_message = notification
             .get("content")
@@ -173,12 +191,18 @@ impl Suppression {
             .pushes
             .events
             .get_or(&*id, self.context.homeserver.any_event(room, &id));
-        let longest_wait = UNSEEN_EVENT_TIMEOUT.max(self.settings().max_delay);
+        let last_invite = self.verdicts.on_invite(room, user);
+        let longest_wait = if last_invite.is_some_and(|invite| invite.verdict.silences(user)) {
+            LOOKUP_TIMEOUT
+        } else {
+            UNSEEN_EVENT_TIMEOUT.max(self.settings().max_delay)
+        };
         let reply = timeout(longest_wait, read).await.ok()?.ok()?;
-        Some(
-            self.verdict_on(room, Json::parse(&reply).ok()?.get("event")?)
-                .await?
-                .silences(user),
-        )
+        let event = Json::parse(&reply).ok()?.get("event")?;
+        let verdict = match Invite::of_event(room.to_owned(), event) {
+            Some(invite) => self.verdict_on_invite(&invite).await,
+            None => self.verdict_on(room, event).await,
+        };
+        Some(verdict?.silences(user))
     }
 }

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     members::{MemberChange, Members},
+    newcomers::{Join, Newcomers},
     power_levels::PowerLevels,
 };
 use crate::{
@@ -47,6 +48,15 @@ pub enum Change {
     SetDisplayName(String),
 }
 
+/// A request that Synapse has accepted.
+#[derive(Default)]
+struct Accepted {
+    body: Bytes,
+    credentials: Credentials,
+    /// The ID of the event that it made, if the reply was read for that.
+    event: Option<String>,
+}
+
 /// What has changed, as the other replicas are told.
 #[derive(Serialize, Deserialize)]
 pub enum Update {
@@ -54,6 +64,8 @@ pub enum Update {
         room: OwnedRoomId,
         user: String,
     },
+    /// A user has joined by their own doing, here or on another server.
+    Newcomer(Join),
     Member(MemberChange),
     /// The room's members may have changed, and only Synapse can say how.
     UnconfirmedMembers(OwnedRoomId),
@@ -120,11 +132,12 @@ impl Update {
     }
 }
 
-/// Passes changes on to `Members` and `PowerLevels`, here and on the other replicas.
+/// Passes changes on to `Members`, `PowerLevels` and `Newcomers`, here and on the other replicas.
 pub struct RoomChanges {
     context: Arc<Context>,
     members: Arc<Members>,
     power_levels: Arc<PowerLevels>,
+    newcomers: Arc<Newcomers>,
 }
 
 impl RoomChanges {
@@ -133,11 +146,13 @@ impl RoomChanges {
         context: &Arc<Context>,
         members: &Arc<Members>,
         power_levels: &Arc<PowerLevels>,
+        newcomers: &Arc<Newcomers>,
     ) -> Arc<Self> {
         let changes = Arc::new(Self {
             context: context.clone(),
             members: members.clone(),
             power_levels: power_levels.clone(),
+            newcomers: newcomers.clone(),
         });
         context.store.subscribe(TOPIC, changes.clone());
         changes
@@ -150,9 +165,25 @@ impl RoomChanges {
             call.credentials().await.unwrap_or_default(),
         );
         let is_delayed = call.parameter("org.matrix.msc4140.delay").is_some();
-        let response = self.context.homeserver.forward(call.into_request()).await?;
+        let homeserver = &self.context.homeserver;
+        let mut event = None;
+        let response = if matches!(change, Change::SetMember(..)) {
+            let reply = homeserver.exchange(call).await?;
+            event = reply
+                .json()
+                .ok()
+                .and_then(|json| json.get("event_id")?.decode());
+            reply.unedited()
+        } else {
+            homeserver.forward(call.into_request()).await?
+        };
         if response.status().is_success() && !is_delayed {
-            self.record_in_background(change, body, credentials).await;
+            let request = Accepted {
+                body,
+                credentials,
+                event,
+            };
+            self.record_in_background(change, request).await;
         }
         Ok(response)
     }
@@ -169,21 +200,20 @@ impl RoomChanges {
         if reply.status().is_success()
             && let Some(room) = room
         {
-            self.record_in_background(Change::AdminJoin(room), body, Credentials::default())
+            let request = Accepted {
+                body,
+                ..Accepted::default()
+            };
+            self.record_in_background(Change::AdminJoin(room), request)
                 .await;
         }
         Ok(reply.unedited())
     }
 
     /// Records a change in the background, and waits for that no longer than `max_delay_ms`.
-    async fn record_in_background(
-        self: &Arc<Self>,
-        change: Change,
-        body: Bytes,
-        credentials: Credentials,
-    ) {
+    async fn record_in_background(self: &Arc<Self>, change: Change, request: Accepted) {
         let changes = self.clone();
-        let task = tokio::spawn(async move { changes.record(change, &body, &credentials).await });
+        let task = tokio::spawn(async move { changes.record(change, &request).await });
         let max_delay = self.context.settings::<super::Settings>().max_delay;
         let _ = tokio::time::timeout(max_delay, task).await;
     }
@@ -193,9 +223,33 @@ impl RoomChanges {
         self.publish(Update::LocalJoin { room, user }).await;
     }
 
-    async fn record(&self, change: Change, body: &[u8], credentials: &Credentials) -> Option<()> {
-        let homeserver = &self.context.homeserver;
-        let body = Json::parse(body).ok();
+    /// Notes that a user has joined, unless they are known to have been a member already.
+    /// `unconfirmed_event` is as in `Join`.
+    pub async fn publish_newcomer(
+        &self,
+        room: &RoomId,
+        user: &str,
+        unconfirmed_event: Option<String>,
+    ) {
+        let members = self
+            .members
+            .known(room)
+            .filter(|_| unconfirmed_event.is_none());
+        if members.is_some_and(|members| members.names.read().contains(user)) {
+            return;
+        }
+        let (room, user) = (room.to_owned(), user.to_owned());
+        self.publish(Update::Newcomer(Join {
+            room,
+            user,
+            unconfirmed_event,
+        }))
+        .await;
+    }
+
+    async fn record(&self, change: Change, request: &Accepted) -> Option<()> {
+        let (homeserver, credentials) = (&self.context.homeserver, &request.credentials);
+        let body = Json::parse(&request.body).ok();
         let update = match change {
             Change::Join(room) => {
                 let user = homeserver
@@ -204,6 +258,7 @@ impl RoomChanges {
                     .ok()?
                     .user()
                     .to_owned();
+                self.publish_newcomer(&room, &user, None).await;
                 self.publish_local_join(&room, &user).await;
                 if !self.may_have_member_list(&room) {
                     return None;
@@ -234,11 +289,21 @@ impl RoomChanges {
             Change::Expel(room) => Update::departure(room, &body?.text("user_id")?),
             Change::SetMember(room, user) => {
                 if body?.text("membership")? == "join" {
+                    self.publish_newcomer(&room, &user, request.event.clone())
+                        .await;
                     self.publish_local_join(&room, &user).await;
                 }
                 Update::of_member(&room, &user, body?)
             }
-            Change::FederatedMember(room) => Update::of_event(&room, body?)?,
+            Change::FederatedMember(room) => {
+                let update = Update::of_event(&room, body?)?;
+                if let Update::Member(change) = &update
+                    && change.is_joined
+                {
+                    self.publish_newcomer(&room, &change.user, None).await;
+                }
+                update
+            }
             Change::SetPowerLevels(room) => Update::PowerLevels(room),
             Change::SetDisplayName(user) => Update::DisplayName {
                 user,
@@ -268,6 +333,7 @@ impl RoomChanges {
     async fn apply(&self, update: &Update) {
         match update {
             Update::LocalJoin { room, user } => self.members.note_join(room, user),
+            Update::Newcomer(join) => self.newcomers.note(join).await,
             Update::Member(change) => self.members.change(change),
             Update::UnconfirmedMembers(room) => self.members.note_unconfirmed_change(room),
             Update::DisplayName { user, display_name } => {

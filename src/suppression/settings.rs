@@ -29,6 +29,12 @@ pub struct Settings {
     pub max_mentions_per_minute: Option<usize>,
     pub max_repeats_per_minute: Option<usize>,
     pub max_room_events_per_minute: Option<usize>,
+    pub max_room_mentions_per_minute: Option<usize>,
+    pub max_invites: Option<usize>,
+    pub invite_window: Duration,
+    pub max_new_accounts_per_link: Option<usize>,
+    pub newcomer_time: Duration,
+    pub wave_size: Option<usize>,
     pub listed_senders: Vec<WildMatch>,
     pub listed_servers: Vec<WildMatch>,
     pub trusted_senders: Vec<WildMatch>,
@@ -53,6 +59,8 @@ impl Settings {
         let limit = |key, default, most| {
             Some(section.number(key, default, 0..=most)).filter(|limit| *limit > 0)
         };
+        let minutes =
+            |key, default| Duration::from_secs(60 * section.number(key, default, 1..=1440) as u64);
         let relay = section.section("push_relay");
         let relay_url = relay.required("url", "http://127.0.0.1:9090", values::web_origin);
         let allow_networks = relay.list("allow_networks", values::network);
@@ -79,6 +87,12 @@ impl Settings {
             max_mentions_per_minute: limit("max_mentions_per_minute", 60, 500),
             max_repeats_per_minute: limit("max_repeats_per_minute", 5, 500),
             max_room_events_per_minute: limit("max_room_events_per_minute", 0, 10_000),
+            max_room_mentions_per_minute: limit("max_room_mentions_per_minute", 5, 500),
+            max_invites: limit("max_invites", 10, 500),
+            invite_window: minutes("invite_window_minutes", 1440),
+            max_new_accounts_per_link: limit("max_new_accounts_per_link", 5, 100),
+            newcomer_time: minutes("newcomer_minutes", 30),
+            wave_size: limit("wave_size", 5, 1000),
             listed_senders: section.list("listed_senders", values::user_glob),
             listed_servers: section.list("listed_servers", values::server_glob),
             trusted_senders: section.list("trusted_senders", values::user_glob),

@@ -8,9 +8,9 @@ use ruma_common::RoomId;
 
 use super::{
     Suppression,
-    detect::{LastMinute, detect},
+    detect::RecentCounts,
     evidence::Evidence,
-    mentions,
+    mentions::{self, Mentions},
     verdict::Verdict,
     windows::EventSummary,
 };
@@ -56,17 +56,12 @@ impl Suppression {
     fn evidence_in(&self, room: &RoomId, sender: &str, event: Json) -> Option<Evidence> {
         let [content, state_key, unsigned] = event.pick(["content", "state_key", "unsigned"]);
         let mentioned = content.map(mentions::listed).unwrap_or_default();
-        detect(
-            &self.settings(),
-            sender,
-            mentioned.len(),
-            LastMinute::default(),
-        )?;
+        self.first_reason(sender, mentioned.len(), RecentCounts::default())?;
         if self.context.room_roles.is_official(room) || state_key.is_some() && mentioned.is_empty()
         {
             return None;
         }
-        let age: u32 = unsigned
+        let age: i64 = unsigned
             .and_then(|unsigned| unsigned.get("age")?.decode())
             .unwrap_or(0);
         let summary = EventSummary {
@@ -75,13 +70,20 @@ impl Suppression {
             counts_as_traffic: false,
             fingerprint: None,
             mentioned: Vec::new(),
+            has_room_mention: false,
+            link_text: None,
         };
         Some(Evidence {
             summary: Arc::new(summary),
-            arrived_at: now_ms() - i64::from(age),
-            mentioned: mentioned.into_iter().map(Cow::into_owned).collect(),
-            last_minute: LastMinute::default(),
+            arrived_at: now_ms() - age.clamp(0, now_ms()),
+            mentions: Mentions {
+                count: mentioned.len(),
+                users: mentioned.into_iter().map(Cow::into_owned).collect(),
+            },
+            recent: RecentCounts::default(),
             earlier: Vec::new(),
+            room_mentions: Vec::new(),
+            link_copies: Vec::new(),
         })
     }
 

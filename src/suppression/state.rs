@@ -8,14 +8,16 @@ use ruma_common::OwnedRoomId;
 use tokio::sync::{OnceCell, Semaphore};
 
 use super::{
-    counts::Thread,
+    counts::{Thread, Undos},
     deferred_push::{DeferredPush, MAX_DEFERRED},
     holds::Holds,
     members::Members,
+    newcomers::Newcomers,
     power_levels::PowerLevels,
     room_changes::RoomChanges,
     rule_delivery::LateRuleReads,
     seal::Seal,
+    spared::RoomSizes,
     sync_filter::SyncFilter,
     sync_history::SyncHistory,
     unsearched_texts::UnsearchedTexts,
@@ -50,7 +52,7 @@ impl Judging {
         let cache_of_events = moka::sync::Cache::builder().max_capacity(MAX_CACHED);
         let cache_of_rooms = moka::sync::Cache::builder().max_capacity(MAX_CACHED);
         Self {
-            holds: Holds::new(&context.store),
+            holds: Holds::new(&context.store, "hold"),
             windows: Windows::new(&context.store),
             unsearched_texts: UnsearchedTexts::default(),
             judged: cache_of_events
@@ -67,7 +69,9 @@ impl Judging {
 pub struct RoomState {
     pub members: Arc<Members>,
     pub power_levels: Arc<PowerLevels>,
-    /// Keeps the other two current.
+    pub newcomers: Arc<Newcomers>,
+    pub sizes: RoomSizes,
+    /// Keeps the members, the power levels and the newcomers current.
     pub changes: Arc<RoomChanges>,
 }
 
@@ -76,10 +80,13 @@ impl RoomState {
     pub fn new(context: &Arc<Context>) -> Self {
         let members = Members::new(context);
         let power_levels = PowerLevels::new(context);
-        let changes = RoomChanges::new(context, &members, &power_levels);
+        let newcomers = Newcomers::new(context);
+        let changes = RoomChanges::new(context, &members, &power_levels, &newcomers);
         Self {
             members,
             power_levels,
+            newcomers,
+            sizes: RoomSizes::new(context),
             changes,
         }
     }
@@ -89,6 +96,7 @@ impl RoomState {
 pub struct SyncState {
     pub history: SyncHistory,
     pub late_rule_reads: LateRuleReads,
+    pub undos: Undos,
     /// Users' stored filters.
     pub filters: Cache<String, SyncFilter>,
     /// The threads of events that notifications have pointed at.
@@ -101,6 +109,7 @@ impl SyncState {
         Self {
             history: SyncHistory::default(),
             late_rule_reads: LateRuleReads::default(),
+            undos: Undos::new(context),
             filters: Cache::new("filters", MAX_CACHED, 24 * 60 * MINUTE, &context.metrics),
             threads: moka::sync::Cache::new(MAX_CACHED),
         }

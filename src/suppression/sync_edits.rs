@@ -121,7 +121,7 @@ impl Suppression {
     }
 
     /// The sync's filter, if it is known by the deadline. A slow lookup goes on, for the next sync.
-    async fn filter_before(
+    pub(super) async fn filter_before(
         self: &Arc<Self>,
         deadline: Instant,
         viewer: &Viewer,

@@ -118,6 +118,6 @@ impl Suppression {
         let text = self.judging.unsearched_texts.0.get(&event.number)?;
         let members = self.rooms.members.known(&event.summary.room)?;
         let content = Json::parse(&text.content).ok()?;
-        Some(mentions::all(content, Some(&members.names.read())))
+        Some(mentions::all(content, Some(&members.names.read())).users)
     }
 }

@@ -1,142 +1,103 @@
-//! The stored verdicts. Each event has at most one, which every route, device and replica reads.
+//! What was decided about an event, as it is stored. A verdict holds none of the event's text.
 
-use std::sync::Arc;
-
-use foldhash::HashMap;
-use parking_lot::RwLock;
 use ruma_common::OwnedRoomId;
 use serde::{Deserialize, Serialize};
 
-use super::detect::Reason;
-use crate::{
-    matrix::{DAY_MS, Result},
-    store::{Mirror, Store},
-};
+use super::detect::{Finding, Listing, Reason};
 
-const KEPT_MS: i64 = 30 * DAY_MS;
-const MAX_VERDICTS: usize = 250_000;
-
-/// What was decided about an event on which a detector fired.
+/// What was decided about an event on which a detector fired. Up to 250,000 of these are in
+/// memory, so what few of them have is boxed.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Verdict {
     pub room: OwnedRoomId,
     /// When the event arrived.
     pub at: i64,
     /// The detector that fired. It is `None` if the event notifies all the same, as when its sender
-    /// is exempt or a lookup failed.
+    /// is exempt, a lookup failed or a moderator has undone the verdict.
     pub reason: Option<Reason>,
     /// The users whom it notifies all the same. A later change of power or settings leaves this as it is.
     pub spared: Vec<String>,
     /// Present where the event is spam for these users alone.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub only_for: Option<Vec<String>>,
+    /// Earlier releases stored no sender, and none of the fields below.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sender: Option<Box<str>>,
+    /// What the detector counted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub count: Option<u32>,
+    /// The detector's limit at the time.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub limit: Option<u32>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub listing: Option<Box<Listing>>,
+    /// Present where the event is an invite, which is spam for this user alone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub invitee: Option<Box<str>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub undone: Option<Box<Undone>>,
+}
+
+/// A moderator's decision that an event was no spam.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Undone {
+    pub by: String,
+    pub at: i64,
+    /// The detector that had fired.
+    pub reason: Reason,
 }
 
 impl Verdict {
+    /// A verdict that lets the event notify everyone.
+    pub fn notifying(room: OwnedRoomId, sender: &str, at: i64) -> Self {
+        Self {
+            room,
+            at,
+            reason: None,
+            spared: Vec::new(),
+            only_for: None,
+            sender: Some(sender.into()),
+            count: None,
+            limit: None,
+            listing: None,
+            invitee: None,
+            undone: None,
+        }
+    }
+
+    /// Makes the event spam, for this reason.
+    pub fn set_finding(&mut self, finding: Finding) {
+        self.reason = Some(finding.reason());
+        match finding {
+            Finding::Listed(listing) => self.listing = Some(Box::new(listing)),
+            Finding::OverLimit { count, limit, .. } => {
+                self.count = count.try_into().ok();
+                self.limit = limit.try_into().ok();
+            }
+        }
+    }
+
     /// Whether the event must not notify this user.
     pub fn silences(&self, user: &str) -> bool {
         let lists_user = |users: &Vec<String>| users.iter().any(|other| other == user);
         self.reason.is_some()
+            && !self.is_from(user)
             && !lists_user(&self.spared)
             && self.only_for.as_ref().is_none_or(lists_user)
-    }
-}
-
-/// The suppressed events of one room.
-#[derive(Clone, Copy)]
-pub struct RoomSpam {
-    pub events: usize,
-    /// No event among them arrived before this time.
-    pub earliest: i64,
-}
-
-type ByRoom = HashMap<OwnedRoomId, RoomSpam>;
-
-fn add_to_index(index: &mut ByRoom, verdict: &Verdict) {
-    let spam = index.entry(verdict.room.clone()).or_insert(RoomSpam {
-        events: 0,
-        earliest: verdict.at,
-    });
-    spam.events += 1;
-    spam.earliest = spam.earliest.min(verdict.at);
-}
-
-fn remove_from_index(index: &mut ByRoom, verdict: &Verdict) {
-    let Some(spam) = index.get_mut(&verdict.room) else {
-        return;
-    };
-    spam.events -= 1;
-    if spam.events == 0 {
-        index.remove(&verdict.room);
-    }
-}
-
-/// All verdicts, in memory and in the store.
-pub struct Verdicts {
-    by_event: Arc<Mirror<Verdict>>,
-    by_room: Arc<RwLock<ByRoom>>,
-    pruning: tokio::sync::Mutex<()>,
-}
-
-impl Verdicts {
-    /// Follows the verdicts in the store, and indexes them by room.
-    pub fn new(store: &Store) -> Self {
-        let by_room = Arc::<RwLock<ByRoom>>::default();
-        let index = by_room.clone();
-        let by_event =
-            store.observed_mirror("verdict", move |_, old: Option<&Arc<Verdict>>, new| {
-                let mut index = index.write();
-                if let Some(new) = new.filter(|new| new.reason.is_some()) {
-                    add_to_index(&mut index, new);
-                }
-                if let Some(old) = old.filter(|old| old.reason.is_some()) {
-                    remove_from_index(&mut index, old);
-                }
-            });
-        Self {
-            by_event,
-            by_room,
-            pruning: tokio::sync::Mutex::default(),
-        }
+            && self
+                .invitee
+                .as_deref()
+                .is_none_or(|invitee| invitee == user)
     }
 
-    /// How many verdicts there are.
-    pub fn len(&self) -> usize {
-        self.by_event.len()
+    /// Whether this user is known to have sent the event.
+    pub fn is_from(&self, user: &str) -> bool {
+        self.sender.as_deref() == Some(user)
     }
 
-    /// The verdict on the event with this ID, if it has one.
-    pub fn get(&self, event: &str) -> Option<Arc<Verdict>> {
-        self.by_event.get(event)
-    }
-
-    /// `None` for a room in which nothing is suppressed.
-    pub fn spam_in(&self, room: &str) -> Option<RoomSpam> {
-        self.by_room.read().get(room).copied()
-    }
-
-    /// Drops old verdicts, until at most four fifths of `MAX_VERDICTS` are left.
-    pub async fn prune(&self) -> Result<()> {
-        match self.pruning.try_lock() {
-            Ok(_pruning) => {
-                self.by_event
-                    .prune(KEPT_MS, (MAX_VERDICTS / 5 * 4) as i64)
-                    .await
-            }
-            Err(_) => Ok(()),
-        }
-    }
-
-    /// Records a verdict, unless the event has one. It is in force here before the store has it.
-    pub async fn record(&self, event: &str, verdict: Verdict) {
-        if self.len() >= MAX_VERDICTS && self.prune().await.is_err() {
-            return;
-        }
-        if self.get(event).is_none() {
-            self.by_event.assume(event, Some(verdict.clone()));
-        }
-        if let Err(error) = self.by_event.settle(event, verdict).await {
-            tracing::warn!(%error, "a verdict holds in this process only");
-        }
+    /// The detector that silenced the event, even if that has been undone since.
+    pub fn detector(&self) -> Option<Reason> {
+        self.reason
+            .or(self.undone.as_ref().map(|undone| undone.reason))
     }
 }

@@ -1,5 +1,5 @@
 //! A window is the last minute of events from one sender, or in one room. The detectors that have a
-//! limit for each minute count in these.
+//! limit for each minute count in these. One longer window has the links that newcomers post.
 //!
 //! An event enters when its request arrives. Until Synapse has accepted it, it can only make later
 //! events suspect, so that they wait for a verdict. Verdicts count accepted events alone, so forged
@@ -18,7 +18,7 @@ use ruma_common::OwnedRoomId;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
-use super::{detect::LastMinute, fingerprint::hash};
+use super::{detect::RecentCounts, fingerprint::hash, link_text::LinkText};
 use crate::{
     matrix::Result,
     store::{Store, Subscriber},
@@ -27,10 +27,13 @@ use crate::{
 /// The topic on which replicas tell each other of accepted events.
 pub const TOPIC: &str = "accepted_event";
 const WINDOW: Duration = Duration::from_secs(60);
-/// Each of these three is above the highest limit that the settings allow.
+const LINK_WINDOW: Duration = Duration::from_secs(1800);
+/// Each of these is above the highest limit that the settings allow.
 const MAX_MENTIONED: usize = 501;
 const MAX_PER_SENDER: usize = 2000;
 const MAX_PER_ROOM: usize = 10_001;
+const MAX_ROOM_MENTIONS: usize = 2000;
+const MAX_LINKS: usize = 2000;
 /// Past this many senders, or rooms, new ones go uncounted until a sweep makes room.
 const MAX_KEYS: usize = 100_000;
 
@@ -42,6 +45,11 @@ pub struct EventSummary {
     pub counts_as_traffic: bool,
     pub fingerprint: Option<u64>,
     pub mentioned: Vec<u32>,
+    #[serde(default)]
+    pub has_room_mention: bool,
+    /// Present for a message with a link whose sender seems to have just joined.
+    #[serde(default)]
+    pub link_text: Option<LinkText>,
 }
 
 /// A user, as `EventSummary::mentioned` holds them.
@@ -58,7 +66,7 @@ pub fn hash_users(users: &BTreeSet<String>) -> Vec<u32> {
         .collect()
 }
 
-/// One of a sender's events in the minute before another.
+/// An event that came before another in one of its windows.
 pub struct EarlierEvent {
     /// Tells it from all other events in the windows.
     pub number: u64,
@@ -74,7 +82,7 @@ pub enum Include {
     Pending,
 }
 
-/// An event's place in a sender's or a room's window.
+/// An event's place in a window.
 struct Entry {
     number: u64,
     arrived_at: Instant,
@@ -84,27 +92,77 @@ struct Entry {
     answered: CancellationToken,
 }
 
+impl Entry {
+    fn as_earlier(&self) -> EarlierEvent {
+        EarlierEvent {
+            number: self.number,
+            arrived_at: self.arrived_at,
+            summary: self.summary.clone(),
+        }
+    }
+}
+
 type Window = VecDeque<Entry>;
+
+/// What the events of a window have in common.
+#[derive(Clone, Copy)]
+enum Kind {
+    Sender,
+    Room,
+    RoomMentions,
+    NewcomersLinks,
+}
+
+impl Kind {
+    const ALL: [Self; 4] = [
+        Self::Sender,
+        Self::Room,
+        Self::RoomMentions,
+        Self::NewcomersLinks,
+    ];
+
+    /// The window of this kind that an event belongs in, if there is one.
+    fn key(self, event: &EventSummary) -> Option<&str> {
+        match self {
+            Self::Sender => Some(&event.sender),
+            Self::Room => event.counts_as_traffic.then_some(event.room.as_str()),
+            Self::RoomMentions => event.has_room_mention.then_some(event.room.as_str()),
+            Self::NewcomersLinks => event.link_text.is_some().then_some("all rooms"),
+        }
+    }
+
+    fn capacity(self) -> usize {
+        match self {
+            Self::Sender => MAX_PER_SENDER,
+            Self::Room => MAX_PER_ROOM,
+            Self::RoomMentions => MAX_ROOM_MENTIONS,
+            Self::NewcomersLinks => MAX_LINKS,
+        }
+    }
+
+    fn length(self) -> Duration {
+        match self {
+            Self::NewcomersLinks => LINK_WINDOW,
+            _ => WINDOW,
+        }
+    }
+}
 
 #[derive(Default)]
 struct State {
     next: u64,
-    senders: HashMap<String, Window>,
-    rooms: HashMap<String, Window>,
+    /// Indexed by `Kind`.
+    windows: [HashMap<String, Window>; Kind::ALL.len()],
 }
 
 impl State {
-    /// The entries of one event: in its sender's window, and in its room's if it is there.
-    fn entries_of(&mut self, event: &PendingEvent) -> impl Iterator<Item = &mut Entry> {
-        let windows = [
-            self.senders.get_mut(&event.summary.sender),
-            self.rooms.get_mut(event.summary.room.as_str()),
-        ];
-        let number = event.number;
-        windows
-            .into_iter()
-            .flatten()
-            .filter_map(move |window| window.iter_mut().rfind(|entry| entry.number == number))
+    fn window(&self, kind: Kind, event: &EventSummary) -> Option<&Window> {
+        self.windows[kind as usize].get(kind.key(event)?)
+    }
+
+    fn entry(&mut self, kind: Kind, event: &EventSummary, number: u64) -> Option<&mut Entry> {
+        let window = self.windows[kind as usize].get_mut(kind.key(event)?)?;
+        window.iter_mut().rfind(|entry| entry.number == number)
     }
 }
 
@@ -185,14 +243,15 @@ impl Windows {
             event: None,
             answered: answered.clone(),
         };
-        push(&mut state.senders, &summary.sender, entry(), MAX_PER_SENDER);
-        if summary.counts_as_traffic {
-            push(
-                &mut state.rooms,
-                summary.room.as_str(),
-                entry(),
-                MAX_PER_ROOM,
-            );
+        for kind in Kind::ALL {
+            if let Some(key) = kind.key(&summary) {
+                push(
+                    &mut state.windows[kind as usize],
+                    key,
+                    entry(),
+                    kind.capacity(),
+                );
+            }
         }
         PendingEvent {
             windows: self.clone(),
@@ -207,21 +266,18 @@ impl Windows {
     pub fn set_mentioned(&self, event: &EarlierEvent, users: &BTreeSet<String>) {
         let mentioned = hash_users(users);
         let mut state = self.0.lock();
-        if let Some(window) = state.senders.get_mut(&event.summary.sender)
-            && let Some(entry) = window
-                .iter_mut()
-                .rfind(|entry| entry.number == event.number)
-        {
+        if let Some(entry) = state.entry(Kind::Sender, &event.summary, event.number) {
             Arc::make_mut(&mut entry.summary).mentioned = mentioned;
         }
     }
 
-    /// Forgets old events. They are kept for twice the window, for verdicts that are slow to come.
+    /// Forgets old events. They are kept for a minute longer, for verdicts that are slow to come.
     pub fn sweep(&self, now: Instant) {
-        let state = &mut *self.0.lock();
-        for windows in [&mut state.senders, &mut state.rooms] {
-            windows.retain(|_, window| {
-                window.retain(|entry| now.saturating_duration_since(entry.arrived_at) < 2 * WINDOW);
+        let mut state = self.0.lock();
+        for kind in Kind::ALL {
+            let lifetime = kind.length() + WINDOW;
+            state.windows[kind as usize].retain(|_, window| {
+                window.retain(|entry| now.saturating_duration_since(entry.arrived_at) < lifetime);
                 !window.is_empty()
             });
         }
@@ -230,61 +286,107 @@ impl Windows {
 
 impl PendingEvent {
     fn before<'a>(
-        &self,
-        window: Option<&'a Window>,
+        &'a self,
+        state: &'a State,
+        kind: Kind,
         include: Include,
     ) -> impl Iterator<Item = &'a Entry> {
+        let window = state.window(kind, &self.summary);
         window.into_iter().flatten().filter(move |entry| {
             entry.number < self.number
-                && self.arrived_at.saturating_duration_since(entry.arrived_at) < WINDOW
+                && self.arrived_at.saturating_duration_since(entry.arrived_at) < kind.length()
                 && (entry.event.is_some() || include == Include::Pending)
         })
     }
 
-    /// Counts this event and those that arrived in the minute before it.
-    pub fn last_minute(&self, include: Include) -> LastMinute {
+    /// The uses of `@room` before this one: in its room, and by its sender in other rooms.
+    fn room_mentions<'a>(&'a self, state: &'a State, include: Include) -> Vec<&'a Entry> {
+        if !self.summary.has_room_mention {
+            return Vec::new();
+        }
+        let elsewhere = self.before(state, Kind::Sender, include).filter(|entry| {
+            entry.summary.has_room_mention && entry.summary.room != self.summary.room
+        });
+        elsewhere
+            .chain(self.before(state, Kind::RoomMentions, include))
+            .collect()
+    }
+
+    /// The copies of this event's text and link that other newcomers have posted before it.
+    fn link_copies<'a>(&'a self, state: &'a State, include: Include) -> Vec<&'a Entry> {
+        let Some(own) = &self.summary.link_text else {
+            return Vec::new();
+        };
+        let is_copy = |entry: &&Entry| {
+            let other = entry.summary.link_text.as_ref();
+            entry.summary.sender != self.summary.sender
+                && other.is_some_and(|other| other.is_copy_of(own))
+        };
+        self.before(state, Kind::NewcomersLinks, include)
+            .filter(is_copy)
+            .collect()
+    }
+
+    /// Counts this event and those before it in its windows.
+    pub fn recent(&self, include: Include) -> RecentCounts {
         let (state, own) = (self.windows.0.lock(), &*self.summary);
         let earlier = || {
-            self.before(state.senders.get(&own.sender), include)
+            self.before(&state, Kind::Sender, include)
                 .map(|entry| &*entry.summary)
         };
-        let mut last_minute = LastMinute {
+        let mut recent = RecentCounts {
             mentioned: count_mentioned(own, earlier()),
-            repeats: 0,
-            traffic: 0,
+            ..RecentCounts::default()
         };
         if own.fingerprint.is_some() {
-            last_minute.repeats = 1 + earlier()
+            recent.repeats = 1 + earlier()
                 .filter(|other| other.fingerprint == own.fingerprint)
                 .count();
         }
         if own.counts_as_traffic {
-            last_minute.traffic = 1 + self
-                .before(state.rooms.get(own.room.as_str()), include)
-                .count();
+            recent.traffic = 1 + self.before(&state, Kind::Room, include).count();
         }
-        last_minute
+        if own.has_room_mention {
+            recent.room_mentions = 1 + self.room_mentions(&state, include).len();
+        }
+        if own.link_text.is_some() {
+            let copies = self.link_copies(&state, include);
+            let senders = copies.iter().map(|entry| &entry.summary.sender);
+            recent.new_accounts = 1 + HashSet::from_iter(senders).len();
+        }
+        recent
     }
 
     /// The sender's events of the minute before this one, oldest first.
     pub fn earlier(&self, include: Include) -> Vec<EarlierEvent> {
         let state = self.windows.0.lock();
-        let entries = self.before(state.senders.get(&self.summary.sender), include);
-        entries
-            .map(|entry| EarlierEvent {
-                number: entry.number,
-                arrived_at: entry.arrived_at,
-                summary: entry.summary.clone(),
-            })
+        self.before(&state, Kind::Sender, include)
+            .map(Entry::as_earlier)
             .collect()
     }
 
-    /// Waits until Synapse has answered the sender's earlier events.
+    /// The accepted events that `RecentCounts::room_mentions` counts beside this one.
+    pub fn earlier_room_mentions(&self) -> Vec<EarlierEvent> {
+        let state = self.windows.0.lock();
+        let entries = self.room_mentions(&state, Include::Accepted);
+        entries.into_iter().map(Entry::as_earlier).collect()
+    }
+
+    /// The accepted events whose senders `RecentCounts::new_accounts` counts beside this one's.
+    pub fn earlier_link_copies(&self) -> Vec<EarlierEvent> {
+        let state = self.windows.0.lock();
+        let entries = self.link_copies(&state, Include::Accepted);
+        entries.into_iter().map(Entry::as_earlier).collect()
+    }
+
+    /// Waits until Synapse has answered the sender's earlier events, and those of other senders that
+    /// count as copies of this one.
     pub async fn wait_for_earlier(&self) {
         let answers: Vec<_> = {
             let state = self.windows.0.lock();
-            let entries = self.before(state.senders.get(&self.summary.sender), Include::Pending);
-            entries
+            self.before(&state, Kind::Sender, Include::Pending)
+                .chain(self.room_mentions(&state, Include::Pending))
+                .chain(self.link_copies(&state, Include::Pending))
                 .filter(|entry| entry.event.is_none())
                 .map(|entry| entry.answered.clone())
                 .collect()
@@ -297,8 +399,11 @@ impl PendingEvent {
     /// Corrects whom the event mentions, once its room's members are known.
     pub fn set_mentioned(&mut self, users: &BTreeSet<String>) {
         Arc::make_mut(&mut self.summary).mentioned = hash_users(users);
-        for entry in self.windows.0.lock().entries_of(self) {
-            entry.summary = self.summary.clone();
+        let mut state = self.windows.0.lock();
+        for kind in Kind::ALL {
+            if let Some(entry) = state.entry(kind, &self.summary, self.number) {
+                entry.summary = self.summary.clone();
+            }
         }
     }
 
@@ -307,15 +412,16 @@ impl PendingEvent {
     pub fn accept(&self, event: u64) -> bool {
         let mut state = self.windows.0.lock();
         let mut by_sender = state
-            .senders
-            .get(&self.summary.sender)
+            .window(Kind::Sender, &self.summary)
             .into_iter()
             .flatten();
         if by_sender.any(|entry| entry.event == Some(event)) {
             return false;
         }
-        for entry in state.entries_of(self) {
-            entry.event = Some(event);
+        for kind in Kind::ALL {
+            if let Some(entry) = state.entry(kind, &self.summary, self.number) {
+                entry.event = Some(event);
+            }
         }
         self.answered.cancel();
         true
@@ -328,8 +434,11 @@ impl Drop for PendingEvent {
             return;
         }
         let mut state = self.windows.0.lock();
-        withdraw(&mut state.senders, &self.summary.sender, self.number);
-        withdraw(&mut state.rooms, self.summary.room.as_str(), self.number);
+        for kind in Kind::ALL {
+            if let Some(key) = kind.key(&self.summary) {
+                withdraw(&mut state.windows[kind as usize], key, self.number);
+            }
+        }
         self.answered.cancel();
     }
 }
@@ -357,6 +466,8 @@ mod tests {
             counts_as_traffic: true,
             fingerprint: Some(fingerprint),
             mentioned: mentioned.into(),
+            has_room_mention: false,
+            link_text: None,
         }
     }
 
@@ -373,31 +484,34 @@ mod tests {
 
         let event = enter(61, summary("@a", 7, &[3, 9]));
         assert_eq!(
-            event.last_minute(Include::Accepted),
-            LastMinute {
+            event.recent(Include::Accepted),
+            RecentCounts {
                 mentioned: 3,
                 repeats: 2,
-                traffic: 3
+                traffic: 3,
+                ..RecentCounts::default()
             }
         );
         assert_eq!(
-            event.last_minute(Include::Pending),
-            LastMinute {
+            event.recent(Include::Pending),
+            RecentCounts {
                 mentioned: 4,
                 repeats: 3,
-                traffic: 4
+                traffic: 4,
+                ..RecentCounts::default()
             }
         );
         assert_eq!(
-            enter(62, summary("@a", 8, &[])).last_minute(Include::Accepted),
-            LastMinute {
+            enter(62, summary("@a", 8, &[])).recent(Include::Accepted),
+            RecentCounts {
                 mentioned: 0,
                 repeats: 1,
-                traffic: 3
+                traffic: 3,
+                ..RecentCounts::default()
             }
         );
 
         windows.sweep(start + Duration::from_secs(300));
-        assert!(windows.0.lock().senders.is_empty() && windows.0.lock().rooms.is_empty());
+        assert!(windows.0.lock().windows.iter().all(HashMap::is_empty));
     }
 }

@@ -14,10 +14,10 @@ use super::{
     values::{Counts, RoomEntry},
 };
 use crate::{
-    homeserver::Credentials,
+    homeserver::{Credentials, Homeserver},
     json::Json,
     matrix::{Result, now_ms, unique_id},
-    suppression::{Suppression, verdict::RoomSpam},
+    suppression::{Suppression, verdicts::RoomSpam},
 };
 
 /// How far Synapse's clock may be behind the sidecar's.
@@ -195,35 +195,43 @@ impl Lookup {
                 .map(|question| (question.room.clone(), question.given.clone()))
                 .collect());
         }
-        let rooms: Vec<_> = questions.iter().map(|question| &question.room).collect();
-        let filter = json!({
-            "room": {
-                "rooms": rooms,
-                "timeline": { "limit": 1, "unread_thread_notifications": true },
-                "state": { "not_types": ["*"] },
-            },
-            // Synapse would answer a filter that it has seen from its cache.
-            "presence": { "not_types": ["*", unique_id()] },
-            "account_data": { "not_types": ["*"] },
-        });
-        let mut parameters = vec![("filter", filter.to_string())];
-        parameters.extend(self.since.clone().map(|since| ("since", since)));
-        let reply = self
-            .suppression
-            .context
-            .homeserver
-            .sync_now(&self.credentials, &parameters)
-            .await?;
-        let joined = Json::parse(&reply)?
-            .path(&["rooms", "join"])
-            .into_iter()
-            .flat_map(Json::members);
-        Ok(joined
-            .filter_map(|(room, entry)| {
-                Some((room.parse().ok()?, Counts::read(&RoomEntry::of(entry))))
-            })
-            .collect())
+        let rooms: Vec<_> = questions
+            .iter()
+            .map(|question| question.room.clone())
+            .collect();
+        let homeserver = &self.suppression.context.homeserver;
+        read_counts_by_thread(homeserver, &self.credentials, &rooms, self.since.as_deref()).await
     }
+}
+
+/// Synapse's own counts in these rooms, with every thread apart. With `since`, it leaves out the
+/// rooms in which nothing has happened.
+pub async fn read_counts_by_thread(
+    homeserver: &Homeserver,
+    credentials: &Credentials,
+    rooms: &[OwnedRoomId],
+    since: Option<&str>,
+) -> Result<HashMap<OwnedRoomId, Counts>> {
+    let filter = json!({
+        "room": {
+            "rooms": rooms,
+            "timeline": { "limit": 1, "unread_thread_notifications": true },
+            "state": { "not_types": ["*"] },
+        },
+        // Synapse would answer a filter that it has seen from its cache.
+        "presence": { "not_types": ["*", unique_id()] },
+        "account_data": { "not_types": ["*"] },
+    });
+    let mut parameters = vec![("filter", filter.to_string())];
+    parameters.extend(since.map(|since| ("since", since.to_owned())));
+    let reply = homeserver.sync_now(credentials, &parameters).await?;
+    let joined = Json::parse(&reply)?
+        .path(&["rooms", "join"])
+        .into_iter()
+        .flat_map(Json::members);
+    Ok(joined
+        .filter_map(|(room, entry)| Some((room.parse().ok()?, Counts::read(&RoomEntry::of(entry)))))
+        .collect())
 }
 
 /// The room's notifications among `events`, which all came after `position`.

@@ -14,6 +14,7 @@
 mod infer;
 mod lookup;
 mod notifications;
+mod resend;
 mod shared_baseline;
 mod values;
 
@@ -23,6 +24,7 @@ use foldhash::{HashMap, HashSet};
 use ruma_common::OwnedRoomId;
 use tokio::time::{timeout, timeout_at};
 
+pub use resend::Undos;
 pub use values::Thread;
 
 use super::{Suppression, judge::LOOKUP_TIMEOUT, reply::SyncReply};
@@ -97,14 +99,11 @@ impl Suppression {
             pace.after(room.json.bytes().len()).await;
             let entry = RoomEntry::of(room.json);
             let given = Counts::read(&entry);
-            let shared = SharedBaseline {
-                earliest_spam: spam.earliest,
-                baseline: Arc::default(),
-            };
+            let shared = SharedBaseline::new(spam);
             if position.is_some() && !sync.has_pending_verdicts && baselines.len() < MAX_ROOMS {
                 baselines.insert(room.id.clone(), shared.clone());
             }
-            let before = before.filter(|before| before.earliest_spam == spam.earliest);
+            let before = before.filter(|before| before.holds_for(spam));
             let before = before.as_ref().and_then(|before| before.baseline.get());
             match self.without_lookup(sync, &entry, before, &given, spam.events) {
                 Ok((hidden, next)) => {

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use serde_json::{Value, json};
+
 use crate::{json::Json, rewrite::Edits};
 
 const KEYS: [&str; 2] = ["notification_count", "highlight_count"];
@@ -108,6 +110,17 @@ impl Counts {
                 if let Some(old) = old {
                     edits.replace(old, new.to_string());
                 }
+            }
+        }
+    }
+
+    /// Sets these counts in a joined room's entry that has none.
+    pub fn write_to(&self, room: &mut Value) {
+        let holder = |count: Count| json!({ KEYS[0]: count.all.max(count.highlights), KEYS[1]: count.highlights });
+        room["unread_notifications"] = holder(self.get(&None));
+        for (thread, count) in &self.0 {
+            if let Some(root) = thread {
+                room[THREAD_KEYS[0]][root] = holder(*count);
             }
         }
     }

@@ -11,7 +11,7 @@ use crate::{
     suppression::{
         Suppression,
         evidence::{Evidence, latest_rooms},
-        windows::hash_user,
+        windows::{EarlierEvent, hash_user},
     },
 };
 
@@ -21,29 +21,33 @@ const MAX_NEWLY_MENTIONED: usize = 100;
 const MAX_USER_ID: usize = 255;
 
 impl Suppression {
-    fn copies_in(&self, room: &RoomId, evidence: &Evidence) -> CopiesInRoom {
-        let copies = evidence.copies().filter(|copy| copy.summary.room == room);
+    fn copies_in(&self, room: &RoomId, copies: &[&EarlierEvent]) -> CopiesInRoom {
+        let copies = copies.iter().filter(|copy| copy.summary.room == room);
         CopiesInRoom {
             times: copies.map(|copy| copy.arrived_at).collect(),
             recent_joins: self.rooms.members.recent_joins(room),
         }
     }
 
-    /// The recipients who have been sent `limit` copies of this message already.
+    /// The recipients who have been sent `limit` of these earlier copies of a message.
     pub(in crate::suppression) async fn repeat_audience(
         &self,
         evidence: &Evidence,
+        copies: &[&EarlierEvent],
         limit: usize,
     ) -> Result<Audience> {
         let mut audience = match self
-            .copies_in(&evidence.summary.room, evidence)
+            .copies_in(&evidence.summary.room, copies)
             .audience(limit)
         {
             Some(audience) => audience,
-            None => self.repeat_audience_over_rooms(evidence, limit).await?,
+            None => {
+                self.repeat_audience_over_rooms(evidence, copies, limit)
+                    .await?
+            }
         };
         // A copy that mentions a user is new to them, whatever was addressed to others before.
-        let newly_mentioned = self.newly_mentioned(evidence, limit).await?;
+        let newly_mentioned = self.newly_mentioned(evidence, copies, limit).await?;
         if newly_mentioned.len() > MAX_NEWLY_MENTIONED {
             return Ok(Audience::Only(Vec::new()));
         }
@@ -53,12 +57,17 @@ impl Suppression {
 
     /// The local users whom this copy mentions, and fewer than `limit` earlier ones did. The list
     /// ends once it is past `MAX_NEWLY_MENTIONED`.
-    async fn newly_mentioned(&self, evidence: &Evidence, limit: usize) -> Result<Vec<String>> {
-        if evidence.mentioned.is_empty() {
+    async fn newly_mentioned(
+        &self,
+        evidence: &Evidence,
+        copies: &[&EarlierEvent],
+        limit: usize,
+    ) -> Result<Vec<String>> {
+        if evidence.mentions.users.is_empty() {
             return Ok(Vec::new());
         }
         let service = self.context.homeserver.service_account().await?;
-        let mut local: Vec<_> = evidence.mentioned.iter().collect();
+        let mut local: Vec<_> = evidence.mentions.users.iter().collect();
         local.retain(|user| user.len() <= MAX_USER_ID && service.shares_server_with(user));
         // So many are likely to be made up.
         if local.len() > MAX_NEWLY_MENTIONED {
@@ -73,7 +82,7 @@ impl Suppression {
         }
 
         let mut times_mentioned = HashMap::<u32, usize>::default();
-        for user in evidence.copies().flat_map(|copy| &copy.summary.mentioned) {
+        for user in copies.iter().flat_map(|copy| &copy.summary.mentioned) {
             *times_mentioned.entry(*user).or_default() += 1;
         }
         let is_new = |user: &&String| {
@@ -88,10 +97,11 @@ impl Suppression {
     async fn repeat_audience_over_rooms(
         &self,
         evidence: &Evidence,
+        copies: &[&EarlierEvent],
         limit: usize,
     ) -> Result<Audience> {
         let service = self.context.homeserver.service_account().await?;
-        let (room, earlier_rooms) = (&evidence.summary.room, latest_rooms(evidence.copies()));
+        let (room, earlier_rooms) = (&evidence.summary.room, latest_rooms(copies.iter().copied()));
         let reads: Vec<_> = earlier_rooms
             .iter()
             .chain([room])
@@ -111,7 +121,7 @@ impl Suppression {
         }
         let copies: Vec<_> = earlier_rooms
             .iter()
-            .map(|room| self.copies_in(room, evidence))
+            .map(|room| self.copies_in(room, copies))
             .collect();
         let has_member = |room: &OwnedRoomId| {
             let members = self.rooms.members.known(room);

@@ -1,10 +1,14 @@
 //! Verdicts, markers, counts and the push rule.
 
 mod counting;
+mod crowd;
 mod honest_messages;
+mod invites;
+mod many_senders;
 mod model;
 mod ordinary_day;
 mod push_rule;
+mod review;
 mod slow_synapse;
 
 use crate::{blocking_federation::next_pdu, harness::*};

@@ -128,6 +128,33 @@ impl Day {
         );
     }
 
+    /// A member starts a room with colleagues, and brings in a few people from outside.
+    fn project(&mut self) {
+        let founder = self.person();
+        let guests = home().users::<3>();
+        let team = self.people[..14]
+            .iter()
+            .chain(&guests)
+            .filter(|person| person.id != founder.id);
+        founder.create_room(json!({ "invite": team.map(|person| &person.id).collect::<Vec<_>>() }));
+    }
+
+    /// People join, say hello in much the same words, and are shown round.
+    fn newcomers(&mut self) {
+        for user in home().users::<6>() {
+            let user = user.at(&self.admin.base);
+            user.join(&self.room).ok();
+            user.say(&self.room, "Hello everyone!");
+            user.say(
+                &self.room,
+                &format!("my code is at https://git.example/{}", user.localpart()),
+            );
+        }
+        for member in &self.people[..7] {
+            member.say(&self.room, "Welcome! Please read https://example.org/rules");
+        }
+    }
+
     fn announcement(&mut self) {
         let everyone: Vec<_> = self
             .people
@@ -157,7 +184,9 @@ fn nothing_in_it_is_silenced_at_the_defaults() {
             )
             .ok();
     }
-    let room = admin.room_with(&people.iter().chain([&bot]).collect::<Vec<_>>());
+    // They have been members since before the sidecar was started.
+    let members: Vec<_> = people.iter().chain([&bot]).map(User::direct).collect();
+    let room = admin.room_with(&Vec::from_iter(&members));
     let on_call = people[..7]
         .iter()
         .map(|person| bot.room_with(&[person]))
@@ -181,6 +210,8 @@ fn nothing_in_it_is_silenced_at_the_defaults() {
         Day::bridge,
         Day::poll,
         Day::media,
+        Day::project,
+        Day::newcomers,
         Day::announcement,
     ];
     for minute in 0..MINUTES {
@@ -204,6 +235,9 @@ fn nothing_in_it_is_silenced_at_the_defaults() {
             "mentions",
             "spread_mentions",
             "repeats",
+            "invite_flood",
+            "new_accounts",
+            "room_mentions",
             "marked",
             "lookup_failed",
         ] {

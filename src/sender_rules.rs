@@ -1,9 +1,17 @@
 //! What one feature needs to know about a sender from the others. No feature imports another, so
 //! those that know register here, and those that need to know ask here.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use arc_swap::ArcSwap;
+use ruma_common::OwnedUserId;
+
+/// More than there are features.
+const MAX_SOURCES: usize = 8;
+
+/// The moderators, notice staff and notice senders whom the configuration names. Any feature gets
+/// them from `Context::settings`.
+#[derive(Debug)]
+pub struct NamedStaff(pub Vec<OwnedUserId>);
 
 /// A rule of a policy list that is in force against a user.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,34 +41,35 @@ pub trait KnowsSenders: Send + Sync {
     }
 }
 
-/// The answers of all features together.
+/// The answers of all features together. The slots are filled from the front, and reading them takes
+/// neither a lock nor a write.
 #[derive(Default)]
-pub struct SenderRules(ArcSwap<Vec<Arc<dyn KnowsSenders>>>);
+pub struct SenderRules([OnceLock<Arc<dyn KnowsSenders>>; MAX_SOURCES]);
 
 impl SenderRules {
     /// Adds a feature that knows about senders. It calls this when it is made.
     pub fn register(&self, source: Arc<dyn KnowsSenders>) {
-        self.0.rcu(|sources| {
-            let mut sources = Vec::clone(sources);
-            sources.push(source.clone());
-            sources
-        });
+        let is_added = self.0.iter().any(|slot| slot.set(source.clone()).is_ok());
+        assert!(is_added, "`MAX_SOURCES` is too small");
+    }
+
+    fn sources(&self) -> impl Iterator<Item = &Arc<dyn KnowsSenders>> {
+        self.0.iter().map_while(OnceLock::get)
     }
 
     /// Whether any user at all may be banned.
     pub fn has_bans(&self) -> bool {
-        self.0.load().iter().any(|source| source.has_bans())
+        self.sources().any(|source| source.has_bans())
     }
 
     /// The ban on this user, unless they are trusted here.
     pub fn ban_on(&self, user: &str) -> Option<Ban> {
-        let sources = self.0.load();
-        let ban = sources.iter().find_map(|source| source.ban_on(user))?;
+        let ban = self.sources().find_map(|source| source.ban_on(user))?;
         (!self.is_trusted(user)).then_some(ban)
     }
 
     /// Whether any feature trusts the user.
     pub fn is_trusted(&self, user: &str) -> bool {
-        self.0.load().iter().any(|source| source.is_trusted(user))
+        self.sources().any(|source| source.is_trusted(user))
     }
 }

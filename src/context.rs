@@ -3,19 +3,23 @@
 use std::sync::Arc;
 
 use arc_swap::{ArcSwap, Guard};
+use tokio::sync::watch;
 
 use crate::{
     config::Config, homeserver::Homeserver, metrics::Metrics, notifier::Notifier,
-    room_roles::RoomRoles, sender_rules::SenderRules, store::Store, wire::Outbound,
+    room_blocks::RoomBlocks, room_roles::RoomRoles, sender_rules::SenderRules, store::Store,
+    wire::Outbound,
 };
 
 /// The settings, Synapse, the store and the metrics of one process.
 pub struct Context {
     config: Arc<ArcSwap<Config>>,
+    reloads: watch::Sender<()>,
     pub homeserver: Homeserver,
     pub store: Store,
     pub outbound: Outbound,
     pub metrics: Arc<Metrics>,
+    pub room_blocks: RoomBlocks,
     pub room_roles: RoomRoles,
     pub sender_rules: SenderRules,
     pub notifier: Notifier,
@@ -32,10 +36,12 @@ impl Context {
         homeserver.use_store(&store);
         Arc::new(Self {
             config,
+            reloads: watch::Sender::new(()),
             homeserver,
             store,
             outbound: Outbound::default(),
             metrics,
+            room_blocks: RoomBlocks::default(),
             room_roles: RoomRoles::default(),
             sender_rules: SenderRules::default(),
             notifier: Notifier::default(),
@@ -56,5 +62,11 @@ impl Context {
     pub fn reconfigure(&self, config: Config) {
         self.config.store(Arc::new(config));
         self.homeserver.forget_service_account();
+        self.reloads.send_replace(());
+    }
+
+    /// A receiver that is marked as changed by each later reload.
+    pub fn reloads(&self) -> watch::Receiver<()> {
+        self.reloads.subscribe()
     }
 }

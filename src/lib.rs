@@ -24,6 +24,7 @@ mod pipeline;
 mod policy;
 mod reports;
 mod rewrite;
+mod room_blocks;
 mod room_roles;
 mod sender_rules;
 mod server;

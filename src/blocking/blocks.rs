@@ -149,12 +149,14 @@ impl Blocking {
             .store
             .audit(name, action, room.as_str())
             .await?;
+        self.note_admin_decision(room, blocked).await?;
         let is_being_deleted = self
             .set_block_after_deletion(room, blocked, reason.as_ref())
             .await?;
         if blocked || !is_being_deleted {
             self.write_block(actor, name, room, blocked).await?;
         }
+        self.note_admin_decision(room, blocked).await?;
         self.context.metrics.decision("blocking", decision);
         let is_blocked = self.reconcile(room).await?;
         self.set_reason(room, reason.as_ref()).await?;

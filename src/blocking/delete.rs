@@ -239,6 +239,9 @@ impl Blocking {
             };
             self.deletions.update(&key, begin).await?;
         }
+        if options.block {
+            self.note_admin_decision(room, true).await?;
+        }
         if let Some(deletion) = self.deletions.get(&key) {
             store.enqueue(KIND, &deletion.job, &room).await?;
         }

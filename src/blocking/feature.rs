@@ -29,6 +29,7 @@ impl Feature for Blocking {
     fn new(context: &Arc<Context>) -> Arc<Self> {
         let blocking = Arc::new_cyclic(|this| Self::with_empty_caches(context, this.clone()));
         context.room_roles.register(blocking.clone());
+        context.room_blocks.register(blocking.clone());
         blocking
     }
 

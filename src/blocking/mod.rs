@@ -4,6 +4,7 @@
 //!
 //! - `admin`, `info` and `synapse_admin` serve admins, with `blocks` and `delete` doing the work.
 //! - `announce` tells a room's members in a notice, if the admin asks for that.
+//! - `listed` makes and ends the blocks that policy lists ask for.
 //! - `compare` finds blocks that were made in Synapse directly.
 //! - `guard` and `federation` refuse requests about closed rooms, and `hide` takes them out of replies.
 //! - `missed` tells clients afterwards what was hidden from them, and which rooms were deleted.
@@ -18,6 +19,7 @@ mod federation;
 mod guard;
 mod hide;
 mod info;
+mod listed;
 mod missed;
 mod reason;
 mod settings;
@@ -40,6 +42,7 @@ use missed::MissedUpdates;
 pub use announce::Audience;
 pub use blocks::BlockChange;
 pub use delete::DeleteOptions;
+pub use listed::Blockers;
 pub use reason::Reason;
 pub use settings::Settings;
 
@@ -99,6 +102,7 @@ pub struct Blocking {
     context: Arc<Context>,
     blocks: Arc<Mirror<Block>>,
     deletions: Arc<Mirror<delete::Deletion>>,
+    listed: Arc<Mirror<listed::ListedRoom>>,
     missed: MissedUpdates,
     comparisons: Comparisons,
     /// Lets a method with `&self` spawn a task that outlasts the request.
@@ -112,6 +116,7 @@ impl Blocking {
         Self {
             blocks: context.store.mirror("room_block"),
             deletions: context.store.mirror("room_deletion"),
+            listed: context.store.mirror("listed_room"),
             missed: MissedUpdates::new(&context.store),
             comparisons: Comparisons::new(&context.metrics),
             this,

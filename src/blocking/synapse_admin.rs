@@ -35,9 +35,11 @@ impl Blocking {
         };
         let action = if block { "room.block" } else { "room.unblock" };
         store.audit(admin.user(), action, room.as_str()).await?;
+        self.note_admin_decision(room, block).await?;
 
         let response = homeserver.forward(call.into_request()).await?;
         if response.status().is_success() {
+            self.note_admin_decision(room, block).await?;
             self.set_block_after_deletion(room, block, None).await?;
             if !self.reconcile(room).await? {
                 self.end_ranges().await;
@@ -71,6 +73,7 @@ impl Blocking {
         self.comparisons.forget(room).await;
         let response = response?;
         if wants_block && response.status().is_success() {
+            self.note_admin_decision(room, true).await?;
             self.set_block_after_deletion(room, true, None).await?;
             // A v2 delete can wait in a queue, and blocks nothing until it runs.
             let actor = Actor::Caller(&credentials);

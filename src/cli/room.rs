@@ -11,7 +11,7 @@ use super::{
     output::{self, Output},
 };
 use crate::{
-    blocking::{Audience, BlockChange, Blocking, DeleteOptions, Reason},
+    blocking::{Audience, BlockChange, Blockers, Blocking, DeleteOptions, Reason},
     homeserver::Actor,
     pipeline::Pipeline,
 };
@@ -247,11 +247,13 @@ async fn list_blocked(app: &Pipeline, mut rooms: Vec<OwnedRoomId>, output: Outpu
     blocks.sort_by_key(|(_, block)| block.seen_at);
     let rows = blocks.iter().map(|(room, block)| {
         let reason = block.reason.as_ref().and_then(Reason::text);
-        json!({ "room_id": room, "by": block.by, "seen_at": block.seen_at, "reason": reason })
+        let Blockers { admin, lists } = blocking.blockers(room);
+        let by = admin.unwrap_or_else(|| "policy".into());
+        json!({ "room_id": room, "by": by, "lists": lists, "seen_at": block.seen_at, "reason": reason })
     });
     output.table(
         rows.collect(),
-        &["seen_at", "by", "room_id", "reason"],
+        &["seen_at", "by", "room_id", "lists", "reason"],
         "No blocked room is known.",
     );
     Ok(())

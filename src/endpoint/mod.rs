@@ -3,6 +3,7 @@
 //! This folder says what a request means in Matrix, and not who cares about it.
 
 mod admin_path;
+mod invite;
 mod membership;
 mod route;
 mod table;
@@ -10,6 +11,7 @@ mod table;
 use ruma_common::OwnedRoomOrAliasId;
 
 pub use admin_path::may_reach_synapse_admin;
+pub use invite::{InviteRoute, Invitees};
 pub use membership::own_membership;
 pub use route::Route;
 pub use table::classify;

@@ -1,0 +1,248 @@
+//! One rule of a policy list, read from its state event.
+
+use std::borrow::Cow;
+
+use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
+use ruma_common::RoomAliasId;
+use serde::{Deserialize, Serialize};
+
+use crate::{json::Json, matrix::is_manageable_room_id};
+
+/// The event types of rules, as patterns for a filter. The first is the specification's.
+pub const TYPE_PATTERNS: [&str; 3] = [
+    "m.policy.rule.*",
+    "m.room.rule.*",
+    "org.matrix.mjolnir.rule.*",
+];
+/// The specification's limit on an ID.
+pub const MAX_ENTITY_BYTES: usize = 255;
+/// The characters that make an entity a glob.
+pub const WILDCARDS: [char; 2] = ['*', '?'];
+const MAX_REASON_CHARACTERS: usize = 200;
+
+/// A SHA-256 hash.
+pub type Hash = [u8; 32];
+
+/// What a rule is about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    User,
+    Server,
+    Room,
+}
+
+impl Kind {
+    /// The kind of rule that an event of this type holds, if it holds one.
+    pub fn of_event_type(event_type: &str) -> Option<Self> {
+        let mut prefixes = TYPE_PATTERNS.iter().map(|it| it.trim_end_matches('*'));
+        match prefixes.find_map(|prefix| event_type.strip_prefix(prefix))? {
+            "user" => Some(Self::User),
+            "server" => Some(Self::Server),
+            "room" => Some(Self::Room),
+            _ => None,
+        }
+    }
+
+    /// The kind as commands show it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::User => "user",
+            Self::Server => "server",
+            Self::Room => "room",
+        }
+    }
+
+    /// The form in which entities and IDs are compared. Case matters only in rooms' IDs and aliases.
+    pub fn fold(self, text: &str) -> String {
+        match self {
+            Self::Room => text.to_owned(),
+            Self::User | Self::Server => text.to_ascii_lowercase(),
+        }
+    }
+
+    /// Whether an entity could match any ID of this kind.
+    fn accepts(self, entity: &str) -> bool {
+        if entity.len() > MAX_ENTITY_BYTES || entity.contains(char::is_control) {
+            return false;
+        }
+        let is_glob = entity.contains(WILDCARDS);
+        match self {
+            Self::User if is_glob => entity.starts_with(['@', '*', '?']),
+            Self::User => entity.starts_with('@') && entity.contains(':'),
+            Self::Server => !entity.contains(['@', '!', '#', '/', ' ']),
+            Self::Room if is_glob => entity.starts_with(['!', '#', '*', '?']),
+            Self::Room => is_manageable_room_id(entity) || RoomAliasId::parse(entity).is_ok(),
+        }
+    }
+}
+
+/// What a rule asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Recommendation {
+    Ban,
+    /// MSC4204's. It is treated as a ban.
+    Takedown,
+    /// Something that the sidecar does not act on. The rule is kept only to be counted.
+    Other,
+    /// The rule cannot be understood, and is kept only to be counted.
+    Malformed,
+}
+
+/// A rule as it is stored. A ban or a takedown has either an entity or a hash.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Rule {
+    pub kind: Kind,
+    /// By this a redaction is traced to the rule.
+    pub event_id: String,
+    pub recommendation: Recommendation,
+    /// An ID or a glob.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub entity: Option<String>,
+    /// MSC4205's hash of an ID, in base64 without padding.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sha256: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+}
+
+/// Whether a member of a rule's content says anything. Bots end a rule by leaving out its members,
+/// or by making them empty.
+fn is_filled(value: &Json) -> bool {
+    !matches!(value.bytes(), b"null" | b"\"\"" | b"{}")
+}
+
+/// Reads base64 in either alphabet, with or without padding.
+fn decode_hash(text: &str) -> Option<Hash> {
+    let standard = text
+        .trim_end_matches('=')
+        .replace('-', "+")
+        .replace('_', "/");
+    STANDARD_NO_PAD.decode(standard).ok()?.try_into().ok()
+}
+
+impl Rule {
+    /// Reads the content of a rule's event. It is `None` if the rule has been emptied or redacted.
+    pub fn parse(kind: Kind, event_id: &str, content: Json) -> Option<Self> {
+        let keys = [
+            "entity",
+            "hashes",
+            "org.matrix.msc4205.hashes",
+            "recommendation",
+            "reason",
+        ];
+        let [entity, hashes, unstable_hashes, recommendation, reason] =
+            content.pick(keys).map(|value| value.filter(is_filled));
+        let hash = [hashes, unstable_hashes]
+            .into_iter()
+            .find_map(|hashes| hashes?.get("sha256").filter(is_filled));
+        if entity.is_none() && hash.is_none() && recommendation.is_none() {
+            return None;
+        }
+
+        let mut rule = Self {
+            kind,
+            event_id: event_id.to_owned(),
+            recommendation: Recommendation::Malformed,
+            entity: None,
+            sha256: None,
+            reason: None,
+        };
+        let recommendation = match recommendation.and_then(Json::as_str).as_deref() {
+            Some("m.ban" | "org.matrix.mjolnir.ban") => Recommendation::Ban,
+            Some("m.takedown" | "org.matrix.msc4204.takedown") => Recommendation::Takedown,
+            Some(_) => {
+                rule.recommendation = Recommendation::Other;
+                return Some(rule);
+            }
+            None => return Some(rule),
+        };
+        // Beside an entity a hash is ignored: the list's readers see the entity, and not what it hides.
+        if let Some(entity) = entity {
+            let entity = entity.as_str().filter(|entity| kind.accepts(entity));
+            rule.entity = entity.map(Cow::into_owned);
+        } else if let Some(hash) = hash.and_then(Json::as_str) {
+            rule.sha256 = decode_hash(&hash).map(|hash| STANDARD_NO_PAD.encode(hash));
+        }
+        if rule.entity.is_some() || rule.sha256.is_some() {
+            rule.recommendation = recommendation;
+            let reason = reason.and_then(Json::as_str);
+            rule.reason = reason.map(|text| text.chars().take(MAX_REASON_CHARACTERS).collect());
+        }
+        Some(rule)
+    }
+
+    /// The hash that it has in place of an entity.
+    pub fn hash(&self) -> Option<Hash> {
+        decode_hash(self.sha256.as_ref()?)
+    }
+
+    /// Its entity, if that is one ID or alias and not a glob.
+    pub fn literal(&self) -> Option<&str> {
+        let entity = self.entity.as_deref()?;
+        (!entity.contains(WILDCARDS)).then_some(entity)
+    }
+
+    /// Its entity or its hash, to be shown.
+    pub fn label(&self) -> String {
+        match &self.entity {
+            Some(entity) => entity.clone(),
+            None => format!("sha256:{}", self.sha256.as_deref().unwrap_or_default()),
+        }
+    }
+}
+
+#[cfg(test)]
+impl Rule {
+    /// A ban on this entity.
+    pub fn example(kind: Kind, entity: &str) -> std::sync::Arc<Self> {
+        std::sync::Arc::new(Self {
+            kind,
+            event_id: String::new(),
+            recommendation: Recommendation::Ban,
+            entity: Some(entity.to_owned()),
+            sha256: None,
+            reason: None,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::{Recommendation::*, *};
+
+    #[test]
+    fn what_lists_hold_is_read_ended_or_counted() {
+        let hash = "VPqwbUV7mMMkOVto3kPwsNXXiALMs7VCKWh3OeqqjGs";
+        let hashed = |hash: &str| json!({ "entity": "", "hashes": { "sha256": hash }, "recommendation": "m.takedown" });
+        let ban = |entity| json!({ "entity": entity, "recommendation": "m.ban", "reason": 5 });
+        for (content, expected) in [
+            (json!({}), None),
+            (json!({ "entity": "", "recommendation": "" }), None),
+            (ban(json!("@a:x")), Some(Ban)),
+            (ban(json!("*bot*")), Some(Ban)),
+            (hashed(hash), Some(Takedown)),
+            (hashed(&format!("{hash}=")), Some(Takedown)),
+            (hashed("abc"), Some(Malformed)),
+            (ban(json!("a:x")), Some(Malformed)),
+            (ban(json!(["@a:x"])), Some(Malformed)),
+            (ban(json!(null)), Some(Malformed)),
+            (
+                ban(json!(format!("@{}:x", "a".repeat(255)))),
+                Some(Malformed),
+            ),
+            (json!({ "entity": "@a:x" }), Some(Malformed)),
+            (
+                json!({ "entity": "@a:x", "recommendation": "fi.mau.meowlnir.unban" }),
+                Some(Other),
+            ),
+        ] {
+            let text = content.to_string();
+            let rule = Rule::parse(Kind::User, "$e", Json::parse(text.as_bytes()).unwrap());
+            assert_eq!(rule.map(|rule| rule.recommendation), expected, "{text}");
+        }
+    }
+}

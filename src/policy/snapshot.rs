@@ -1,0 +1,239 @@
+//! All rules at one moment, indexed and with the safeguards applied. A snapshot never changes: a
+//! change to a list or to the settings makes a new one.
+
+use std::sync::Arc;
+
+use ruma_common::RoomId;
+
+use super::{
+    breadth::made_up_ids_on,
+    index::{Index, SetAside},
+    rule::{Kind, Recommendation, Rule},
+    settings::{List, Settings},
+    stored::{ListRecord, Shard, StoredLists},
+    subject::Subject,
+};
+use crate::{
+    context::Context,
+    matrix::server_of,
+    sender_rules::{Ban, NamedStaff},
+};
+
+/// What a snapshot is made of. Gathering it is quick, and indexing it is not.
+pub struct Sources {
+    version: u64,
+    settings: Arc<Settings>,
+    lists: Vec<StoredList>,
+    server_name: Option<String>,
+    staff: Vec<String>,
+}
+
+struct StoredList {
+    settings: List,
+    record: Arc<ListRecord>,
+    shards: Vec<Arc<Shard>>,
+}
+
+/// One list in a snapshot.
+pub struct ListRules {
+    pub settings: List,
+    pub record: Arc<ListRecord>,
+    pub users: Index,
+    pub servers: Index,
+    pub rooms: Index,
+    pub counts: Counts,
+}
+
+/// How many rules of each sort a list has.
+#[derive(Clone, Copy, Default)]
+pub struct Counts {
+    /// This and the next two leave out the rules that are set aside.
+    pub users: usize,
+    pub servers: usize,
+    pub rooms: usize,
+    /// The room rules that are globs or hashes, and so do not say which rooms they mean.
+    pub indirect_rooms: usize,
+    pub set_aside: usize,
+    pub malformed: usize,
+    pub other_recommendations: usize,
+}
+
+/// The configured lists, in the order of the configuration.
+pub struct Snapshot {
+    /// The value of `StoredLists::version` that it reflects.
+    pub version: u64,
+    /// A random number that tells it from every other snapshot.
+    pub salt: u64,
+    pub settings: Arc<Settings>,
+    pub lists: Vec<ListRules>,
+    /// The lists' own rooms, by ID and by alias.
+    list_rooms: Vec<String>,
+}
+
+impl Sources {
+    /// Takes the stored copy and the settings as they are now.
+    pub fn gather(context: &Context, stored: &StoredLists) -> Self {
+        // Read first, so that a change during the gathering leads to another snapshot.
+        let version = *stored.version.borrow();
+        let settings = context.settings::<Settings>();
+        let lists = settings.lists.iter().map(|list| StoredList {
+            settings: list.clone(),
+            record: stored.list(list.name()),
+            shards: stored.shards(list.name()),
+        });
+        let lists = lists.collect();
+        let named = context.settings::<NamedStaff>();
+        let mut staff = Vec::from_iter(named.0.iter().map(ToString::to_string));
+        let mut server_name = None;
+        if let Some(record) = stored.staff() {
+            server_name = Some(server_of(&record.service_account).to_owned());
+            staff.push(record.service_account.clone());
+            staff.extend(record.admins.iter().cloned());
+        }
+        Self {
+            version,
+            settings,
+            lists,
+            server_name,
+            staff,
+        }
+    }
+
+    fn list_rooms(&self) -> Vec<String> {
+        let mut rooms = Vec::new();
+        for list in &self.lists {
+            rooms.push(list.settings.name().to_owned());
+            let ids = [&list.record.resolved_to, &list.record.room_id];
+            rooms.extend(ids.into_iter().flatten().map(ToString::to_string));
+        }
+        rooms
+    }
+
+    /// Indexes a list's rules of one kind, and sets aside those that would harm this server.
+    fn index(&self, list: &StoredList, kind: Kind) -> Index {
+        let rules = list.rules().filter(|rule| rule.kind == kind);
+        let mut index = Index::new(kind, rules.cloned());
+        if let Some(server) = &self.server_name {
+            index.set_aside_matches(&made_up_ids_on(kind, server), SetAside::ThisServer);
+        }
+        let (ids, reason) = match kind {
+            Kind::User => (self.staff.clone(), SetAside::Staff),
+            Kind::Server => {
+                let servers = self.staff.iter().map(|user| server_of(user).to_owned());
+                (servers.collect(), SetAside::Staff)
+            }
+            Kind::Room => (self.list_rooms(), SetAside::ServiceRoom),
+        };
+        let subjects = Vec::from_iter(ids.iter().map(|id| Subject::new(kind, id)));
+        index.set_aside_matches(&subjects, reason);
+        index
+    }
+
+    fn index_list(&self, list: &StoredList) -> ListRules {
+        let indexes = [Kind::User, Kind::Server, Kind::Room].map(|kind| self.index(list, kind));
+        let entries = indexes.iter().flat_map(Index::entries);
+        let set_aside = entries.filter(|entry| entry.set_aside.is_some()).count();
+        let [users, servers, rooms] = indexes;
+        let count = |wanted: Recommendation| {
+            let rules = list.rules();
+            rules.filter(|rule| rule.recommendation == wanted).count()
+        };
+        let indirect = rooms.in_force().filter(|rule| rule.literal().is_none());
+        let counts = Counts {
+            users: users.in_force().count(),
+            servers: servers.in_force().count(),
+            rooms: rooms.in_force().count(),
+            indirect_rooms: indirect.count(),
+            set_aside,
+            malformed: count(Recommendation::Malformed),
+            other_recommendations: count(Recommendation::Other),
+        };
+        ListRules {
+            settings: list.settings.clone(),
+            record: list.record.clone(),
+            users,
+            servers,
+            rooms,
+            counts,
+        }
+    }
+
+    /// Makes the snapshot. With many rules this is too slow for the runtime's own threads.
+    pub fn into_snapshot(self) -> Snapshot {
+        Snapshot {
+            version: self.version,
+            salt: fastrand::u64(..),
+            lists: self.lists.iter().map(|it| self.index_list(it)).collect(),
+            list_rooms: self.list_rooms(),
+            settings: self.settings,
+        }
+    }
+}
+
+impl StoredList {
+    fn rules(&self) -> impl Iterator<Item = &Arc<Rule>> {
+        self.shards.iter().flat_map(|shard| shard.values())
+    }
+}
+
+impl ListRules {
+    /// The list's name.
+    pub fn name(&self) -> &str {
+        self.settings.name()
+    }
+
+    /// Its rules of one kind.
+    pub fn index(&self, kind: Kind) -> &Index {
+        match kind {
+            Kind::User => &self.users,
+            Kind::Server => &self.servers,
+            Kind::Room => &self.rooms,
+        }
+    }
+}
+
+impl Snapshot {
+    /// Whether any user or server rule is in force.
+    pub fn has_bans(&self) -> bool {
+        let mut lists = self.lists.iter();
+        lists.any(|list| !list.settings.observe && list.counts.users + list.counts.servers > 0)
+    }
+
+    /// The rule in force against a user or their server, unless the settings make an exception.
+    pub fn ban_on(&self, user: &str) -> Option<Ban> {
+        let as_user = Subject::new(Kind::User, user);
+        let as_server = Subject::new(Kind::Server, server_of(user));
+        for list in self.lists.iter().filter(|list| !list.settings.observe) {
+            let rule = list.users.find(&as_user);
+            let Some(rule) = rule.or_else(|| list.servers.find(&as_server)) else {
+                continue;
+            };
+            if self.settings.exceptions.cover(Kind::User, user) {
+                return None;
+            }
+            return Some(Ban {
+                list: list.name().to_owned(),
+                entity: rule.label(),
+            });
+        }
+        None
+    }
+
+    /// The lists whose room rules are acted on.
+    pub fn lists_that_block(&self) -> impl Iterator<Item = &ListRules> {
+        let lists = self.lists.iter();
+        lists.filter(|list| list.settings.makes_blocks())
+    }
+
+    /// Whether any room rule that is acted on is a glob or a hash.
+    pub fn has_indirect_room_rules(&self) -> bool {
+        let mut lists = self.lists_that_block();
+        lists.any(|list| list.counts.indirect_rooms > 0)
+    }
+
+    /// Whether the room is a list, a notice room or a report room.
+    pub fn is_service_room(&self, context: &Context, room: &RoomId) -> bool {
+        let is_list = self.list_rooms.iter().any(|list| list == room.as_str());
+        is_list || context.room_roles.is_official(room)
+    }
+}

@@ -1,0 +1,298 @@
+//! Keeps the stored copy of one list the same as its room's state. Whatever fails, the copy stays.
+
+mod joining;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use ruma_common::{OwnedRoomId, RoomId};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::{
+    Policy, audit_actor,
+    inbox::{Changes, Inbox},
+    rule::{Kind, Rule},
+    stored::{Difference, ListRecord, MAX_RULES, Shard, rule_key, shard_of},
+};
+use crate::{
+    homeserver::Homeserver,
+    json::Json,
+    matrix::{Error, Result, names::CREATE, now_ms},
+    rewrite::off_thread,
+};
+
+/// How often a list is read whole without cause. A sync does not show a reset of a room's state.
+const WHOLE_READ_INTERVAL: Duration = Duration::from_secs(3600);
+/// The bounds on the pause between whole reads, which is four times as long as the last one took.
+const MIN_PAUSE: Duration = Duration::from_secs(1);
+const MAX_PAUSE: Duration = Duration::from_secs(60);
+const MAX_BACK_OFF: Duration = Duration::from_secs(300);
+/// How long a worker is given to hear of an event that a sync has already shown.
+const WORKER_LAG: Duration = Duration::from_secs(1);
+
+/// The task that reads one list.
+pub struct Reader {
+    policy: Arc<Policy>,
+    homeserver: Arc<Homeserver>,
+    name: String,
+    inbox: Arc<Inbox>,
+    /// The room, if the copy was read whole from it and nothing has failed since.
+    in_step_with: Option<OwnedRoomId>,
+    /// When the service account has lately joined rooms for this list.
+    joins: Vec<Instant>,
+}
+
+/// The rules in a room's state.
+#[derive(Default)]
+struct WholeList {
+    shards: BTreeMap<u8, Shard>,
+    /// How many there are, those beyond `MAX_RULES` included.
+    count: usize,
+}
+
+fn unusable_state() -> Error {
+    Error::Upstream("the room's state is not what Synapse sends".into())
+}
+
+/// The rule in a state event of this kind, unless it has been emptied or redacted.
+fn rule_in(kind: Kind, event: Json) -> Result<Option<Arc<Rule>>> {
+    let [id, content] = event.pick(["event_id", "content"]);
+    let (Some(id), Some(content)) = (id.and_then(Json::as_str), content) else {
+        return Err(unusable_state());
+    };
+    Ok(Rule::parse(kind, &id, content).map(Arc::new))
+}
+
+impl WholeList {
+    fn parse(state: &[u8]) -> Result<Self> {
+        let (mut list, mut has_create_event) = (Self::default(), false);
+        for event in Json::parse(state)?.items() {
+            let texts = event.pick(["type", "state_key"]);
+            let [Some(event_type), Some(state_key)] = texts.map(|it| it?.as_str()) else {
+                return Err(unusable_state());
+            };
+            has_create_event |= event_type == CREATE;
+            if let Some(kind) = Kind::of_event_type(&event_type)
+                && let Some(rule) = rule_in(kind, event)?
+            {
+                list.count += 1;
+                if list.count <= MAX_RULES {
+                    let key = rule_key(&event_type, &state_key);
+                    let shard = list.shards.entry(shard_of(&key)).or_default();
+                    shard.insert(key, rule);
+                }
+            }
+        }
+        // Every room has one. A reply without it must not be taken for a list with no rules.
+        if !has_create_event {
+            return Err(unusable_state());
+        }
+        Ok(list)
+    }
+}
+
+impl Reader {
+    /// Makes the reader of the list with this name.
+    pub fn new(
+        policy: Arc<Policy>,
+        homeserver: Arc<Homeserver>,
+        name: &str,
+        inbox: Arc<Inbox>,
+    ) -> Self {
+        Self {
+            policy,
+            homeserver,
+            name: name.to_owned(),
+            inbox,
+            in_step_with: None,
+            joins: Vec::new(),
+        }
+    }
+
+    /// Reads what the inbox asks for, without end. The first read waits until it is asked for.
+    pub async fn run(mut self) {
+        let mut earliest_whole_read = Instant::now();
+        let mut next_whole_read = earliest_whole_read + MAX_PAUSE;
+        let mut back_off = MIN_PAUSE;
+        loop {
+            let _ = timeout_at(next_whole_read, self.inbox.filled()).await;
+            let (changes, started) = (self.inbox.take(), Instant::now());
+            if changes.needs_whole_read || (changes.names_rules() && self.in_step_with.is_none()) {
+                next_whole_read = next_whole_read.min(earliest_whole_read);
+            }
+            let outcome = if started >= next_whole_read {
+                let outcome = self.read_whole().await;
+                let pause = (4 * started.elapsed()).clamp(MIN_PAUSE, MAX_PAUSE);
+                earliest_whole_read = Instant::now() + pause;
+                next_whole_read = Instant::now() + WHOLE_READ_INTERVAL;
+                outcome
+            } else if let Some(room) = self.in_step_with.clone() {
+                self.read_changes(&room, changes).await
+            } else {
+                continue;
+            };
+
+            let Err(error) = outcome else {
+                back_off = MIN_PAUSE;
+                continue;
+            };
+            self.in_step_with = None;
+            next_whole_read = earliest_whole_read.max(Instant::now() + back_off);
+            back_off = MAX_BACK_OFF.min(2 * back_off);
+            self.note_failure(&error).await;
+        }
+    }
+
+    async fn note_failure(&self, error: &Error) {
+        let (stored, problem) = (&self.policy.stored, Some(error.to_string()));
+        self.policy
+            .context
+            .metrics
+            .decision("policy", "read_failed");
+        if stored.list(&self.name).problem == problem {
+            return;
+        }
+        tracing::warn!(list = self.name, %error, "cannot read a policy list; its stored copy stays in force");
+        let note = |record: &mut ListRecord| record.problem.clone_from(&problem);
+        if let Err(error) = stored.change_list(&self.name, note).await {
+            tracing::debug!(%error, "a policy list's problem is not on record");
+        }
+    }
+
+    fn stored_rule_count(&self) -> usize {
+        let shards = self.policy.stored.shards(&self.name);
+        shards.iter().map(|shard| shard.len()).sum()
+    }
+
+    async fn read_whole(&mut self) -> Result<()> {
+        self.in_step_with = None;
+        let joining::Joined { room, mut problem } = self.join_list().await?;
+        let state = self.homeserver.whole_state_as_service(&room).await?;
+        let mut list = off_thread(usize::MAX, move || WholeList::parse(&state)).await??;
+
+        // An upgrade copies no rules, so the old ones hold until the list's keepers have begun to.
+        let has_moved = self.policy.stored.list(&self.name).rules_from.as_ref() != Some(&room);
+        if has_moved && list.count == 0 && self.stored_rule_count() > 0 {
+            problem = Some("its new room has no rules yet, so the old room's stay in force".into());
+        } else {
+            for number in 0..=u8::MAX {
+                list.shards.entry(number).or_default();
+            }
+            self.store(list.shards).await?;
+            self.in_step_with = Some(room);
+        }
+        if list.count > MAX_RULES {
+            problem = Some(format!(
+                "it has {} rules, of which only {MAX_RULES} are kept",
+                list.count
+            ));
+        }
+        let note = |record: &mut ListRecord| {
+            record.read_at = Some(now_ms());
+            record.problem.clone_from(&problem);
+            if self.in_step_with.is_some() {
+                record.rules_from.clone_from(&self.in_step_with);
+            }
+        };
+        self.policy.stored.change_list(&self.name, note).await
+    }
+
+    async fn read_changes(&self, room: &RoomId, changes: Changes) -> Result<()> {
+        let mut keys = changes.rule_keys;
+        if !changes.redacted.is_empty() {
+            for shard in self.policy.stored.shards(&self.name) {
+                for (key, rule) in shard.iter() {
+                    if changes.redacted.contains(&rule.event_id) {
+                        keys.insert(key.clone());
+                    }
+                }
+                tokio::task::consume_budget().await;
+            }
+        }
+        let unchanged = self.read_rules(room, keys).await?;
+        if !unchanged.is_empty() {
+            sleep(WORKER_LAG).await;
+            self.read_rules(room, unchanged).await?;
+        }
+        Ok(())
+    }
+
+    /// Reads and stores the rules with these keys. Returns the keys of those that had not changed.
+    async fn read_rules(&self, room: &RoomId, keys: BTreeSet<String>) -> Result<BTreeSet<String>> {
+        let (mut shards, mut unchanged) = (BTreeMap::<u8, Shard>::new(), BTreeSet::new());
+        let mut count = self.stored_rule_count();
+        for key in keys {
+            let rule = self.read_rule(room, &key).await?;
+            let number = shard_of(&key);
+            let stored = self.policy.stored.shard(&self.name, number);
+            if stored.get(&key) == rule.as_ref() {
+                unchanged.insert(key);
+                continue;
+            }
+            let shard = shards
+                .entry(number)
+                .or_insert_with(|| Shard::clone(&stored));
+            match rule {
+                Some(rule) if stored.contains_key(&key) => drop(shard.insert(key, rule)),
+                Some(rule) if count < MAX_RULES => {
+                    count += 1;
+                    shard.insert(key, rule);
+                }
+                // The next whole read shows that the list is over its limit.
+                Some(_) => {}
+                None => drop(shard.remove(&key)),
+            }
+        }
+        if !shards.is_empty() {
+            self.store(shards).await?;
+        }
+        Ok(unchanged)
+    }
+
+    async fn read_rule(&self, room: &RoomId, key: &str) -> Result<Option<Arc<Rule>>> {
+        let (event_type, state_key) = key.split_once(' ').unwrap_or_default();
+        let Some(kind) = Kind::of_event_type(event_type) else {
+            return Ok(None);
+        };
+        let lookup = self
+            .homeserver
+            .state_event_as_service(room, event_type, state_key);
+        match lookup.await? {
+            Some(event) => rule_in(kind, Json::parse(&event)?),
+            None => Ok(None),
+        }
+    }
+
+    /// Replaces these shards, and writes to the audit log how many rules that has changed.
+    async fn store(&self, shards: BTreeMap<u8, Shard>) -> Result<()> {
+        let Policy {
+            context, stored, ..
+        } = &*self.policy;
+        // A new rule may name someone who has just become an admin.
+        if let Err(error) = self.policy.read_staff(&self.homeserver).await
+            && stored.staff().is_none()
+        {
+            return Err(error);
+        }
+        let _storing = self.policy.storing.lock().await;
+        let mut difference = Difference::default();
+        for (number, shard) in shards {
+            stored
+                .put_shard(&self.name, number, shard, &mut difference)
+                .await?;
+            tokio::task::yield_now().await;
+        }
+        if difference == Difference::default() {
+            return Ok(());
+        }
+        let Difference { written, ended } = difference;
+        let (actor, subject) = (
+            audit_actor(&self.name),
+            format!("{written} written, {ended} ended"),
+        );
+        context.store.audit(&actor, "policy.rules", &subject).await
+    }
+}

@@ -1,0 +1,151 @@
+//! Finds the room that holds a list now, and has the service account in it.
+
+use std::time::Duration;
+
+use ruma_common::{OwnedRoomId, RoomId, RoomOrAliasId};
+use tokio::time::{Instant, timeout};
+
+use super::Reader;
+use crate::{
+    json::Json,
+    matrix::{Error, Result, names::MEMBER, server_of},
+    policy::{audit_actor, stored::ListRecord, watch::TOMBSTONE},
+};
+
+/// How many upgrades are followed in one read.
+const MAX_UPGRADES: usize = 5;
+/// This ends a contest with a bot that removes the service account each time that it joins.
+const MAX_JOINS_PER_HOUR: usize = 10;
+const HOUR: Duration = Duration::from_secs(3600);
+/// The longest wait for an alias's server, where the room is known from before.
+const ALIAS_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The room from which a list is to be read.
+pub struct Joined {
+    pub room: OwnedRoomId,
+    /// Why a newer room is not read instead.
+    pub problem: Option<String>,
+}
+
+/// What a tombstone says.
+struct Successor {
+    room: OwnedRoomId,
+    /// The server that has upgraded the room, and so is in the new one.
+    server: String,
+}
+
+impl Reader {
+    /// Joins the room that the list's name leads to, and each room that has replaced it.
+    pub(super) async fn join_list(&mut self) -> Result<Joined> {
+        let settings = self.policy.settings();
+        let list = settings.list(&self.name);
+        let list = list.ok_or(Error::Busy("The list is no longer configured."))?;
+        let record = self.policy.stored.list(&self.name);
+        let resolved = self.resolve(&list.room, &record).await?;
+        if record.resolved_to.is_none() {
+            // Stored before the join, which would fail for as long as another list blocks the room.
+            let note = |record: &mut ListRecord| record.resolved_to = Some(resolved.clone());
+            self.policy.stored.change_list(&self.name, note).await?;
+        }
+        let mut room = match &record.room_id {
+            Some(room) if record.resolved_to.as_ref() == Some(&resolved) => room.clone(),
+            _ => resolved.clone(),
+        };
+        self.inbox.watch_only(&room);
+        // An alias tells Synapse which servers are in the room.
+        let name = if room == resolved {
+            list.room.clone()
+        } else {
+            room.clone().into()
+        };
+        self.join(&room, &name, &list.via).await?;
+
+        let mut problem = None;
+        for _ in 0..MAX_UPGRADES {
+            let Some(next) = self.successor(&room).await? else {
+                break;
+            };
+            self.inbox.watch_also(&next.room);
+            let via = [list.via.clone(), vec![next.server]].concat();
+            if let Err(error) = self.join(&next.room, (&*next.room).into(), &via).await {
+                problem = Some(format!(
+                    "the room that replaces it cannot be joined: {error}"
+                ));
+                break;
+            }
+            room = next.room;
+            self.inbox.watch_only(&room);
+        }
+
+        if record.room_id.as_ref() != Some(&room) {
+            let (store, actor) = (&self.policy.context.store, audit_actor(&self.name));
+            store.audit(&actor, "policy.follow", room.as_str()).await?;
+        }
+        let note = |record: &mut ListRecord| {
+            record.resolved_to = Some(resolved.clone());
+            record.room_id = Some(room.clone());
+        };
+        self.policy.stored.change_list(&self.name, note).await?;
+        Ok(Joined { room, problem })
+    }
+
+    /// The room that the name leads to. While an alias's server is away, it is the one from before.
+    async fn resolve(&self, name: &RoomOrAliasId, record: &ListRecord) -> Result<OwnedRoomId> {
+        let lookup = self.homeserver.resolve(name);
+        let Some(earlier) = &record.resolved_to else {
+            let unknown = || Error::Upstream("no room has this alias".into());
+            return lookup.await?.ok_or_else(unknown);
+        };
+        match timeout(ALIAS_TIMEOUT, lookup).await {
+            Ok(Ok(Some(room))) => Ok(room),
+            _ => Ok(earlier.clone()),
+        }
+    }
+
+    async fn is_joined(&self, room: &RoomId) -> Result<bool> {
+        let service = self.policy.context.homeserver.service_account().await?;
+        let lookup = self
+            .homeserver
+            .state_event_as_service(room, MEMBER, service.user());
+        let event = match lookup.await {
+            Ok(Some(event)) => event,
+            Err(error) if !error.has_status(&[403]) => return Err(error),
+            _ => return Ok(false),
+        };
+        let membership = Json::parse(&event)?.path(&["content", "membership"]);
+        Ok(membership.and_then(Json::as_str).as_deref() == Some("join"))
+    }
+
+    /// Joins `room` under the given name, unless the service account is in it.
+    async fn join(&mut self, room: &RoomId, name: &RoomOrAliasId, via: &[String]) -> Result<()> {
+        if self.is_joined(room).await? {
+            return Ok(());
+        }
+        self.joins.retain(|at| at.elapsed() < HOUR);
+        if self.joins.len() >= MAX_JOINS_PER_HOUR {
+            return Err(Error::Busy(
+                "the service account keeps being removed from it",
+            ));
+        }
+        let joined = self.homeserver.join_as_service(name, via).await?;
+        self.joins.push(Instant::now());
+        if *joined != *room {
+            return Err(Error::Busy("its alias has just moved to another room"));
+        }
+        Ok(())
+    }
+
+    async fn successor(&self, room: &RoomId) -> Result<Option<Successor>> {
+        let lookup = self.homeserver.state_event_as_service(room, TOMBSTONE, "");
+        let Some(event) = lookup.await? else {
+            return Ok(None);
+        };
+        let event = Json::parse(&event)?;
+        let replacement = event.path(&["content", "replacement_room"]);
+        let Some(Ok(room)) = replacement.and_then(Json::as_str).map(RoomId::parse) else {
+            return Ok(None);
+        };
+        let server = server_of(&event.text("sender").unwrap_or_default()).to_owned();
+        Ok(Some(Successor { room, server }))
+    }
+}

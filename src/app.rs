@@ -6,19 +6,24 @@ use std::{path::Path, sync::Arc, time::Duration};
 use crate::{
     accounts::Accounts,
     blocking::Blocking,
-    config::{self, Config, SettingsReader},
+    config::{self, Config, FeatureSettings, Section, SettingsReader},
     context::Context,
     endpoint::Route,
     matrix::{DAY_MS, Result},
-    notices::Notices,
+    moderators::ServerModerators,
+    notices::{self, Notices},
     pipeline::{Pipeline, Registration},
+    policy::Policy,
     reports::Reports,
+    sender_rules::NamedStaff,
     store::Store,
     suppression::Suppression,
 };
 
 /// In every phase of a request, the features take their turns in this order.
 pub const FEATURES: &[Registration] = &[
+    // A listed sender's invite is refused from memory, before any feature asks Synapse about it.
+    Registration::of::<Policy>(),
     // A blocked room is refused, or hidden, before anything else is looked up or counted for it.
     Registration::of::<Blocking>(),
     // Before reports and suppression, so that a request for a notice is never taken for a report,
@@ -37,7 +42,17 @@ pub fn settings_readers() -> Vec<SettingsReader> {
     FEATURES
         .iter()
         .map(|feature| feature.read_settings)
+        .chain([gather_staff as SettingsReader])
         .collect()
+}
+
+/// Gathers the users to whom any feature's settings give a role.
+fn gather_staff(_: &Section, settings: &mut FeatureSettings) {
+    let notices = settings.get::<notices::Settings>();
+    let mut staff = settings.get::<ServerModerators>().0.clone();
+    staff.extend(notices.senders.iter().cloned());
+    staff.extend(notices.staff.iter().flatten().cloned());
+    settings.add(NamedStaff(staff));
 }
 
 /// The routes that the features add to Synapse's.

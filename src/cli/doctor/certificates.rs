@@ -15,6 +15,7 @@ pub fn check(config: &Config, diagnosis: &mut Diagnosis) {
     for tls in config
         .listen
         .iter()
+        .chain(&config.console)
         .filter_map(|listen| listen.tls.as_ref())
     {
         diagnosis.add("certificate", certificate(tls));

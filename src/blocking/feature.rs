@@ -132,7 +132,7 @@ impl Feature for Blocking {
         self.complete_sync(&inspection.viewer, reply).await
     }
 
-    fn search(&self, _: Shape) -> Search {
+    fn search(&self, _: Shape) -> Search<'_> {
         Search {
             room_ids: !self.blocks.is_empty() || !self.deletions.is_empty(),
             ..Search::default()

@@ -121,7 +121,9 @@ fn unreadable(overflow: Overflow) -> Error {
                 limit / 1024
             ),
         ),
-        Overflow::NoRoom | Overflow::OverShare => Error::Busy("Too many large forms are arriving. Try again."),
+        Overflow::NoRoom | Overflow::OverShare => {
+            Error::Busy("Too many large forms are arriving. Try again.")
+        }
         Overflow::Stalled | Overflow::Broken(_) => {
             Error::invalid("The form did not arrive whole. Send it again.")
         }

@@ -20,7 +20,7 @@ use crate::{
     endpoint::{Endpoint, Route},
     homeserver::{Call, Viewer},
     matrix::Result,
-    rewrite::{Edits, Found, Reply, Shape},
+    rewrite::{Edits, Found, IdFilter, Reply, Shape},
     wire::{Request, Response},
 };
 
@@ -120,7 +120,7 @@ pub trait Feature: Any + Send + Sync {
     }
 
     /// Says what else a reply is to be searched for. It runs for every inspected reply.
-    fn search(&self, _shape: Shape) -> Search {
+    fn search(&self, _shape: Shape) -> Search<'_> {
         Search::default()
     }
 
@@ -247,9 +247,11 @@ impl Inspection {
 
 /// What a feature wants a reply searched for, beside its `search_strings`.
 #[derive(Clone, Copy, Default)]
-pub struct Search {
+pub struct Search<'a> {
     pub room_ids: bool,
     pub event_ids: bool,
+    /// A filter that has every event ID for which `is_wanted` holds. It saves most calls to that.
+    pub event_filter: Option<&'a IdFilter>,
     /// The IDs of senders. Users who are only named in an event are passed over.
     pub user_ids: bool,
     /// Events whose `m.mentions` lists more users than this.

@@ -114,7 +114,7 @@ fn search(
     room: Option<&RoomId>,
 ) -> Result<Option<Places>, Malformed> {
     let [mut rooms, mut events, mut users] = <[Searchers; 3]>::default();
-    let mut mentions_over = None;
+    let (mut mentions_over, mut event_filter) = (None, None);
     for feature in features.iter() {
         let wanted = feature.search(shape);
         for (is_wanted, searchers) in [
@@ -126,6 +126,10 @@ fn search(
                 searchers.0.push(&**feature);
             }
         }
+        if wanted.event_ids {
+            // One feature's filter says nothing of the IDs that another wants.
+            event_filter = wanted.event_filter.filter(|_| events.0.len() == 1);
+        }
         mentions_over = [mentions_over, wanted.mentions_over]
             .into_iter()
             .flatten()
@@ -134,6 +138,7 @@ fn search(
     let interest = Interest {
         room: rooms.test(),
         event: events.test(),
+        event_filter,
         user: users.test(),
         mentions_over,
     };

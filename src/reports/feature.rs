@@ -69,7 +69,7 @@ impl Feature for Reports {
         &[".report\""]
     }
 
-    fn search(&self, _: Shape) -> Search {
+    fn search(&self, _: Shape) -> Search<'_> {
         let hides_rooms = !self.hidden.is_empty() && self.settings().hide_suspicious;
         Search {
             room_ids: hides_rooms || !self.own_rooms.is_empty(),

@@ -5,6 +5,7 @@
 //! and `splice` joins slices of the original bytes around them.
 
 mod candidates;
+mod id_filter;
 mod reply;
 mod screen;
 mod shape;
@@ -13,6 +14,7 @@ mod splice;
 mod tests;
 mod walk;
 
+pub use id_filter::IdFilter;
 pub use reply::{Reply, off_thread};
 pub use screen::{IdTest, Interest, Screen};
 pub use shape::{Section, Shape};

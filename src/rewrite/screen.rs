@@ -2,9 +2,14 @@
 //!
 //! It may report too much and never too little: whatever a feature would edit contains a hit.
 
+use std::hash::BuildHasher;
+
 use foldhash::HashSet;
 
-use super::candidates::{Candidates, Ending, STRETCH};
+use super::{
+    candidates::{Candidates, Ending, STRETCH},
+    id_filter::IdFilter,
+};
 use crate::{
     json::{skip_space, string_end, unescape},
     wire::ThreadPace,
@@ -29,6 +34,8 @@ type Test<'a> = Option<&'a dyn IdTest>;
 pub struct Interest<'a> {
     pub room: Test<'a>,
     pub event: Test<'a>,
+    /// Where it is given, only the event IDs that it may contain are tested.
+    pub event_filter: Option<&'a IdFilter>,
     /// The user IDs under a key `sender`.
     pub user: Test<'a>,
     /// A `user_ids` list longer than this.
@@ -110,8 +117,11 @@ impl Screen {
 
 #[inline]
 fn is_wanted_id(body: &[u8], quote: usize, interest: &Interest) -> bool {
-    let test = match body[quote + 1] {
+    let text = &body[quote + 1..];
+    let is_ruled_out = |filter: &IdFilter| !filter.may_contain(text);
+    let test = match text[0] {
         b'!' => interest.room,
+        _ if interest.event_filter.is_some_and(is_ruled_out) => None,
         _ => interest.event,
     };
     let Some(test) = test else {
@@ -120,22 +130,24 @@ fn is_wanted_id(body: &[u8], quote: usize, interest: &Interest) -> bool {
     identifier(body, quote).is_some_and(|id| test.is_wanted(&unescape(id)))
 }
 
+/// `unwanted` has the hashes of senders who have been tested. Its seed is new for each reply.
 #[inline]
-fn is_wanted_sender<'a>(
-    body: &'a [u8],
+fn is_wanted_sender(
+    body: &[u8],
     quote: usize,
     test: &dyn IdTest,
-    unwanted: &mut HashSet<&'a [u8]>,
+    unwanted: &mut HashSet<u64>,
 ) -> bool {
     let Some(sender) = identifier(body, quote) else {
         return false;
     };
-    if unwanted.contains(sender) {
+    let hash = unwanted.hasher().hash_one(sender);
+    if unwanted.contains(&hash) {
         return false;
     }
     let is_wanted = test.is_wanted(&unescape(sender));
     if !is_wanted && unwanted.len() < MAX_REMEMBERED_SENDERS {
-        unwanted.insert(sender);
+        unwanted.insert(hash);
     }
     is_wanted
 }

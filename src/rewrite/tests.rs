@@ -94,6 +94,7 @@ fn by_fast_path(body: &Bytes) -> Vec<u8> {
     let interest = Interest {
         room: Some(&|id: &str| id.starts_with("!blocked")),
         event: Some(&|id: &str| id == "$known/é"),
+        event_filter: None,
         user: Some(&|id: &str| id == "@listed:x"),
         mentions_over: Some(LIMIT),
     };
@@ -180,7 +181,8 @@ proptest! {
         let interest = Interest {
             room: Some(&|id: &str| id == "!a"),
             event: Some(&|id: &str| id == "$a"),
-            user: Some(&|id: &str| id == "@a"),
+            event_filter: None,
+user: Some(&|id: &str| id == "@a"),
             mentions_over: Some(0),
         };
         let senders = [format!(r#""sender":{spaces}"@a""#), format!(r#""sender"{spaces}:"@a""#)];

@@ -139,7 +139,7 @@ impl Feature for Suppression {
         &["push_rules\""]
     }
 
-    fn search(&self, shape: Shape) -> Search {
+    fn search(&self, shape: Shape) -> Search<'_> {
         let settings = self.settings();
         if !settings.is_enforcing() {
             return Search::default();
@@ -153,6 +153,7 @@ impl Feature for Suppression {
         Search {
             room_ids: has_verdicts,
             event_ids: has_verdicts,
+            event_filter: (!has_holds).then(|| self.verdicts.ids()),
             user_ids: self.senders.lists_anyone(&settings) || has_holds,
             mentions_over: settings.max_mentions,
             // `sync_history` must see every sync, even one with nothing to edit, to carry what it

@@ -12,6 +12,7 @@ use super::{
 };
 use crate::{
     matrix::{DAY_MS, Result, now_ms},
+    rewrite::IdFilter,
     store::{Mirror, Store},
 };
 
@@ -109,6 +110,7 @@ pub struct Verdicts {
     by_event: Arc<Mirror<Verdict>>,
     by_room: Arc<RwLock<ByRoom>>,
     history: Arc<Mutex<History>>,
+    ids: Arc<IdFilter>,
     pruning: tokio::sync::Mutex<()>,
 }
 
@@ -117,16 +119,23 @@ impl Verdicts {
     pub fn new(store: &Store) -> Self {
         let by_room = Arc::<RwLock<ByRoom>>::default();
         let history = Arc::new(Mutex::new(History::new(now_ms())));
-        let (room_index, time_index) = (by_room.clone(), history.clone());
+        let ids = Arc::<IdFilter>::default();
+        let (room_index, time_index, id_index) = (by_room.clone(), history.clone(), ids.clone());
         let observer =
             move |event: &str, old: Option<&Arc<Verdict>>, new: Option<&Arc<Verdict>>| {
                 update_rooms(&mut room_index.write(), event, old, new);
                 time_index.lock().replace(event, old, new);
+                match (old, new) {
+                    (None, Some(_)) => id_index.insert(event),
+                    (Some(_), None) => id_index.remove(event),
+                    _ => {}
+                }
             };
         Self {
             by_event: store.observed_mirror("verdict", observer),
             by_room,
             history,
+            ids,
             pruning: tokio::sync::Mutex::default(),
         }
     }
@@ -134,6 +143,11 @@ impl Verdicts {
     /// How many verdicts there are.
     pub fn len(&self) -> usize {
         self.by_event.len()
+    }
+
+    /// The IDs of the events that have a verdict.
+    pub fn ids(&self) -> &IdFilter {
+        &self.ids
     }
 
     /// The verdict on the event with this ID, if it has one.

@@ -20,6 +20,7 @@ pub struct Mirror<V> {
     records: Records<V>,
     memory: RwLock<HashMap<Box<str>, Arc<V>>>,
     length: AtomicUsize,
+    revision: AtomicUsize,
     /// Held from a read of the store until memory has it, so that an older read never wins.
     updating: Mutex<()>,
     changed: Notify,
@@ -42,6 +43,7 @@ impl Store {
             records: self.records(kind).announced(),
             memory: RwLock::default(),
             length: AtomicUsize::new(0),
+            revision: AtomicUsize::new(0),
             updating: Mutex::default(),
             changed: Notify::new(),
             observer: Box::new(observer),
@@ -55,6 +57,11 @@ impl<V: Value> Mirror<V> {
     /// How many records there are.
     pub fn len(&self) -> usize {
         self.length.load(Ordering::Acquire)
+    }
+
+    /// A number that rises with every change, so that a result can be kept until the next.
+    pub fn revision(&self) -> usize {
+        self.revision.load(Ordering::Acquire)
     }
 
     /// Whether there is no record. This takes no lock.
@@ -106,6 +113,7 @@ impl<V: Value> Mirror<V> {
         };
         (self.observer)(key, old.as_ref(), new.as_ref());
         self.length.store(memory.len(), Ordering::Release);
+        self.revision.fetch_add(1, Ordering::Release);
         drop(memory);
         self.changed.notify_waiters();
         new

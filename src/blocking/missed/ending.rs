@@ -20,8 +20,9 @@ impl Blocking {
 
     /// Whether `is_ready_to_end` holds for a range of any user.
     pub(super) fn has_range_to_end(&self) -> bool {
-        let index = self.missed.index.lock();
-        index.has_range_to_end(|room| self.is_closed(room))
+        let revision = self.blocks.revision() + self.deletions.revision();
+        let mut index = self.missed.index.lock();
+        index.has_range_to_end(revision, |room| self.is_closed(room))
     }
 
     /// Moves Synapse's tokens on once, and ends there every user's ranges that are ready. A failure

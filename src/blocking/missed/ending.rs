@@ -6,7 +6,7 @@ use super::{
     Blocking,
     list::{Kind, Missed, MissedList},
 };
-use crate::matrix::{Error, Result};
+use crate::matrix::{Error, Result, SyncPosition};
 
 /// The longest that an unblock or a deletion waits for Synapse's tokens to be moved on.
 const ADVANCE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -16,6 +16,16 @@ impl Blocking {
     pub(super) fn is_ready_to_end(&self, missed: &Missed) -> bool {
         let is_deliverable = missed.kind == Kind::Leave || !self.is_closed(missed.room.as_str());
         is_deliverable && !missed.has_end()
+    }
+
+    /// Whether a sync from this token has nothing to deliver and nothing to note: each range has
+    /// either ended before it, or waits for an unblock. That is how most syncs find a user's list.
+    pub(super) fn has_nothing_due(&self, list: &MissedList, token: &str) -> bool {
+        let position = SyncPosition::of(token);
+        list.entries().iter().all(|missed| match missed.end() {
+            Some(end) => end <= position,
+            None => !self.is_ready_to_end(missed),
+        })
     }
 
     /// Whether `is_ready_to_end` holds for a range of any user.

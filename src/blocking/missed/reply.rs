@@ -43,35 +43,48 @@ impl Blocking {
         ))
     }
 
-    /// Runs on the reply to a sync of either kind, before the features look at it. What cannot be
-    /// fetched now is noted for the new token, and the reply goes on without it.
+    /// Runs on the reply to a sync of either kind, before the features look at it. It finds out
+    /// whose the sync is, and whether they lack anything. The rarer steps are boxed, so that an
+    /// ordinary sync does not allocate room for them.
     pub async fn complete_sync(&self, viewer: &Viewer, reply: &mut Reply) -> Result<()> {
         let homeserver = &self.context.homeserver;
         let mut caller = homeserver.identify_if_known(&viewer.credentials).await;
         let Some(token) = token_of(viewer) else {
             if let Some(caller) = caller {
-                self.note_fresh_start(&caller, viewer, reply).await?;
+                Box::pin(self.note_fresh_start(&caller, viewer, reply)).await?;
             }
             return Ok(());
         };
-        let token = token.as_str();
-        if caller.is_none() && self.may_lack_something(token) {
-            caller = self.identify_or_postpone(viewer, token, reply).await?;
+        if caller.is_none() && self.may_lack_something(&token) {
+            caller = Box::pin(self.identify_or_postpone(viewer, &token, reply)).await?;
         }
-        let is_sliding = viewer.connection.is_some();
-        let Some(caller) = caller else {
-            return if is_sliding {
-                self.keep_position(token, reply)
-            } else {
-                Ok(())
+        if let Some(caller) = caller {
+            let Some(list) = self.missed.by_user.get(caller.user()) else {
+                return Ok(());
             };
-        };
-        let Some(list) = self.missed.by_user.get(caller.user()) else {
-            return Ok(());
-        };
+            if !self.has_nothing_due(&list, &token) {
+                return Box::pin(self.deliver(&caller, viewer, &list, &token, reply)).await;
+            }
+        }
+        if viewer.connection.is_some() {
+            self.keep_position(&token, reply)?;
+        }
+        Ok(())
+    }
 
+    /// Adds to a reply what its token lacks. What cannot be fetched now is noted for the new token,
+    /// and the reply goes on without it.
+    async fn deliver(
+        &self,
+        caller: &Identity,
+        viewer: &Viewer,
+        list: &MissedList,
+        token: &str,
+        reply: &mut Reply,
+    ) -> Result<()> {
+        let is_sliding = viewer.connection.is_some();
         let leaves = list.leaves_at(Some(token));
-        let restarts = self.due_restarts(&caller, viewer, &list, token);
+        let restarts = self.due_restarts(caller, viewer, list, token);
         if leaves.is_empty() && !restarts.is_empty() {
             return Err(unknown_position());
         }
@@ -100,23 +113,23 @@ impl Blocking {
             next: next_position(viewer, reply.body()),
         };
         if has_gaps {
-            self.fill_gaps(&caller, viewer, &list, step, &mut changes)
+            self.fill_gaps(caller, viewer, list, step, &mut changes)
                 .await;
         }
         if !leaves.is_empty() {
             let root = reply.json()?;
-            self.add_leaves(&caller, viewer, &leaves, root, &mut changes)
+            self.add_leaves(caller, viewer, &leaves, root, &mut changes)
                 .await;
-            self.end_leaves_at_new_invites(&caller, &leaves, root, step.next)
+            self.end_leaves_at_new_invites(caller, &leaves, root, step.next)
                 .await;
         }
         // Without this, a client whose token stays in a range would sync in a tight loop.
         let is_delivering = changes.values().any(Option::is_some);
         if is_delivering
             && step.next == SyncPosition::of(token)
-            && self.missed.trouble(&caller).is_none()
+            && self.missed.trouble(caller).is_none()
         {
-            self.missed.set_trouble(&caller, Trouble::TokensStandStill);
+            self.missed.set_trouble(caller, Trouble::TokensStandStill);
         }
         entry::apply(changes, reply)
     }

@@ -33,8 +33,17 @@ impl Blocking {
             }
             return Ok(());
         };
+        let Some(list) = self.missed.by_user.get(caller.user()) else {
+            return Ok(());
+        };
+        if token
+            .as_ref()
+            .is_some_and(|token| self.has_nothing_due(&list, token))
+        {
+            return Ok(());
+        }
         let earlier_trouble = self.missed.trouble(&caller);
-        self.end_own_ranges(&caller, viewer).await;
+        Box::pin(self.end_own_ranges(&caller, viewer)).await;
         let (Some(list), Some(token)) = (self.missed.by_user.get(caller.user()), token) else {
             return Ok(());
         };

@@ -1,10 +1,13 @@
 //! A caller's credentials, kept in the form in which they came so that Synapse judges them alike.
 
+use std::sync::{Arc, OnceLock};
+
 use http::{
     HeaderMap, HeaderName, Method, StatusCode, Uri,
     header::{AUTHORIZATION, CONTENT_TYPE, USER_AGENT},
 };
 
+use super::Identity;
 use crate::{
     matrix::{Error, Result, digest},
     wire::{
@@ -37,6 +40,9 @@ pub struct Credentials {
     headers: Vec<u8>,
     /// Encoded, each followed by `&`.
     pub(super) parameters: String,
+    fingerprint: OnceLock<Box<str>>,
+    /// Whose they are, once one feature has asked, for the next that asks about the same request.
+    pub(super) owner: OnceLock<Arc<Identity>>,
 }
 
 #[derive(PartialEq)]
@@ -73,7 +79,7 @@ impl Credentials {
     pub fn bearer(token: &str) -> Self {
         Self {
             headers: format!("0Bearer {token}\n").into(),
-            parameters: String::new(),
+            ..Self::default()
         }
     }
 
@@ -143,7 +149,7 @@ impl Credentials {
         }
         let mut credentials = Self {
             headers: Vec::with_capacity(256),
-            parameters: String::new(),
+            ..Self::default()
         };
         for ((name, in_body), in_query) in PARAMETERS.iter().zip(&in_body).zip(&in_query) {
             if let Some(value) = in_body.as_ref().or(in_query.as_ref()) {
@@ -161,8 +167,9 @@ impl Credentials {
     }
 
     /// The same for equal credentials, and safe to keep.
-    pub fn fingerprint(&self) -> String {
-        digest(self.tokens().chain([self.parameters.as_bytes()]))
+    pub fn fingerprint(&self) -> &str {
+        let parts = || self.tokens().chain([self.parameters.as_bytes()]);
+        self.fingerprint.get_or_init(|| digest(parts()).into())
     }
 
     /// Whether there is a token at all, valid or not.

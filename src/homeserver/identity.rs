@@ -59,13 +59,17 @@ impl Homeserver {
     /// have been revoked since, so this form is only for requests that Synapse also checks.
     pub async fn identify(&self, credentials: &Credentials) -> Result<Arc<Identity>> {
         self.identities
-            .get_or(&credentials.fingerprint(), self.authenticate(credentials))
+            .get_or(credentials.fingerprint(), self.authenticate(credentials))
             .await
     }
 
     /// As `identify`, without asking Synapse.
     pub async fn identify_if_known(&self, credentials: &Credentials) -> Option<Arc<Identity>> {
-        self.identities.get(&credentials.fingerprint()).await
+        if let Some(owner) = credentials.owner.get() {
+            return Some(owner.clone());
+        }
+        let owner = self.identities.get(credentials.fingerprint()).await?;
+        Some(credentials.owner.get_or_init(|| owner).clone())
     }
 
     /// As `identify`, with `None` for credentials that Synapse refuses.

@@ -74,7 +74,7 @@ impl Blocking {
             return homeserver.identify(&viewer.credentials).await.map(Some);
         }
         reply.apply(edits)?;
-        let fingerprint = viewer.credentials.fingerprint();
+        let fingerprint = viewer.credentials.fingerprint().to_owned();
         self.missed.unidentified.insert(fingerprint, ());
         // Repeated account data ends the next poll at once, so a quick failure would make a tight loop.
         tokio::time::sleep_until(deadline).await;

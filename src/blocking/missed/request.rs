@@ -76,7 +76,7 @@ impl Blocking {
         }
         self.start_identifying(viewer);
         let fingerprint = viewer.credentials.fingerprint();
-        if !self.missed.unidentified.contains_key(&fingerprint) {
+        if !self.missed.unidentified.contains_key(fingerprint) {
             call.override_parameter(RETURN_AT_ONCE);
         }
     }

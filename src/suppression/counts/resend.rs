@@ -145,7 +145,7 @@ impl Undos {
 }
 
 fn late_key(credentials: &Credentials, token: &str) -> String {
-    digest([credentials.fingerprint().as_str(), token])
+    digest([credentials.fingerprint(), token])
 }
 
 /// Removes the rooms that the reply has an entry for, whose counts are in that entry.

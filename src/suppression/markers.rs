@@ -55,7 +55,12 @@ impl Suppression {
             viewer,
             ..
         } = *reply;
-        let judged = self.verdicts_in(found, deadline).await;
+        // Most syncs have no event to look at, and the rarer steps are boxed to keep this future small.
+        let judged = if found.events.is_empty() && found.rooms.is_empty() {
+            ReplyVerdicts::default()
+        } else {
+            Box::pin(self.verdicts_in(found, deadline)).await
+        };
         let has_counts = shape == Shape::Sync
             && found
                 .rooms
@@ -64,7 +69,7 @@ impl Suppression {
         let has_own_rule =
             !self.rule_off_for.is_empty() && push_rule_events(found).next().is_some();
         let caller = if has_counts || has_own_rule || !judged.events.is_empty() {
-            self.identify_before(deadline, &viewer.credentials).await
+            Box::pin(self.identify_before(deadline, &viewer.credentials)).await
         } else {
             self.context
                 .homeserver

@@ -61,9 +61,9 @@ impl Suppression {
         } = *reply;
         let deadline = marked.deadline;
         let key = device_key(caller, viewer);
-        let mut device = match self.syncs.history.get(&key) {
+        let device = match self.syncs.history.get(&key) {
             Some(device) => device,
-            None if marked.has_counts || marked.has_marked => Device::default(),
+            None if marked.has_counts || marked.has_marked => Arc::<Device>::default(),
             None => return,
         };
         let (since, next_token) = tokens(shape, viewer, reply.body);
@@ -73,8 +73,9 @@ impl Suppression {
             RuleState::Unknown if marked.has_marked => RuleState::Due,
             unchanged => unchanged,
         };
-        if rule != state.rule || rule.is_due() || !found.rooms.is_empty() {
-            let Some(filter) = self.filter_before(deadline, viewer, caller).await else {
+        let has_changes = rule != state.rule || rule.is_due() || !found.rooms.is_empty();
+        if has_changes {
+            let Some(filter) = Box::pin(self.filter_before(deadline, viewer, caller)).await else {
                 return;
             };
             let sync = SyncReply {
@@ -94,7 +95,9 @@ impl Suppression {
         }
         if let Some(next_token) = next_token {
             device.advance(since.as_deref(), next_token, state);
-            self.syncs.history.insert(key, device);
+            if has_changes {
+                self.syncs.history.insert(key, device);
+            }
         }
     }
 

@@ -12,6 +12,7 @@ use std::{
 };
 
 use moka::{policy::EvictionPolicy, sync::Cache};
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::counts::Baselines;
@@ -48,10 +49,9 @@ pub struct AtToken {
 }
 
 /// One device's syncs under one filter, or on one sliding sync connection.
-#[derive(Clone)]
 pub struct Device {
     /// The token of its latest request and that of the reply, since the reply can be lost.
-    tokens: Vec<(String, Arc<AtToken>)>,
+    tokens: Mutex<Vec<(String, Arc<AtToken>)>>,
     /// Held by the one lookup of counts that the device may have under way.
     pub lookup_permit: Arc<Semaphore>,
 }
@@ -59,7 +59,7 @@ pub struct Device {
 impl Default for Device {
     fn default() -> Self {
         Self {
-            tokens: Vec::new(),
+            tokens: Mutex::default(),
             lookup_permit: Arc::new(Semaphore::new(1)),
         }
     }
@@ -68,18 +68,18 @@ impl Default for Device {
 impl Device {
     /// What holds at this token, if that is kept.
     pub fn at(&self, token: Option<&str>) -> Option<Arc<AtToken>> {
-        let (_, state) = self
-            .tokens
+        let tokens = self.tokens.lock();
+        let (_, state) = tokens
             .iter()
             .find(|(kept, _)| Some(kept.as_str()) == token)?;
         Some(state.clone())
     }
 
     /// Notes what holds after a sync from `since` to `next`, and forgets all other tokens.
-    pub fn advance(&mut self, since: Option<&str>, next: String, state: Arc<AtToken>) {
-        self.tokens
-            .retain(|(kept, _)| Some(kept.as_str()) == since && *kept != next);
-        self.tokens.push((next, state));
+    pub fn advance(&self, since: Option<&str>, next: String, state: Arc<AtToken>) {
+        let mut tokens = self.tokens.lock();
+        tokens.retain(|(kept, _)| Some(kept.as_str()) == since && *kept != next);
+        tokens.push((next, state));
     }
 }
 
@@ -96,18 +96,15 @@ pub fn device_key(caller: &Identity, viewer: &Viewer) -> String {
 
 /// All devices that have met spam.
 pub struct SyncHistory {
-    devices: Cache<String, Device>,
+    devices: Cache<String, Arc<Device>>,
     is_in_use: AtomicBool,
 }
 
 impl Default for SyncHistory {
     fn default() -> Self {
-        let weight = |_: &String, device: &Device| {
-            let rooms: usize = device
-                .tokens
-                .iter()
-                .map(|(_, state)| state.baselines.len())
-                .sum();
+        let weight = |_: &String, device: &Arc<Device>| {
+            let tokens = device.tokens.lock();
+            let rooms: usize = tokens.iter().map(|(_, state)| state.baselines.len()).sum();
             (DEVICE_WEIGHT + rooms) as u32
         };
         let devices = Cache::builder()
@@ -129,12 +126,12 @@ impl SyncHistory {
     }
 
     /// The device under a key from `device_key`.
-    pub fn get(&self, key: &str) -> Option<Device> {
+    pub fn get(&self, key: &str) -> Option<Arc<Device>> {
         self.devices.get(key)
     }
 
-    /// Keeps a device, in place of its earlier state.
-    pub fn insert(&self, key: String, device: Device) {
+    /// Keeps a device, or weighs it again after its rooms have changed.
+    pub fn insert(&self, key: String, device: Arc<Device>) {
         self.is_in_use.store(true, Relaxed);
         self.devices.insert(key, device);
     }

@@ -22,6 +22,23 @@ fn a_store_of_format_2_opens_whole_on_both_databases_and_from_a_backup() {
     });
 }
 
+#[test]
+fn a_store_of_format_3_opens_whole_on_both_databases_and_from_a_backup() {
+    opens_whole(include_str!("../fixtures/format-3.sql"), |sidecar, _| {
+        let explained = sidecar.run(&["suppression", "explain", "$flood"]);
+        assert!(
+            explained.has("invite_flood") && explained.has("@flooder:y"),
+            "{explained}"
+        );
+        let senders = sidecar.run(&["suppression", "senders"]);
+        assert!(
+            senders.has("@friend:y") && senders.has("*.bad.example"),
+            "{senders}"
+        );
+        assert!(sidecar.run(&["report", "show", "!open:x"]).has("@troll:x"));
+    });
+}
+
 /// Checks the records that every format's fixture has, and then has `check_more` look at the rest.
 fn opens_whole(fixture: &str, check_more: impl Fn(&Sidecar, &User)) {
     let backend = Mock::start(|request, wire| {

@@ -1,7 +1,7 @@
 # From the top of the repository: docker build -f deploy/containers/Dockerfile -t astrocyte .
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
-COPY Cargo.toml Cargo.lock README.md ./
+COPY Cargo.toml Cargo.lock README.md askama.toml ./
 COPY src src
 RUN cargo build --release --locked
 

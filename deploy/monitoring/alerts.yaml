@@ -60,3 +60,17 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The configuration is invalid, and a restart would fail. Run `astrocyte check`.
+
+      - alert: AstrocytePolicyListFailing
+        expr: astrocyte_policy_lists_failing > 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: A policy list cannot be read, so its stored copy applies. Run `astrocyte policy list`.
+
+      - alert: AstrocytePolicyBlocksWaiting
+        expr: astrocyte_records{kind="policy_blocks_waiting"} > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A policy list wants more rooms blocked than its daily limit. Run `astrocyte policy list`.

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import load
+import policy
 import replies
 import servers
 from local_server import free_port
@@ -24,6 +25,8 @@ def settings() -> str:
         notices = {{ appeals = true }}
         reports = {{ moderators = ["@moderator:example.org"] }}
         suppression = {{ push_relay = {{ url = "http://127.0.0.1:{free_port()}" }} }}
+        console = {{ address = "127.0.0.1:{free_port()}" }}
+        {policy.CONFIG}
     """
 
 
@@ -68,10 +71,12 @@ def proxy(
         with servers.proxy(name, binary, folder, upstream):
             pass
         fill_store(folder / "astrocyte.db", RECORDS)
+        policy.seed_rules(folder / "astrocyte.db", policy.RULES)
     with servers.proxy(name, binary, folder, upstream, cores, more + settings()) as running:
         if name == "Astrocyte":
-            if load.metric(running.internal_port, "records") < 3 * RECORDS:
+            if load.metric(running.internal_port, "records") < 3 * RECORDS + policy.RULES:
                 sys.exit("the sidecar did not load the records")
+            policy.wait_until_settled(running.internal_port)
             # From its first spam on, the sidecar follows each sync of a device.
             load.fetch(running.port, load.sync("first_spam"))
         yield running

@@ -51,12 +51,16 @@ async fn invitees(action: &Action, call: &mut Call) -> Result<Vec<String>> {
         return Ok(Vec::new());
     };
     let items = |key| body.get(key).into_iter().flat_map(Json::items);
+    let mut users = Vec::new();
     let named: Vec<_> = match action {
         Action::SetState { state_key, .. } => {
             let is_invite = body.text("membership").is_some_and(|it| it == "invite");
             return Ok(Vec::from_iter(is_invite.then(|| state_key.clone())));
         }
         Action::CreateRoom => {
+            // Synapse goes through the keys of an object as it does through a list.
+            let keys = body.get("invite").into_iter().flat_map(Json::members);
+            users.extend(keys.map(|(user, _)| user));
             let in_state = items("initial_state").filter_map(|event| event.get("state_key"));
             items("invite").chain(in_state).collect()
         }
@@ -67,8 +71,9 @@ async fn invitees(action: &Action, call: &mut Call) -> Result<Vec<String>> {
         }
         _ => Vec::from_iter(body.get("user_id")),
     };
-    let users = named.into_iter().filter_map(Json::as_str);
+    users.extend(named.into_iter().filter_map(Json::as_str));
     Ok(users
+        .into_iter()
         .filter(|user| user.starts_with('@'))
         .map(String::from)
         .collect())

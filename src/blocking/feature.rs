@@ -9,7 +9,7 @@ use super::{Blocking, Settings, admin, delete, guard};
 use crate::{
     config::{FeatureSettings, Section},
     context::Context,
-    endpoint::{Action, Endpoint, Route},
+    endpoint::{Action, Endpoint, InviteRoute, Route},
     homeserver::Call,
     matrix::{
         Result, Transaction,
@@ -19,6 +19,11 @@ use crate::{
     rewrite::{Edits, Reply, Shape},
     wire::{Request, Response},
 };
+
+/// Whether another server asks for an invite by e-mail address to be turned into a real one.
+fn is_exchange(endpoint: &Endpoint, path: &str) -> bool {
+    InviteRoute::of(&endpoint.action, path) == Some(InviteRoute::ThirdPartyExchange)
+}
 
 #[async_trait]
 impl Feature for Blocking {
@@ -48,7 +53,10 @@ impl Feature for Blocking {
         )]
     }
 
-    fn concern(&self, endpoint: &Endpoint, _: &Request) -> Concern {
+    fn concern(&self, endpoint: &Endpoint, request: &Request) -> Concern {
+        if is_exchange(endpoint, request.uri().path()) {
+            return Concern::TakesPart;
+        }
         Concern::when(match endpoint.action {
             Action::Sync | Action::SlidingSync => self.has_missed_updates(),
             Action::Added(_) => admin::AdminCall::of(endpoint).is_some(),
@@ -69,6 +77,9 @@ impl Feature for Blocking {
     }
 
     async fn guard(&self, request: &mut ClientRequest<'_>) -> Result<()> {
+        if is_exchange(request.endpoint, request.call.uri().path()) {
+            self.guard_exchanged_invite(&mut request.call).await?;
+        }
         match &request.room {
             Some(room) => {
                 self.guard_room(&request.endpoint.action, room, &mut request.call)

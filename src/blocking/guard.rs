@@ -39,6 +39,16 @@ async fn is_private_marker(call: &mut Call) -> bool {
 }
 
 impl Blocking {
+    /// Refuses the exchange of a third-party invite into a closed room. Synapse takes the room from
+    /// the body, whatever the path says.
+    pub(super) async fn guard_exchanged_invite(&self, call: &mut Call) -> Result<()> {
+        let room = call.text("room_id").await?.map(RoomId::parse);
+        match room {
+            Some(Ok(room)) if self.is_closed_now(&room).await => Err(self.refusal()),
+            _ => Ok(()),
+        }
+    }
+
     /// Refuses a request about `room` if that is closed, and the request is not one that may pass.
     pub(super) async fn guard_room(
         &self,

@@ -145,3 +145,23 @@ fn a_partly_joined_room_is_described_blocked_and_deleted() {
     assert!(!server.synapse.knows(&room) && user.sync_since(&before)["rooms"]["leave"].has(&room));
     tap.open();
 }
+
+#[test]
+fn a_third_party_invite_into_a_blocked_room_is_refused_whatever_room_its_path_names() {
+    let (synapse, user) = (&home().synapse, home().user());
+    let tap = Tap::before(synapse);
+    let sidecar = tap.sidecar(synapse, "");
+    let [blocked, open] = [(); 2].map(|()| user.room_with(&[]));
+    home().admin.via(&sidecar).block(&blocked, true);
+    let exchange = |in_path: &str, room: &str| {
+        let path = format!("/_matrix/federation/v1/exchange_third_party_invite/{in_path}");
+        let event = json!({ "type": "m.room.member", "room_id": room, "sender": user.id });
+        sidecar.nobody().put(&path, event)
+    };
+    for in_path in [&*encode(&open), "anything"] {
+        exchange(in_path, &blocked).forbidden();
+    }
+    assert!(tap.mock.seen("exchange").is_empty());
+    // It is not signed, which Synapse finds out for itself.
+    assert_eq!(exchange("anything", &open).status, 401);
+}

@@ -96,7 +96,7 @@ impl Room {
             }
             40 => format!(
                 "```\n{}```",
-                self.lines(25, |id, words| format!(
+                self.lines(20, |id, words| format!(
                     "let {} = lookup(\"{words}\", &mut table)?\n",
                     localpart(id)
                 ))

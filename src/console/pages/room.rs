@@ -7,7 +7,7 @@ use ruma_common::{OwnedRoomId, RoomId, RoomOrAliasId};
 use serde_json::Value;
 
 use crate::{
-    blocking::{Audience, Block, BlockChange, Blocking, Reason},
+    blocking::{Audience, Block, BlockChange, Blockers, Blocking, Reason},
     console::{
         access::Person,
         frame::{Frame, Pager},
@@ -25,17 +25,17 @@ const MAX_ALIASES: usize = 20;
 /// A blocked room, as pages show it.
 struct Blocked {
     room: String,
-    by: String,
+    by: Blockers,
     at: i64,
     reason: Option<String>,
 }
 
 impl Blocked {
-    fn of((room, block): (String, Arc<Block>)) -> Self {
+    fn of(blocking: &Blocking, (room, block): (String, Arc<Block>)) -> Self {
         let reason = block.reason.as_ref().and_then(Reason::text);
         Self {
+            by: blocking.blockers(&room),
             room,
-            by: block.by.clone(),
             at: block.seen_at,
             reason: reason.map(str::to_owned),
         }
@@ -55,7 +55,8 @@ struct ListPage<'a> {
 }
 
 fn list_page<'a>(visit: &'a Visit, person: &'a Person) -> ListPage<'a> {
-    let mut blocks = visit.app.features.get::<Blocking>().known_blocks();
+    let blocking = visit.app.features.get::<Blocking>();
+    let mut blocks = blocking.known_blocks();
     blocks.sort_unstable_by(|a, b| (Reverse(a.1.seen_at), &a.0).cmp(&(Reverse(b.1.seen_at), &b.0)));
     let total = blocks.len();
     let frame = Frame::new(visit, person);
@@ -64,7 +65,10 @@ fn list_page<'a>(visit: &'a Visit, person: &'a Person) -> ListPage<'a> {
         frame,
         lookup: "",
         lookup_problem: None,
-        blocked: shown.into_iter().map(Blocked::of).collect(),
+        blocked: shown
+            .into_iter()
+            .map(|block| Blocked::of(&blocking, block))
+            .collect(),
         total,
         pager,
     }
@@ -161,7 +165,7 @@ pub async fn show(visit: &Visit, person: &Person) -> Result<Response> {
         frame,
         room: room.as_str(),
         info,
-        blocked: block.map(Blocked::of),
+        blocked: block.map(|block| Blocked::of(&blocking, block)),
         is_being_deleted,
         client_link: matrix_link(&[room.as_str()], Some(server_of(&person.user))),
     })

@@ -7,8 +7,8 @@ use super::{
     access::Person,
     browser::Cookie,
     pages::{
-        assets, audit, broadcast, compose, inbox, media, notice, report, report_actions, room,
-        room_deletion, sign_in,
+        assets, audit, broadcast, compose, inbox, media, notice, policy_lists, report,
+        report_actions, room, room_deletion, sign_in, spam,
     },
     visit::Visit,
 };
@@ -131,6 +131,14 @@ static ROUTES: &[Route] = &[
     Route::get("/room/delete", Admin(|v, p| room_deletion::ask(v, p).boxed())),
     Route::post("/room/delete", "/room/delete", Admin(|v, p| room_deletion::begin(v, p).boxed())),
     Route::get("/room/deletion", Admin(|v, p| room_deletion::show(v, p).boxed())),
+
+    Route::get("/spam", Admin(|v, p| spam::show(v, p).boxed())),
+    Route::post("/spam/undo", "/spam", Admin(|v, p| spam::undo(v, p).boxed())),
+    Route::get("/spam/senders", Admin(|v, p| spam::senders(v, p).boxed())),
+    Route::post("/spam/trust", "/spam/senders", Admin(|v, p| spam::trust(v, p).boxed())),
+    Route::post("/spam/forget", "/spam/senders", Admin(|v, p| spam::forget(v, p).boxed())),
+    Route::get("/spam/lists", Admin(|v, p| policy_lists::show(v, p).boxed())),
+    Route::post("/spam/confirm", "/spam/lists", Admin(|v, p| policy_lists::confirm(v, p).boxed())),
 
     Route::get("/audit", Admin(|v, p| audit::show(v, p).boxed())),
     Route::get("/audit.csv", Admin(|v, p| audit::export(v, p).boxed())),

@@ -74,10 +74,11 @@ use std::sync::Arc;
 use tokio::time::{Instant, timeout_at};
 
 pub use detect::Reason;
+pub use history::HourTotals;
 pub use pushers::Move;
 use relay::NOTIFY_PATH;
-pub use review::EventQuery;
-pub use senders::Standing;
+pub use review::{EventQuery, SilencedEvent};
+pub use senders::{SenderEntry, Standing};
 pub use settings::Settings;
 
 use crate::{

@@ -3,14 +3,17 @@
 pub mod assets;
 pub mod audit;
 pub mod broadcast;
+mod chart;
 pub mod compose;
 mod evidence;
 pub mod inbox;
 pub mod media;
 pub mod notice;
+pub mod policy_lists;
 pub mod report;
 pub mod report_actions;
 pub mod room;
 pub mod room_deletion;
 pub mod sign_in;
+pub mod spam;
 mod spreadsheet;

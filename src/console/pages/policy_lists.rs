@@ -1,0 +1,53 @@
+//! The policy lists that the server follows: their state, and the rules that are set aside.
+
+use askama::Template;
+
+use crate::{
+    console::{
+        access::Person,
+        frame::Frame,
+        text::{Plural, Text, Time},
+        visit::Visit,
+    },
+    matrix::Result,
+    policy::{ListStatus, Policy},
+    store::PAGE_ROWS,
+    wire::Response,
+};
+
+/// How many rules or rooms of each kind the page of one list names.
+const MAX_OF_ONE_LIST: usize = 1000;
+
+#[derive(Template)]
+#[template(path = "policy_lists.html")]
+struct ListsPage<'a> {
+    frame: Frame<'a>,
+    lists: Vec<ListStatus>,
+    is_one_list: bool,
+}
+
+/// `GET /spam/lists`, for all lists or at greater length for one.
+pub async fn show(visit: &Visit, person: &Person) -> Result<Response> {
+    let only = visit.fields.text("list");
+    let limit = only.map_or(PAGE_ROWS, |_| MAX_OF_ONE_LIST);
+    let mut lists = visit.app.features.get::<Policy>().lists(limit).await?;
+    let is_one_list = lists.iter().any(|list| Some(list.list.as_str()) == only);
+    if is_one_list {
+        lists.retain(|list| Some(list.list.as_str()) == only);
+    }
+    let frame = Frame::new(visit, person);
+    frame.render(&ListsPage {
+        frame,
+        lists,
+        is_one_list,
+    })
+}
+
+/// `POST /spam/confirm`. It is refused if other rooms wait now than the page showed.
+pub async fn confirm(visit: &Visit, person: &Person) -> Result<Response> {
+    let (list, seen) = (visit.fields.get("list"), visit.fields.get("seen"));
+    let policy = visit.app.features.get::<Policy>();
+    let rooms = policy.confirm(&person.user, list, Some(seen)).await?;
+    let outcome = format!("{} being blocked.", rooms.len().of("room is", "rooms are"));
+    Ok(visit.done("/spam/lists", &outcome))
+}

@@ -162,6 +162,7 @@ def add_one_case(sidecar: Sidecar, reporter: Client, accused: Client) -> dict[st
         "Rooms": "/rooms",
         "A room": f"/room?{urlencode({'room': room})}",
         "Spam": "/spam",
+        "Trusted senders": "/spam/senders",
         "Policy lists": "/spam/lists",
         "Audit": "/audit",
         "Audit, one action": "/audit?q=report.show",

@@ -224,8 +224,17 @@ fn a_room_is_blocked_unblocked_and_deleted() {
 #[test]
 fn every_page_is_accessible_and_fits_a_phone_even_with_long_words() {
     let (admin, moderator) = (&home().admin, home().user());
-    let sidecar = sidecar_for(&moderator);
     let long = "w".repeat(120);
+    let curator = home().user();
+    let alias = unique("bans");
+    let list = curator.room_like(json!({ "room_alias_name": alias }), &[]);
+    let too_broad = json!({ "entity": "@*:*", "recommendation": "m.ban", "reason": long });
+    curator
+        .set_state(&list, "m.policy.rule.user", too_broad)
+        .ok();
+    let alias = format!("#{alias}:{}", home().synapse.name);
+    let more = format!("[[policy.lists]]\nroom = '{alias}'\n{CONSOLE_ON}");
+    let sidecar = home().another(&moderated_by(&[&moderator], &more));
     let [owner, reporter] = home().users().map(|user| user.via(&sidecar));
     let accused = home().synapse.register(&unique(&long), false).via(&sidecar);
     let incident = Incident::among(owner, reporter, accused);
@@ -249,6 +258,10 @@ fn every_page_is_accessible_and_fits_a_phone_even_with_long_words() {
     sidecar.run(&["room", "block", &blocked, "--reason", &long]);
     sidecar.wait_for_jobs();
 
+    until("the list to be read", || {
+        sidecar.run(&["policy", "list"]).has("@*:*")
+    });
+
     let mut browser = Browser::start(&sidecar);
     browser.sign_in(admin);
     let pages = browser.does(json!(["crawl"]));
@@ -258,6 +271,7 @@ fn every_page_is_accessible_and_fits_a_phone_even_with_long_words() {
         "/notices/new",
         "/broadcast?",
         "/room/delete?",
+        "/spam/lists",
         "/audit",
     ] {
         assert!(pages.has(path), "{path} is not in {pages}");
@@ -266,6 +280,10 @@ fn every_page_is_accessible_and_fits_a_phone_even_with_long_words() {
         browser.open(&page.text());
         browser.inspect();
     }
+    browser.open("/spam");
+    browser.submit("Undo", json!({}));
+    browser.inspect();
+    assert!(is_audited(&sidecar, admin, "suppression.undo"));
     browser.open("/no-such-page");
     browser.inspect();
     browser.assert_faultless();

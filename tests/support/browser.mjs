@@ -27,6 +27,8 @@ async function findChromium() {
   if (existsSync(`${installed}/chromium`)) return `${installed}/chromium`;
   // The package unpacks the libraries that Chromium needs only where it finds this variable.
   process.env.AWS_EXECUTION_ENV = "AWS_Lambda_nodejs20.x";
+  // It looks for its fonts in /tmp alone, and without them a page has no text.
+  process.env.TMPDIR = "/tmp";
   return require("@sparticuz/chromium").executablePath();
 }
 

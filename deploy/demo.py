@@ -21,6 +21,10 @@ from local_server import SERVER_NAME, Client, Homeserver, build, free_port, home
 SETTINGS = f"""[notices]
 appeals = true
 
+# On a busy machine the default would give up on a verdict or a count, and the tour would fail.
+[suppression]
+max_delay_ms = 30000
+
 [reports]
 moderators = ["@admin:{SERVER_NAME}"]
 """

@@ -1,7 +1,9 @@
 """A small community's evening, which leaves work in the console for the demo and its pictures."""
 
 import json
+import os
 import secrets
+import signal
 import subprocess
 import sys
 import time
@@ -72,8 +74,26 @@ def add_appeal(server: Homeserver, admin: Client, user: Client) -> None:
     send(user, sent["room_id"], "Someone else had my password. I have changed it. Can you look again?")
 
 
+def add_policy_list(server: Homeserver, curator: Client, banned_room: str) -> None:
+    """Follows a list that bans a room, a server and a user, and has one rule that is too broad."""
+    room = public_room(curator, "Shared bans", [])
+    rules = [
+        ("room", banned_room, "Counterfeit goods"),
+        ("server", "spam.example", "Open registration, used for spam"),
+        ("user", "@scammer:other.example", "Phishing"),
+        ("user", "@*:*", "A mistake"),
+    ]
+    for number, (kind, entity, reason) in enumerate(rules):
+        rule = {"entity": entity, "recommendation": "m.ban", "reason": reason}
+        curator.ok("PUT", f"/rooms/{room}/state/m.policy.rule.{kind}/rule{number}", rule)
+    with (server.folder / "astrocyte.toml").open("a") as config:
+        config.write(f'\n[[policy.lists]]\nroom = "#shared-bans:{SERVER_NAME}"\nblock_rooms = true\n')
+    os.kill(server.sidecar_pid, signal.SIGHUP)
+    wait_until("the list's block", lambda: banned_room in json.dumps(command(server, "room", "list-blocked")))
+
+
 def add_cases(server: Homeserver, admin: Client) -> None:
-    """Leaves open and closed reports, an appeal, a broadcast, a blocked room and silenced spam."""
+    """Leaves open and closed reports, an appeal, a broadcast, blocked rooms, spam and a policy list."""
     names = ["reporter", "member", "advertiser", "troll", "seller", "appellant"]
     reporter, member, advertiser, troll, seller, appellant = (account(admin, name) for name in names)
     earlier = len(command(server, "report", "list"))
@@ -94,6 +114,7 @@ def add_cases(server: Homeserver, admin: Client) -> None:
 
     phishing = public_room(seller, "Account support", [])
     command(server, "room", "block", phishing, "--reason", "It asks visitors for their passwords.")
+    add_policy_list(server, account(admin, "curator"), public_room(seller, "Cheap watches", []))
     add_appeal(server, admin, appellant)
 
     def are_reports_ready() -> bool:

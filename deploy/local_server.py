@@ -112,6 +112,7 @@ class Homeserver:
     internal_port: int
     command: list[str | Path]
     synapse_pid: int = 0
+    sidecar_pid: int = 0
 
     def register(self, name: str, admin: bool = False) -> Client:
         password = secrets.token_urlsafe(9)
@@ -169,5 +170,5 @@ def homeserver(binary: Path, folder: Path, settings: str, port: int = 0) -> Iter
         )
         with config.open("a") as file:
             file.write(f'\n[internal]\naddress = "127.0.0.1:{server.internal_port}"\n\n{settings}')
-        stack.enter_context(serving(server.command, server.port, folder / "astrocyte.log"))
-        yield replace(server, synapse_pid=pid)
+        sidecar_pid = stack.enter_context(serving(server.command, server.port, folder / "astrocyte.log"))
+        yield replace(server, synapse_pid=pid, sidecar_pid=sidecar_pid)

@@ -1,6 +1,9 @@
 //! Forms that must be sent once, confirmed, or given back whole.
 
-use super::browser::{Browser, Page};
+use super::{
+    browser::{Browser, Page},
+    scene::Scene,
+};
 use crate::harness::*;
 
 fn upload_list(browser: &Browser, file: &[u8]) -> Page {
@@ -127,4 +130,53 @@ fn a_room_is_found_by_alias_and_deleted_only_with_the_typed_word() {
         browser.get(&progress).html.contains("has been deleted")
     });
     assert!(!server.synapse.knows(&room) && server.synapse.is_blocked(&room));
+}
+
+#[test]
+fn spam_is_explained_and_undone_and_a_lists_block_is_confirmed_and_named() {
+    let scene = Scene::with_text("plain");
+    let browser = Browser::of(&scene.admin, &scene.sidecar);
+    let (accused, reporter, room) = (
+        &scene.incident.accused,
+        &scene.incident.reporter,
+        &scene.incident.room,
+    );
+    let is_silenced = |event: &str| is_marked(timeline(&reporter.sync(), room), event);
+
+    assert!(is_silenced(&scene.spam));
+    let page = browser.get("/spam");
+    page.says(200, "1 event silenced")
+        .says(200, "<rect")
+        .says(200, &accused.id);
+    page.says(200, "31 mentions. The limit is 20.");
+    let page = browser.submit("/spam/undo", &[("event", &page.field("event"))]);
+    page.says(200, "1 verdict is undone.")
+        .says(200, "Undone by");
+    assert!(!is_silenced(&scene.spam));
+
+    let sender = [("sender", accused.id.as_str())];
+    browser.submit("/spam/trust", &sender).says(200, "Trusted");
+    assert!(!is_silenced(&accused.send(room, mention(reporter, 30))));
+    browser
+        .submit("/spam/forget", &sender)
+        .says(200, "No sender is trusted");
+    let later = accused.send(room, mention(reporter, 30));
+    assert!(is_silenced(&later));
+    browser.post("/spam/undo", &sender).redirect();
+    assert!(!is_silenced(&later));
+
+    let page = browser.get("/spam/lists");
+    page.says(200, "1 rule is set aside")
+        .says(200, "1 block waits");
+    let confirm =
+        |seen: &str| browser.post("/spam/confirm", &[("list", &scene.list), ("seen", seen)]);
+    confirm("other rooms").says(409, "have changed");
+    assert!(!home().synapse.is_blocked(&scene.listed_room));
+    let seen = page.field("seen");
+    confirm(&seen).redirect();
+    let named = format!("Blocked by the list <bdi>{}", scene.list);
+    until("the list's block", || {
+        browser.get("/rooms").html.contains(&named)
+    });
+    assert!(home().synapse.is_blocked(&scene.listed_room));
 }

@@ -101,6 +101,7 @@ fn hostile_text_is_inert_on_every_page() {
         "/broadcasts",
         "/rooms",
         "/room",
+        "/spam/lists",
         "/audit",
     ] {
         assert!(

@@ -118,6 +118,9 @@ fn every_route_refuses_who_may_not_use_it_and_serves_who_may() {
         ("account.suspend", &scene.admin),
         ("account.lock", &scene.admin),
         ("room.block", &scene.admin),
+        ("suppression.undo", &scene.admin),
+        ("suppression.trust", &scene.admin),
+        ("policy.confirm", &scene.admin),
         ("audit.export", &scene.admin),
     ] {
         let is_entry = |entry: &Value| entry["action"] == action && entry["actor"] == user.id;

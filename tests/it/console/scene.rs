@@ -47,6 +47,19 @@ pub fn report(sidecar: &Sidecar, incident: &Incident, reason: &str) -> String {
     reports.find("entity", &incident.event)["id"].text()
 }
 
+/// Makes a list that bans a room, and has a rule that is too broad to apply. Returns its room.
+fn policy_list(banned_room: &str, reason: &str) -> String {
+    let keeper = home().user().direct();
+    let list = keeper.room_with(&[]);
+    for (kind, entity) in [("room", banned_room), ("user", "@*:*")] {
+        let rule = json!({ "entity": entity, "recommendation": "m.ban", "reason": reason });
+        keeper
+            .set_state(&list, &format!("m.policy.rule.{kind}"), rule)
+            .ok();
+    }
+    list
+}
+
 pub struct Scene {
     pub sidecar: Sidecar,
     pub admin: User,
@@ -60,6 +73,12 @@ pub struct Scene {
     pub notice: String,
     pub broadcast: String,
     pub deleted_room: String,
+    /// An event of the accused's that has been silenced.
+    pub spam: String,
+    /// A policy list, whose block of `listed_room` waits for an admin.
+    pub list: String,
+    pub listed_room: String,
+    waiting_digest: String,
     /// What users have written wherever they can.
     pub text: String,
 }
@@ -69,7 +88,12 @@ impl Scene {
         let server = home();
         let [moderator, staff] = server.users();
         let notices = format!("[notices]\nappeals = true\nstaff = ['{}']", staff.id);
-        let sidecar = server.another(&with_console(&moderator, &notices));
+        let listed_room = staff.room_with(&[]);
+        let list = policy_list(&listed_room, text);
+        let policy = format!(
+            "[policy]\nmax_blocks_per_day = 0\n[[policy.lists]]\nroom = '{list}'\nblock_rooms = true"
+        );
+        let sidecar = server.another(&with_console(&moderator, &format!("{notices}\n{policy}")));
         let admin = server.synapse.register(&unique("admin"), true);
 
         let mut incident = Incident::on(server, &sidecar);
@@ -114,6 +138,11 @@ impl Scene {
             .room_admin("PUT", &blocked_room, "/blocked", body)
             .ok();
         admin.delete_room(&deleted_room, false);
+        let spam = incident.accused.send(room, mention(&incident.reporter, 30));
+        let waiting_digest = eventually("a list's block to wait", || {
+            let status = &sidecar.run(&["policy", "list"])[0];
+            (status["waiting_count"] == 1).then(|| status["waiting_digest"].text())
+        });
         sidecar.wait_for_jobs();
         Self {
             sidecar,
@@ -125,6 +154,10 @@ impl Scene {
             notice,
             broadcast,
             deleted_room,
+            spam,
+            list,
+            listed_room,
+            waiting_digest,
             text: text.to_owned(),
         }
     }
@@ -138,6 +171,12 @@ impl Scene {
             "broadcast" => vec![("id", &self.broadcast)],
             "room" if path == "/room/deletion" => vec![("room", &self.deleted_room)],
             "room" => vec![("room", &self.incident.room)],
+            "spam" if route.method == "POST" => vec![
+                ("event", &self.spam),
+                ("sender", &self.incident.accused.id),
+                ("list", &self.list),
+                ("seen", &self.waiting_digest),
+            ],
             _ => Vec::new(),
         };
         if route.method == "POST" {

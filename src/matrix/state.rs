@@ -134,11 +134,6 @@ impl Power {
         self.level(user) >= self.number(&["ban"]).unwrap_or(50)
     }
 
-    /// Whether a member who has no level of their own can ban.
-    pub fn can_anyone_ban(&self) -> bool {
-        self.can_ban("")
-    }
-
     /// Whether the user's `@room` notifies everyone.
     pub fn can_notify_room(&self, user: &str) -> bool {
         self.level(user) >= self.number(&["notifications", "room"]).unwrap_or(50)

@@ -1,6 +1,6 @@
 //! Finds the end of a JSON value. Containers are crossed 64 bytes at a time, without recursion.
 
-use fearless_simd::{Level, dispatch, prelude::*, u8x64};
+use fearless_simd::{Level, dispatch, prelude::*, u8x32, u8x64};
 
 /// The bytes are not JSON.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -41,12 +41,28 @@ pub fn string_end(document: &[u8], start: usize) -> Result<usize, Malformed> {
     let mut position = start + 1;
     loop {
         let rest = document.get(position..).ok_or(Malformed)?;
-        position += memchr::memchr2(b'"', b'\\', rest).ok_or(Malformed)?;
+        position += quote_or_backslash(rest).ok_or(Malformed)?;
         if document[position] == b'"' {
             return Ok(position + 1);
         }
         position += 2;
     }
+}
+
+/// The offset of the first of either. Keys and user IDs are short, and for those a test in place
+/// costs less than a call.
+#[inline]
+fn quote_or_backslash(text: &[u8]) -> Option<usize> {
+    if let Some(first) = text.first_chunk::<32>() {
+        let found = dispatch!(Level::baseline(), simd => {
+            let bytes = u8x32::from_slice(simd, first);
+            (bytes.simd_eq(b'"') | bytes.simd_eq(b'\\')).to_bitmask()
+        });
+        if found != 0 {
+            return Some(found.trailing_zeros() as usize);
+        }
+    }
+    memchr::memchr2(b'"', b'\\', text)
 }
 
 fn container_end(document: &[u8], start: usize) -> Result<usize, Malformed> {

@@ -3,7 +3,7 @@
 use fearless_simd::{Level, dispatch, prelude::*, u8x64};
 
 /// How many bytes are searched before their candidates are looked at, while they are in the cache.
-pub const STRETCH: usize = 4096;
+pub const STRETCH: usize = 8192;
 /// How many bytes are tested at once.
 const BLOCK: usize = 64;
 /// The test of one byte reads from three bytes before it to one byte after it.

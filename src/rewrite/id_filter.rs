@@ -1,22 +1,27 @@
 //! A quick test that rules out most of a reply's event IDs, without finding where they end.
 
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
 
 const SLOT_BITS: u32 = 18;
+const SLOTS: usize = 1 << SLOT_BITS;
 /// How many bytes after the `$` choose an ID's slot.
 const PREFIX: usize = 8;
 
-/// A set of event IDs that can only say "no" or "perhaps". It takes 256 KiB.
+/// A set of event IDs that can only say "no" or "perhaps".
 pub struct IdFilter {
     /// How many IDs are in each slot. A count that has reached its maximum stays there.
-    counts: Box<[AtomicU8]>,
+    counts: Mutex<Box<[u8]>>,
+    /// A bit for each slot that has any. These stay in the processor's cache, as the counts would not.
+    in_use: Box<[AtomicU64]>,
 }
 
 impl Default for IdFilter {
     fn default() -> Self {
-        let counts = std::iter::repeat_with(AtomicU8::default);
         Self {
-            counts: counts.take(1 << SLOT_BITS).collect(),
+            counts: Mutex::new(vec![0; SLOTS].into()),
+            in_use: (0..SLOTS / 64).map(|_| AtomicU64::new(0)).collect(),
         }
     }
 }
@@ -24,37 +29,47 @@ impl Default for IdFilter {
 impl IdFilter {
     /// Adds an ID.
     pub fn insert(&self, id: &str) {
-        if let Some(count) = self.slot(id.as_bytes()) {
-            let _ = count.fetch_update(Relaxed, Relaxed, |count| count.checked_add(1));
-        }
+        let Some(slot) = slot_of(id.as_bytes()) else {
+            return;
+        };
+        let mut counts = self.counts.lock();
+        counts[slot] = counts[slot].saturating_add(1);
+        self.in_use[slot / 64].fetch_or(1 << (slot % 64), Relaxed);
     }
 
     /// Takes out an ID that was added before.
     pub fn remove(&self, id: &str) {
-        if let Some(count) = self.slot(id.as_bytes()) {
-            let lower = |count: u8| count.checked_sub(1).filter(|_| count < u8::MAX);
-            let _ = count.fetch_update(Relaxed, Relaxed, lower);
+        let Some(slot) = slot_of(id.as_bytes()) else {
+            return;
+        };
+        let mut counts = self.counts.lock();
+        if counts[slot] < u8::MAX {
+            counts[slot] = counts[slot].saturating_sub(1);
+        }
+        if counts[slot] == 0 {
+            self.in_use[slot / 64].fetch_and(!(1 << (slot % 64)), Relaxed);
         }
     }
 
     /// Whether the JSON text that follows an opening quote may spell an ID in the set.
     #[inline]
     pub fn may_contain(&self, text: &[u8]) -> bool {
-        self.slot(text).is_none_or(|count| count.load(Relaxed) > 0)
+        let is_in_use = |slot: usize| self.in_use[slot / 64].load(Relaxed) >> (slot % 64) & 1 == 1;
+        slot_of(text).is_none_or(is_in_use)
     }
+}
 
-    /// It is `None` where the first bytes of an ID and of its JSON text could differ.
-    #[inline]
-    fn slot(&self, id: &[u8]) -> Option<&AtomicU8> {
-        let prefix: &[u8; PREFIX] = id.get(1..)?.first_chunk()?;
-        let is_special = |any: bool, byte: &u8| any | (*byte == b'"') | (*byte == b'\\');
-        if prefix.iter().fold(false, is_special) {
-            return None;
-        }
-        // An odd multiplier spreads every byte over the top bits.
-        let hash = u64::from_le_bytes(*prefix).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        self.counts.get((hash >> (u64::BITS - SLOT_BITS)) as usize)
+/// It is `None` where the first bytes of an ID and of its JSON text could differ.
+#[inline]
+fn slot_of(id: &[u8]) -> Option<usize> {
+    let prefix: &[u8; PREFIX] = id.get(1..)?.first_chunk()?;
+    let is_special = |any: bool, byte: &u8| any | (*byte == b'"') | (*byte == b'\\');
+    if prefix.iter().fold(false, is_special) {
+        return None;
     }
+    // An odd multiplier spreads every byte over the top bits.
+    let hash = u64::from_le_bytes(*prefix).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    Some((hash >> (u64::BITS - SLOT_BITS)) as usize)
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 //!
 //! It may report too much and never too little: whatever a feature would edit contains a hit.
 
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hasher};
 
 use foldhash::HashSet;
 
@@ -141,7 +141,9 @@ fn is_wanted_sender(
     let Some(sender) = identifier(body, quote) else {
         return false;
     };
-    let hash = unwanted.hasher().hash_one(sender);
+    let mut hasher = unwanted.hasher().build_hasher();
+    hasher.write(sender);
+    let hash = hasher.finish();
     if unwanted.contains(&hash) {
         return false;
     }

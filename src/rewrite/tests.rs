@@ -177,7 +177,7 @@ proptest! {
     }
 
     #[test]
-    fn a_hit_is_found_at_any_offset(padding in prop_oneof![0..200usize, 4000..4200usize], spaces in "[ \n]{0,2}") {
+    fn a_hit_is_found_at_any_offset(padding in prop_oneof![0..200usize, 8100..8300usize], spaces in "[ \n]{0,2}") {
         let interest = Interest {
             room: Some(&|id: &str| id == "!a"),
             event: Some(&|id: &str| id == "$a"),

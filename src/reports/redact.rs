@@ -5,9 +5,9 @@ use std::cmp::Reverse;
 
 use ruma_common::RoomId;
 
-use super::{Entry, Kind, Reports};
+use super::{Entry, Kind, Reports, is_refusal_of_content};
 use crate::{
-    homeserver::{Credentials, is_unknown_route},
+    homeserver::{Actor, Credentials, is_unknown_route},
     matrix::{
         Error, Power, Result,
         names::{CREATE, POWER_LEVELS},
@@ -18,6 +18,8 @@ use crate::{
 const MAX_REASON_BYTES: usize = 1000;
 /// How many of a room's most powerful local members are tried.
 const MAX_MODERATORS_TRIED: usize = 3;
+const NO_POWER: &str =
+    "You have no power to redact in that room. Ask one of its moderators, or a server admin.";
 
 /// Whose power may be used for a redaction.
 #[derive(Clone, Copy, PartialEq)]
@@ -51,22 +53,32 @@ impl Reports {
         }
         self.audit(actor, "report.redact", &entry).await?;
         let homeserver = &self.context.homeserver;
-        let attempt = homeserver.redact(credentials, room, &entry.report.entity, reason);
-        let account = match attempt.await {
+        let event = &entry.report.entity;
+        let attempt = if self.is_shadow_banned(actor).await? {
+            Err(Error::forbidden(NO_POWER))
+        } else {
+            homeserver.redact(credentials, room, event, reason).await
+        };
+        let account = match attempt {
             Ok(()) => actor.to_owned(),
             Err(error) if !error.is_final() => return Err(error),
             Err(_) if redactor == Redactor::AnyLocalAccount => {
                 self.redact_as_another(&entry, room, reason, actor).await?
             }
-            Err(_) => {
-                return Err(Error::forbidden(
-                    "You have no power to redact in that room. Ask one of its moderators, or a server admin.",
-                ));
-            }
+            // Synapse's own words say what is wrong with the account, such as missing consent.
+            Err(error) if !is_refusal_of_content(&error) => return Err(error),
+            Err(_) => return Err(Error::forbidden(NO_POWER)),
         };
         self.change(&entry.id, |report| report.redacted_at = Some(now_ms()))
             .await?;
         Ok(account)
+    }
+
+    /// Synapse tells such a user that their redaction has worked, and drops it.
+    async fn is_shadow_banned(&self, user: &str) -> Result<bool> {
+        let homeserver = &self.context.homeserver;
+        let account = homeserver.account(Actor::Service, user).await?;
+        Ok(account.is_some_and(|account| account.shadow_banned))
     }
 
     async fn redact_as_another(
@@ -78,7 +90,7 @@ impl Reports {
     ) -> Result<String> {
         let homeserver = &self.context.homeserver;
         for user in self.able_members(room, entry.report.subject()).await? {
-            if user == actor {
+            if user == actor || self.is_shadow_banned(&user).await? {
                 continue;
             }
             let store = &self.context.store;
@@ -113,6 +125,11 @@ impl Reports {
         let service = homeserver.service_account().await?;
         let mut members = homeserver.known_members(room).await?;
         members.retain(|user| service.shares_server_with(user));
+        if members.is_empty() {
+            return Err(Error::forbidden(
+                "Nobody on this server is in that room any more, so nothing can be redacted there.",
+            ));
+        }
         let power = Power::of(&homeserver.state_of(room, &[CREATE, POWER_LEVELS]).await?);
         members.retain(|user| user == sender || power.level(user) > 0);
         members.sort_by_key(|user| (user != sender, Reverse(power.level(user))));

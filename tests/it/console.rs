@@ -2,6 +2,7 @@
 
 mod acting;
 mod browser;
+mod cases;
 mod hostile;
 mod listener;
 mod roles;

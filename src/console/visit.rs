@@ -12,7 +12,7 @@ use super::{
     text::sentence,
 };
 use crate::{
-    matrix::{Error, Result},
+    matrix::{Error, Result, digest, unique_id},
     pipeline::Pipeline,
     wire::{
         Response,
@@ -83,6 +83,14 @@ impl Visit {
     /// A field that may be missing, such as a position in a list.
     pub fn optional<T: FromStr<Err = Error>>(&self, name: &str) -> Result<Option<T>> {
         self.fields.text(name).map(str::parse).transpose()
+    }
+
+    /// The transaction ID for the message in a form. It is the same if the form is sent twice.
+    pub fn transaction(&self) -> String {
+        match self.fields.text("once") {
+            Some(once) => digest([once, self.fields.get("message")]),
+            None => unique_id(),
+        }
     }
 
     /// Has the reply set a cookie. An empty value removes it.

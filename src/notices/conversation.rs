@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::{MESSAGE_TYPES, NoticeRoom, Notices, Summary, markdown, staff::is_automatic};
 use crate::{
-    matrix::{Error, Result},
+    matrix::{Error, Result, unique_id},
     store::{Count, Cursor, List, Page},
 };
 
@@ -131,6 +131,18 @@ impl Notices {
     /// Replies in a notice as the service account, and returns the event's ID. `actor` is for the
     /// audit log.
     pub async fn write_reply(&self, room: &RoomId, markdown: &str, actor: &str) -> Result<String> {
+        self.write_reply_once(room, markdown, actor, &unique_id())
+            .await
+    }
+
+    /// As `write_reply`. Synapse takes calls with the same `transaction` for one.
+    pub async fn write_reply_once(
+        &self,
+        room: &RoomId,
+        markdown: &str,
+        actor: &str,
+        transaction: &str,
+    ) -> Result<String> {
         let content = markdown::content(markdown)?;
         if self.have_recipients_left(room).await? {
             return Err(Error::invalid(
@@ -138,7 +150,7 @@ impl Notices {
             ));
         }
         let awaited = self.awaited(room);
-        let event_id = self.reply(room, &content, actor).await?;
+        let event_id = self.reply(room, &content, actor, transaction).await?;
         self.replace_wait(room, awaited, None).await;
         Ok(event_id)
     }

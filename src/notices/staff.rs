@@ -17,7 +17,6 @@ use crate::{
     matrix::{
         Power, Result, StateEvent,
         names::{CREATE, MEMBER, MESSAGE, POWER_LEVELS},
-        unique_id,
     },
     moderators::ServerModerators,
 };
@@ -193,6 +192,7 @@ impl Notices {
         room: &RoomId,
         content: &Value,
         actor: &str,
+        transaction: &str,
     ) -> Result<String> {
         let homeserver = &self.context.homeserver;
         self.context
@@ -221,7 +221,7 @@ impl Notices {
             .await?;
         }
         homeserver
-            .send_as_service_account(room, &unique_id(), content)
+            .send_as_service_account(room, transaction, content)
             .await
     }
 }

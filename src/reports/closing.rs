@@ -68,6 +68,18 @@ impl Reports {
     /// Writes to the reporter as the service account. The report stays as open or closed as it is.
     /// The result says whether the reporter is in the room to read it.
     pub async fn reply(&self, entry: &Entry, message: &str, actor: &str) -> Result<Delivery> {
+        self.reply_once(entry, message, actor, &unique_id()).await
+    }
+
+    /// As `reply`. Synapse takes calls with the same `transaction` for one. It must fit in a path
+    /// without escaping.
+    pub async fn reply_once(
+        &self,
+        entry: &Entry,
+        message: &str,
+        actor: &str,
+        transaction: &str,
+    ) -> Result<Delivery> {
         check_message(message)?;
         let Some(room) = self.usable_room(&entry.report).await? else {
             return Err(Error::not_found("This report has no room to answer in."));
@@ -82,7 +94,7 @@ impl Reports {
         self.stop_being_ignored_by(&entry.report.reporter).await;
         let content = message_to(&entry.report.reporter, message);
         if !self
-            .send_unless_refused(room, &unique_id(), &content)
+            .send_unless_refused(room, transaction, &content)
             .await?
         {
             return Err(Error::forbidden(

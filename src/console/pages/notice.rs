@@ -136,7 +136,9 @@ pub async fn reply(visit: &Visit, person: &Person) -> Result<Response> {
     let room = find(visit, person).await?;
     let notices = visit.app.features.get::<Notices>();
     let message = visit.fields.get("message").trim();
-    notices.write_reply(&room, message, &person.user).await?;
+    notices
+        .write_reply_once(&room, message, &person.user, &visit.transaction())
+        .await?;
     Ok(visit.done(&address(&room), "Your answer has been sent."))
 }
 

@@ -35,6 +35,9 @@ pub async fn close(visit: &Visit, person: &Person) -> Result<Response> {
         reports.close(&entry, &closing).await?;
         1
     };
+    if count == 0 {
+        return Err(Error::invalid("These reports are already closed."));
+    }
     let closed = count.of("report is", "reports are");
     Ok(visit.done("/", &format!("{closed} {}.", decision.name())))
 }
@@ -44,7 +47,10 @@ pub async fn reply(visit: &Visit, person: &Person) -> Result<Response> {
     let entry = find(visit, person).await?;
     let reports = visit.app.features.get::<Reports>();
     let message = visit.fields.get("message").trim();
-    let outcome = match reports.reply(&entry, message, &person.user).await? {
+    let delivery = reports
+        .reply_once(&entry, message, &person.user, &visit.transaction())
+        .await?;
+    let outcome = match delivery {
         Delivery::Delivered => "Your message has been sent to the reporter.",
         _ => "Your message is in the report's room, but the reporter has left it.",
     };

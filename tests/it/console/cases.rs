@@ -31,3 +31,45 @@ fn a_redaction_is_never_left_to_a_shadow_banned_account() {
     let redaction = events.find("type", "m.room.redaction");
     assert_eq!(redaction["sender"], incident.owner.id);
 }
+
+#[test]
+fn a_second_press_sends_nothing_more_and_loses_no_words() {
+    let server = home();
+    let (synapse, moderator) = (&server.synapse, server.user());
+    let sidecar = server.another(&with_console(&moderator, ""));
+    let incident = Incident::on(server, &sidecar);
+    let id = report(&sidecar, &incident, "spam");
+    let report_room = sidecar.run(&["report", "list"])[0]["room_id"].text();
+    let to = &incident.accused.id;
+    let sent = sidecar.run(&["notice", "send", "--to", to, "--replyable", "-m", "Stop."]);
+    let notice = sent[0]["room_id"].text();
+    let browser = Browser::of(&server.admin, &sidecar);
+
+    for (path, room) in [("/report/reply", &report_room), ("/notice/reply", &notice)] {
+        for once in ["first", "first", "second"] {
+            let fields = [
+                ("id", id.as_str()),
+                ("room", notice.as_str()),
+                ("message", "Hello"),
+                ("once", once),
+            ];
+            browser.post(path, &fields).redirect();
+        }
+        let events = synapse.timeline(room);
+        let events = events.list().iter();
+        let replies = events.filter(|event| event["content"]["body"] == "Hello");
+        assert_eq!(replies.count(), 2, "{path}");
+    }
+
+    let closing = [
+        ("id", id.as_str()),
+        ("decision", "resolved"),
+        ("all", "1"),
+        ("message", "my words"),
+    ];
+    browser.post("/report/close", &closing).redirect();
+    browser
+        .post("/report/close", &closing)
+        .says(400, "already closed")
+        .says(400, "my words");
+}

@@ -73,6 +73,7 @@ impl Notices {
         let replace = |record: &mut NoticeRoom| {
             if record.awaits == seen {
                 record.awaits = Some(awaits);
+                record.answered_at = record.answered_at.or(since);
             }
         };
         if let Err(error) = self.change_record(room, replace).await {

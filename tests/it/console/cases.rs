@@ -73,3 +73,22 @@ fn a_second_press_sends_nothing_more_and_loses_no_words() {
         .says(400, "already closed")
         .says(400, "my words");
 }
+
+#[test]
+fn a_moderator_can_open_an_appeal_that_did_not_pass_the_sidecar() {
+    let server = home();
+    let [moderator, user] = server.users();
+    let sidecar = server.another(&with_console(&moderator, ""));
+    let to = &user.id;
+    let sent = sidecar.run(&["notice", "send", "--to", to, "--replyable", "-m", "Stop."]);
+    let notice = sent[0]["room_id"].text();
+    user.direct().say(&notice, "Not me");
+
+    let page = format!("/notice?room={}", encode(&notice));
+    Browser::of(&server.admin, &sidecar)
+        .get(&page)
+        .says(200, "Not me");
+    let browser = Browser::of(&moderator, &sidecar);
+    browser.get("/").says(200, "Replied");
+    browser.get(&page).says(200, "Not me");
+}

@@ -12,6 +12,7 @@ use super::{
 };
 use crate::{
     config::text,
+    homeserver::Actor,
     matrix::{Error, Result, digest},
 };
 
@@ -22,6 +23,8 @@ const WARNING_NAME: &str = "A warning from the moderators";
 pub enum Audience {
     /// Every active local user, without guests, bots and appservices' users.
     Everyone,
+    /// One user by their exact ID, for which the list of all accounts is not read.
+    Account(String),
     /// User IDs or localparts.
     Users(Vec<String>),
     /// One user a line, or CSV. `column` is needed where its headings do not show the users' column.
@@ -166,6 +169,17 @@ impl Notices {
                 people.remove(homeserver.service_account().await?.user());
                 Ok(people)
             }
+            Audience::Account(user) => {
+                let homeserver = &self.context.homeserver;
+                let account = homeserver.account(Actor::Service, user).await?;
+                let is_active = account.is_some_and(|account| !account.deactivated);
+                let service = homeserver.service_account().await?;
+                if !is_active || service.user() == user.as_str() {
+                    let problem = "That user has no account here that can get a notice.";
+                    return Err(Error::invalid(problem).into());
+                }
+                Ok(BTreeSet::from([user.clone()]))
+            }
             Audience::Users(names) => {
                 let directory = self.directory().await?;
                 let mut users = BTreeSet::new();
@@ -221,7 +235,7 @@ impl Notices {
             preset: Preset::Replyable,
             leavable: false,
             release_after: None,
-            audience: Audience::Users(vec![user.to_owned()]),
+            audience: Audience::Account(user.to_owned()),
         };
         let prepared = match self.prepare(&draft).await {
             Ok(prepared) => prepared,

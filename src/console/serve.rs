@@ -265,6 +265,22 @@ struct ErrorPage<'a> {
     heading: &'static str,
     /// What the person had written in the form that failed.
     typed: Vec<&'a str>,
+    /// The address of that form's page, if the person was not let in to see it again.
+    back: Option<String>,
+}
+
+/// The address of the page from which a form was sent, if the form has been read.
+fn page_of_form(visit: &Visit) -> Option<String> {
+    if !visit.is_post || visit.fields.text("csrf").is_none() {
+        return None;
+    }
+    let path = Route::find(&Method::POST, visit.path)?.form_page()?.path;
+    for name in ["id", "room"] {
+        if let Some(value) = visit.fields.text(name) {
+            return Some(format!("{path}?{name}={}", value.in_url()));
+        }
+    }
+    Some(path.to_owned())
 }
 
 fn error_page(mut visit: Visit, error: Error) -> Response {
@@ -292,6 +308,7 @@ fn failure_page(visit: &Visit, person: Option<&Person>) -> Response {
         frame,
         heading,
         typed,
+        back: page_of_form(visit).filter(|_| person.is_none()),
     };
     frame.render(&page).unwrap_or_else(|_| plain_error(status))
 }

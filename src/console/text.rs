@@ -168,6 +168,14 @@ impl Plural for usize {
     }
 }
 
+/// A time to wait, rounded up, as in "5 seconds".
+pub fn wait_in_words(wait: Duration) -> String {
+    match (wait.as_secs() as usize).saturating_add(1) {
+        seconds @ ..120 => seconds.of("second", "seconds"),
+        seconds => seconds.div_ceil(60).of("minute", "minutes"),
+    }
+}
+
 /// Makes a sentence of a message that was written to follow "error:" on a command line.
 pub fn sentence(message: &str) -> String {
     let mut characters = message.trim().chars();

@@ -9,7 +9,7 @@ use super::{
     form::Form,
     reply,
     sessions::{Secret, Sessions},
-    text::sentence,
+    text::{sentence, wait_in_words},
 };
 use crate::{
     matrix::{Error, Result, digest, unique_id},
@@ -34,6 +34,10 @@ pub struct Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let message = match &error {
+            Error::Refused(refusal) if refusal.body["retry_after_ms"].is_u64() => {
+                let wait = wait_in_words(error.retry_after().unwrap_or_default());
+                format!("The server limits how often you can do this. Try again in {wait}.")
+            }
             Error::Refused(refusal) => {
                 sentence(refusal.body["error"].as_str().unwrap_or("Refused"))
             }
@@ -130,5 +134,18 @@ impl Visit {
             "done" => Outcome::Done(message),
             _ => Outcome::Failed(message),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn a_rate_limit_says_how_long_to_wait() {
+        let error = Error::rate_limited("Too Many Requests", Duration::from_millis(4200));
+        assert!(Failure::from(error).message.ends_with("in 5 seconds."));
     }
 }

@@ -28,7 +28,9 @@ async function follow(live) {
     isPaused = !isPaused;
     pause.textContent = isPaused ? "Resume updates" : "Pause updates";
   });
-  live.append(pause);
+  const problem = document.createElement("span");
+  problem.setAttribute("role", "status");
+  live.append(pause, problem);
 
   // After a failed form, the page's own address is that of the form.
   const address = location.search ? location.href : live.querySelector("a").href;
@@ -38,6 +40,8 @@ async function follow(live) {
     const reply = await fetch(address).catch(() => null);
     if (reply?.redirected) return location.assign(reply.url);
     const html = reply?.ok ? await reply.text().catch(() => null) : null;
+    const words = html ? "" : "The last update failed, so this may be out of date.";
+    if (problem.textContent !== words) problem.textContent = words;
     if (html && show(new DOMParser().parseFromString(html, "text/html"))) return live.remove();
   }
 }

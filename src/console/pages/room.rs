@@ -202,6 +202,23 @@ pub async fn audience(visit: &Visit, room: &RoomId) -> Result<Option<Audience>> 
     blocking.audience(room).await.map(Some)
 }
 
+/// Sends that notice. `done` is what has happened to the room, which a failure here does not undo.
+pub async fn announce(
+    visit: &Visit,
+    person: &Person,
+    room: &RoomId,
+    audience: Audience,
+    done: &str,
+) -> Result<()> {
+    let blocking = visit.app.features.get::<Blocking>();
+    let Err(error) = blocking.announce(&person.user, room, audience).await else {
+        return Ok(());
+    };
+    let Failure { status, message } = error.into();
+    let message = format!("{done}, but its members were not sent a notice. {message}");
+    Err(Error::refused(status, "M_UNKNOWN", message))
+}
+
 /// `POST /room/block`.
 pub async fn block(visit: &Visit, person: &Person) -> Result<Response> {
     let room = find(visit).await?;
@@ -213,7 +230,7 @@ pub async fn block(visit: &Visit, person: &Person) -> Result<Response> {
         .set_blocked(actor, &person.user, &room, change)
         .await?;
     if let Some(audience) = audience {
-        blocking.announce(&person.user, &room, audience).await?;
+        announce(visit, person, &room, audience, "The room is blocked").await?;
     }
     Ok(visit.done(&address(&room), "The room is blocked."))
 }

@@ -2,7 +2,7 @@
 
 use askama::Template;
 
-use super::room::{Info, audience, find, reason};
+use super::room::{Info, announce, audience, find, reason};
 use crate::{
     blocking::{Blocking, DeleteOptions},
     console::{
@@ -56,7 +56,7 @@ pub async fn begin(visit: &Visit, person: &Person) -> Result<Response> {
     let blocking = visit.app.features.get::<Blocking>();
     blocking.delete(&person.user, &room, &options).await?;
     if let Some(audience) = audience {
-        blocking.announce(&person.user, &room, audience).await?;
+        announce(visit, person, &room, audience, "The room is being deleted").await?;
     }
     let location = format!("/room/deletion?room={}", room.as_str().in_url());
     Ok(reply::redirect(&location))

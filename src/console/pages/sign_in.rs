@@ -13,7 +13,7 @@ use crate::{
         frame::Frame,
         reply,
         sessions::{Secret, Session},
-        text::{Plural, Text},
+        text::{Text, wait_in_words},
         visit::{FORM_TOKEN, Failure, Visit},
     },
     homeserver::{LoginFlows, Proof},
@@ -156,10 +156,7 @@ fn explain(error: Error, if_wrong: &str) -> Error {
         return Error::forbidden(problem);
     }
     if let Some(wait) = error.retry_after() {
-        let wait = match wait.as_secs() as usize + 1 {
-            seconds @ ..120 => seconds.of("second", "seconds"),
-            seconds => seconds.div_ceil(60).of("minute", "minutes"),
-        };
+        let wait = wait_in_words(wait);
         let message = format!("There have been too many attempts. Try again in {wait}.");
         return Error::refused(StatusCode::TOO_MANY_REQUESTS, "M_LIMIT_EXCEEDED", message);
     }

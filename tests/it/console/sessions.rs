@@ -55,8 +55,12 @@ fn a_session_outlasts_a_failing_synapse_and_can_be_ended_meanwhile() {
     for failing in ["/whoami", "/block", "/v2/users/"] {
         tap.set(Trap::Fail, &[failing]);
         browser.get("/").says(502, "no usable answer");
-        let page = browser.post("/report/reply", &[("message", "a long letter")]);
-        page.says(502, "a long letter");
+        let page = browser.post(
+            "/report/reply",
+            &[("id", "x"), ("message", "a long letter")],
+        );
+        page.says(502, "a long letter")
+            .says(502, "href=\"/report?id=x\"");
         tap.open();
         assert!(browser.is_signed_in());
     }

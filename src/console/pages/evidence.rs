@@ -74,7 +74,7 @@ pub fn why_unreadable(event: Option<&Value>) -> Option<&'static str> {
     match event {
         None => Some("No copy of the reported message is kept."),
         Some(event) if event["encrypted"] == true => Some(
-            "The message is encrypted, so the server cannot read it. Ask the reporter what it said.",
+            "The message is encrypted, so the server cannot read it. A member of the room can read it in their client.",
         ),
         Some(event) if event["redacted"] == true => {
             Some("The message had been redacted before it was reported.")

@@ -11,6 +11,7 @@ use crate::{
         visit::Visit,
     },
     matrix::Result,
+    reports::matrix_link,
     store::PAGE_ROWS,
     suppression::{EventQuery, Reason, SenderEntry, SilencedEvent, Standing, Suppression},
     wire::Response,
@@ -40,6 +41,16 @@ struct SpamPage<'a> {
     detector: Option<Reason>,
     events: Vec<SilencedEvent>,
     pager: Pager,
+}
+
+impl SpamPage<'_> {
+    /// A link to the message in a Matrix client. An invite has none.
+    fn client_link(&self, event: &SilencedEvent) -> Option<String> {
+        if event.invitee.is_some() {
+            return None;
+        }
+        matrix_link(&[event.room_id.as_str(), event.event_id.as_str()], None)
+    }
 }
 
 /// `GET /spam`.

@@ -19,10 +19,14 @@ const MAX_WORDS_READ: usize = 1000;
 const SHORT_TEXT: usize = 2;
 /// From this many words on, a text is the same whatever its link is.
 const LONG_TEXT: usize = 8;
-/// What follows the dot in names that are not domains.
-const FILE_ENDINGS: [&str; 12] = [
-    "txt", "pdf", "png", "jpg", "jpeg", "gif", "js", "json", "html", "toml", "yaml", "log",
-];
+/// The endings of more than two letters that make a domain of a word such as `spam.com`.
+const DOMAIN_ENDINGS: &str = "app art asia best bet biz blog bond buzz cam cash casino cfd chat \
+    click cloud club com cyou dev digital email example exchange finance fun gift gifts icu info \
+    ink life link live lol market mobi money monster net network news one onion online org page \
+    porn pro quest rest sbs sex shop site space store tech test today top trade vip website wiki \
+    win work world xxx xyz zone";
+/// The endings of two letters that are a file's more often than a country's.
+const FILE_ENDINGS: &str = "cs db go gz js kt md py rb rs sh ts xz";
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct Link {
@@ -40,17 +44,22 @@ pub struct LinkText {
     words: Vec<u32>,
 }
 
-fn is_domain(host: &str) -> bool {
+/// Whether a word without a scheme is an address, and not a name such as `anna.smith` or `notes.docx`.
+/// `rest` is what follows the host.
+fn is_bare_address(host: &str, rest: &str) -> bool {
     let is_label = |label: &str| {
         !label.is_empty() && label.chars().all(|it| it.is_alphanumeric() || it == '-')
     };
     let Some((_, ending)) = host.rsplit_once('.') else {
         return false;
     };
+    let is_among = |endings: &str| endings.split(' ').any(|it| it == ending);
+    let is_country = ending.len() == 2 && !is_among(FILE_ENDINGS);
+    let has_path = rest.starts_with('/');
     host.split('.').all(is_label)
         && ending.len() >= 2
         && ending.bytes().all(|byte| byte.is_ascii_alphabetic())
-        && !FILE_ENDINGS.contains(&ending)
+        && (has_path || host.starts_with("www.") || is_country || is_among(DOMAIN_ENDINGS))
 }
 
 impl Link {
@@ -60,7 +69,7 @@ impl Link {
         let address = after_scheme.map_or(word, |(_, address)| address);
         let address = address.trim_end_matches(['.', '!', '?', ':', '/']);
         let (host, rest) = address.split_at(address.find(['/', '?', '#']).unwrap_or(address.len()));
-        if host.is_empty() || after_scheme.is_none() && !is_domain(host) {
+        if host.is_empty() || after_scheme.is_none() && !is_bare_address(host, rest) {
             return None;
         }
         let path = if host == "matrix.to" {
@@ -180,6 +189,13 @@ mod tests {
                 false,
             ),
             (json!({ "body": "see notes.txt, e.g. version 1.2" }), false),
+            (json!({ "body": "Happy birthday anna.smith!" }), false),
+            (json!({ "body": "Voice message.ogg" }), false),
+            (json!({ "body": "homework.docx solution.py" }), false),
+            (json!({ "body": "spam.ru" }), true),
+            (json!({ "body": "spam.xyz" }), true),
+            (json!({ "body": "spam.rare/win" }), true),
+            (json!({ "body": "www.spam.rare" }), true),
             (
                 json!({ "body": "> <@a:x> https://x.org\n\nthanks", "m.relates_to": reply }),
                 false,

@@ -29,7 +29,7 @@ fn of_fifteen_new_accounts_with_one_link_five_ring_and_all_say_happy_birthday() 
     for server in [home(), remote()] {
         let (room, site) = (&crowd().room(), unique("spam"));
         let senders = joined(room, server.users::<15>());
-        let greetings = post(room, &senders, |_| text("Happy birthday"));
+        let greetings = post(room, &senders, |_| text("Happy birthday anna.smith"));
         let spam = post(room, &senders, |_| {
             text(&format!("Free coins at https://{site}.example/win"))
         });

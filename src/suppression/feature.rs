@@ -29,11 +29,17 @@ use crate::{
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
+/// Whether a request is a client's `/knock`. The other writes that name a room are under `/rooms/`.
+fn is_knock(action: &Action, path: &str) -> bool {
+    *action == Action::Write && path.contains("/knock/") && !path.contains("/rooms/")
+}
+
 /// The change to members or power levels that a request asks for.
-fn room_change(action: &Action, room: Option<&RoomId>) -> Option<Change> {
+fn room_change(action: &Action, path: &str, room: Option<&RoomId>) -> Option<Change> {
     let room = || room.map(ToOwned::to_owned);
     Some(match action {
         Action::Join => Change::Join(room()?),
+        Action::Write if is_knock(action, path) => Change::Knock(room()?),
         Action::Leave => Change::Leave(room()?),
         Action::Expel => Change::Expel(room()?),
         Action::SetState { kind, state_key } if kind == MEMBER => {
@@ -74,7 +80,7 @@ impl Feature for Suppression {
         let is_about_pushes = matches!(endpoint.action, PushRules(_) | Pushers | SetPusher);
         let may_invite = endpoint.action == FederationInvite
             || InviteRoute::of(endpoint, request.uri().path()).is_some();
-        if changes_members || may_invite {
+        if changes_members || may_invite || is_knock(&endpoint.action, request.uri().path()) {
             // Synapse acts even if the client hangs up, and the members and the verdicts must follow.
             return Concern::MustSeeEnd;
         }
@@ -92,7 +98,8 @@ impl Feature for Suppression {
                 .await
                 .map(Outcome::Answered);
         }
-        if let Some(change) = room_change(action, room) {
+        let change = room_change(action, request.call.uri().path(), room);
+        if let Some(change) = change {
             return self
                 .rooms
                 .changes

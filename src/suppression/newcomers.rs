@@ -1,4 +1,5 @@
-//! Which accounts have just joined a room, for the detector of many accounts that post one link.
+//! Which accounts have just joined a room, for the detector of many accounts that post one link, and
+//! which have knocked on one, for the detector of invite floods.
 //!
 //! A join is noted as it crosses the proxy, which costs Synapse nothing. Only when a limit would be
 //! passed is Synapse asked whether it really was one.
@@ -19,6 +20,7 @@ use crate::{context::Context, homeserver::Cache, json::Json, matrix::Result};
 const MAX_JOINS: u64 = 100_000;
 /// Longer than the highest `newcomer_minutes`.
 const JOIN_LIFETIME: Duration = Duration::from_secs(25 * 3600);
+const KNOCK_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
 const LOOKUP_LIFETIME: Duration = Duration::from_secs(600);
 /// Synapse answers a transaction before it stores its events, so a join is looked for several times.
 const PAUSES_MS: [u64; 6] = [0, 50, 150, 400, 1000, 2000];
@@ -38,10 +40,11 @@ struct NotedJoin {
     unconfirmed_event: Option<String>,
 }
 
-/// The recent joins that any replica has seen.
+/// The recent joins and knocks that any replica has seen.
 pub struct Newcomers {
     context: Arc<Context>,
     joins: moka::sync::Cache<String, NotedJoin>,
+    knocks: moka::sync::Cache<String, ()>,
     confirmed: Cache<String, bool>,
     /// Whether a user is a server admin or belongs to an appservice.
     vouched_for: Cache<String, bool>,
@@ -58,10 +61,15 @@ impl Newcomers {
             .max_capacity(MAX_JOINS)
             .eviction_policy(EvictionPolicy::lru())
             .time_to_live(JOIN_LIFETIME);
+        let knocks = moka::sync::Cache::builder()
+            .max_capacity(MAX_JOINS)
+            .eviction_policy(EvictionPolicy::lru())
+            .time_to_live(KNOCK_LIFETIME);
         let metrics = &context.metrics;
         Arc::new(Self {
             context: context.clone(),
             joins: joins.build(),
+            knocks: knocks.build(),
             confirmed: Cache::new("newcomers", MAX_JOINS, LOOKUP_LIFETIME, metrics),
             vouched_for: Cache::new("admins_and_bridges", MAX_JOINS, LOOKUP_LIFETIME, metrics),
         })
@@ -79,6 +87,16 @@ impl Newcomers {
         };
         self.joins.insert(key.clone(), noted);
         self.confirmed.invalidate(&key).await;
+    }
+
+    /// Notes that a local user has asked to be invited to a room.
+    pub fn note_knock(&self, room: &RoomId, user: &str) {
+        self.knocks.insert(key(room, user), ());
+    }
+
+    /// Whether the user has lately asked to be invited to the room. This asks nobody.
+    pub fn has_knocked(&self, room: &RoomId, user: &str) -> bool {
+        self.knocks.contains_key(&key(room, user))
     }
 
     /// Whether the user seems to have joined within `newcomer_minutes`. This asks nobody.

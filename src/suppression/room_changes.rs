@@ -35,6 +35,8 @@ pub enum Change {
     Join(OwnedRoomId),
     /// An admin joins the user whom the body names.
     AdminJoin(OwnedRoomId),
+    /// The caller asks to be invited.
+    Knock(OwnedRoomId),
     /// The caller leaves.
     Leave(OwnedRoomId),
     /// A kick or a ban of the user whom the body names.
@@ -66,6 +68,10 @@ pub enum Update {
     },
     /// A user has joined by their own doing, here or on another server.
     Newcomer(Join),
+    Knock {
+        room: OwnedRoomId,
+        user: String,
+    },
     Member(MemberChange),
     /// The room's members may have changed, and only Synapse can say how.
     UnconfirmedMembers(OwnedRoomId),
@@ -282,6 +288,11 @@ impl RoomChanges {
                     display_name: None,
                 })
             }
+            Change::Knock(room) => {
+                let caller = homeserver.identify(credentials).await.ok()?;
+                let user = caller.user().to_owned();
+                Update::Knock { room, user }
+            }
             Change::Leave(room) if !self.may_have_member_list(&room) => return None,
             Change::Leave(room) => {
                 Update::departure(room, homeserver.identify(credentials).await.ok()?.user())
@@ -334,6 +345,7 @@ impl RoomChanges {
         match update {
             Update::LocalJoin { room, user } => self.members.note_join(room, user),
             Update::Newcomer(join) => self.newcomers.note(join).await,
+            Update::Knock { room, user } => self.newcomers.note_knock(room, user),
             Update::Member(change) => self.members.change(change),
             Update::UnconfirmedMembers(room) => self.members.note_unconfirmed_change(room),
             Update::DisplayName { user, display_name } => {

@@ -95,8 +95,14 @@ impl Lookup<'_> {
         Ok(flood)
     }
 
-    /// Whether the sender and the invitee share no room but that of the invite.
+    /// Whether the sender and the invitee share no room but that of the invite. A user who has
+    /// knocked has asked for the invite, and so is no stranger.
     async fn is_stranger(&self, request: &Request, invitee: &str) -> Result<bool> {
+        if let Some(room) = &request.invites.room
+            && self.suppression.rooms.newcomers.has_knocked(room, invitee)
+        {
+            return Ok(false);
+        }
         let homeserver = &self.suppression.context.homeserver;
         let lookup = async {
             let read = || async {

@@ -116,6 +116,24 @@ fn only_strangers_count_and_an_invitee_who_joins_is_still_one() {
 }
 
 #[test]
+fn a_user_who_has_knocked_is_no_stranger() {
+    let sidecar = home().another("[suppression]\nmax_invites = 1");
+    let [host, people @ ..] = home().users::<5>().map(|user| user.via(&sidecar));
+    let rule = json!({ "type": "m.room.join_rules", "content": { "join_rule": "knock" } });
+    let room = host.create_room(json!({ "initial_state": [rule] }));
+    for person in [&people[0], &people[2]] {
+        person.post(&format!("/knock/{room}"), json!({})).ok();
+    }
+    for person in &people {
+        host.invite(&room, person).ok();
+    }
+    assert_eq!(
+        people.map(|person| is_invite_marked(&person, &room)),
+        [false, false, false, true]
+    );
+}
+
+#[test]
 fn invites_that_synapse_refuses_count_against_nobody() {
     let (people, synapse) = (&crowd().people[..12], &home().synapse);
     let (far, near) = (remote().user(), home().user());

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
-use futures_util::FutureExt;
+use futures_util::{FutureExt, future::join_all};
 use tokio::{sync::OnceCell, time::timeout};
 
 use super::window::{PendingInvites, Request};
@@ -20,6 +20,8 @@ use crate::{
 /// invites do not add up to a flood.
 const SETTLED_AFTER: Duration = Duration::from_secs(3600);
 const MAX_CACHED: u64 = 200_000;
+/// How many invitees' rooms one request reads side by side.
+const LOOKUPS_AT_ONCE: usize = 10;
 /// How long a verdict waits for Synapse's word on the sender's earlier requests.
 const EARLIER_REQUESTS_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -33,6 +35,17 @@ pub fn stranger_cache(context: &Context) -> Cache<String, bool> {
 
 fn cache_key(request: &Request, invitee: &str) -> String {
     format!("{} {invitee}", request.number)
+}
+
+/// Each invitee of these requests, in order, with the request that invites them.
+fn each_invite(requests: &[Request]) -> Vec<(&Request, &str)> {
+    let mut invites = Vec::new();
+    for request in requests {
+        for invitee in &request.invites.invitees {
+            invites.push((request, invitee.as_str()));
+        }
+    }
+    invites
 }
 
 /// The lookups for one request.
@@ -52,10 +65,14 @@ impl Lookup<'_> {
         {
             return Ok(Flood::default());
         }
-        let mut strangers = HashSet::default();
-        for invitee in &self.own.invites.invitees {
-            if self.is_stranger(self.own, invitee).await? {
-                strangers.insert(invitee.as_str());
+        let own = [Request::clone(self.own)];
+        let (invites, mut strangers) = (each_invite(&own), HashSet::default());
+        for part in invites.chunks(LOOKUPS_AT_ONCE) {
+            let answers = self.are_strangers(part).await?;
+            for (&(_, invitee), is_stranger) in part.iter().zip(answers) {
+                if is_stranger {
+                    strangers.insert(invitee);
+                }
             }
         }
         if strangers.is_empty() {
@@ -75,24 +92,42 @@ impl Lookup<'_> {
         let mut requests = self.own.accepted_earlier();
         requests.push(Request::clone(self.own));
         let (mut counted, mut flood) = (HashSet::default(), Flood::default());
-        for request in &requests {
-            for invitee in &request.invites.invitees {
-                let is_own = strangers.contains(invitee.as_str());
-                let is_stranger = if is_own {
-                    true
-                } else if counted.len() < self.limit {
-                    self.is_stranger(request, invitee).await?
-                } else {
-                    // It only adds to the figure in the verdict, which is worth no call.
-                    let cache = &self.suppression.invites.strangers;
-                    cache.get(&cache_key(request, invitee)).await == Some(true)
-                };
-                if is_stranger && counted.insert(invitee) && is_own && counted.len() > self.limit {
-                    flood.insert(invitee.clone(), counted.len());
+        let invites = each_invite(&requests);
+        for part in invites.chunks(LOOKUPS_AT_ONCE) {
+            let answers = if counted.len() < self.limit {
+                self.are_strangers(part).await?
+            } else {
+                // These only add to the figure in the verdict, which is worth no call.
+                self.are_known_strangers(part).await
+            };
+            for (&(_, invitee), is_stranger) in part.iter().zip(answers) {
+                let is_own = strangers.contains(invitee);
+                let is_counted = (is_own || is_stranger) && counted.insert(invitee);
+                if is_counted && is_own && counted.len() > self.limit {
+                    flood.insert(invitee.to_owned(), counted.len());
                 }
             }
         }
         Ok(flood)
+    }
+
+    /// Whether each invitee is a stranger. Synapse is asked about all of them at once.
+    async fn are_strangers(&self, invites: &[(&Request, &str)]) -> Result<Vec<bool>> {
+        let mut lookups = Vec::new();
+        for &(request, invitee) in invites {
+            lookups.push(self.is_stranger(request, invitee).boxed());
+        }
+        let answers = join_all(lookups).await;
+        answers.into_iter().collect()
+    }
+
+    /// Whether each invitee has been found to be a stranger before. This asks nobody.
+    async fn are_known_strangers(&self, invites: &[(&Request, &str)]) -> Vec<bool> {
+        let (cache, mut answers) = (&self.suppression.invites.strangers, Vec::new());
+        for &(request, invitee) in invites {
+            answers.push(cache.get(&cache_key(request, invitee)).await == Some(true));
+        }
+        answers
     }
 
     /// Whether the sender and the invitee share no room but that of the invite. A user who has

@@ -153,14 +153,15 @@ impl Feature for Suppression {
         }
         // Read the holds first. A verdict is stored before its hold ends, so in this order an event
         // that is being judged shows in at least one of the two.
-        let has_holds = !self.judging.holds.is_empty()
-            || !self.invites.holds.is_empty()
-            || !self.invites.expected.is_empty();
+        let has_held_events = !self.judging.holds.is_empty();
+        let has_holds =
+            has_held_events || !self.invites.holds.is_empty() || !self.invites.expected.is_empty();
         let has_verdicts = has_holds || self.verdicts.len() > 0;
         Search {
             room_ids: has_verdicts,
             event_ids: has_verdicts,
-            event_filter: (!has_holds).then(|| self.verdicts.ids()),
+            // An invite is held by its room or its sender, never by its ID.
+            event_filter: (!has_held_events).then(|| self.verdicts.ids()),
             user_ids: self.senders.lists_anyone(&settings) || has_holds,
             mentions_over: settings.max_mentions,
             // `sync_history` must see every sync, even one with nothing to edit, to carry what it

@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import load
-import policy
 import replies
 import servers
 from local_server import free_port
 from servers import Running
+
+import policy
 
 RECORDS = 10_000
 

@@ -134,7 +134,7 @@ def cost(binary: Path, folder: Path, rounds: int, seconds: int) -> None:
         for label, path, options in [
             ("Send", SEND, ["-c16", "-s", str(script)]),
             ("2 KB sync", load.sync("chat"), ["-c64"]),
-            ("5 MB initial sync", load.sync("initial5"), ["-c2"]),
+            ("5 MB initial sync", load.initial_sync("initial5"), ["-c2"]),
         ]:
             for target in pair:
                 cpu_us(target, path, options, 1)

@@ -98,17 +98,24 @@ def kib_per_poll(server: Running, polls: list[asyncio.BaseTransport], count: int
                     sys.exit(f"{server.name} did not hold poll {len(polls)}")
             time.sleep(1)
 
-        # The first few also page in the program itself, and memory that its start took is given back.
+        # The first few also page in the program itself.
         start(20)
-        time.sleep(3)
         before = server.memory_kib()
         start(count)
         return (server.memory_kib() - before) / count
 
 
 def memory(name: str, binary: Path, folder: Path, count: int = POLLS) -> float:
+    """The larger of the figures for an empty store and a loaded one.
+
+    Loading leaves free memory in the heap, which the first polls take without any growth.
+    """
+    with origin() as (port, polls), servers.proxy(name, binary, folder, port) as server:
+        empty = kib_per_poll(server, polls, count)
+    if name != "Astrocyte":
+        return empty
     with origin() as (port, polls), loaded.proxy(name, binary, folder, port) as server:
-        return kib_per_poll(server, polls, count)
+        return max(empty, kib_per_poll(server, polls, count))
 
 
 def with_few_ports(binary: Path, folder: Path, sources: str, count: int) -> str:

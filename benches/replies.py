@@ -83,3 +83,5 @@ def in_chunks(body: bytes) -> bytes:
 
 # One reply that serves for each lookup that the sidecar makes, and for a send.
 LOOKUP = encode({"user_id": USER, "device_id": "A", "state": [], "block": False, "notifications": []})
+# For the notice that tells the moderators of a wave of spam.
+CREATED = encode({"room_id": "!notice:example.org"})

@@ -28,7 +28,6 @@ from local_server import Client, build, homeserver
 from servers import PROXIES, Running
 
 
-
 @dataclass
 class Bench:
     binary: Path
@@ -101,7 +100,9 @@ def cost(bench: Bench) -> None:
 
     with bench.running(bench.proxies) as targets:
         turns = [[p99_beside_huge_syncs(target) for target in targets] for _ in range(min(bench.rounds, 5))]
-    bench.compare("Small request beside 50 MB syncs, p99", "ms", [list(own) for own in zip(*turns, strict=True)])
+    bench.compare(
+        "Small request beside 50 MB syncs, p99", "ms", [list(own) for own in zip(*turns, strict=True)]
+    )
     memory = [[polls.memory(name, bench.binary, bench.place())] for name in bench.proxies]
     bench.compare("Memory for each waiting poll", "KiB", memory)
 
@@ -158,7 +159,9 @@ def growth(bench: Bench) -> None:
             # The first reply also has each verdict reached and stored.
             load.fetch(target.port, initial_sync(f"spam{megabytes}"))
             first = f"{time.monotonic() - started:.2f} s"
-            used = median(it.cpu_us for it in bench.alternate([target], initial_sync(f"spam{megabytes}"), 1)[0])
+            used = median(
+                it.cpu_us for it in bench.alternate([target], initial_sync(f"spam{megabytes}"), 1)[0]
+            )
             peak = (target.memory_kib("VmHWM") - idle) / 1024
         row(f"{megabytes} MB", first, f"{used / megabytes:.0f} µs", f"{peak / megabytes:.1f} MiB")
 

@@ -92,6 +92,7 @@ def origin(folder: Path) -> Iterator[int]:
         add_header Access-Control-Allow-Methods "GET, HEAD, POST, PUT, DELETE, OPTIONS";
         add_header Cache-Control "no-cache, no-store, must-revalidate";
         location = /_matrix/client/v3/sync {{ try_files /$arg_reply =404; }}
+        location ~ /createRoom$ {{ return 200 '{replies.CREATED.decode()}'; }}
         location / {{ return 200 '{replies.LOOKUP.decode()}'; }}
     }}"""
     with serving(["taskset", "-c", LOAD_CORE, *nginx(folder, 1, server)], port, folder / "log"):

@@ -1,4 +1,7 @@
-"""Mixed traffic beside 5,000 waiting polls. It fails on any error, or if memory keeps growing."""
+"""Mixed traffic and 5,000 waiting polls on a loaded sidecar.
+
+It fails on any error, or if memory keeps growing.
+"""
 
 import asyncio
 import itertools
@@ -7,13 +10,15 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from statistics import median
 
 import load
+import loaded
 import replies
 import servers
+
 
 POLLS = 5000
 BLOCKED = "!blocked:example.org"
@@ -30,7 +35,11 @@ async def read_message(reader: asyncio.StreamReader) -> tuple[list[str], bytes]:
 
 class Origin:
     def __init__(self) -> None:
-        self.files = {"chat": replies.chat(), "spam5": replies.initial_sync(5, spam=True)}
+        self.files = {
+            "chat": replies.chat(),
+            "first_spam": replies.chat(spam=True),
+            "spam5": replies.initial_sync(5, spam=True),
+        }
         self.events = itertools.count()
         self.waiting = 0
 
@@ -42,6 +51,8 @@ class Origin:
             return self.files["chat"]
         if "/send/" in path:
             return replies.encode({"event_id": f"${next(self.events)}", "pdus": {}})
+        if path.endswith("/createRoom"):
+            return replies.CREATED
         if path.endswith("/block") and "blocked" in path:
             return replies.encode({"block": True})
         return body or self.files.get(path.rpartition("=")[2], replies.LOOKUP)
@@ -71,7 +82,7 @@ MIX: dict[str, tuple[int, float, Callable[[], Request]]] = {
     "long poll": (POLLS, 0, lambda: ("GET", load.sync("poll"), b"", 200)),
     "small request": (10, 0.05, lambda: ("GET", load.SMALL, b"", 200)),
     "2 KB sync": (10, 0.05, lambda: ("GET", load.sync("chat"), b"", 200)),
-    "edited 5 MB sync": (1, 1, lambda: ("GET", load.sync("spam5"), b"", 200)),
+    "edited 5 MB sync": (1, 1, lambda: ("GET", load.initial_sync("spam5"), b"", 200)),
     "send": (2, 0.2, lambda: send("!open:example.org", 200)),
     "send to a blocked room": (1, 0.1, lambda: send(BLOCKED, 403)),
     "transaction": (1, 0.1, transaction),
@@ -104,7 +115,10 @@ async def soak(binary: Path, folder: Path, minutes: int) -> None:
     origin, done, memory = Origin(), Counter[str](), list[float]()
     listener = await asyncio.start_server(origin.serve, "127.0.0.1", 0, backlog=4096)
     upstream = listener.sockets[0].getsockname()[1]
-    with servers.proxy("Astrocyte", binary, folder, upstream, ",".join(servers.CORES)) as sidecar:
+    with ExitStack() as stack:
+        # Its start makes requests that this thread's origin has to answer.
+        starting = loaded.proxy("Astrocyte", binary, folder, upstream, ",".join(servers.CORES))
+        sidecar = await asyncio.to_thread(lambda: stack.enter_context(starting))
         kinds = [kind for kind, (count, _, _) in MIX.items() for _ in range(count)]
         clients = asyncio.gather(*(client(sidecar.port, kind, done) for kind in kinds))
         print("| Minute | Waiting polls | Requests so far | Memory |\n|---|---|---|---|")
@@ -117,7 +131,9 @@ async def soak(binary: Path, folder: Path, minutes: int) -> None:
                 samples.append(sidecar.memory_kib() / 1024)
             memory.append(median(samples))
             print(f"| {minute} | {origin.waiting:,} | {done.total():,} | {memory[-1]:.0f} MiB |", flush=True)
-        complaints = [line for line in (folder / "log").read_text().splitlines() if " INFO " not in line]
+        # The origin has no policy list, so the sidecar goes on with its stored copy and says so.
+        lines = (folder / "log").read_text().splitlines()
+        complaints = [line for line in lines if " INFO " not in line and "policy list" not in line]
         clients.cancel()
         with suppress(asyncio.CancelledError):
             await clients

@@ -83,8 +83,9 @@ impl Shares {
 
     /// Counts `more` bytes for a request of this client that holds `own` bytes already.
     ///
-    /// A client's only large request may be as large as fits. With several, it is held to its share,
-    /// and to no more than is left for everyone else. So each further greedy client gets less.
+    /// A request that holds as much as all the client's others may be as large as fits, so that a
+    /// small one beside it cannot make it fail. The others are held to the client's share, and to
+    /// no more than is left for everyone else. So each further greedy client gets less.
     pub fn take(
         &mut self,
         client: Client,
@@ -95,7 +96,8 @@ impl Shares {
         let left = total.checked_sub(self.used + more).ok_or(Shortage::Total)?;
         for (key, shares) in client.keys() {
             let held = self.by_key.get(&key).copied().unwrap_or(0);
-            if held > own && held + more > left.min(total / shares) {
+            let in_other_requests = held.saturating_sub(own);
+            if in_other_requests > own && held + more > left.min(total / shares) {
                 return Err(Shortage::Share);
             }
         }
@@ -167,6 +169,15 @@ mod tests {
             (0..count).for_each(|number| shares.give_back(greedy(address, number), 10));
         }
         assert!(shares.used() == 0 && shares.by_key.is_empty());
+    }
+
+    #[test]
+    fn a_small_request_does_not_stop_a_large_one_and_only_one_passes_the_share() {
+        let (mut shares, client) = (Shares::default(), client("10.0.0.1", "one"));
+        assert_eq!(shares.take(client, 0, 10, 1000), Ok(()));
+        assert_eq!(shares.take(client, 0, 100, 1000), Ok(()));
+        assert_eq!(shares.take(client, 100, 300, 1000), Ok(()));
+        assert_eq!(shares.take(client, 10, 10, 1000), Err(Shortage::Share));
     }
 
     #[test]

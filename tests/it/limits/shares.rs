@@ -62,6 +62,14 @@ fn slow_readers_are_held_to_their_share_and_others_are_served() {
 }
 
 #[test]
+fn a_large_sync_is_served_while_the_same_client_has_a_small_reply_unread() {
+    let (_mock, sidecar) = large_replies();
+    let (status, _unread) = start_sync(&sidecar, 1, "one", BODY / 2);
+    assert_eq!(status, 200);
+    assert_eq!(start_sync(&sidecar, 1, "one", 5 * BODY).0, 200);
+}
+
+#[test]
 fn slow_senders_are_held_to_their_share_and_others_are_served() {
     let (_mock, sidecar) = large_replies();
     let request = |address: u8| {

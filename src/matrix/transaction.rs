@@ -7,7 +7,8 @@ use base64::{
 };
 use http::{HeaderMap, header::AUTHORIZATION};
 use ruma_common::{
-    CanonicalJsonObject, OwnedRoomId, RoomId, RoomVersionId, canonical_json::redact,
+    CanonicalJsonObject, CanonicalJsonValue, OwnedRoomId, RoomId, RoomVersionId,
+    canonical_json::redact,
 };
 
 use super::{Error, Result};
@@ -80,6 +81,7 @@ impl Pdu<'_> {
         for (key, value) in self.json.members() {
             let value = match &*key {
                 "content" if !keeps_content => Some(CanonicalJsonObject::new().into()),
+                "content" => Some(hashable_content(&kind, value).into()),
                 _ => value.to_value().try_into().ok(),
             };
             event.extend(value.map(|value| (key.into_owned(), value)));
@@ -111,6 +113,21 @@ impl Pdu<'_> {
     }
 }
 
+/// An event's content, without members that ruma would refuse or keep where Synapse drops them.
+fn hashable_content(kind: &str, content: Json) -> CanonicalJsonObject {
+    let mut hashable = CanonicalJsonObject::new();
+    for (key, value) in content.members() {
+        let is_dropped =
+            kind == "m.room.member" && key == "third_party_invite" && !value.is_object();
+        // Before room version 6, content can have numbers that canonical JSON does not allow.
+        match CanonicalJsonValue::try_from(value.to_value()) {
+            Ok(value) if !is_dropped => hashable.insert(key.into_owned(), value),
+            _ => hashable.remove(&*key),
+        };
+    }
+    hashable
+}
+
 /// The server whose signature Synapse will check: the last `origin` of the last `X-Matrix` header.
 pub fn signing_origin(headers: &HeaderMap) -> Option<String> {
     let header = headers
@@ -132,6 +149,40 @@ pub fn signing_origin(headers: &HeaderMap) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// The expected IDs were computed by Synapse.
+    #[test]
+    fn a_member_event_has_synapses_id_whatever_else_is_in_its_content() {
+        let id = |version: &str, room: &str, extra: &str| {
+            let body = format!(
+                r#"{{"pdus":[{{"type":"m.room.member","state_key":"@a:x","sender":"@a:x",
+                "room_id":"{room}","origin":"x","depth":3,"origin_server_ts":5,"prev_events":[],
+                "auth_events":[],"hashes":{{"sha256":"h"}},"signatures":{{}},"unsigned":{{"age":1}},
+                "content":{{"membership":"join"{extra}}}}}]}}"#
+            );
+            let transaction = Transaction::parse(body.as_bytes()).unwrap();
+            transaction.pdus[0].event_id(version).unwrap()
+        };
+        let hashed_room = format!("!{}", "A".repeat(43));
+        for extra in ["", r#","third_party_invite":"x""#] {
+            assert_eq!(
+                id("10", "!r:x", extra),
+                "$TEXvaznp2NzYLVCzAnh_PuJHJuUYiJpkKy8YNn7Smdg"
+            );
+            assert_eq!(
+                id("12", &hashed_room, extra),
+                "$YweteELBGD2FojSaUnS4w_hacTTDMZzOOw2GpU7diY8"
+            );
+        }
+        assert_eq!(
+            id("12", &hashed_room, r#","third_party_invite":{"a":1}"#),
+            "$PwAgHLjxivEItSYqI9fWhURygF4ufbtco9T82qPiAWc"
+        );
+        assert_eq!(
+            id("3", "!r:x", r#","x":1.5"#),
+            "$TEXvaznp2NzYLVCzAnh/PuJHJuUYiJpkKy8YNn7Smdg"
+        );
+    }
 
     #[test]
     fn the_origin_is_the_one_that_synapse_verifies() {

@@ -17,8 +17,9 @@ const LOOPBACK_SOURCES: u8 = 16;
 /// Chooses the local address of each new connection.
 pub struct Sources {
     configured: Vec<IpAddr>,
-    /// Which of the choices had a free port last. Looking for a port where there is none is slow.
-    latest: AtomicUsize,
+    /// Which of the choices had a free port last, for IPv4 and for IPv6. Looking for a port where
+    /// there is none is slow.
+    latest: [AtomicUsize; 2],
 }
 
 /// The addresses to connect to `server` from. `None` leaves the choice to the system.
@@ -42,19 +43,21 @@ impl Sources {
     pub fn new(configured: &[IpAddr]) -> Self {
         Self {
             configured: configured.to_vec(),
-            latest: AtomicUsize::new(0),
+            latest: Default::default(),
         }
     }
 
     /// Connects from an address that has a free port. Without one, the error is `AddrNotAvailable`.
     pub async fn connect(&self, server: SocketAddr) -> io::Result<TcpStream> {
         let choices = source_choices(&self.configured, server.ip());
-        let first = self.latest.load(Relaxed);
+        // A name can lead to `::1` as well, whose failure must not undo the choice for IPv4.
+        let latest = &self.latest[usize::from(server.is_ipv6())];
+        let first = latest.load(Relaxed);
         for step in 0..choices.len() {
             let index = (first + step) % choices.len();
             match connect_from(choices[index], server).await {
                 Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable => {
-                    self.latest.store((index + 1) % choices.len(), Relaxed);
+                    latest.store((index + 1) % choices.len(), Relaxed);
                 }
                 outcome => return outcome,
             }

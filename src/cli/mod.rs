@@ -15,6 +15,7 @@ mod store;
 mod suppression;
 
 use std::{
+    io::ErrorKind,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     process::ExitCode,
@@ -27,22 +28,25 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crate::{app, matrix::Error, pipeline::Pipeline, server};
 use output::Output;
 
+const LOCAL_CONFIG: &str = "astrocyte.toml";
+/// Where the Debian package and the systemd unit have the configuration.
+const SYSTEM_CONFIG: &str = "/etc/astrocyte/astrocyte.toml";
+
 /// Adds server notice rooms, room blocking, notification suppression and report rooms to Synapse.
 ///
 /// Without a command, it serves.
 #[derive(Parser)]
 #[command(name = "astrocyte", version)]
 struct Arguments {
-    /// The configuration file
+    /// The configuration file [default: astrocyte.toml, else /etc/astrocyte/astrocyte.toml]
     #[arg(
         short,
         long,
         global = true,
         env = "ASTROCYTE_CONFIG",
-        default_value = "astrocyte.toml",
         value_name = "FILE"
     )]
-    config: PathBuf,
+    config: Option<PathBuf>,
 
     /// Print a command's result as JSON
     #[arg(long, global = true)]
@@ -116,13 +120,31 @@ pub fn run() -> ExitCode {
     })
 }
 
+/// The configuration file where none is named. `init` writes one, and never takes the system's.
+fn default_config(command: Option<&Command>, local: &Path, system: &Path) -> PathBuf {
+    // A broken link, or a file in a folder that this user may not open, is not passed over.
+    // Reading it then fails with the reason.
+    let is_absent = |file: &Path| {
+        file.symlink_metadata()
+            .is_err_and(|error| error.kind() == ErrorKind::NotFound)
+    };
+    let is_init = matches!(command, Some(Command::Init(_)));
+    if !is_init && is_absent(local) && !is_absent(system) {
+        system.to_owned()
+    } else {
+        local.to_owned()
+    }
+}
+
 async fn dispatch(
     Arguments {
-        config: file,
+        config: named_file,
         json,
         command,
     }: Arguments,
 ) -> Result<ExitCode> {
+    let (local, system) = (Path::new(LOCAL_CONFIG), Path::new(SYSTEM_CONFIG));
+    let file = named_file.unwrap_or_else(|| default_config(command.as_ref(), local, system));
     let Some(command) = command else {
         let config = app::load_config(&file)?;
         server::logging::init(&config.log);
@@ -230,4 +252,28 @@ fn operator() -> String {
         ))
     };
     format!("cli:{}", name.or_else(uid).as_deref().unwrap_or("unknown"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_systems_configuration_is_the_last_choice_and_never_that_of_init() {
+        let folder = tempfile::tempdir().unwrap();
+        let (local, system) = (folder.path().join("local"), folder.path().join("system"));
+        let chosen = |words: &[&str]| {
+            let arguments = Arguments::try_parse_from(words).unwrap();
+            default_config(arguments.command.as_ref(), &local, &system)
+        };
+        assert_eq!(chosen(&["astrocyte", "doctor"]), local);
+
+        std::fs::write(&system, "").unwrap();
+        assert_eq!(chosen(&["astrocyte"]), system);
+        assert_eq!(chosen(&["astrocyte", "doctor"]), system);
+        assert_eq!(chosen(&["astrocyte", "init"]), local);
+
+        std::os::unix::fs::symlink("missing", &local).unwrap();
+        assert_eq!(chosen(&["astrocyte", "doctor"]), local);
+    }
 }

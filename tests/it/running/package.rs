@@ -196,6 +196,13 @@ fn the_package_serves_synapse_and_keeps_its_data_through_an_upgrade_and_a_remova
     system.dpkg(&["--install", &later]);
     succeed(&mut system.first_setup());
     system.serving(block_holds);
+
+    let console = format!("127.0.0.1:{}", port());
+    let settings = read(&system.path(CONFIG));
+    let settings = format!("{settings}\n[console]\naddress = '{console}'\n");
+    fs::write(system.path(CONFIG), settings).unwrap();
+    succeed(&mut system.setup());
+    assert!(read(&addresses).contains(&format!("ListenStream={console}\n")));
 }
 
 #[test]

@@ -80,6 +80,8 @@ pub struct MissedUpdates {
     ending: tokio::sync::Mutex<()>,
     /// The fingerprints of credentials whose `whoami` has lately been slow or has failed.
     unidentified: moka::sync::Cache<String, ()>,
+    /// The fingerprints of credentials that Synapse has lately refused in a call for what was missed.
+    refused: moka::sync::Cache<String, ()>,
     /// By user and device.
     troubles: moka::sync::Cache<(String, String), Trouble>,
 }
@@ -115,6 +117,7 @@ impl MissedUpdates {
             index,
             ending: tokio::sync::Mutex::default(),
             unidentified: short_lived_cache(),
+            refused: short_lived_cache(),
             troubles: short_lived_cache(),
         }
     }
@@ -158,7 +161,10 @@ impl MissedUpdates {
         }
     }
 
-    fn trouble(&self, caller: &Identity) -> Option<Trouble> {
+    fn trouble(&self, caller: &Identity, viewer: &Viewer) -> Option<Trouble> {
+        if self.refused.contains_key(viewer.credentials.fingerprint()) {
+            return Some(Trouble::LookupFailed);
+        }
         self.troubles
             .get(&(caller.user().to_owned(), caller.device_id.clone()))
     }

@@ -120,14 +120,14 @@ impl Blocking {
             let root = reply.json()?;
             self.add_leaves(caller, viewer, &leaves, root, &mut changes)
                 .await;
-            self.end_leaves_at_new_invites(caller, &leaves, root, step.next)
+            self.end_leaves_at_new_invites(caller, viewer, &leaves, root, step.next)
                 .await;
         }
         // Without this, a client whose token stays in a range would sync in a tight loop.
         let is_delivering = changes.values().any(Option::is_some);
         if is_delivering
             && step.next == SyncPosition::of(token)
-            && self.missed.trouble(caller).is_none()
+            && self.missed.trouble(caller, viewer).is_none()
         {
             self.missed.set_trouble(caller, Trouble::TokensStandStill);
         }
@@ -187,7 +187,7 @@ impl Blocking {
         let mut postponed = Vec::new();
         let mut catch_ups = 0;
         for (room, gap) in list.gaps_at(step.device, step.since) {
-            let trouble = self.missed.trouble(caller);
+            let trouble = self.missed.trouble(caller, viewer);
             if self.is_closed(room.as_str()) {
                 closed.push(room);
             } else if !is_earlier(gap.since.as_deref(), step.since) {
@@ -208,7 +208,7 @@ impl Blocking {
                     Ok(Some(entry)) => drop(changes.insert(room, Some(entry))),
                     Ok(None) => {}
                     Err(error) => {
-                        self.note_failure(caller, &error);
+                        self.note_failure(caller, viewer, &error);
                         postponed.push(room);
                     }
                 }
@@ -285,6 +285,7 @@ impl Blocking {
     async fn end_leaves_at_new_invites(
         &self,
         caller: &Identity,
+        viewer: &Viewer,
         leaves: &[&Missed],
         reply: Json<'_>,
         next: SyncPosition,
@@ -303,7 +304,9 @@ impl Blocking {
             .copied()
             .filter(|missed| !missed.has_end() && is_invited(missed))
             .collect();
-        if overtaken.is_empty() || self.missed.trouble(caller) == Some(Trouble::LookupFailed) {
+        if overtaken.is_empty()
+            || self.missed.trouble(caller, viewer) == Some(Trouble::LookupFailed)
+        {
             return;
         }
         self.missed
@@ -316,7 +319,7 @@ impl Blocking {
     /// The reply alone does not show who is back in a room: Synapse leaves a room out while it
     /// fetches its state.
     async fn joined_rooms(&self, caller: &Identity, viewer: &Viewer) -> Option<Vec<String>> {
-        if self.missed.trouble(caller) == Some(Trouble::LookupFailed) {
+        if self.missed.trouble(caller, viewer) == Some(Trouble::LookupFailed) {
             return None;
         }
         match self
@@ -327,13 +330,19 @@ impl Blocking {
         {
             Ok(rooms) => Some(rooms),
             Err(error) => {
-                self.note_failure(caller, &error);
+                self.note_failure(caller, viewer, &error);
                 None
             }
         }
     }
 
-    fn note_failure(&self, caller: &Identity, error: &Error) {
+    fn note_failure(&self, caller: &Identity, viewer: &Viewer, error: &Error) {
+        // An access token can expire while its poll waits. The device's next one need not wait.
+        if matches!(error, Error::Refused(_)) && error.has_status(&[401]) {
+            let fingerprint = viewer.credentials.fingerprint().to_owned();
+            self.missed.refused.insert(fingerprint, ());
+            return;
+        }
         tracing::warn!(%error, "a device is told later what it missed");
         self.missed.set_trouble(caller, Trouble::LookupFailed);
     }

@@ -42,7 +42,7 @@ impl Blocking {
         {
             return Ok(());
         }
-        let earlier_trouble = self.missed.trouble(&caller);
+        let earlier_trouble = self.missed.trouble(&caller, viewer);
         Box::pin(self.end_own_ranges(&caller, viewer)).await;
         let (Some(list), Some(token)) = (self.missed.by_user.get(caller.user()), token) else {
             return Ok(());
@@ -115,7 +115,9 @@ impl Blocking {
 
     /// Ends the ranges that this sync can deliver, if the unblock or the deletion has not done so.
     async fn end_own_ranges(&self, caller: &Identity, viewer: &Viewer) {
-        if !self.has_own_range_to_end(caller, viewer) || self.missed.trouble(caller).is_some() {
+        if !self.has_own_range_to_end(caller, viewer)
+            || self.missed.trouble(caller, viewer).is_some()
+        {
             return;
         }
         let ending = self.spawn(|blocking| async move { blocking.end_ranges().await });

@@ -37,6 +37,33 @@ fn a_slow_or_failing_whoami_holds_up_no_sync_and_loses_nothing() {
 }
 
 #[test]
+fn a_token_that_ends_during_a_sync_does_not_delay_the_catch_up_of_the_next() {
+    let (tap, _sidecar, user, admin) = tapped();
+    let device = user.direct().get("/account/whoami").ok()["device_id"].text();
+    let (room, during) = room_with_gap(&user, &admin);
+    admin.block(&room, false);
+    tap.set(Trap::Before, &["set_presence=offline", "timeline"]);
+    let mut latest = std::thread::scope(|scope| {
+        let sync = scope.spawn(|| user.sync_since(&during));
+        tap.wait_until_caught(1);
+        user.direct().post("/logout", json!({})).ok();
+        tap.open();
+        sync.join().unwrap()
+    });
+    assert!(!latest.has("missed"));
+
+    let login = json!({ "type": "m.login.password", "user": user.id, "password": PASSWORD, "device_id": device });
+    let session = user.direct().with_token("").post("/login", login).ok();
+    let renewed = user.with_token(&session["access_token"].text());
+    // The count is bounded, since after a minute the catch-up would come in any case.
+    let has_caught_up = (0..20).any(|_| {
+        latest = renewed.sync_since(&latest);
+        latest.has("missed")
+    });
+    assert!(has_caught_up);
+}
+
+#[test]
 fn the_deletion_and_the_unblock_move_the_tokens_on_so_that_no_sync_has_to() {
     let (tap, _sidecar, user, admin) = tapped();
     let deleted = user.room_with(&[]);

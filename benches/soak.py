@@ -19,7 +19,6 @@ import loaded
 import replies
 import servers
 
-
 POLLS = 5000
 BLOCKED = "!blocked:example.org"
 ALLOWED_GROWTH = 1.05

@@ -97,7 +97,8 @@ fn check_shows_every_error_at_once_with_its_line_and_its_fix() {
         );
         assert!(!problems.contains("secret"));
     }
-    assert!(fail(&mut astrocyte(&folder("empty"), &["check"])).contains("astrocyte init"));
+    let check = ["check", "--config", "astrocyte.toml"];
+    assert!(fail(&mut astrocyte(&folder("empty"), &check)).contains("astrocyte init"));
 }
 
 #[test]

@@ -14,6 +14,8 @@ use crate::{
 
 /// How many upgrades are followed in one read.
 const MAX_UPGRADES: usize = 5;
+/// How many upgrades that were followed earlier are checked in one read.
+const MAX_EARLIER_UPGRADES: usize = 20;
 /// This ends a contest with a bot that removes the service account each time that it joins.
 const MAX_JOINS_PER_HOUR: usize = 10;
 const HOUR: Duration = Duration::from_secs(3600);
@@ -47,11 +49,14 @@ impl Reader {
             let note = |record: &mut ListRecord| record.resolved_to = Some(resolved.clone());
             self.policy.stored.change_list(&self.name, note).await?;
         }
-        let mut room = match &record.room_id {
-            Some(room) if record.resolved_to.as_ref() == Some(&resolved) => room.clone(),
-            _ => resolved.clone(),
-        };
-        self.inbox.watch_only(&room);
+        let mut room = resolved.clone();
+        if let Some(followed) = &record.room_id
+            && record.resolved_to.as_ref() == Some(&resolved)
+            && self.may_lead_to(&resolved, followed).await?
+        {
+            room = followed.clone();
+        }
+        self.watch(&room, &resolved);
         // An alias tells Synapse which servers are in the room.
         let name = if room == resolved {
             list.room.clone()
@@ -74,7 +79,7 @@ impl Reader {
                 break;
             }
             room = next.room;
-            self.inbox.watch_only(&room);
+            self.watch(&room, &resolved);
         }
 
         if record.room_id.as_ref() != Some(&room) {
@@ -87,6 +92,39 @@ impl Reader {
         };
         self.policy.stored.change_list(&self.name, note).await?;
         Ok(Joined { room, problem })
+    }
+
+    /// Watches the room that is read, and the one that the name leads to, whose tombstone can change.
+    fn watch(&self, room: &RoomId, resolved: &RoomId) {
+        self.inbox.watch_only(room);
+        if room != resolved {
+            self.inbox.watch_also(resolved);
+        }
+    }
+
+    /// Whether the tombstones still lead from `first` to `last`, as far as the service account can
+    /// see. Keepers who get their list back from an intruder take the intruder's tombstone away.
+    async fn may_lead_to(&self, first: &RoomId, last: &RoomId) -> Result<bool> {
+        if first == last || !self.is_joined(first).await? {
+            return Ok(true);
+        }
+        let mut room = first.to_owned();
+        for _ in 0..MAX_EARLIER_UPGRADES {
+            let Some(next) = self.successor(&room).await? else {
+                return Ok(false);
+            };
+            if next.room.as_str() == last.as_str() {
+                return Ok(true);
+            }
+            let membership = self.membership(&next.room).await?;
+            match membership.as_deref() {
+                Some("join") => room = next.room,
+                // It has been removed from a room on the way, and cannot see that one's tombstone.
+                Some("leave" | "ban") => return Ok(true),
+                _ => return Ok(false),
+            }
+        }
+        Ok(true)
     }
 
     /// The room that the name leads to. While an alias's server is away, it is the one from before.
@@ -103,6 +141,11 @@ impl Reader {
     }
 
     async fn is_joined(&self, room: &RoomId) -> Result<bool> {
+        Ok(self.membership(room).await?.as_deref() == Some("join"))
+    }
+
+    /// The service account's membership, if it has ever been in the room.
+    async fn membership(&self, room: &RoomId) -> Result<Option<String>> {
         let service = self.policy.context.homeserver.service_account().await?;
         let lookup = self
             .homeserver
@@ -110,10 +153,10 @@ impl Reader {
         let event = match lookup.await {
             Ok(Some(event)) => event,
             Err(error) if !error.has_status(&[403]) => return Err(error),
-            _ => return Ok(false),
+            _ => return Ok(None),
         };
         let membership = Json::parse(&event)?.path(&["content", "membership"]);
-        Ok(membership.and_then(Json::as_str).as_deref() == Some("join"))
+        Ok(membership.and_then(Json::as_str).map(String::from))
     }
 
     /// Joins `room` under the given name, unless the service account is in it.

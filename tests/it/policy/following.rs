@@ -243,6 +243,29 @@ fn an_upgraded_list_keeps_its_rules_until_the_new_room_has_some() {
 }
 
 #[test]
+fn a_tombstone_that_is_changed_or_taken_back_is_followed_no_more() {
+    let (list, intruders, successor) = (List::new(), List::new(), List::new());
+    let servers = ["first.example", "intruders.example", "successor.example"];
+    list.ban("server", servers[0]);
+    intruders.ban("server", servers[1]);
+    successor.ban("server", servers[2]);
+    let sidecar = home().another(&list.table(""));
+    wait_for_rules(&sidecar, 1);
+    for (tombstone, expected) in [
+        (json!({ "replacement_room": intruders.room }), servers[1]),
+        (json!({ "replacement_room": successor.room }), servers[2]),
+        (json!({}), servers[0]),
+    ] {
+        list.put("m.room.tombstone", "", tombstone);
+        until(&format!("only {expected} to be listed"), || {
+            servers
+                .iter()
+                .all(|server| refuses(&sidecar, &format!("@a:{server}")) == (*server == expected))
+        });
+    }
+}
+
+#[test]
 fn changes_in_a_gap_of_the_sync_are_not_missed() {
     let (list, tap) = (
         List::on(home(), "public_chat"),

@@ -125,6 +125,8 @@ struct Question {
     room: Option<OwnedRoomId>,
     /// Each name that a rule could match it by, with the kind of such a rule.
     names: Vec<(Kind, String)>,
+    /// The room's main alias, unless it is among `names`. Only globs and hashes are tried on it.
+    main_alias: Option<String>,
 }
 
 /// The rules of a list that are set aside, each with its reason.
@@ -277,11 +279,19 @@ impl Policy {
             return Err(unusable());
         };
         names.push((kind, id.to_owned()));
+        let mut main_alias = None;
+        if let Some(room) = &room {
+            let lookup = self.context.homeserver.main_alias(room);
+            if let Ok(Ok(alias)) = tokio::time::timeout(ALIAS_TIMEOUT, lookup).await {
+                main_alias = alias.filter(|alias| names.iter().all(|(_, name)| name != alias));
+            }
+        }
         Ok(Question {
             kind,
             id: id.to_owned(),
             room,
             names,
+            main_alias,
         })
     }
 
@@ -321,14 +331,22 @@ impl Policy {
 /// The list's rules that match, with `status` for those that are not set aside.
 fn matches_in(list: &ListRules, question: &Question, status: Status) -> Vec<RuleView> {
     let mut views = Vec::new();
-    for (kind, name) in &question.names {
-        let subject = Subject::new(*kind, name);
-        let mut entries = Vec::from_iter(list.index(*kind).scan(&subject));
+    let mut add = |mut entries: Vec<&Entry>| {
         entries.sort_by_key(|entry| entry.set_aside.is_some());
         for entry in entries.into_iter().take(MAX_MATCHES) {
             let status = entry.set_aside.map_or(status, Status::SetAside);
             views.push(RuleView::new(list, entry, status));
         }
+    };
+    for (kind, name) in &question.names {
+        let subject = Subject::new(*kind, name);
+        add(Vec::from_iter(list.index(*kind).scan(&subject)));
+    }
+    if let Some(alias) = &question.main_alias {
+        let subject = Subject::new(Kind::Room, alias);
+        let mut entries = Vec::from_iter(list.rooms.scan(&subject));
+        entries.retain(|entry| entry.rule.literal().is_none());
+        add(entries);
     }
     views
 }

@@ -34,7 +34,9 @@ fn a_room_is_blocked_by_id_alias_glob_or_hash_and_never_deleted() {
     }
     user.say(&spared, "hello");
     assert_eq!(status_of(&sidecar, &spared), "blocks_off");
-    assert_eq!(status_of(&sidecar, &by_alias), "in_force");
+    for room in rooms {
+        assert_eq!(status_of(&sidecar, room), "in_force", "{room}");
+    }
     let join_unseen = || {
         user.post(
             &format!("/join/{unseen}?via={}", remote().synapse.name),

@@ -38,7 +38,8 @@ impl Changes {
 /// One list's changes, on their way to its reader.
 #[derive(Default)]
 pub struct Inbox {
-    /// The rooms whose events concern the list: the one that is read, and any that is to be joined.
+    /// The rooms whose events concern the list: first the one that is read, then any that it has
+    /// replaced or that is to be joined.
     rooms: Mutex<Vec<OwnedRoomId>>,
     changes: Mutex<Changes>,
     filled: Notify,

@@ -93,9 +93,12 @@ pub async fn watch_lists(homeserver: Arc<Homeserver>, inboxes: Arc<Inboxes>) {
                     ask_for_whole_reads(&inboxes);
                 }
                 for inbox in inboxes.lock().values() {
-                    for room in inbox.rooms() {
-                        if let Some(changes) = changes_in(&activity.rooms, &room) {
-                            inbox.add(changes);
+                    for (place, room) in inbox.rooms().iter().enumerate() {
+                        match changes_in(&activity.rooms, room) {
+                            Some(changes) if place == 0 => inbox.add(changes),
+                            // A redaction in a room that has been replaced may be of its tombstone.
+                            Some(_) => inbox.add(Changes::whole()),
+                            None => {}
                         }
                     }
                 }

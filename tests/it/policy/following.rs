@@ -251,18 +251,23 @@ fn a_tombstone_that_is_changed_or_taken_back_is_followed_no_more() {
     successor.ban("server", servers[2]);
     let sidecar = home().another(&list.table(""));
     wait_for_rules(&sidecar, 1);
-    for (tombstone, expected) in [
-        (json!({ "replacement_room": intruders.room }), servers[1]),
-        (json!({ "replacement_room": successor.room }), servers[2]),
-        (json!({}), servers[0]),
-    ] {
-        list.put("m.room.tombstone", "", tombstone);
+    let expect_only = |expected: &str| {
         until(&format!("only {expected} to be listed"), || {
             servers
                 .iter()
                 .all(|server| refuses(&sidecar, &format!("@a:{server}")) == (*server == expected))
         });
-    }
+    };
+    let move_to = |other: &List| {
+        let content = json!({ "replacement_room": other.room });
+        list.put("m.room.tombstone", "", content)
+    };
+    move_to(&intruders);
+    expect_only(servers[1]);
+    let tombstone = move_to(&successor);
+    expect_only(servers[2]);
+    list.redact(&tombstone);
+    expect_only(servers[0]);
 }
 
 #[test]

@@ -10,7 +10,7 @@ const CHECK: &str = "policy lists";
 
 fn finding(status: &ListStatus) -> Finding {
     let list = &status.list;
-    let access = "check `policy.lists.room`; a room ID may need `via`, and a private list must invite the service account";
+    let access = "check `policy.lists.room`, and that the list's server is up; a room ID may need `via`, and a private list must invite the service account";
     match (&status.problem, status.read_at) {
         (Some(problem), None) => Failure(format!("{list} has never been read: {problem}"), access),
         (Some(problem), Some(_)) => Warning(
@@ -19,7 +19,7 @@ fn finding(status: &ListStatus) -> Finding {
         ),
         (None, None) => Warning(
             format!("{list} has not been read yet"),
-            "start or reload the server, and run this again",
+            "start or reload the server, and run this again; a first join can take minutes",
         ),
         _ if status.waiting_count > 0 => Warning(
             format!("{} blocks from {list} are waiting", status.waiting_count),

@@ -55,36 +55,102 @@ impl<'a> InviteRoute<'a> {
         }
     }
 
+    /// Whether it is a route of the client API.
+    pub fn is_of_client(self) -> bool {
+        matches!(self, Self::Invite | Self::MemberEvent(_) | Self::CreateRoom)
+    }
+
     /// Whom a client invites with this body. Other servers' requests give `Unknown`.
     pub fn invitees(self, body: &[u8]) -> Invitees {
-        let Ok(body) = Json::parse(body) else {
-            return Invitees::Unknown;
-        };
-        let is_invite = |content: Json| content.text("membership").is_some_and(|it| it == "invite");
+        match Json::parse(body) {
+            Ok(body) if self.is_of_client() && !self.names_addresses(body) => {
+                Invitees::Users(self.named_users(body))
+            }
+            _ => Invitees::Unknown,
+        }
+    }
+
+    /// Whether the body invites anyone by e-mail address or phone number.
+    fn names_addresses(self, body: Json) -> bool {
+        match self {
+            Self::Invite => body.get("medium").is_some() && body.get("address").is_some(),
+            Self::CreateRoom => items(body, "invite_3pid").next().is_some(),
+            _ => false,
+        }
+    }
+
+    /// The users whom the body invites by their ID, in the order in which Synapse invites them.
+    pub fn named_users(self, body: Json) -> Vec<String> {
         let mut users = Vec::new();
         match self {
-            Self::Invite if body.get("medium").is_none() || body.get("address").is_none() => {
-                users.extend(body.text("user_id").map(String::from));
-            }
-            Self::MemberEvent(user) if is_invite(body) => users.push(user.to_owned()),
-            Self::MemberEvent(_) => {}
+            // Given an address, Synapse ignores the user.
+            Self::Invite if !self.names_addresses(body) => users.extend(body.text("user_id")),
+            Self::MemberEvent(user) if is_invite(body) => users.push(user.into()),
             Self::CreateRoom => {
-                let items = |key: &str| body.get(key).into_iter().flat_map(Json::items);
-                if items("invite_3pid").next().is_some() {
-                    return Invitees::Unknown;
-                }
-                users.extend(items("invite").filter_map(Json::as_str).map(String::from));
-                // Python goes through the keys of an object as it does through a list.
-                let members = body.get("invite").into_iter().flat_map(Json::members);
-                users.extend(members.map(|(user, _)| user.into_owned()));
-                for event in items("initial_state") {
-                    if event.get("content").is_some_and(is_invite) {
-                        users.extend(event.text("state_key").map(String::from));
+                for event in items(body, "initial_state") {
+                    let is_member = event.text("type").is_some_and(|kind| kind == MEMBER);
+                    if is_member && event.get("content").is_some_and(is_invite) {
+                        users.extend(event.text("state_key"));
                     }
                 }
+                users.extend(items(body, "invite").filter_map(Json::as_str));
+                // Python goes through the keys of an object as it does through a list.
+                let members = body.get("invite").into_iter().flat_map(Json::members);
+                users.extend(members.map(|(user, _)| user));
             }
-            _ => return Invitees::Unknown,
+            // In version 1 of the federation API the body is the event.
+            Self::Federation => {
+                let events = [Some(body), body.get("event")].into_iter().flatten();
+                users.extend(events.filter_map(|event| event.text("state_key")));
+            }
+            _ => {}
         }
-        Invitees::Users(users)
+        users.into_iter().map(Into::into).collect()
+    }
+}
+
+fn items<'a>(body: Json<'a>, key: &str) -> impl Iterator<Item = Json<'a>> + use<'a> {
+    body.get(key).into_iter().flat_map(Json::items)
+}
+
+fn is_invite(content: Json) -> bool {
+    content.text("membership").is_some_and(|it| it == "invite")
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn each_route_names_its_invitees_in_order() {
+        let member = |membership| json!({ "type": MEMBER, "state_key": format!("@{membership}"), "content": { "membership": membership } });
+        let create = json!({ "invite": ["@b", 1, "@a", "@b"], "initial_state": [member("invite"), member("ban")] });
+        let put = InviteRoute::MemberEvent("@a");
+        for (route, body, expected) in [
+            (&InviteRoute::CreateRoom, create, "@invite @b @a @b"),
+            (&InviteRoute::CreateRoom, json!({ "invite": "@a" }), ""),
+            (
+                &InviteRoute::CreateRoom,
+                json!({ "invite": { "@a": 1 } }),
+                "@a",
+            ),
+            (
+                &InviteRoute::Invite,
+                json!({ "user_id": "@a", "medium": "email" }),
+                "@a",
+            ),
+            (
+                &InviteRoute::Invite,
+                json!({ "user_id": "@a", "medium": "email", "address": "a@b" }),
+                "",
+            ),
+            (&put, json!({ "membership": "invite" }), "@a"),
+            (&put, json!({ "membership": "join" }), ""),
+        ] {
+            let invitees = route.named_users(Json::parse(body.to_string().as_bytes()).unwrap());
+            assert_eq!(invitees.join(" "), expected, "{body}");
+        }
     }
 }

@@ -9,13 +9,13 @@ use tokio::time::sleep;
 
 use super::{
     NOTIFY_PATH, Settings, Suppression, deferred_push, ingress::Sending, invite_ingress::Inviting,
-    invites::InviteRoute, push_rule::RuleRoute, reply::ClientReply, room_changes::Change,
+    push_rule::RuleRoute, reply::ClientReply, room_changes::Change,
 };
 use crate::{
     config::{FeatureSettings, Section},
     context::Context,
     diagnosis::Diagnosis,
-    endpoint::{Action, Endpoint},
+    endpoint::{Action, Endpoint, InviteRoute},
     homeserver::Call,
     matrix::{
         Result, Transaction,
@@ -79,7 +79,8 @@ impl Feature for Suppression {
         );
         let is_about_pushes = matches!(endpoint.action, PushRules(_) | Pushers | SetPusher);
         let may_invite = endpoint.action == FederationInvite
-            || InviteRoute::of(endpoint, request.uri().path()).is_some();
+            || InviteRoute::of(&endpoint.action, request.uri().path())
+                .is_some_and(InviteRoute::is_of_client);
         if changes_members || may_invite || is_knock(&endpoint.action, request.uri().path()) {
             // Synapse acts even if the client hangs up, and the members and the verdicts must follow.
             return Concern::MustSeeEnd;
@@ -89,7 +90,7 @@ impl Feature for Suppression {
 
     async fn answer<'a>(self: Arc<Self>, mut request: ClientRequest<'a>) -> Result<Outcome<'a>> {
         let (action, room) = (&request.endpoint.action, request.room.as_deref());
-        if let Some(route) = InviteRoute::of(request.endpoint, request.call.uri().path())
+        if let Some(route) = InviteRoute::of(action, request.call.uri().path())
             && !self.is_off()
             && let Some(inviting) = Inviting::of(route, room, &mut request.call).await?
         {

@@ -3,25 +3,32 @@
 
 use std::sync::Arc;
 
+use foldhash::HashSet;
 use http::StatusCode;
 use ruma_common::{OwnedRoomId, RoomId};
 
 use super::{
     Suppression,
     ingress::{Answer, Progress},
-    invites::{AcceptedInvites, InviteCandidate, InviteRoute, NewInvites},
+    invites::{AcceptedInvites, InviteCandidate, NewInvites},
     new_event::NewEvent,
 };
 use crate::{
+    endpoint::InviteRoute,
     homeserver::Call,
     json::Json,
     matrix::{Pdu, Result, now_ms, server_of, signing_origin},
     wire::{Response, query::segment},
 };
 
+/// The most invites of one request that are judged.
+const MAX_INVITEES: usize = 1000;
+/// Synapse makes no account with a longer ID.
+const MAX_USER_ID: usize = 255;
+
 /// The invites that a client's request asks for.
 pub struct Inviting {
-    route: InviteRoute,
+    /// It is `None` for a room that the request creates.
     room: Option<OwnedRoomId>,
     invitees: Vec<String>,
 }
@@ -29,23 +36,25 @@ pub struct Inviting {
 impl Inviting {
     /// It is `None` for a request that invites nobody now.
     pub async fn of(
-        route: InviteRoute,
+        route: InviteRoute<'_>,
         room: Option<&RoomId>,
         call: &mut Call,
     ) -> Result<Option<Self>> {
         let is_delayed = matches!(route, InviteRoute::MemberEvent(_))
             && call.has_argument("org.matrix.msc4140.delay").await?;
-        if is_delayed || room.is_none() && route != InviteRoute::CreateRoom {
+        if is_delayed || !route.is_of_client() || room.is_none() && route != InviteRoute::CreateRoom
+        {
             return Ok(None);
         }
         let body = call.body().await?;
-        let invitees = Json::parse(&body).map_or_else(|_| Vec::new(), |body| route.invitees(body));
+        let Ok(body) = Json::parse(&body) else {
+            return Ok(None);
+        };
+        let (mut invitees, mut seen) = (route.named_users(body), HashSet::default());
+        invitees.retain(|user| user.len() <= MAX_USER_ID && seen.insert(user.clone()));
+        invitees.truncate(MAX_INVITEES);
         let room = room.map(ToOwned::to_owned);
-        Ok((!invitees.is_empty()).then_some(Self {
-            route,
-            room,
-            invitees,
-        }))
+        Ok((!invitees.is_empty()).then_some(Self { room, invitees }))
     }
 }
 
@@ -59,11 +68,8 @@ impl Suppression {
         let (suppression, credentials) = (self.clone(), call.credentials().await?);
         let started_at = now_ms();
         let judging = move |progress: Progress| async move {
-            let Inviting {
-                route,
-                room,
-                invitees,
-            } = inviting;
+            let Inviting { room, invitees } = inviting;
+            let creates_room = room.is_none();
             let caller = suppression
                 .context
                 .homeserver
@@ -79,7 +85,7 @@ impl Suppression {
             let mut candidate = suppression.start_judging_invites(invites)?;
             candidate.share_hold().await;
             let answer = progress.forward();
-            let accepted = if route == InviteRoute::CreateRoom {
+            let accepted = if creates_room {
                 let answer = suppression.judge_until(answer, &mut candidate).await?;
                 suppression
                     .invites_of_new_room(&answer, caller.user(), count, started_at)

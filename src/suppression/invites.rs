@@ -20,7 +20,7 @@ use std::{sync::Arc, time::Instant};
 use futures_util::future::join_all;
 use ruma_common::{OwnedRoomId, RoomId};
 
-pub use request::{InviteRoute, NewInvites};
+pub use request::NewInvites;
 pub use shown::Invite;
 
 use super::{

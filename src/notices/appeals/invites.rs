@@ -10,11 +10,11 @@ use ruma_common::RoomId;
 
 use super::gate::{Affected, WriteInFlight};
 use crate::{
-    endpoint::Action,
+    endpoint::{Action, InviteRoute},
     homeserver::{Call, Credentials},
     json::Json,
-    matrix::{Error, Result, names::MEMBER},
-    notices::{Notices, paths::client_route},
+    matrix::{Error, Result},
+    notices::Notices,
 };
 
 /// Synapse decides whether to accept an invite just after it has answered, maybe on a worker that
@@ -36,47 +36,17 @@ impl Drop for InviteInFlight {
 
 /// The users whom a request invites. A body that Synapse will refuse names nobody.
 async fn invitees(action: &Action, call: &mut Call) -> Result<Vec<String>> {
-    let route = client_route(call.uri().path());
-    let may_invite = match action {
-        Action::CreateRoom | Action::FederationInvite => true,
-        Action::SetState { kind, .. } => kind == MEMBER,
-        Action::Write => matches!(route[..], ["rooms", _, "invite", ..]),
-        _ => false,
-    };
-    if !may_invite {
+    let route = InviteRoute::of(action, call.uri().path());
+    let Some(route) = route.filter(|it| it.is_of_client() || *it == InviteRoute::Federation) else {
         return Ok(Vec::new());
-    }
+    };
     let body = call.body().await?;
     let Ok(body) = Json::parse(&body) else {
         return Ok(Vec::new());
     };
-    let items = |key| body.get(key).into_iter().flat_map(Json::items);
-    let mut users = Vec::new();
-    let named: Vec<_> = match action {
-        Action::SetState { state_key, .. } => {
-            let is_invite = body.text("membership").is_some_and(|it| it == "invite");
-            return Ok(Vec::from_iter(is_invite.then(|| state_key.clone())));
-        }
-        Action::CreateRoom => {
-            // Synapse goes through the keys of an object as it does through a list.
-            let keys = body.get("invite").into_iter().flat_map(Json::members);
-            users.extend(keys.map(|(user, _)| user));
-            let in_state = items("initial_state").filter_map(|event| event.get("state_key"));
-            items("invite").chain(in_state).collect()
-        }
-        // In version 1 of the federation API the body is the event.
-        Action::FederationInvite => {
-            let places = [body.get("state_key"), body.path(&["event", "state_key"])];
-            places.into_iter().flatten().collect()
-        }
-        _ => Vec::from_iter(body.get("user_id")),
-    };
-    users.extend(named.into_iter().filter_map(Json::as_str));
-    Ok(users
-        .into_iter()
-        .filter(|user| user.starts_with('@'))
-        .map(String::from)
-        .collect())
+    let mut users = route.named_users(body);
+    users.retain(|user| user.starts_with('@'));
+    Ok(users)
 }
 
 impl Notices {

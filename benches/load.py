@@ -20,6 +20,11 @@ def initial_sync(reply: str) -> str:
     return f"/_matrix/client/v3/sync?filter=0&timeout=0&reply={reply}"
 
 
+def unchunked(path: str) -> str:
+    """The same sync, which the origin answers with a `Content-Length`."""
+    return path.replace("/v3/", "/r0/")
+
+
 @dataclass(frozen=True)
 class Sample:
     cpu_us: float

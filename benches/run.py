@@ -78,6 +78,12 @@ def heading(*cells: str) -> None:
     print("|---" * len(cells) + "|")
 
 
+def settle(sidecar: Running, path: str) -> None:
+    """Has each verdict of a reply reached and stored, and waits until they no longer count as new."""
+    load.fetch(sidecar.port, path)
+    time.sleep(12)
+
+
 def cost(bench: Bench) -> None:
     heading("Work", *bench.proxies)
     for label, path, connections, http2 in [
@@ -89,6 +95,8 @@ def cost(bench: Bench) -> None:
         ("Small request, TLS and HTTP/2", SMALL, 64, True),
     ]:
         with bench.running(bench.proxies) as targets:
+            if "spam" in path:
+                settle(targets[-1], path)
             marks = 'decisions_total{feature="suppression",decision="marked"'
             marked_before = load.metric(targets[-1].internal_port, marks)
             samples = bench.alternate(targets, path, connections, http2)
@@ -99,6 +107,7 @@ def cost(bench: Bench) -> None:
             bench.compare(f"{label}, p99", "ms", [[it.p99_ms for it in own] for own in samples])
 
     with bench.running(bench.proxies) as targets:
+        settle(targets[-1], load.unchunked(initial_sync("spam50")))
         turns = [[p99_beside_huge_syncs(target) for target in targets] for _ in range(min(bench.rounds, 5))]
     bench.compare(
         "Small request beside 50 MB syncs, p99", "ms", [list(own) for own in zip(*turns, strict=True)]
@@ -108,10 +117,9 @@ def cost(bench: Bench) -> None:
 
 
 def p99_beside_huge_syncs(target: Running) -> float:
-    # The first of these has each verdict reached and stored.
-    load.fetch(target.port, initial_sync("spam50"))
+    path = load.unchunked(initial_sync("spam50"))
     with ThreadPoolExecutor() as pool:
-        huge = pool.submit(load.run, target, initial_sync("spam50"), 1, 3)
+        huge = pool.submit(load.run, target, path, 1, 3)
         small = load.run(target, SMALL, 1, 3)
         huge.result()
     return small.p99_ms

@@ -92,6 +92,10 @@ def origin(folder: Path) -> Iterator[int]:
         add_header Access-Control-Allow-Methods "GET, HEAD, POST, PUT, DELETE, OPTIONS";
         add_header Cache-Control "no-cache, no-store, must-revalidate";
         location = /_matrix/client/v3/sync {{ try_files /$arg_reply =404; }}
+        # Cutting 50 MB into chunks would keep this one worker from the small requests beside it.
+        location = /_matrix/client/r0/sync {{
+            ssi off; sendfile on; sendfile_max_chunk 256k; try_files /$arg_reply =404;
+        }}
         location ~ /createRoom$ {{ return 200 '{replies.CREATED.decode()}'; }}
         location / {{ return 200 '{replies.LOOKUP.decode()}'; }}
     }}"""

@@ -1,7 +1,7 @@
 //! Serves an HTTP/1.1 connection through hyper, and frees hyper's buffers while a long poll waits.
 //!
 //! hyper keeps 16 KiB of buffers for a connection, which would be most of what a waiting poll costs.
-//! So once it has read a poll, the socket is taken back and hyper's side of the connection is
+//! So once a poll has to wait, the socket is taken back and hyper's side of the connection is
 //! dropped. When the reply is ready, a new one is made. hyper only writes a reply to a request, so
 //! it is given a *stand-in* to read: an empty request of the same version as the real one.
 
@@ -14,6 +14,7 @@ use std::{
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -23,9 +24,13 @@ use http_body::{Frame, SizeHint};
 use hyper::{body::Incoming, server::conn::http1};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
+use tokio::time::{Instant, Sleep, sleep};
 
 use super::client_stream::ClientStream;
 use crate::wire::{Body, Request, Response, headers::list};
+
+/// Where polls are answered within this time, dropping hyper's side would only cost CPU.
+const QUICK_REPLY: Duration = Duration::from_millis(20);
 
 type Outcome = Result<Response, Infallible>;
 
@@ -180,7 +185,11 @@ impl http_body::Body for WatchedBody {
 /// Who has the socket.
 enum State<H: Handler> {
     InHyper(Box<http1::Connection<TokioIo<Box<ClientStream>>, Service<H>>>),
-    Waiting(Box<ClientStream>, Service<H>),
+    Waiting {
+        stream: Box<ClientStream>,
+        service: Service<H>,
+        since: Instant,
+    },
     Closed,
 }
 
@@ -191,6 +200,8 @@ pub struct Http1Connection<'a, H: Handler> {
     slot: Slot,
     /// Whether hyper holds bytes of an earlier reply that the client has not taken.
     has_unsent_bytes: Arc<AtomicBool>,
+    /// hyper keeps the socket until this has run out. It starts again after a quick reply.
+    delay: Option<Pin<Box<Sleep>>>,
     is_closing: bool,
 }
 
@@ -208,6 +219,7 @@ impl<'a, H: Handler> Http1Connection<'a, H> {
             state: State::InHyper(Box::new(connection)),
             slot,
             has_unsent_bytes,
+            delay: None,
             is_closing: false,
         }
     }
@@ -230,20 +242,38 @@ impl<'a, H: Handler> Http1Connection<'a, H> {
             && !self.has_unsent_bytes.load(Relaxed)
     }
 
+    fn is_delay_over(&mut self, context: &mut Context) -> bool {
+        let delay = self
+            .delay
+            .get_or_insert_with(|| Box::pin(sleep(QUICK_REPLY)));
+        delay.as_mut().poll(context).is_ready()
+    }
+
     fn take_from_hyper(&mut self) {
         if let State::InHyper(connection) = std::mem::replace(&mut self.state, State::Closed) {
             let parts = connection.into_parts();
             let mut stream = parts.io.into_inner();
             stream.put_back(&parts.read_buf);
-            self.state = State::Waiting(stream, parts.service);
+            self.state = State::Waiting {
+                stream,
+                service: parts.service,
+                since: Instant::now(),
+            };
         }
     }
 
     fn return_to_hyper(&mut self, mut reply: Response, stand_in: &'static [u8]) {
-        let State::Waiting(mut stream, service) = std::mem::replace(&mut self.state, State::Closed)
+        let State::Waiting {
+            mut stream,
+            service,
+            since,
+        } = std::mem::replace(&mut self.state, State::Closed)
         else {
             return;
         };
+        if since.elapsed() < QUICK_REPLY {
+            self.delay = None;
+        }
         if self.is_closing {
             let close = HeaderValue::from_static("close");
             reply.headers_mut().insert(header::CONNECTION, close);
@@ -265,7 +295,7 @@ impl<H: Handler> Future for Http1Connection<'_, H> {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<()> {
-        if let State::Waiting(..) = self.state
+        if let State::Waiting { .. } = self.state
             && let Poll::Ready((reply, stand_in)) = take_reply(&self.slot, context)
         {
             self.return_to_hyper(reply, stand_in);
@@ -274,14 +304,14 @@ impl<H: Handler> Future for Http1Connection<'_, H> {
             if Pin::new(&mut **connection).poll(context).is_ready() {
                 return Poll::Ready(());
             }
-            if self.is_hyper_idle() {
+            if self.is_hyper_idle() && self.is_delay_over(context) {
                 // hyper has just polled the reply, which will wake this task.
                 self.take_from_hyper();
             }
         }
         match &mut self.state {
             State::InHyper(_) => Poll::Pending,
-            State::Waiting(stream, _) => stream.poll_hang_up(context),
+            State::Waiting { stream, .. } => stream.poll_hang_up(context),
             State::Closed => Poll::Ready(()),
         }
     }

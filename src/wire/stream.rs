@@ -13,7 +13,7 @@ use tokio::{
 use tokio_rustls::TlsStream;
 
 /// Up to this size, joining slices costs less than the kernel's longer path for `writev`.
-const SMALL_WRITE: usize = 2048;
+const SMALL_WRITE: usize = 4096;
 
 /// An open connection, to a client or to a server.
 pub enum Stream {

@@ -3,6 +3,7 @@
 use std::{
     io::Read,
     sync::{Arc, Barrier},
+    time::Duration,
 };
 
 use crate::harness::*;
@@ -18,6 +19,8 @@ fn holding() -> (Mock, Sidecar, Arc<Barrier>) {
     let mock = Mock::start(move |request, wire| {
         let query = request.second_word().rsplit('?').next().unwrap();
         if query.contains("held") {
+            // Long enough for the sidecar to take it for a waiting poll.
+            std::thread::sleep(Duration::from_millis(200));
             gate.wait();
             gate.wait();
         }
@@ -96,8 +99,8 @@ fn a_polls_body_is_never_taken_for_a_request() {
         for (start, end) in &framings {
             let mut wire = Wire::to(sidecar.address());
             wire.write(format!("POST {path}?held HTTP/1.1\r\nhost: h\r\n{start}"));
-            // A whole exchange on another connection gives the sidecar time to read the first part.
-            raw(sidecar.address(), get("other"));
+            // The poll now waits, and its body has not been read to the end.
+            std::thread::sleep(Duration::from_millis(200));
             wire.write(end);
             barrier.wait();
             barrier.wait();

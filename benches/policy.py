@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from statistics import median
@@ -124,6 +125,12 @@ def cpu_us(target: servers.Running, path: str, options: list[str], seconds: int)
     return used * 1e6 / max(1, int(load.find(r"(\d+) requests in", text)[0]))
 
 
+def side_by_side(pair: list[servers.Running], path: str, options: list[str], seconds: int) -> list[float]:
+    """Loads both at once. In turns, the machine's own swings would be as large as their difference."""
+    with ThreadPoolExecutor() as pool:
+        return list(pool.map(lambda target: cpu_us(target, path, options, seconds), pair))
+
+
 def cost(binary: Path, folder: Path, rounds: int, seconds: int) -> None:
     script = folder / "send.lua"
     script.write_text(SEND_SCRIPT)
@@ -136,12 +143,9 @@ def cost(binary: Path, folder: Path, rounds: int, seconds: int) -> None:
             ("2 KB sync", load.sync("chat"), ["-c64"]),
             ("5 MB initial sync", load.initial_sync("initial5"), ["-c2"]),
         ]:
-            for target in pair:
-                cpu_us(target, path, options, 1)
-            samples: list[list[float]] = [[], []]
-            for turn in range(rounds):
-                for index in turn % 2, 1 - turn % 2:
-                    samples[index].append(cpu_us(pair[index], path, options, seconds))
+            # The first round only warms both.
+            rounds_of_both = [side_by_side(pair, path, options, seconds) for _ in range(rounds + 1)]
+            samples = list(zip(*rounds_of_both[1:], strict=True))
             ratio = median(listed / plain for plain, listed in zip(*samples, strict=True))
             print(f"| {label} | {median(samples[0]):,.1f} µs | {ratio:.2f} |", flush=True)
 

@@ -73,7 +73,11 @@ fn admins_bridges_colleagues_and_trusted_senders_invite_a_whole_team() {
     for sender in [&colleague, &far_colleague] {
         join(sender, &crowd().lobby);
     }
-    home().sidecar.run(&["suppression", "trust", &trusted.id]);
+    // Nothing shows that another server's user is its admin, so they have to be trusted.
+    let far_admin = remote().synapse.register(&unique("admin"), true);
+    for sender in [&trusted, &far_admin] {
+        home().sidecar.run(&["suppression", "trust", &sender.id]);
+    }
     let admin = home()
         .synapse
         .register(&unique("admin"), true)
@@ -86,6 +90,7 @@ fn admins_bridges_colleagues_and_trusted_senders_invite_a_whole_team() {
         colleague,
         far_colleague,
         trusted,
+        far_admin,
     ] {
         let room = sender.create_room(json!({ "invite": ids(people) }));
         assert_eq!(crowd().rung_in(&room, people), [true; 12], "{}", sender.id);

@@ -111,6 +111,27 @@ fn old_members_and_a_bridges_users_share_a_link() {
 }
 
 #[test]
+fn another_servers_bridge_brings_in_its_users_and_once_trusted_they_share_a_link() {
+    let (room, prefix) = (&crowd().room(), unique("puppet"));
+    let puppets = (0..7).map(|number| {
+        remote()
+            .synapse
+            .register(&format!("{prefix}_{number}"), false)
+    });
+    let puppets = joined(room, puppets);
+    let chat = post(room, &puppets, |number| {
+        text(&format!("See https://{prefix}.example/photos/{number}"))
+    });
+    assert_eq!(crowd().rang(room, &chat), [true; 7]);
+
+    let glob = format!("@{prefix}_*:{}", remote().synapse.name);
+    home().sidecar.run(&["suppression", "trust", &glob]);
+    let body = format!("We won! https://{prefix}.example/results");
+    let shared = post(room, &puppets, |_| text(&body));
+    assert_eq!(crowd().rang(room, &shared), [true; 7]);
+}
+
+#[test]
 fn thirty_one_names_are_silent_however_they_are_dressed() {
     let (people, room) = (&crowd().people, &crowd().lobby);
     let senders = joined(room, [home().user(), remote().user()]);

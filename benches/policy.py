@@ -14,6 +14,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -25,7 +26,7 @@ import on_synapse  # noqa: E402
 import policy_invites  # noqa: E402
 import replies  # noqa: E402
 import servers  # noqa: E402
-from local_server import build, free_port, serving  # noqa: E402
+from local_server import build  # noqa: E402
 
 RULES = 50_000
 LIST = "#bans:lists.example"
@@ -93,23 +94,16 @@ def wait_until_settled(internal_port: int) -> None:
 @contextmanager
 def sidecar(binary: Path, folder: Path, upstream: int, rules: int) -> Iterator[servers.Running]:
     """A sidecar on the proxies' core that holds this many rules."""
-    folder.mkdir()
-    port, internal = free_port(), free_port()
-    (folder / "config").write_text(f"""
-        homeserver = {{ url = "http://127.0.0.1:{upstream}", admin_token = "service" }}
-        internal = {{ address = "127.0.0.1:{internal}" }}
-        listen = [{{ address = "127.0.0.1:{port}" }}]
-        {CONFIG if rules else ""}""")
-    command: list[str | Path] = ["taskset", "-c", servers.PROXY_CORE, binary, "--config", folder / "config"]
     if rules:
-        with serving(command, port, folder / "log"):
-            load.fetch(internal, "/healthz")
+        # The first start makes the store.
+        with servers.proxy("Astrocyte", binary, folder, upstream):
+            pass
         seed_rules(folder / "astrocyte.db", rules)
-    with serving(command, port, folder / "log") as pid:
+    with servers.proxy("Astrocyte", binary, folder, upstream, settings=CONFIG if rules else "") as running:
         if rules:
-            wait_until_settled(internal)
-        yield servers.Running(f"{rules:,} rules", port, 0, internal, pid)
-        if load.metric(internal, 'records{kind="policy_rules"}') != rules:
+            wait_until_settled(running.internal_port)
+        yield replace(running, name=f"{rules:,} rules")
+        if load.metric(running.internal_port, 'records{kind="policy_rules"}') != rules:
             sys.exit("the sidecar did not hold the rules")
 
 

@@ -61,6 +61,7 @@ impl Context {
     /// Puts a reloaded configuration in force.
     pub fn reconfigure(&self, config: Config) {
         self.config.store(Arc::new(config));
+        self.sender_rules.note_change();
         self.homeserver.forget_service_account();
         self.reloads.send_replace(());
     }

@@ -5,6 +5,8 @@ use std::sync::{Arc, OnceLock};
 
 use ruma_common::OwnedUserId;
 
+use crate::rewrite::UnlistedUsers;
+
 /// More than there are features.
 const MAX_SOURCES: usize = 8;
 
@@ -13,24 +15,24 @@ const MAX_SOURCES: usize = 8;
 #[derive(Debug)]
 pub struct NamedStaff(pub Vec<OwnedUserId>);
 
-/// A rule of a policy list that is in force against a user.
+/// A rule that is in force against a user.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Ban {
-    /// The list's room, as the configuration names it.
+    /// A policy list's room as the configuration names it, or the name of one of this server's lists.
     pub list: String,
     /// The ID, glob or hash that the rule holds.
     pub entity: String,
 }
 
-/// What a feature knows about senders. Each answer comes from memory.
+/// What a feature knows about senders. Each answer comes from memory. Whenever an answer may have
+/// changed, other than by a reload, the feature calls `SenderRules::note_change`.
 pub trait KnowsSenders: Send + Sync {
     /// Whether `ban_on` can find anything at present.
     fn has_bans(&self) -> bool {
         false
     }
 
-    /// The ban on this user or on their server. It runs for each sender in a reply, so it must be
-    /// very quick for a user who has none.
+    /// The ban on this user or on their server.
     fn ban_on(&self, _user: &str) -> Option<Ban> {
         None
     }
@@ -41,20 +43,24 @@ pub trait KnowsSenders: Send + Sync {
     }
 }
 
-/// The answers of all features together. The slots are filled from the front, and reading them takes
-/// neither a lock nor a write.
+/// The answers of all features together.
 #[derive(Default)]
-pub struct SenderRules([OnceLock<Arc<dyn KnowsSenders>>; MAX_SOURCES]);
+pub struct SenderRules {
+    /// The slots are filled from the front, and reading them takes neither a lock nor a write.
+    sources: [OnceLock<Arc<dyn KnowsSenders>>; MAX_SOURCES],
+    unlisted: UnlistedUsers,
+}
 
 impl SenderRules {
     /// Adds a feature that knows about senders. It calls this when it is made.
     pub fn register(&self, source: Arc<dyn KnowsSenders>) {
-        let is_added = self.0.iter().any(|slot| slot.set(source.clone()).is_ok());
+        let mut slots = self.sources.iter();
+        let is_added = slots.any(|slot| slot.set(source.clone()).is_ok());
         assert!(is_added, "`MAX_SOURCES` is too small");
     }
 
     fn sources(&self) -> impl Iterator<Item = &Arc<dyn KnowsSenders>> {
-        self.0.iter().map_while(OnceLock::get)
+        self.sources.iter().map_while(OnceLock::get)
     }
 
     /// Whether any user at all may be banned.
@@ -64,8 +70,20 @@ impl SenderRules {
 
     /// The ban on this user, unless they are trusted here.
     pub fn ban_on(&self, user: &str) -> Option<Ban> {
-        let ban = self.sources().find_map(|source| source.ban_on(user))?;
-        (!self.is_trusted(user)).then_some(ban)
+        self.unlisted.find(user, || {
+            let ban = self.sources().find_map(|source| source.ban_on(user))?;
+            (!self.is_trusted(user)).then_some(ban)
+        })
+    }
+
+    /// Users for whom `ban_on` has found nothing since the last change.
+    pub fn unlisted_users(&self) -> &UnlistedUsers {
+        &self.unlisted
+    }
+
+    /// Forgets what `ban_on` has found. It is called once the change shows in the features' answers.
+    pub fn note_change(&self) {
+        self.unlisted.clear();
     }
 
     /// Whether any feature trusts the user.

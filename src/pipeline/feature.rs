@@ -20,7 +20,7 @@ use crate::{
     endpoint::{Endpoint, Route},
     homeserver::{Call, Viewer},
     matrix::Result,
-    rewrite::{Edits, Found, IdFilter, Reply, Shape},
+    rewrite::{Edits, Found, IdFilter, Reply, Shape, UnlistedUsers},
     wire::{Request, Response},
 };
 
@@ -254,6 +254,8 @@ pub struct Search<'a> {
     pub event_filter: Option<&'a IdFilter>,
     /// The IDs of senders. Users who are only named in an event are passed over.
     pub user_ids: bool,
+    /// Senders for whom `is_wanted` does not hold. It saves most calls to that.
+    pub unlisted_users: Option<&'a UnlistedUsers>,
     /// Events whose `m.mentions` lists more users than this.
     pub mentions_over: Option<usize>,
     /// Whether `edit_reply` is to run even if nothing is found.

@@ -114,7 +114,7 @@ fn search(
     room: Option<&RoomId>,
 ) -> Result<Option<Places>, Malformed> {
     let [mut rooms, mut events, mut users] = <[Searchers; 3]>::default();
-    let (mut mentions_over, mut event_filter) = (None, None);
+    let mut interest = Interest::default();
     for feature in features.iter() {
         let wanted = feature.search(shape);
         for (is_wanted, searchers) in [
@@ -126,22 +126,21 @@ fn search(
                 searchers.0.push(&**feature);
             }
         }
+        // One feature's filter says nothing of the IDs that another wants.
         if wanted.event_ids {
-            // One feature's filter says nothing of the IDs that another wants.
-            event_filter = wanted.event_filter.filter(|_| events.0.len() == 1);
+            interest.event_filter = wanted.event_filter.filter(|_| events.0.len() == 1);
         }
-        mentions_over = [mentions_over, wanted.mentions_over]
+        if wanted.user_ids {
+            interest.unlisted_users = wanted.unlisted_users.filter(|_| users.0.len() == 1);
+        }
+        interest.mentions_over = [interest.mentions_over, wanted.mentions_over]
             .into_iter()
             .flatten()
             .min();
     }
-    let interest = Interest {
-        room: rooms.test(),
-        event: events.test(),
-        event_filter,
-        user: users.test(),
-        mentions_over,
-    };
+    interest.room = rooms.test();
+    interest.event = events.test();
+    interest.user = users.test();
     let hits = features.screen.find(body, &interest);
     if hits.is_empty() {
         Ok(None)

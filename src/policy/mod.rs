@@ -4,8 +4,7 @@
 //!
 //! - `follow` runs the reading. `watch` hears of changes and puts them in each list's `inbox`, from
 //!   which its `reader` brings the copy in `stored` up to date.
-//! - `snapshot` arranges the copy for lookups, with `index`, `breadth` and `subject`. `unlisted`
-//!   spares most lookups.
+//! - `snapshot` arranges the copy for lookups, with `index`, `breadth` and `subject`.
 //! - `invites` refuses listed senders' invites. Their events are silenced by whoever asks `ban_on`.
 //! - `blocks` has the rooms in `wanted` blocked, as far as `quota` allows.
 //! - `review` and `doctor` show all this to admins.
@@ -26,7 +25,6 @@ mod settings;
 mod snapshot;
 mod stored;
 mod subject;
-mod unlisted;
 mod wanted;
 mod watch;
 
@@ -55,7 +53,6 @@ use quota::Quota;
 use settings::Settings;
 use snapshot::{Snapshot, Sources};
 use stored::{StoredLists, counted_mirror};
-use unlisted::UnlistedUsers;
 
 /// The least time between two snapshots, in which further changes gather.
 const MIN_PAUSE: Duration = Duration::from_millis(100);
@@ -76,7 +73,6 @@ pub struct Policy {
     has_snapshot: AtomicBool,
     has_bans: AtomicBool,
     has_indirect_room_rules: AtomicBool,
-    unlisted: UnlistedUsers,
     /// Held while a snapshot is made, so that an older one never replaces a newer one.
     indexing: Mutex<()>,
     /// Held while rules are stored, so that the blocks which they ask for are counted together.
@@ -100,7 +96,6 @@ impl Policy {
             has_snapshot: AtomicBool::new(false),
             has_bans: AtomicBool::new(false),
             has_indirect_room_rules: AtomicBool::new(false),
-            unlisted: UnlistedUsers::new(),
             indexing: Mutex::default(),
             storing: Mutex::default(),
             context: context.clone(),
@@ -115,11 +110,11 @@ impl Policy {
     fn publish(&self, snapshot: Snapshot) -> Arc<Snapshot> {
         let snapshot = Arc::new(snapshot);
         let old = self.snapshot.swap(Some(snapshot.clone()));
-        self.unlisted.set_salt(snapshot.salt);
         self.has_bans.store(snapshot.has_bans(), Ordering::Release);
         self.has_indirect_room_rules
             .store(snapshot.has_indirect_room_rules(), Ordering::Release);
         self.has_snapshot.store(true, Ordering::Release);
+        self.context.sender_rules.note_change();
         if let Some(old) = old {
             tokio::task::spawn_blocking(move || drop(old));
         }
@@ -185,14 +180,9 @@ impl KnowsSenders for Policy {
     }
 
     fn ban_on(&self, user: &str) -> Option<Ban> {
-        if !self.has_bans() || self.unlisted.contains(user) {
+        if !self.has_bans() {
             return None;
         }
-        let snapshot = self.snapshot();
-        let ban = snapshot.ban_on(user);
-        if ban.is_none() {
-            self.unlisted.insert(user, snapshot.salt);
-        }
-        ban
+        self.snapshot().ban_on(user)
     }
 }

@@ -62,8 +62,6 @@ pub struct Counts {
 pub struct Snapshot {
     /// The value of `StoredLists::version` that it reflects.
     pub version: u64,
-    /// A random number that tells it from every other snapshot.
-    pub salt: u64,
     pub settings: Arc<Settings>,
     pub lists: Vec<ListRules>,
     /// The lists' own rooms, by ID and by alias.
@@ -162,7 +160,6 @@ impl Sources {
     pub fn into_snapshot(self) -> Snapshot {
         Snapshot {
             version: self.version,
-            salt: fastrand::u64(..),
             lists: self.lists.iter().map(|it| self.index_list(it)).collect(),
             list_rooms: self.list_rooms(),
             settings: self.settings,

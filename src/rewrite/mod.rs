@@ -12,6 +12,7 @@ mod shape;
 mod splice;
 #[cfg(test)]
 mod tests;
+mod unlisted;
 mod walk;
 
 pub use id_filter::IdFilter;
@@ -19,4 +20,5 @@ pub use reply::{Reply, off_thread};
 pub use screen::{IdTest, Interest, Screen};
 pub use shape::{Section, Shape};
 pub use splice::Edits;
+pub use unlisted::UnlistedUsers;
 pub use walk::{Event, Found, Places, Room, walk};

@@ -9,9 +9,10 @@ use foldhash::HashSet;
 use super::{
     candidates::{Candidates, Ending, STRETCH},
     id_filter::IdFilter,
+    unlisted::UnlistedUsers,
 };
 use crate::{
-    json::{skip_space, string_end, unescape},
+    json::{plain_string, skip_space, string_end, unescape},
     wire::ThreadPace,
 };
 
@@ -38,6 +39,8 @@ pub struct Interest<'a> {
     pub event_filter: Option<&'a IdFilter>,
     /// The user IDs under a key `sender`.
     pub user: Test<'a>,
+    /// Where it is given, the senders in it are not tested.
+    pub unlisted_users: Option<&'a UnlistedUsers>,
     /// A `user_ids` list longer than this.
     pub mentions_over: Option<usize>,
 }
@@ -87,6 +90,7 @@ impl Screen {
             });
             candidates.senders.drain(|offset| {
                 if let Some(test) = interest.user
+                    && !is_unlisted_sender(body, offset, interest)
                     && is_wanted_sender(body, offset, test, &mut unwanted_senders)
                 {
                     hits.push(offset);
@@ -128,6 +132,14 @@ fn is_wanted_id(body: &[u8], quote: usize, interest: &Interest) -> bool {
         return false;
     };
     identifier(body, quote).is_some_and(|id| test.is_wanted(&unescape(id)))
+}
+
+#[inline]
+fn is_unlisted_sender(body: &[u8], quote: usize, interest: &Interest) -> bool {
+    let Some(unlisted) = interest.unlisted_users else {
+        return false;
+    };
+    plain_string(body, quote).is_some_and(|sender| unlisted.contains(sender))
 }
 
 /// `unwanted` has the hashes of senders who have been tested. Its seed is new for each reply.

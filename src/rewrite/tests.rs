@@ -1,5 +1,7 @@
 //! The fast path, held against a plain serde_json reference.
 
+use std::{cell::Cell, sync::LazyLock};
+
 use bytes::Bytes;
 use proptest::prelude::*;
 use serde_json::{Value, json};
@@ -91,11 +93,17 @@ fn by_reference(mut sync: Value) -> Value {
 }
 
 fn by_fast_path(body: &Bytes) -> Vec<u8> {
+    static UNLISTED: LazyLock<UnlistedUsers> = LazyLock::new(UnlistedUsers::default);
+    let is_listed = |id: &str| {
+        let listing = UNLISTED.find(id, || (id == "@listed:x").then_some(()));
+        listing.is_some()
+    };
     let interest = Interest {
         room: Some(&|id: &str| id.starts_with("!blocked")),
         event: Some(&|id: &str| id == "$known/é"),
         event_filter: None,
-        user: Some(&|id: &str| id == "@listed:x"),
+        user: Some(&is_listed),
+        unlisted_users: Some(&UNLISTED),
         mentions_over: Some(LIMIT),
     };
     let found = walk(body, Shape::Sync, None, &screen(body, &interest))
@@ -181,9 +189,9 @@ proptest! {
         let interest = Interest {
             room: Some(&|id: &str| id == "!a"),
             event: Some(&|id: &str| id == "$a"),
-            event_filter: None,
-user: Some(&|id: &str| id == "@a"),
+            user: Some(&|id: &str| id == "@a"),
             mentions_over: Some(0),
+            ..Interest::default()
         };
         let senders = [format!(r#""sender":{spaces}"@a""#), format!(r#""sender"{spaces}:"@a""#)];
         let others = [r#""!a""#, r#""$a""#, r#"_notice""#, r#"\u006e"#, r#"_ids":["@b"]"#];
@@ -226,4 +234,29 @@ fn ordinary_chat_has_no_hit() {
         ),
         [0; 0]
     );
+}
+
+#[test]
+fn only_the_very_sender_who_is_known_to_be_unlisted_is_passed_over() {
+    let unlisted = UnlistedUsers::default();
+    for user in ["@a:x", r"@b\\:x"] {
+        unlisted.find(user, || None::<()>);
+    }
+    let tests = Cell::new(0);
+    let is_listed = |_: &str| {
+        tests.set(tests.get() + 1);
+        true
+    };
+    let interest = Interest {
+        user: Some(&is_listed),
+        unlisted_users: Some(&unlisted),
+        ..Interest::default()
+    };
+    let hits = |sender: &str| screen(format!(r#"{{"sender":"{sender}"}}"#).as_bytes(), &interest);
+    assert!(hits("@a:x").is_empty());
+    assert_eq!(tests.get(), 0);
+    // As JSON, the last of these spells an ID with one backslash.
+    for sender in ["@a:xy", "@a:", r#"@a:x\"y"#, r"@b\\:x"] {
+        assert_eq!(hits(sender).len(), 1, "{sender}");
+    }
 }

@@ -158,12 +158,15 @@ impl Feature for Suppression {
         let has_holds =
             has_held_events || !self.invites.holds.is_empty() || !self.invites.expected.is_empty();
         let has_verdicts = has_holds || self.verdicts.len() > 0;
+        let sender_rules = &self.context.sender_rules;
         Search {
             room_ids: has_verdicts,
             event_ids: has_verdicts,
             // An invite is held by its room or its sender, never by its ID.
             event_filter: (!has_held_events).then(|| self.verdicts.ids()),
-            user_ids: self.senders.lists_anyone(&settings) || has_holds,
+            user_ids: has_holds || sender_rules.has_bans(),
+            // A sender who is on no list can still be held.
+            unlisted_users: (!has_holds).then(|| sender_rules.unlisted_users()),
             mentions_over: settings.max_mentions,
             // `sync_history` must see every sync, even one with nothing to edit, to carry what it
             // knows over to the next token. After an undo, a sync can lack a room that it should have.
@@ -180,7 +183,7 @@ impl Feature for Suppression {
                 self.judging.holds.contains(id)
                     || self.invites.holds.contains(id)
                     || self.invites.expected.has_sender(id)
-                    || id.contains(':') && self.senders.may_be_listed(id)
+                    || id.contains(':') && self.context.sender_rules.ban_on(id).is_some()
             }
         }
     }

@@ -1,12 +1,6 @@
 //! Who is trusted and who is listed: in the configuration file, in the store, or by a policy list.
 
-use std::{
-    borrow::Cow,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-};
+use std::{borrow::Cow, sync::Arc};
 
 use foldhash::HashMap;
 use parking_lot::RwLock;
@@ -18,7 +12,7 @@ use crate::{
     config::values,
     context::Context,
     matrix::{Error, Result, now_ms, server_of},
-    sender_rules::KnowsSenders,
+    sender_rules::{Ban, KnowsSenders},
     store::Mirror,
 };
 
@@ -128,20 +122,20 @@ impl Patterns {
 }
 
 /// The entry of `listed_senders` or `listed_servers` that matches the user.
-fn listing_in_file(settings: &Settings, user: &str) -> Option<Listing> {
-    let listing = |key: &str, glob: &WildMatch| Listing {
+fn ban_in_file(settings: &Settings, user: &str) -> Option<Ban> {
+    let ban = |key: &str, glob: &WildMatch| Ban {
         list: format!("suppression.{key}"),
-        rule: glob.to_string(),
+        entity: glob.to_string(),
     };
     if let Some(glob) = settings.listed_senders.iter().find(|it| it.matches(user)) {
-        return Some(listing("listed_senders", glob));
+        return Some(ban("listed_senders", glob));
     }
     let server = ServerName::of(user);
     let glob = settings
         .listed_servers
         .iter()
         .find(|it| server.matches(it))?;
-    Some(listing("listed_servers", glob))
+    Some(ban("listed_servers", glob))
 }
 
 /// The form in which a pattern that somebody has typed is stored.
@@ -176,15 +170,13 @@ pub struct Senders {
     stored: Arc<Mirror<Stored>>,
     /// Indexed by `Standing`.
     patterns: Arc<RwLock<[Patterns; 2]>>,
-    /// Lets `may_be_listed` do without the settings while they list nobody.
-    file_lists_any: AtomicBool,
 }
 
 impl Senders {
     /// Follows the patterns in the store.
     pub fn new(context: &Arc<Context>) -> Arc<Self> {
         let patterns = Arc::<RwLock<[Patterns; 2]>>::default();
-        let index = patterns.clone();
+        let (index, shared) = (patterns.clone(), context.clone());
         let observer =
             move |pattern: &str, old: Option<&Arc<Stored>>, new: Option<&Arc<Stored>>| {
                 let mut index = index.write();
@@ -194,68 +186,52 @@ impl Senders {
                 if let Some(new) = new {
                     index[new.standing as usize].insert(pattern);
                 }
+                shared.sender_rules.note_change();
             };
         Arc::new(Self {
             context: context.clone(),
             stored: context.store.observed_mirror("sender_standing", observer),
             patterns,
-            file_lists_any: AtomicBool::new(false),
         })
     }
 
     fn stored_pattern(&self, user: &str, standing: Standing) -> Option<String> {
-        if self.stored.is_empty() {
-            return None;
-        }
         self.patterns.read()[standing as usize].find(user).cloned()
     }
 
-    /// Whether anyone is listed. A reply's search calls this before it calls `may_be_listed`.
-    pub fn lists_anyone(&self, settings: &Settings) -> bool {
-        let in_file = !settings.listed_senders.is_empty() || !settings.listed_servers.is_empty();
-        // Every reply comes by here, and a write would make the processors take turns.
-        if self.file_lists_any.load(Relaxed) != in_file {
-            self.file_lists_any.store(in_file, Relaxed);
-        }
-        let in_store = || !self.patterns.read()[Standing::Listed as usize].is_empty();
-        in_file || self.context.sender_rules.has_bans() || !self.stored.is_empty() && in_store()
-    }
-
-    /// A quick test for each ID in a reply. It can be true of a user who is also trusted.
-    pub fn may_be_listed(&self, user: &str) -> bool {
-        self.context.sender_rules.ban_on(user).is_some()
-            || self.stored_pattern(user, Standing::Listed).is_some()
-            || self.file_lists_any.load(Relaxed)
-                && listing_in_file(&self.context.settings::<Settings>(), user).is_some()
-    }
-
-    /// The entry that lists the user, unless they are trusted.
+    /// The entry of any list that names the user, unless they are trusted.
     pub fn listing(&self, user: &str) -> Option<Listing> {
-        let in_store = || {
-            Some(Listing {
-                list: "the stored list".into(),
-                rule: self.stored_pattern(user, Standing::Listed)?,
-            })
-        };
-        let in_policy_list = || {
-            let ban = self.context.sender_rules.ban_on(user)?;
-            Some(Listing {
-                list: ban.list,
-                rule: ban.entity,
-            })
-        };
-        let listing = listing_in_file(&self.context.settings::<Settings>(), user)
-            .or_else(in_store)
-            .or_else(in_policy_list)?;
-        (!self.is_trusted(user)).then_some(listing)
+        let ban = self.context.sender_rules.ban_on(user)?;
+        Some(Listing {
+            list: ban.list,
+            rule: ban.entity,
+        })
     }
 }
 
 impl KnowsSenders for Senders {
+    fn has_bans(&self) -> bool {
+        let settings = self.context.settings::<Settings>();
+        let in_file = !settings.listed_senders.is_empty() || !settings.listed_servers.is_empty();
+        // Every reply comes by here, so an empty store takes no lock.
+        let in_store = || !self.patterns.read()[Standing::Listed as usize].is_empty();
+        in_file || !self.stored.is_empty() && in_store()
+    }
+
+    fn ban_on(&self, user: &str) -> Option<Ban> {
+        if let Some(ban) = ban_in_file(&self.context.settings::<Settings>(), user) {
+            return Some(ban);
+        }
+        Some(Ban {
+            list: "the stored list".into(),
+            entity: self.stored_pattern(user, Standing::Listed)?,
+        })
+    }
+
     fn is_trusted(&self, user: &str) -> bool {
         let settings = self.context.settings::<Settings>();
         settings.trusted_senders.iter().any(|it| it.matches(user))
-            || self.stored_pattern(user, Standing::Trusted).is_some()
+            || !self.stored.is_empty() && self.stored_pattern(user, Standing::Trusted).is_some()
     }
 }
 
@@ -364,7 +340,7 @@ mod tests {
             ("@a:notbad.test", None),
             ("@eve:ab", None),
         ] {
-            let in_file = listing_in_file(&settings, user).map(|listing| listing.rule);
+            let in_file = ban_in_file(&settings, user).map(|ban| ban.entity);
             assert_eq!(in_file.as_deref(), rule, "{user}");
             assert_eq!(stored.find(user).map(String::as_str), rule, "{user}");
         }

@@ -4,6 +4,7 @@ mod counting;
 mod crowd;
 mod honest_messages;
 mod invites;
+mod listing_changes;
 mod many_senders;
 mod model;
 mod ordinary_day;

@@ -58,16 +58,19 @@ impl Blocking {
         if caller.is_none() && self.may_lack_something(&token) {
             caller = Box::pin(self.identify_or_postpone(viewer, &token, reply)).await?;
         }
-        if let Some(caller) = caller {
-            let Some(list) = self.missed.by_user.get(caller.user()) else {
-                return Ok(());
-            };
-            if !self.has_nothing_due(&list, &token) {
-                return Box::pin(self.deliver(&caller, viewer, &list, &token, reply)).await;
-            }
+        let list = caller
+            .as_ref()
+            .and_then(|caller| self.missed.by_user.get(caller.user()));
+        if caller.is_some() && list.is_none() {
+            return Ok(());
         }
         if viewer.connection.is_some() {
             self.keep_position(&token, reply)?;
+        }
+        if let (Some(caller), Some(list)) = (caller, list)
+            && !self.has_nothing_due(&list, &token)
+        {
+            Box::pin(self.deliver(&caller, viewer, &list, &token, reply)).await?;
         }
         Ok(())
     }
@@ -87,9 +90,6 @@ impl Blocking {
         let restarts = self.due_restarts(caller, viewer, list, token);
         if leaves.is_empty() && !restarts.is_empty() {
             return Err(unknown_position());
-        }
-        if leaves.is_empty() && is_sliding {
-            return self.keep_position(token, reply);
         }
         let has_gaps = !is_sliding && !list.gaps_at(&caller.device_id, Some(token)).is_empty();
         if leaves.is_empty() && !has_gaps {
@@ -162,6 +162,7 @@ impl Blocking {
         let mut edits = Edits::default();
         if let Some(place) = json::first_member(reply.body(), "pos")
             && let Some(given) = place.as_str()
+            && given != UNKNOWN_POS
             && SyncPosition::of(&given) < latest_end.min(SyncPosition::of(sent))
             && let (Some((connection, _)), Some((_, streams))) =
                 (given.split_once('/'), sent.split_once('/'))

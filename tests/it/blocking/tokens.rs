@@ -252,6 +252,37 @@ fn a_sliding_sync_client_loses_a_deleted_room() {
 }
 
 #[test]
+fn a_sliding_sync_client_starts_afresh_only_once_while_a_leave_cannot_be_delivered() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(&home().synapse, "");
+    let (user, admin) = (home().user().via(&sidecar), home().admin.via(&sidecar));
+    let resume = |earlier: &Value| {
+        let position = encode(&earlier["pos"].text());
+        user.try_sliding_sync(&format!("timeout=50&pos={position}"))
+    };
+    let [blocked, deleted] = [(); 2].map(|()| user.room_with(&[]));
+    // From its first empty poll on, Synapse keeps a position for the user that only news moves.
+    let first = resume(&user.sliding_sync()).ok();
+    user.say(&blocked, "missed");
+    admin.block(&blocked, true);
+    let during = resume(&first).ok();
+    admin.block(&blocked, false);
+    admin.delete_room(&deleted, false);
+    admin.wait_for_deletion(&deleted);
+
+    tap.set(Trap::Fail, &["/v3/joined_rooms"]);
+    let without_leave = resume(&during).ok();
+    assert_eq!(tap.caught(), 1);
+    resume(&without_leave).refused(400, "M_UNKNOWN_POS");
+    let mut latest = user.sliding_sync();
+    assert!(latest.has("missed"));
+    // A poll that times out is where Synapse hands out an older position.
+    for _ in 0..4 {
+        latest = resume(&latest).ok();
+    }
+}
+
+#[test]
 fn a_gap_that_the_first_release_stored_is_delivered() {
     let user = home().user();
     let (room, before) = (user.room_with(&[]), user.sync());

@@ -35,6 +35,15 @@ pub fn server_of(user: &str) -> &str {
     user.split_once(':').map_or("", |(_, server)| server)
 }
 
+/// A server's name without its port and its final dot. Neither makes it another host.
+pub fn host_of(server: &str) -> &str {
+    let host = match server.rsplit_once(':') {
+        Some((host, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => host,
+        _ => server,
+    };
+    host.trim_end_matches('.')
+}
+
 /// A short, stable name for a list of values. It is safe in paths and shows nothing of them.
 pub fn digest<T: AsRef<[u8]>>(parts: impl IntoIterator<Item = T>) -> String {
     use base64::Engine;

@@ -5,6 +5,7 @@ use std::sync::OnceLock;
 use aws_lc_rs::digest::{SHA256, digest};
 
 use super::rule::{Hash, Kind};
+use crate::matrix::{host_of, server_of};
 
 /// A user ID, a server name, a room ID or an alias.
 pub struct Subject {
@@ -13,19 +14,6 @@ pub struct Subject {
     /// The folded ID. If its server name has a port or a final dot, the same without them follows.
     spellings: Vec<String>,
     hashes: OnceLock<Vec<Hash>>,
-}
-
-/// The text without the port and the final dot of the server name that it ends with.
-fn without_port(text: &str, server_start: usize) -> &str {
-    let host = match text.rsplit_once(':') {
-        Some((host, port))
-            if host.len() > server_start && port.bytes().all(|byte| byte.is_ascii_digit()) =>
-        {
-            host
-        }
-        _ => text,
-    };
-    host.trim_end_matches('.')
 }
 
 /// The SHA-256 hash of a text.
@@ -39,13 +27,13 @@ impl Subject {
     /// Prepares an ID for lookups. Its hashes are computed only if a hashed rule needs them.
     pub fn new(kind: Kind, id: &str) -> Self {
         let mut spellings = vec![kind.fold(id)];
-        let server_start = match kind {
-            Kind::Server => 0,
-            Kind::User | Kind::Room => id.find(':').unwrap_or(0),
+        let server = match kind {
+            Kind::Server => id,
+            Kind::User | Kind::Room => server_of(id),
         };
-        let bare = without_port(id, server_start);
-        if bare.len() < id.len() {
-            spellings.push(kind.fold(bare));
+        let after_host = server.len() - host_of(server).len();
+        if after_host > 0 {
+            spellings.push(kind.fold(&id[..id.len() - after_host]));
         }
         Self {
             kind,

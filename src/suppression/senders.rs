@@ -11,7 +11,7 @@ use super::{Settings, Suppression, detect::Listing};
 use crate::{
     config::values,
     context::Context,
-    matrix::{Error, Result, now_ms, server_of},
+    matrix::{Error, Result, host_of, now_ms, server_of},
     sender_rules::{Ban, KnowsSenders},
     store::Mirror,
 };
@@ -47,7 +47,7 @@ struct Stored {
     at: i64,
 }
 
-/// A user's server in lower case, with its port and without.
+/// A user's server in lower case, whole and as a bare host.
 struct ServerName<'a>(Cow<'a, str>);
 
 impl<'a> ServerName<'a> {
@@ -61,10 +61,7 @@ impl<'a> ServerName<'a> {
     }
 
     fn forms(&self) -> [&str; 2] {
-        match self.0.rsplit_once(':') {
-            Some((host, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => [&self.0, host],
-            _ => [&self.0, &self.0],
-        }
+        [&self.0, host_of(&self.0)]
     }
 
     fn matches(&self, glob: &WildMatch) -> bool {
@@ -337,6 +334,7 @@ mod tests {
             ("@eve:a", Some("@eve:a")),
             ("@a:x.BAD.test:8448", Some("*.bad.test")),
             ("@a:Worse.test:1", Some("worse.test")),
+            ("@a:worse.test.:1", Some("worse.test")),
             ("@a:notbad.test", None),
             ("@eve:ab", None),
         ] {

@@ -47,14 +47,11 @@ fn describe(room: &str, name: Option<&str>) -> String {
 impl Blocking {
     /// Reads the room's joined local members and its name.
     pub async fn audience(&self, room: &RoomId) -> Result<Audience> {
-        let name = optional(
-            NAME_TIMEOUT,
-            self.context.homeserver.room_name_or_alias(room),
-        );
-        let (members, name) = tokio::join!(self.local_joined_members(room), name);
+        let names = optional(NAME_TIMEOUT, self.context.homeserver.room_names(room));
+        let (members, names) = tokio::join!(self.local_joined_members(room), names);
         Ok(Audience {
             members: members?,
-            name: name.flatten(),
+            name: names.and_then(|names| names.name.or(names.alias)),
             read_at: now_ms(),
         })
     }

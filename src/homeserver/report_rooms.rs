@@ -15,17 +15,6 @@ use crate::{
 };
 
 impl Homeserver {
-    /// The room's main alias, or else its name. This does not wait for a partly joined room.
-    pub async fn room_alias_or_name(&self, room: &RoomId) -> Result<Option<String>> {
-        let path = format!("{ADMIN}/v1/rooms/{}", escape(room));
-        let details = unless(&[400, 404], self.get(Actor::Service, &path).await)?;
-        let details = details.unwrap_or_default();
-        let label = details["canonical_alias"]
-            .as_str()
-            .or(details["name"].as_str());
-        Ok(label.map(str::to_owned))
-    }
-
     /// A local user's account data that belongs to no room, by its type.
     pub async fn global_account_data_of(&self, user: &str) -> Result<Value> {
         let path = format!("{ADMIN}/v1/users/{}/accountdata", escape(user));

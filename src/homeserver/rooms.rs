@@ -32,6 +32,12 @@ pub(super) fn client_room(room: &RoomId) -> String {
     format!("{CLIENT}/rooms/{}", escape(room))
 }
 
+/// What people call a room.
+pub struct RoomNames {
+    pub name: Option<String>,
+    pub alias: Option<String>,
+}
+
 impl Homeserver {
     /// The reply `{"state": [...]}`, unless Synapse does not know the room.
     async fn raw_state(&self, room: &RoomId, kind: Option<&str>) -> Result<Option<Bytes>> {
@@ -119,13 +125,15 @@ impl Homeserver {
         Ok(unless(&[404], reply)?.map_or_else(Vec::new, |reply| strings(&reply["members"])))
     }
 
-    /// The room's name, or else its main alias. This does not wait for a partly joined room.
-    pub async fn room_name_or_alias(&self, room: &RoomId) -> Result<Option<String>> {
+    /// The room's name and its main alias. This does not wait for a partly joined room.
+    pub async fn room_names(&self, room: &RoomId) -> Result<RoomNames> {
         let reply = self.get(Actor::Service, &admin_room(1, room)).await;
         let details = unless(&[400, 404], reply)?.unwrap_or_default();
-        let name = details["name"].as_str().filter(|name| !name.is_empty());
-        let name = name.or(details["canonical_alias"].as_str());
-        Ok(name.map(str::to_owned))
+        let text = |key: &str| details[key].as_str().filter(|text| !text.is_empty());
+        Ok(RoomNames {
+            name: text("name").map(str::to_owned),
+            alias: text("canonical_alias").map(str::to_owned),
+        })
     }
 
     /// Whether Synapse has any trace of the room, if only an invite.

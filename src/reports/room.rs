@@ -221,7 +221,8 @@ impl Reports {
         if !members.iter().any(|member| member == reporter) {
             return Ok(None);
         }
-        homeserver.room_alias_or_name(&room).await
+        let names = homeserver.room_names(&room).await?;
+        Ok(names.alias.or(names.name))
     }
 
     /// Creates the room, or finds the one that an earlier attempt created.

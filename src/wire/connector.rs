@@ -100,17 +100,16 @@ impl Connector {
     }
 
     async fn connect_to_any(&self, addresses: &[SocketAddr]) -> io::Result<TcpStream> {
-        let mut failure = io::Error::other("its name has no address");
+        let mut failure = None;
         for address in addresses {
             match self.sources.connect(*address).await {
                 Ok(stream) => return Ok(stream),
                 // On a machine without IPv6, `::1` fails in this way, which must not hide a refusal.
                 Err(error)
-                    if error.kind() == io::ErrorKind::AddrNotAvailable
-                        && failure.kind() != io::ErrorKind::Other => {}
-                Err(error) => failure = error,
+                    if error.kind() == io::ErrorKind::AddrNotAvailable && failure.is_some() => {}
+                Err(error) => failure = Some(error),
             }
         }
-        Err(failure)
+        Err(failure.unwrap_or_else(|| io::Error::other("its name has no address")))
     }
 }

@@ -13,7 +13,7 @@ use std::{borrow::Cow, ops::Range};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-pub use skip::{Malformed, plain_string, skip_space, string_end, value_end};
+pub use skip::{Malformed, skip_space, string_end, value_end};
 
 const MAX_TREE_DEPTH: usize = 32;
 

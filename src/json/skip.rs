@@ -49,14 +49,6 @@ pub fn string_end(document: &[u8], start: usize) -> Result<usize, Malformed> {
     }
 }
 
-/// The text of the string whose opening quote is at `start`, unless it has an escape.
-#[inline]
-pub fn plain_string(document: &[u8], start: usize) -> Option<&[u8]> {
-    let rest = document.get(start + 1..)?;
-    let end = quote_or_backslash(rest)?;
-    (rest[end] == b'"').then(|| &rest[..end])
-}
-
 /// The offset of the first of either. Keys and user IDs are short, and for those a test in place
 /// costs less than a call.
 #[inline]

@@ -8,6 +8,7 @@ mod candidates;
 mod id_filter;
 mod reply;
 mod screen;
+mod senders;
 mod shape;
 mod splice;
 #[cfg(test)]

@@ -2,17 +2,14 @@
 //!
 //! It may report too much and never too little: whatever a feature would edit contains a hit.
 
-use std::hash::{BuildHasher, Hasher};
-
-use foldhash::HashSet;
-
 use super::{
     candidates::{Candidates, Ending, STRETCH},
     id_filter::IdFilter,
+    senders::SenderSearch,
     unlisted::UnlistedUsers,
 };
 use crate::{
-    json::{plain_string, skip_space, string_end, unescape},
+    json::{skip_space, string_end, unescape},
     wire::ThreadPace,
 };
 
@@ -46,8 +43,6 @@ pub struct Interest<'a> {
 }
 
 const MENTIONS: &[u8] = b"_ids\"";
-/// How many senders are remembered in one reply, so that each is looked up only once.
-const MAX_REMEMBERED_SENDERS: usize = 4096;
 
 /// One search for many fixed strings.
 pub struct Screen {
@@ -74,7 +69,9 @@ impl Screen {
     pub fn find(&self, body: &[u8], interest: &Interest) -> Vec<usize> {
         let mut hits = Vec::new();
         let mut candidates = Candidates::default();
-        let mut unwanted_senders = HashSet::default();
+        let mut senders = interest
+            .user
+            .map(|test| SenderSearch::new(|user| test.is_wanted(user), interest.unlisted_users));
         let mut pace = ThreadPace::default();
         for start in (0..body.len()).step_by(STRETCH) {
             candidates.find(body, start, &self.endings);
@@ -89,14 +86,16 @@ impl Screen {
                 }
             });
             candidates.senders.drain(|offset| {
-                if let Some(test) = interest.user
-                    && !is_unlisted_sender(body, offset, interest)
-                    && is_wanted_sender(body, offset, test, &mut unwanted_senders)
+                if let Some(senders) = &mut senders
+                    && let Some(sender) = identifier(body, offset)
                 {
-                    hits.push(offset);
+                    senders.add(offset, sender);
                 }
             });
             pace.after(STRETCH);
+        }
+        if let Some(senders) = senders {
+            hits.extend(senders.finish());
         }
         hits.sort_unstable();
         hits
@@ -132,38 +131,6 @@ fn is_wanted_id(body: &[u8], quote: usize, interest: &Interest) -> bool {
         return false;
     };
     identifier(body, quote).is_some_and(|id| test.is_wanted(&unescape(id)))
-}
-
-#[inline]
-fn is_unlisted_sender(body: &[u8], quote: usize, interest: &Interest) -> bool {
-    let Some(unlisted) = interest.unlisted_users else {
-        return false;
-    };
-    plain_string(body, quote).is_some_and(|sender| unlisted.contains(sender))
-}
-
-/// `unwanted` has the hashes of senders who have been tested. Its seed is new for each reply.
-#[inline]
-fn is_wanted_sender(
-    body: &[u8],
-    quote: usize,
-    test: &dyn IdTest,
-    unwanted: &mut HashSet<u64>,
-) -> bool {
-    let Some(sender) = identifier(body, quote) else {
-        return false;
-    };
-    let mut hasher = unwanted.hasher().build_hasher();
-    hasher.write(sender);
-    let hash = hasher.finish();
-    if unwanted.contains(&hash) {
-        return false;
-    }
-    let is_wanted = test.is_wanted(&unescape(sender));
-    if !is_wanted && unwanted.len() < MAX_REMEMBERED_SENDERS {
-        unwanted.insert(hash);
-    }
-    is_wanted
 }
 
 /// The string that opens at `start`. An ID from another server can have any length.

@@ -2,7 +2,10 @@
 
 use std::{
     hash::{BuildHasher, Hasher},
-    sync::atomic::{AtomicU64, Ordering},
+    sync::{
+        LazyLock,
+        atomic::{AtomicU64, Ordering},
+    },
 };
 
 use foldhash::fast::RandomState;
@@ -10,10 +13,23 @@ use foldhash::fast::RandomState;
 /// Half a megabyte. A user whose slot another has taken is only looked up again.
 const SLOTS: usize = 1 << 16;
 
+/// The hash of a user ID. Its seed is secret, so that nobody can choose an ID with another's hash.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct UserHash(u64);
+
+impl UserHash {
+    /// Hashes an ID, or the text of a JSON string that spells one.
+    #[inline]
+    pub fn of(user: &[u8]) -> Self {
+        static SEED: LazyLock<RandomState> = LazyLock::new(RandomState::default);
+        let mut hasher = SEED.build_hasher();
+        hasher.write(user);
+        Self(hasher.finish())
+    }
+}
+
 /// A table of fingerprints. Each depends on a salt, so a new salt voids them all.
 pub struct UnlistedUsers {
-    /// Seeded at random, so that nobody can choose an ID with another's fingerprint.
-    hasher: RandomState,
     salt: AtomicU64,
     slots: Box<[AtomicU64; SLOTS]>,
 }
@@ -22,7 +38,6 @@ impl Default for UnlistedUsers {
     fn default() -> Self {
         let slots = Box::from_iter((0..SLOTS).map(|_| AtomicU64::new(0)));
         Self {
-            hasher: RandomState::default(),
             salt: AtomicU64::new(fastrand::u64(..)),
             slots: slots.try_into().expect("there are `SLOTS` of them"),
         }
@@ -32,17 +47,14 @@ impl Default for UnlistedUsers {
 impl UnlistedUsers {
     /// The user's slot, and what it holds if they are known to be on no list.
     #[inline]
-    fn entry(&self, user: &[u8]) -> (&AtomicU64, u64) {
-        let mut hasher = self.hasher.build_hasher();
-        hasher.write(user);
-        let hash = hasher.finish();
+    fn entry(&self, UserHash(hash): UserHash) -> (&AtomicU64, u64) {
         let fingerprint = hash ^ self.salt.load(Ordering::Acquire);
         (&self.slots[hash as usize % SLOTS], fingerprint)
     }
 
     /// Whether the user is known to be on no list.
     #[inline]
-    pub fn contains(&self, user: &[u8]) -> bool {
+    pub fn contains(&self, user: UserHash) -> bool {
         let (slot, fingerprint) = self.entry(user);
         slot.load(Ordering::Relaxed) == fingerprint
     }
@@ -50,12 +62,13 @@ impl UnlistedUsers {
     /// The result of `look_up`, which is not called for a user who is known to be on no list.
     pub fn find<T>(&self, user: &str, look_up: impl FnOnce() -> Option<T>) -> Option<T> {
         // The salt is read first, so a change to the lists during the lookup voids its answer.
-        let (slot, fingerprint) = self.entry(user.as_bytes());
+        let (slot, fingerprint) = self.entry(UserHash::of(user.as_bytes()));
         if slot.load(Ordering::Relaxed) == fingerprint {
             return None;
         }
         let found = look_up();
-        if found.is_none() {
+        // In JSON text, the bytes of an ID with a backslash would spell another ID.
+        if found.is_none() && !user.contains('\\') {
             slot.store(fingerprint, Ordering::Relaxed);
         }
         found
@@ -76,7 +89,7 @@ mod tests {
         let users = UnlistedUsers::default();
         assert_eq!(users.find("@listed:x", || Some(1)), Some(1));
         assert_eq!(users.find("@a:x", || None::<u8>), None);
-        assert!(users.contains(b"@a:x") && !users.contains(b"@listed:x"));
+        assert_eq!(users.find("@listed:x", || Some(1)), Some(1));
         assert_eq!(users.find("@a:x", || Some(1)), None);
         users.clear();
         assert_eq!(users.find("@a:x", || Some(1)), Some(1));
@@ -89,6 +102,6 @@ mod tests {
             users.clear();
             None::<u8>
         });
-        assert!(!users.contains(b"@a:x"));
+        assert!(!users.contains(UserHash::of(b"@a:x")));
     }
 }

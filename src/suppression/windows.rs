@@ -5,20 +5,21 @@
 //! events suspect, so that they wait for a verdict. Verdicts count accepted events alone, so forged
 //! traffic can silence nobody.
 
-use std::{
-    collections::{BTreeSet, VecDeque},
-    sync::Arc,
-    time::{Duration, Instant},
-};
+mod state;
+mod summary;
 
-use foldhash::{HashMap, HashSet};
+use std::{collections::BTreeSet, sync::Arc, time::Instant};
+
+use foldhash::HashSet;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use ruma_common::OwnedRoomId;
-use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
-use super::{detect::RecentCounts, fingerprint::hash, link_text::LinkText};
+pub use state::EarlierEvent;
+use state::{Entry, Kind, State, WINDOW, push, withdraw};
+pub use summary::{EventSummary, count_mentioned, hash_user, hash_users};
+
+use super::detect::RecentCounts;
 use crate::{
     matrix::Result,
     store::{Store, Subscriber},
@@ -26,53 +27,6 @@ use crate::{
 
 /// The topic on which replicas tell each other of accepted events.
 pub const TOPIC: &str = "accepted_event";
-const WINDOW: Duration = Duration::from_secs(60);
-const LINK_WINDOW: Duration = Duration::from_secs(1800);
-/// Each of these is above the highest limit that the settings allow.
-const MAX_MENTIONED: usize = 501;
-const MAX_PER_SENDER: usize = 2000;
-const MAX_PER_ROOM: usize = 10_001;
-const MAX_ROOM_MENTIONS: usize = 2000;
-const MAX_LINKS: usize = 2000;
-/// Past this many senders, or rooms, new ones go uncounted until a sweep makes room.
-const MAX_KEYS: usize = 100_000;
-
-/// What the windows keep of an event. Users and text are hashed, the same way on every replica.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct EventSummary {
-    pub sender: String,
-    pub room: OwnedRoomId,
-    pub counts_as_traffic: bool,
-    pub fingerprint: Option<u64>,
-    pub mentioned: Vec<u32>,
-    #[serde(default)]
-    pub has_room_mention: bool,
-    /// Present for a message with a link whose sender seems to have just joined.
-    #[serde(default)]
-    pub link_text: Option<LinkText>,
-}
-
-/// A user, as `EventSummary::mentioned` holds them.
-pub fn hash_user(user: &str) -> u32 {
-    hash(user) as u32
-}
-
-/// The value of `EventSummary::mentioned` for these users.
-pub fn hash_users(users: &BTreeSet<String>) -> Vec<u32> {
-    users
-        .iter()
-        .take(MAX_MENTIONED)
-        .map(|user| hash_user(user))
-        .collect()
-}
-
-/// An event that came before another in one of its windows.
-pub struct EarlierEvent {
-    /// Tells it from all other events in the windows.
-    pub number: u64,
-    pub arrived_at: Instant,
-    pub summary: Arc<EventSummary>,
-}
 
 /// Which earlier events a count takes in.
 #[derive(Clone, Copy, PartialEq)]
@@ -80,90 +34,6 @@ pub enum Include {
     Accepted,
     /// Also those that Synapse has yet to answer.
     Pending,
-}
-
-/// An event's place in a window.
-struct Entry {
-    number: u64,
-    arrived_at: Instant,
-    summary: Arc<EventSummary>,
-    /// The hash of the event's ID, once Synapse has accepted it.
-    event: Option<u64>,
-    answered: CancellationToken,
-}
-
-impl Entry {
-    fn as_earlier(&self) -> EarlierEvent {
-        EarlierEvent {
-            number: self.number,
-            arrived_at: self.arrived_at,
-            summary: self.summary.clone(),
-        }
-    }
-}
-
-type Window = VecDeque<Entry>;
-
-/// What the events of a window have in common.
-#[derive(Clone, Copy)]
-enum Kind {
-    Sender,
-    Room,
-    RoomMentions,
-    NewcomersLinks,
-}
-
-impl Kind {
-    const ALL: [Self; 4] = [
-        Self::Sender,
-        Self::Room,
-        Self::RoomMentions,
-        Self::NewcomersLinks,
-    ];
-
-    /// The window of this kind that an event belongs in, if there is one.
-    fn key(self, event: &EventSummary) -> Option<&str> {
-        match self {
-            Self::Sender => Some(&event.sender),
-            Self::Room => event.counts_as_traffic.then_some(event.room.as_str()),
-            Self::RoomMentions => event.has_room_mention.then_some(event.room.as_str()),
-            Self::NewcomersLinks => event.link_text.is_some().then_some("all rooms"),
-        }
-    }
-
-    fn capacity(self) -> usize {
-        match self {
-            Self::Sender => MAX_PER_SENDER,
-            Self::Room => MAX_PER_ROOM,
-            Self::RoomMentions => MAX_ROOM_MENTIONS,
-            Self::NewcomersLinks => MAX_LINKS,
-        }
-    }
-
-    fn length(self) -> Duration {
-        match self {
-            Self::NewcomersLinks => LINK_WINDOW,
-            _ => WINDOW,
-        }
-    }
-}
-
-#[derive(Default)]
-struct State {
-    next: u64,
-    /// Indexed by `Kind`.
-    windows: [HashMap<String, Window>; Kind::ALL.len()],
-}
-
-impl State {
-    fn window(&self, kind: Kind, event: &EventSummary) -> Option<&Window> {
-        self.windows[kind as usize].get(kind.key(event)?)
-    }
-
-    fn entry(&mut self, kind: Kind, event: &EventSummary, number: u64) -> Option<&mut Entry> {
-        let window = self.windows[kind as usize].get_mut(kind.key(event)?)?;
-        window.iter_mut().rfind(|entry| entry.number == number)
-    }
 }
 
 /// All senders' and rooms' windows.
@@ -178,48 +48,6 @@ pub struct PendingEvent {
     arrived_at: Instant,
     pub summary: Arc<EventSummary>,
     answered: CancellationToken,
-}
-
-fn push(windows: &mut HashMap<String, Window>, key: &str, entry: Entry, limit: usize) {
-    if windows.len() < MAX_KEYS || windows.contains_key(key) {
-        let window = windows.entry(key.to_owned()).or_default();
-        // What Synapse has not accepted must not push out what it has.
-        if window.len() >= limit {
-            window.remove(
-                window
-                    .iter()
-                    .position(|entry| entry.event.is_none())
-                    .unwrap_or(0),
-            );
-        }
-        window.push_back(entry);
-    }
-}
-
-fn withdraw(windows: &mut HashMap<String, Window>, key: &str, number: u64) {
-    let Some(window) = windows.get_mut(key) else {
-        return;
-    };
-    window.retain(|entry| entry.number != number);
-    if window.is_empty() {
-        windows.remove(key);
-    }
-}
-
-/// The distinct users that an event and these earlier ones mention. It is zero if the event itself
-/// mentions nobody.
-pub fn count_mentioned<'a>(
-    event: &'a EventSummary,
-    earlier: impl Iterator<Item = &'a EventSummary>,
-) -> usize {
-    let mut mentioned = HashSet::from_iter(&event.mentioned);
-    for other in earlier {
-        if !(1..MAX_MENTIONED).contains(&mentioned.len()) {
-            break;
-        }
-        mentioned.extend(&other.mentioned);
-    }
-    mentioned.len()
 }
 
 impl Windows {
@@ -457,6 +285,10 @@ impl Subscriber for FromReplicas {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
+    use foldhash::HashMap;
+
     use super::*;
 
     fn summary(sender: &str, fingerprint: u64, mentioned: &[u32]) -> EventSummary {

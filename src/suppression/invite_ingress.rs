@@ -101,8 +101,8 @@ impl Suppression {
         self.forward_while(call, judging).await
     }
 
-    /// Waits for the answer to a `createRoom`, and judges its invites meanwhile. A request that
-    /// Synapse refuses at once so costs hardly a lookup.
+    /// Waits for the answer to a `createRoom`, and judges its invites meanwhile. The lookups end
+    /// when the answer comes, since it may be a refusal.
     async fn judge_until(
         &self,
         answer: impl Future<Output = Option<Answer>>,

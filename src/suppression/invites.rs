@@ -6,9 +6,10 @@
 //!
 //! - `request` finds the invites in a request, and `window` keeps each sender's recent ones.
 //! - `flood` asks Synapse which invitees are strangers.
-//! - `expected` has the verdicts on invites whose room is not known yet.
+//! - `expected` has the verdicts on invites whose room is not known yet, and `ahead` bounds their cost.
 //! - `shown` finds the verdict on an invite in a reply or a push.
 
+mod ahead;
 mod expected;
 mod flood;
 mod request;
@@ -35,6 +36,7 @@ use crate::{
     matrix::{digest, now_ms},
     sender_rules::KnowsSenders,
 };
+use ahead::{JudgedAhead, UnsentInvites};
 use expected::ExpectedVerdicts;
 use window::{InviteWindows, PendingInvites};
 
@@ -44,6 +46,7 @@ pub struct Invites {
     pub holds: Arc<Holds>,
     pub expected: Arc<ExpectedVerdicts>,
     windows: Arc<InviteWindows>,
+    judged_ahead: JudgedAhead,
     /// Whether an invitee shares no room with their inviter.
     strangers: Cache<String, bool>,
 }
@@ -55,6 +58,7 @@ impl Invites {
             holds: Holds::new(&context.store, "invite_hold"),
             expected: ExpectedVerdicts::new(&context.store),
             windows: InviteWindows::new(&context.store),
+            judged_ahead: JudgedAhead::default(),
             strangers: flood::stranger_cache(context),
         }
     }
@@ -78,6 +82,8 @@ pub struct InviteCandidate {
     /// Whether any of them may be spam, or may replace an invite that was.
     is_suspect: bool,
     hold: Option<Hold>,
+    /// Present if they are judged ahead of Synapse's answer.
+    unsent: Option<UnsentInvites>,
 }
 
 impl InviteCandidate {
@@ -130,6 +136,7 @@ impl Suppression {
             pending,
             is_suspect,
             hold,
+            unsent: None,
         })
     }
 
@@ -140,6 +147,11 @@ impl Suppression {
             return;
         }
         let invites = &candidate.pending.invites;
+        let judged_ahead = &self.invites.judged_ahead;
+        candidate.unsent = judged_ahead.admit(&invites.sender, invites.invitees.len());
+        if candidate.unsent.is_none() {
+            return;
+        }
         let flood = self.find_flood(&candidate.pending).await;
         self.invites.expected.add(&invites.sender, flood).await;
         candidate.hold = None;
@@ -151,6 +163,9 @@ impl Suppression {
         mut candidate: InviteCandidate,
         accepted: AcceptedInvites,
     ) {
+        if let Some(unsent) = candidate.unsent.take() {
+            unsent.note_sent(accepted.count);
+        }
         let requested = candidate.pending.invites.clone();
         // Another server sends an invite by itself, and then again in a transaction.
         if accepted

@@ -325,3 +325,38 @@ fn one_who_only_looks_like_a_moderator_is_not_spared() {
         );
     }
 }
+
+#[test]
+fn refused_rooms_cost_few_lookups_and_their_senders_flood_is_still_silent() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(&home().synapse, "[suppression]\nmax_invites = 1");
+    let [sender, one, two] = home().users().map(|user| user.via(&sidecar));
+    sender.create_room(json!({}));
+    // Synapse is slow to refuse, until `meanwhile` has returned.
+    let be_refused = |prefix: &str, meanwhile: &dyn Fn()| {
+        let name = |number| format!("@{prefix}{number}:{}", home().synapse.name);
+        let invitees: Vec<_> = (0..50).map(name).collect();
+        let request = json!({ "invite": invitees, "room_version": "none" });
+        tap.set(Trap::Before, &["/createRoom"]);
+        std::thread::scope(|scope| {
+            let creating = scope.spawn(|| sender.post("/createRoom", request));
+            tap.wait_until_caught(1);
+            meanwhile();
+            tap.open();
+            assert_eq!(creating.join().unwrap().status, 400);
+        });
+    };
+    be_refused("early", &|| {
+        until("a lookup", || !tap.mock.seen("%40early").is_empty())
+    });
+    be_refused("late", &|| {
+        std::thread::sleep(std::time::Duration::from_millis(500))
+    });
+    assert!(tap.mock.seen("%40late").is_empty());
+
+    let room = sender.create_room(json!({ "invite": [one.id, two.id] }));
+    assert_eq!(
+        [&one, &two].map(|person| is_invite_marked(person, &room)),
+        [false, true]
+    );
+}

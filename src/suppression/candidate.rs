@@ -20,6 +20,7 @@ use super::{
     link_text::LinkText,
     mentions::{self, Mentions},
     new_event::NewEvent,
+    notifying_state,
     windows::{self, EventSummary, Include, PendingEvent, hash_users},
 };
 use crate::{json::Json, matrix::now_ms, sender_rules::KnowsSenders};
@@ -65,7 +66,7 @@ impl Suppression {
         let most_mentioned = most_named + mentions::listed(content).len();
         if self.context.room_roles.is_official(&event.room)
             || self.senders.is_trusted(&event.sender)
-            || event.is_state && most_mentioned == 0
+            || event.is_state && !notifying_state::can_notify(&event.event_type, content)
         {
             return None;
         }

@@ -42,6 +42,7 @@ mod members;
 mod mentions;
 mod new_event;
 mod newcomers;
+mod notifying_state;
 #[cfg(test)]
 mod ordinary_day;
 mod power_levels;

@@ -11,6 +11,7 @@ use super::{
     detect::RecentCounts,
     evidence::Evidence,
     mentions::{self, Mentions},
+    notifying_state,
     verdict::Verdict,
     windows::EventSummary,
 };
@@ -57,7 +58,10 @@ impl Suppression {
         let [content, state_key, unsigned] = event.pick(["content", "state_key", "unsigned"]);
         let mentioned = content.map(mentions::listed).unwrap_or_default();
         self.first_reason(sender, mentioned.len(), RecentCounts::default())?;
-        if self.context.room_roles.is_official(room) || state_key.is_some() && mentioned.is_empty()
+        let event_type = event.text("type").unwrap_or_default();
+        let can_notify = |content| notifying_state::can_notify(&event_type, content);
+        if self.context.room_roles.is_official(room)
+            || state_key.is_some() && !content.is_some_and(can_notify)
         {
             return None;
         }

@@ -188,3 +188,36 @@ fn the_sixth_room_mention_in_a_minute_is_silent_and_only_those_that_ring_count()
     assert_eq!(crowd().rang(other_room, &elsewhere), [false]);
     assert_eq!(crowd().pushes_in(chat, &crowd().people[..1]), [in_chat]);
 }
+
+#[test]
+fn state_events_that_ring_are_judged_as_messages_are() {
+    let readers = [&crowd().people[0], &crowd().people[1]];
+    let room_mention = || json!({ "m.mentions": { "room": true } });
+    for sender in [home().user(), remote().user()] {
+        let owner = home().user();
+        let request = json!({ "power_level_content_override": { "events": {} } });
+        let room = &owner.room_like(request, &[readers[0], readers[1], &sender]);
+        owner.set_level(room, &sender, 50);
+        let set = |kind: &str, content: Value| {
+            let path = format!("/rooms/{room}/state/{kind}/{}", unique("key"));
+            let answer = eventually("the sender's new level", || {
+                Some(sender.put(&path, content.clone())).filter(|answer| answer.status == 200)
+            });
+            answer.ok()["event_id"].text()
+        };
+        let alerts = [(); 6].map(|()| set("org.example.alert", room_mention()));
+        assert_eq!(crowd().rang(room, &alerts), first(5, 6));
+
+        let messages = || {
+            [
+                set("m.room.message", text("hello")),
+                set("m.room.encrypted", json!({ "ciphertext": "x" })),
+            ]
+        };
+        assert_eq!(crowd().rang(room, &messages()), [true; 2]);
+        home()
+            .sidecar
+            .run(&["suppression", "list-sender", &sender.id]);
+        assert_eq!(crowd().rang(room, &messages()), [false; 2]);
+    }
+}

@@ -27,6 +27,12 @@ const DOMAIN_ENDINGS: &str = "app art asia best bet biz blog bond buzz cam cash 
     win work world xxx xyz zone";
 /// The endings of two letters that are a file's more often than a country's.
 const FILE_ENDINGS: &str = "cs db go gz js kt md py rb rs sh ts xz";
+/// What stands before a country's ending in names such as `example.co.uk`.
+const SECOND_LEVELS: &str = "ac co com edu go gob gov ne net or org";
+/// Well-known domains under which each subdomain is someone else's site.
+const SHARED_DOMAINS: &str = "bandcamp.com blogspot.com bsky.social carrd.co codeberg.page \
+    github.io gitlab.io herokuapp.com itch.io medium.com neocities.org netlify.app notion.site \
+    pages.dev readthedocs.io substack.com tumblr.com vercel.app web.app wixsite.com wordpress.com";
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct Link {
@@ -62,6 +68,21 @@ fn is_bare_address(host: &str, rest: &str) -> bool {
         && (has_path || host.starts_with("www.") || is_country || is_among(DOMAIN_ENDINGS))
 }
 
+/// A host without the subdomains that its owner can make up at no cost.
+fn site_of(host: &str) -> &str {
+    let last_labels = |count: usize| match host.rmatch_indices('.').nth(count - 1) {
+        Some((dot, _)) => &host[dot + 1..],
+        None => host,
+    };
+    let is_among = |names: &str, name: &str| names.split(' ').any(|it| it == name);
+    let domain = last_labels(2);
+    let (label, ending) = domain.split_once('.').unwrap_or_default();
+    if is_among(SHARED_DOMAINS, domain) || ending.len() == 2 && is_among(SECOND_LEVELS, label) {
+        return last_labels(3);
+    }
+    domain
+}
+
 impl Link {
     /// Reads a word in lower case as a URL, or as a domain that clients turn into a link.
     fn of(word: &str) -> Option<Self> {
@@ -81,11 +102,8 @@ impl Link {
         } else {
             rest.split(['?', '#']).next()?
         };
-        // Subdomains cost a spammer nothing.
-        let site = match host.rmatch_indices('.').nth(1) {
-            Some((dot, _)) => &host[dot + 1..],
-            None => host,
-        };
+        // A user name before the host does not change where the link leads.
+        let site = site_of(host.rsplit('@').next()?);
         Some(Self {
             page: hash(&format!("{site}{}", path.trim_end_matches('/'))) as u32,
             whole: hash(&format!("{site}{rest}")) as u32,
@@ -219,6 +237,10 @@ mod tests {
                 "Free coins https://b.spam.test/a?r=2 zv",
                 true,
             ),
+            ("https://a@spam.test/a", "https://b@spam.test/a", true),
+            ("https://a.spam.co.uk", "https://b.spam.co.uk", true),
+            ("https://anna.co.uk", "https://lee.co.uk", false),
+            ("My site: anna.github.io", "My site: lee.github.io", false),
             ("https://spam.test/a", "wow https://spam.test/a", true),
             (
                 &format!("{long} https://a.test/1"),

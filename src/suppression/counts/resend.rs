@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::{
     sync::Semaphore,
-    time::{Instant, timeout, timeout_at},
+    time::{Instant, sleep, timeout, timeout_at},
 };
 
 use super::{
@@ -39,6 +39,9 @@ const KEPT_MS: i64 = 7 * DAY_MS;
 const MAX_UNDOS: i64 = 1000;
 /// An undo applies to every sync until it has its position, and for this long at most.
 const WITHOUT_POSITION_MS: i64 = MINUTE_MS;
+/// How long an undo goes on asking Synapse for its position.
+const POSITION_TIMEOUT: Duration = Duration::from_secs(15);
+const POSITION_PAUSE: Duration = Duration::from_millis(100);
 /// For one sync. Their IDs must fit in a URL.
 const MAX_ROOMS: usize = 50;
 const MAX_MEMBERS: u64 = 500_000;
@@ -178,13 +181,26 @@ impl Suppression {
         // The servers must know of the undo before any token is past its position.
         stored.update(&key, |_| Some(undo.clone())).await?;
         store.let_servers_catch_up().await;
-        match self.context.homeserver.advance_sync_position().await {
+        match self.position_after_undo().await {
             Ok(position) => undo.position = Some(position),
             Err(error) => {
                 tracing::warn!(%error, "clients that sync later get their counts with a room's next event")
             }
         }
         stored.update(&key, |_| Some(undo.clone())).await.map(drop)
+    }
+
+    /// A sync position that no earlier token has reached. A worker that lags behind shows it late.
+    async fn position_after_undo(&self) -> Result<SyncPosition> {
+        let deadline = Instant::now() + POSITION_TIMEOUT;
+        loop {
+            match self.context.homeserver.advance_sync_position().await {
+                Err(error) if !error.is_final() && Instant::now() < deadline => {
+                    sleep(POSITION_PAUSE).await;
+                }
+                outcome => return outcome,
+            }
+        }
     }
 
     /// Starts to read the counts that a sync lacks, or takes up the read that the sync before began.

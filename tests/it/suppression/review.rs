@@ -248,3 +248,29 @@ fn replicas_count_together_and_tell_of_a_wave_once() {
     );
     assert!(sync["rooms"].get("invite").is_none());
 }
+
+#[test]
+fn an_undo_outlasts_a_failure_of_synapse_and_later_syncs_cost_no_call() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(&home().synapse, "");
+    let (chat, bystander) = (Chat::on(&sidecar), home().user().via(&sidecar));
+    let spam = chat.spam();
+    let users = [&chat.reader, &bystander];
+    let mut syncs = users.map(User::sync);
+    tap.set(Trap::Fail, &["/account_data/"]);
+    std::thread::scope(|scope| {
+        scope.spawn(|| run(&sidecar, &["undo", &spam]));
+        tap.wait_until_caught(1);
+        tap.open();
+    });
+    // A command waits for the server to catch up.
+    run(&sidecar, &["trust", "@nobody:x"]);
+    syncs = [0, 1].map(|index| users[index].sync_since(&syncs[index]));
+    assert_eq!(counts(&syncs[0], &chat.room), [1, 1]);
+
+    let calls = tap.mock.seen("").len();
+    for (user, sync) in users.iter().zip(&syncs) {
+        assert!(!user.sync_since(sync).has(&chat.room));
+    }
+    assert_eq!(tap.mock.seen("").len(), calls + 2);
+}

@@ -4,7 +4,7 @@
 //! with a sync position. A sync whose token is from before that gets an entry for the room, with
 //! nothing in it but the counts.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{borrow::Cow, collections::BTreeSet, sync::Arc, time::Duration};
 
 use foldhash::{HashMap, HashSet};
 use futures_util::{
@@ -46,6 +46,7 @@ const POSITION_PAUSE: Duration = Duration::from_millis(100);
 const MAX_ROOMS: usize = 50;
 const MAX_MEMBERS: u64 = 500_000;
 const MAX_LATE_READS: u64 = 10_000;
+const MAX_REFUSED_ROOMS: u64 = 100_000;
 const MAX_READS_AT_ONCE: usize = 8;
 const CACHE_LIFETIME: Duration = Duration::from_secs(600);
 
@@ -86,6 +87,9 @@ pub struct Undos {
     local_members: Cache<OwnedRoomId, Arc<HashSet<String>>>,
     /// The reads that were too slow for their sync, by the caller and the token of the next.
     late: moka::sync::Cache<String, Resend>,
+    /// The rooms whose counts a sync lacked because its access token had expired while it waited, by
+    /// the token of the next. That one comes with other credentials.
+    refused: moka::sync::Cache<String, BTreeSet<OwnedRoomId>>,
     reads: Semaphore,
 }
 
@@ -103,6 +107,9 @@ impl Undos {
         };
         let weight = |members: &Arc<HashSet<String>>| members.len() + 10;
         let late = moka::sync::Cache::builder().max_capacity(MAX_LATE_READS);
+        let refused = moka::sync::Cache::builder()
+            .max_capacity(MAX_REFUSED_ROOMS)
+            .weigher(|_, rooms: &BTreeSet<OwnedRoomId>| rooms.len() as u32);
         Self {
             stored: context.store.observed_mirror("spam_undo", observer),
             latest,
@@ -114,6 +121,7 @@ impl Undos {
                 weight,
             ),
             late: late.time_to_live(CACHE_LIFETIME).build(),
+            refused: refused.time_to_live(CACHE_LIFETIME).build(),
             reads: Semaphore::new(MAX_READS_AT_ONCE),
         }
     }
@@ -126,6 +134,14 @@ impl Undos {
     /// Drops old undos.
     pub async fn prune(&self) -> Result<()> {
         self.stored.prune(KEPT_MS, MAX_UNDOS).await
+    }
+
+    /// Leaves these rooms' counts to the syncs that come with this token.
+    fn note_refused(&self, next_token: String, mut rooms: BTreeSet<OwnedRoomId>) {
+        self.refused.entry(next_token).and_upsert_with(|known| {
+            rooms.extend(known.into_iter().flat_map(moka::Entry::into_value));
+            rooms
+        });
     }
 
     /// The rooms in which something was undone after a sync at this position.
@@ -149,6 +165,12 @@ impl Undos {
 
 fn late_key(credentials: &Credentials, token: &str) -> String {
     digest([credentials.fingerprint(), token])
+}
+
+fn next_token(body: &[u8]) -> Cow<'_, str> {
+    json::first_member(body, "next_batch")
+        .and_then(Json::as_str)
+        .unwrap_or_default()
 }
 
 /// Removes the rooms that the reply has an entry for, whose counts are in that entry.
@@ -221,6 +243,7 @@ impl Suppression {
             }
             rooms.append(&mut late.rooms);
         }
+        rooms.extend(undos.refused.get(&*since).unwrap_or_default());
         if !rooms.is_empty() {
             remove_shown(&mut rooms, reply.body);
         }
@@ -228,11 +251,16 @@ impl Suppression {
             return None;
         }
         let (suppression, credentials, wanted) = (self.clone(), credentials.clone(), rooms.clone());
+        let next_token = next_token(reply.body).into_owned();
         let task = tokio::spawn(async move {
-            let counts =
-                timeout(LOOKUP_TIMEOUT, suppression.read_counts(credentials, wanted)).await;
-            if !matches!(counts, Ok(Ok(_))) {
-                suppression.count_decision("lookup_failed");
+            let read = suppression.read_counts(credentials, wanted.clone());
+            let counts = timeout(LOOKUP_TIMEOUT, read).await;
+            match &counts {
+                Ok(Ok(_)) => {}
+                Ok(Err(error)) if error.has_status(&[401]) => {
+                    suppression.syncs.undos.note_refused(next_token, wanted);
+                }
+                _ => suppression.count_decision("lookup_failed"),
             }
             counts.ok()?.ok().map(Arc::new)
         });
@@ -248,9 +276,7 @@ impl Suppression {
         deadline: Instant,
         edits: &mut Edits,
     ) {
-        let next_token = json::first_member(reply.body, "next_batch")
-            .and_then(Json::as_str)
-            .unwrap_or_default();
+        let next_token = next_token(reply.body);
         let leave_for_next_sync = || {
             let key = late_key(&reply.viewer.credentials, &next_token);
             self.syncs.undos.late.insert(key, resend.clone());

@@ -274,3 +274,23 @@ fn an_undo_outlasts_a_failure_of_synapse_and_later_syncs_cost_no_call() {
     }
     assert_eq!(tap.mock.seen("").len(), calls + 2);
 }
+
+#[test]
+fn the_counts_of_an_undo_come_after_a_token_has_ended_during_a_sync() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(&home().synapse, "");
+    let chat = Chat::on(&sidecar);
+    let (spam, expiring) = (chat.spam(), chat.reader.new_device());
+    let before = expiring.sync();
+    run(&sidecar, &["undo", &spam]);
+    tap.set(Trap::After, &["/sync", "since="]);
+    let last = std::thread::scope(|scope| {
+        let sync = scope.spawn(|| expiring.sync_since(&before));
+        tap.wait_until_caught(1);
+        expiring.direct().post("/logout", json!({})).ok();
+        tap.open();
+        sync.join().unwrap()
+    });
+    assert!(!last.has(&chat.room));
+    assert_eq!(counts(&chat.reader.sync_since(&last), &chat.room), [1, 1]);
+}

@@ -11,6 +11,7 @@ mod ordinary_day;
 mod push_rule;
 mod review;
 mod slow_synapse;
+mod with_workers;
 
 use crate::{blocking_federation::next_pdu, harness::*};
 

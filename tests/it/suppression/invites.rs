@@ -46,6 +46,52 @@ fn of_thirty_invites_to_strangers_the_first_ten_ring() {
 }
 
 #[test]
+fn a_flood_of_encrypted_direct_chats_is_one_by_every_spelling_of_the_route() {
+    let people = &crowd().people[..13];
+    let encryption =
+        json!({ "type": "m.room.encryption", "content": { "algorithm": "m.megolm.v1.aes-sha2" } });
+    for sender in [home().user(), remote().user()] {
+        let mut request = json!({ "is_direct": true, "initial_state": [encryption] });
+        let room = sender.create_room(request.clone());
+        for (number, person) in people[..12].iter().enumerate() {
+            let version = ["r0", "unstable", "api/v1"][number % 3];
+            let path = format!(
+                "/_matrix/client/{version}/rooms/{}/invite/{number}",
+                encode(&room)
+            );
+            sender.put(&path, json!({ "user_id": person.id })).ok();
+        }
+        request["invite"] = json!([people[12].id]);
+        let chat = sender.put("/createRoom/1", request).ok()["room_id"].text();
+        assert_eq!(crowd().rung_in(&room, &people[..12]), first(10, 12));
+        assert_eq!(crowd().rung_in(&chat, &people[12..]), [false]);
+    }
+}
+
+#[test]
+fn an_admins_team_is_invited_while_synapse_is_slow_to_say_who_they_are_and_then_rings() {
+    let tap = Tap::before(&home().synapse);
+    let sidecar = tap.sidecar(
+        &home().synapse,
+        &format!("{IMPATIENT}\nmax_invites = 1\n{RELAY}"),
+    );
+    let crowd = Crowd::behind(&sidecar, 3);
+    let admin = home()
+        .synapse
+        .register(&unique("admin"), true)
+        .via(&sidecar);
+    tap.set(Trap::Before, &["/_synapse/admin/v2/users/"]);
+    let room = invite_each(&admin, &crowd.people);
+    tap.wait_until_caught(1);
+    assert!(!is_invite_marked(&crowd.people[2], &room));
+    tap.open();
+    until("every phone to ring", || {
+        crowd.rung_in(&room, &crowd.people) == [true; 3]
+    });
+    assert!(tap.mock.seen("/joined_rooms").is_empty());
+}
+
+#[test]
 fn invites_that_are_sent_at_once_are_counted_exactly() {
     let (people, sender) = (&crowd().people[..30], home().user());
     let room = sender.create_room(json!({}));

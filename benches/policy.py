@@ -136,6 +136,7 @@ def cost(binary: Path, folder: Path, rounds: int, seconds: int) -> None:
             ("Send", SEND, ["-c16", "-s", str(script)]),
             ("2 KB sync", load.sync("chat"), ["-c64"]),
             ("5 MB initial sync", load.initial_sync("initial5"), ["-c2"]),
+            ("The same, with a new sender for every event", load.initial_sync("distinct5"), ["-c2"]),
         ]:
             # The first round only warms both.
             rounds_of_both = [side_by_side(pair, path, options, seconds) for _ in range(rounds + 1)]

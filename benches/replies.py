@@ -1,8 +1,10 @@
 """The canned replies, in the form that Synapse writes."""
 
 import base64
+import itertools
 import json
 import random
+import re
 from typing import Any
 
 WORDS = "the build is green again so please review my branch when you have a minute café 🙂".split()
@@ -74,6 +76,12 @@ def initial_sync(megabytes: int, spam: bool) -> bytes:
     rules = {"global": {"override": [{"rule_id": ".m.rule.master", "actions": []}]}}
     account_data = {"events": [{"content": rules, "type": "m.push_rules"}]}
     return encode({"next_batch": "s1", "account_data": account_data, "rooms": {"join": joined}})
+
+
+def with_distinct_senders(body: bytes) -> bytes:
+    """The same reply with a new sender for every event, as in the member list of a huge room."""
+    numbers = itertools.count()
+    return re.sub(rb'"sender":"@person\d+', lambda _: b'"sender":"@person%d' % next(numbers), body)
 
 
 def in_chunks(body: bytes) -> bytes:

@@ -78,6 +78,7 @@ def origin(folder: Path) -> Iterator[int]:
     for megabytes in 5, 50:
         files[f"initial{megabytes}"] = replies.initial_sync(megabytes, spam=False)
         files[f"spam{megabytes}"] = replies.initial_sync(megabytes, spam=True)
+    files["distinct5"] = replies.with_distinct_senders(files["initial5"])
     files["initial5.gz"] = gzip.compress(files["initial5"])
     for name, content in files.items():
         (folder / name).write_bytes(content)

@@ -12,6 +12,8 @@ use foldhash::fast::RandomState;
 
 /// Half a megabyte. A user whose slot another has taken is only looked up again.
 const SLOTS: usize = 1 << 16;
+/// How many neighbouring slots are open to one user. They fill one line of the processor's cache.
+const BUCKET: usize = 8;
 
 /// The hash of a user ID. Its seed is secret, so that nobody can choose an ID with another's hash.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -28,7 +30,7 @@ impl UserHash {
     }
 }
 
-/// A table of fingerprints. Each depends on a salt, so a new salt voids them all.
+/// A table of fingerprints. Each is a user's hash combined with a salt, so a new salt voids them all.
 pub struct UnlistedUsers {
     salt: AtomicU64,
     slots: Box<[AtomicU64; SLOTS]>,
@@ -38,45 +40,62 @@ impl Default for UnlistedUsers {
     fn default() -> Self {
         let slots = Box::from_iter((0..SLOTS).map(|_| AtomicU64::new(0)));
         Self {
-            salt: AtomicU64::new(fastrand::u64(..)),
+            salt: AtomicU64::new(0),
             slots: slots.try_into().expect("there are `SLOTS` of them"),
         }
     }
 }
 
 impl UnlistedUsers {
-    /// The user's slot, and what it holds if they are known to be on no list.
+    fn fingerprint(&self, user: UserHash) -> u64 {
+        user.0 ^ self.salt.load(Ordering::Acquire)
+    }
+
+    /// The slots of the user's bucket, in the order in which they are tried.
     #[inline]
-    fn entry(&self, UserHash(hash): UserHash) -> (&AtomicU64, u64) {
-        let fingerprint = hash ^ self.salt.load(Ordering::Acquire);
-        (&self.slots[hash as usize % SLOTS], fingerprint)
+    fn slots_of(&self, user: UserHash) -> impl Iterator<Item = &AtomicU64> {
+        (0..BUCKET).map(move |step| &self.slots[(user.0 as usize ^ step) % SLOTS])
     }
 
     /// Whether the user is known to be on no list.
     #[inline]
     pub fn contains(&self, user: UserHash) -> bool {
-        let (slot, fingerprint) = self.entry(user);
-        slot.load(Ordering::Relaxed) == fingerprint
+        let fingerprint = self.fingerprint(user);
+        let mut slots = self.slots_of(user);
+        slots.any(|slot| slot.load(Ordering::Relaxed) == fingerprint)
+    }
+
+    /// In a full bucket, the user takes another's place.
+    fn insert(&self, user: UserHash, fingerprint: u64) {
+        // Under one salt, the fingerprints of a bucket agree in the bits that choose the bucket.
+        let is_void = |slot: &&AtomicU64| {
+            let difference = slot.load(Ordering::Relaxed) ^ fingerprint;
+            difference as usize % SLOTS >= BUCKET
+        };
+        let first = &self.slots[user.0 as usize % SLOTS];
+        let slot = self.slots_of(user).find(is_void).unwrap_or(first);
+        slot.store(fingerprint, Ordering::Relaxed);
     }
 
     /// The result of `look_up`, which is not called for a user who is known to be on no list.
     pub fn find<T>(&self, user: &str, look_up: impl FnOnce() -> Option<T>) -> Option<T> {
-        // The salt is read first, so a change to the lists during the lookup voids its answer.
-        let (slot, fingerprint) = self.entry(UserHash::of(user.as_bytes()));
-        if slot.load(Ordering::Relaxed) == fingerprint {
+        let hash = UserHash::of(user.as_bytes());
+        if self.contains(hash) {
             return None;
         }
+        // The salt is read first, so a change to the lists during the lookup voids its answer.
+        let fingerprint = self.fingerprint(hash);
         let found = look_up();
         // In JSON text, the bytes of an ID with a backslash would spell another ID.
         if found.is_none() && !user.contains('\\') {
-            slot.store(fingerprint, Ordering::Relaxed);
+            self.insert(hash, fingerprint);
         }
         found
     }
 
-    /// Forgets everyone.
+    /// Forgets everyone. The new salt differs in the bits that `insert` compares.
     pub fn clear(&self) {
-        self.salt.store(fastrand::u64(..), Ordering::Release);
+        self.salt.fetch_add(BUCKET as u64, Ordering::AcqRel);
     }
 }
 
@@ -93,6 +112,20 @@ mod tests {
         assert_eq!(users.find("@a:x", || Some(1)), None);
         users.clear();
         assert_eq!(users.find("@a:x", || Some(1)), Some(1));
+    }
+
+    #[test]
+    fn the_members_of_a_huge_room_are_nearly_all_remembered_after_each_change() {
+        let users = UnlistedUsers::default();
+        let members = Vec::from_iter((0..15_000).map(|number| format!("@member{number}:x")));
+        for _ in 0..6 {
+            for member in &members {
+                users.find(member, || None::<u8>);
+            }
+            let is_forgotten = |member: &&String| !users.contains(UserHash::of(member.as_bytes()));
+            assert!(members.iter().filter(is_forgotten).count() < 100);
+            users.clear();
+        }
     }
 
     #[test]

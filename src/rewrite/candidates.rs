@@ -2,6 +2,8 @@
 
 use fearless_simd::{Level, dispatch, prelude::*, u8x64};
 
+use crate::json::string_end;
+
 /// How many bytes are searched before their candidates are looked at, while they are in the cache.
 pub const STRETCH: usize = 8192;
 /// How many bytes are tested at once.
@@ -138,4 +140,15 @@ fn padded_window(body: &[u8], start: usize) -> [u8; WINDOW] {
     let mut window = [b' '; WINDOW];
     window[first + BEFORE - start..][..bytes.len()].copy_from_slice(bytes);
     window
+}
+
+/// The string that opens at `start`. An ID from another server can have any length.
+#[inline]
+pub fn identifier(body: &[u8], start: usize) -> Option<&[u8]> {
+    // An escaped quote opens nothing. Passing over those means that no string is read twice.
+    if start > 0 && body[start - 1] == b'\\' {
+        return None;
+    }
+    let end = string_end(body, start).ok()?;
+    Some(&body[start + 1..end - 1])
 }

@@ -3,7 +3,7 @@
 //! It may report too much and never too little: whatever a feature would edit contains a hit.
 
 use super::{
-    candidates::{Candidates, Ending, STRETCH},
+    candidates::{Candidates, Ending, STRETCH, identifier},
     id_filter::IdFilter,
     senders::SenderSearch,
     unlisted::UnlistedUsers,
@@ -69,9 +69,9 @@ impl Screen {
     pub fn find(&self, body: &[u8], interest: &Interest) -> Vec<usize> {
         let mut hits = Vec::new();
         let mut candidates = Candidates::default();
-        let mut senders = interest
-            .user
-            .map(|test| SenderSearch::new(|user| test.is_wanted(user), interest.unlisted_users));
+        let mut senders = interest.user.map(|test| {
+            SenderSearch::new(body, |user| test.is_wanted(user), interest.unlisted_users)
+        });
         let mut pace = ThreadPace::default();
         for start in (0..body.len()).step_by(STRETCH) {
             candidates.find(body, start, &self.endings);
@@ -86,10 +86,8 @@ impl Screen {
                 }
             });
             candidates.senders.drain(|offset| {
-                if let Some(senders) = &mut senders
-                    && let Some(sender) = identifier(body, offset)
-                {
-                    senders.add(offset, sender);
+                if let Some(senders) = &mut senders {
+                    senders.add(offset);
                 }
             });
             pace.after(STRETCH);
@@ -131,17 +129,6 @@ fn is_wanted_id(body: &[u8], quote: usize, interest: &Interest) -> bool {
         return false;
     };
     identifier(body, quote).is_some_and(|id| test.is_wanted(&unescape(id)))
-}
-
-/// The string that opens at `start`. An ID from another server can have any length.
-#[inline]
-fn identifier(body: &[u8], start: usize) -> Option<&[u8]> {
-    // An escaped quote opens nothing. Passing over those means that no string is read twice.
-    if start > 0 && body[start - 1] == b'\\' {
-        return None;
-    }
-    let end = string_end(body, start).ok()?;
-    Some(&body[start + 1..end - 1])
 }
 
 /// Whether the key that ends at `position` may hold an array of more than `limit` strings.

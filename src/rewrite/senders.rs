@@ -2,35 +2,38 @@
 
 use foldhash::HashSet;
 
-use super::unlisted::{UnlistedUsers, UserHash};
+use super::{
+    candidates::identifier,
+    unlisted::{UnlistedUsers, UserHash},
+};
 use crate::json::unescape;
 
-/// How many senders are tested together. In a tight loop the processor fetches many slots of
-/// `UnlistedUsers` at once, and between other work it waits for each.
+/// How many senders are tested together.
 const BATCH: usize = 1024;
 /// How many senders are remembered in one reply, so that each is looked up only once.
 const MAX_REMEMBERED: usize = 4096;
 
-struct Sender<'a> {
+struct Sender {
     offset: usize,
-    /// The user ID as the reply spells it, with any escapes.
-    text: &'a [u8],
+    /// Of the user ID as the reply spells it, with any escapes.
     hash: UserHash,
 }
 
 /// Finds the wanted senders among those of one reply.
 pub struct SenderSearch<'a, F> {
+    body: &'a [u8],
     is_wanted: F,
     unlisted: Option<&'a UnlistedUsers>,
-    batch: Vec<Sender<'a>>,
+    batch: Vec<Sender>,
     unwanted: HashSet<UserHash>,
     hits: Vec<usize>,
 }
 
 impl<'a, F: Fn(&str) -> bool> SenderSearch<'a, F> {
     /// `is_wanted` is not asked about the users in `unlisted`.
-    pub fn new(is_wanted: F, unlisted: Option<&'a UnlistedUsers>) -> Self {
+    pub fn new(body: &'a [u8], is_wanted: F, unlisted: Option<&'a UnlistedUsers>) -> Self {
         Self {
+            body,
             is_wanted,
             unlisted,
             batch: Vec::new(),
@@ -39,11 +42,14 @@ impl<'a, F: Fn(&str) -> bool> SenderSearch<'a, F> {
         }
     }
 
-    /// Takes in the text of the JSON string at this offset.
+    /// Takes in the sender whose JSON string opens at this offset.
     #[inline]
-    pub fn add(&mut self, offset: usize, text: &'a [u8]) {
+    pub fn add(&mut self, offset: usize) {
+        let Some(text) = identifier(self.body, offset) else {
+            return;
+        };
         let hash = UserHash::of(text);
-        self.batch.push(Sender { offset, text, hash });
+        self.batch.push(Sender { offset, hash });
         if self.batch.len() == BATCH {
             self.test_batch();
         }
@@ -58,13 +64,15 @@ impl<'a, F: Fn(&str) -> bool> SenderSearch<'a, F> {
     #[inline(never)]
     fn test_batch(&mut self) {
         if let Some(unlisted) = self.unlisted {
+            unlisted.prefetch(self.batch.iter().map(|sender| sender.hash));
             self.batch.retain(|sender| !unlisted.contains(sender.hash));
         }
         for sender in self.batch.drain(..) {
             if self.unwanted.contains(&sender.hash) {
                 continue;
             }
-            if (self.is_wanted)(&unescape(sender.text)) {
+            let text = identifier(self.body, sender.offset).unwrap_or_default();
+            if (self.is_wanted)(&unescape(text)) {
                 self.hits.push(sender.offset);
             } else if self.unwanted.len() < MAX_REMEMBERED {
                 self.unwanted.insert(sender.hash);
@@ -88,12 +96,15 @@ mod tests {
             lookups.set(lookups.get() + usize::from(user != "@7:x"));
             user == "@7:x"
         };
-        let users = Vec::from_iter((0..3 * BATCH + 9).map(|index| format!("@{}:x", index % 8)));
-        let mut search = SenderSearch::new(is_wanted, Some(&unlisted));
-        for (offset, user) in users.iter().enumerate() {
-            search.add(offset, user.as_bytes());
+        // Each of these has six bytes.
+        let users = (0..3 * BATCH + 9).map(|index| format!(r#""@{}:x""#, index % 8));
+        let body = String::from_iter(users);
+        let mut search = SenderSearch::new(body.as_bytes(), is_wanted, Some(&unlisted));
+        for offset in (0..body.len()).step_by(6) {
+            search.add(offset);
         }
-        assert_eq!(search.finish(), Vec::from_iter((7..users.len()).step_by(8)));
+        let expected = Vec::from_iter((7 * 6..body.len()).step_by(8 * 6));
+        assert_eq!(search.finish(), expected);
         assert_eq!(lookups.get(), 6);
     }
 }

@@ -25,7 +25,16 @@ impl UserHash {
     pub fn of(user: &[u8]) -> Self {
         static SEED: LazyLock<RandomState> = LazyLock::new(RandomState::default);
         let mut hasher = SEED.build_hasher();
-        hasher.write(user);
+        if let Some(last) = user.last_chunk() {
+            // For over 16 bytes, `write` makes a call that costs more than the hashing.
+            for chunk in user.as_chunks().0 {
+                hasher.write_u128(u128::from_le_bytes(*chunk));
+            }
+            hasher.write_u128(u128::from_le_bytes(*last));
+            hasher.write_usize(user.len());
+        } else {
+            hasher.write(user);
+        }
         Self(hasher.finish())
     }
 }
@@ -51,10 +60,21 @@ impl UnlistedUsers {
         user.0 ^ self.salt.load(Ordering::Acquire)
     }
 
+    fn first_slot(&self, user: UserHash) -> &AtomicU64 {
+        &self.slots[user.0 as usize % SLOTS]
+    }
+
     /// The slots of the user's bucket, in the order in which they are tried.
     #[inline]
     fn slots_of(&self, user: UserHash) -> impl Iterator<Item = &AtomicU64> {
         (0..BUCKET).map(move |step| &self.slots[(user.0 as usize ^ step) % SLOTS])
+    }
+
+    /// Brings these users' buckets into the processor's cache. In a loop that decides nothing, it
+    /// fetches many at once, where `contains` would wait for each.
+    pub fn prefetch(&self, users: impl Iterator<Item = UserHash>) {
+        let fingerprints = users.map(|user| self.first_slot(user).load(Ordering::Relaxed));
+        std::hint::black_box(fingerprints.fold(0, u64::wrapping_add));
     }
 
     /// Whether the user is known to be on no list.
@@ -72,8 +92,8 @@ impl UnlistedUsers {
             let difference = slot.load(Ordering::Relaxed) ^ fingerprint;
             difference as usize % SLOTS >= BUCKET
         };
-        let first = &self.slots[user.0 as usize % SLOTS];
-        let slot = self.slots_of(user).find(is_void).unwrap_or(first);
+        let void = self.slots_of(user).find(is_void);
+        let slot = void.unwrap_or(self.first_slot(user));
         slot.store(fingerprint, Ordering::Relaxed);
     }
 
@@ -112,6 +132,20 @@ mod tests {
         assert_eq!(users.find("@a:x", || Some(1)), None);
         users.clear();
         assert_eq!(users.find("@a:x", || Some(1)), Some(1));
+    }
+
+    #[test]
+    fn every_byte_and_the_length_of_an_id_count_in_its_hash() {
+        let mut hashes = std::collections::HashSet::new();
+        for length in 0..70 {
+            let id = vec![b'a'; length];
+            assert!(hashes.insert(UserHash::of(&id)));
+            for place in 0..length {
+                let mut other = id.clone();
+                other[place] = b'b';
+                assert!(hashes.insert(UserHash::of(&other)));
+            }
+        }
     }
 
     #[test]

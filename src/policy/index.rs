@@ -82,9 +82,6 @@ impl GlobsByAnchor {
     /// Files a glob under its least used anchor, so that globs which share a server's name do not all
     /// have to be tried on each of its users.
     fn add(&mut self, glob: &str, entry: usize) -> Result<(), SetAside> {
-        if !names_something(glob) {
-            return Err(SetAside::TooBroad);
-        }
         let parts = glob.split(WILDCARDS).filter(|part| !part.is_empty());
         let starts = parts.map(|part| &part[..part.floor_char_boundary(MAX_ANCHOR_BYTES)]);
         let uses = |anchor: &str| self.groups.get(anchor).map_or(0, Vec::len);
@@ -115,7 +112,9 @@ impl Index {
             } else if let Some(glob) = &rule.entity {
                 let glob = kind.fold(glob);
                 let is_new = globs.seen.insert(glob.clone());
-                if is_new {
+                if is_new && !names_something(kind, &glob) {
+                    set_aside = Some(SetAside::TooBroad);
+                } else if is_new {
                     set_aside = globs.add(&glob, place).err();
                 }
                 is_new
@@ -239,14 +238,24 @@ mod tests {
                 "@*:spam.example @spam*:* @*:*.spam.example @*bot:*.org @*:t.co @s?p?m:spam.example",
             ),
             (
+                Kind::User,
+                "@*:*.co.za @*:*.com.cn:* @*:*online @*online *.ne.jp @*:*.pizza:8448 @*chat* @*:*chat* *:8008",
+                "@*chat*:* @*matrix*:* @*org*:* @*dev*:* @*online:* @spam* @*:*.duckdns.org @*:localhost @spam*:*.co.za",
+            ),
+            (
                 Kind::Server,
                 "* *.* ?* *.org *.de *.online *.co.uk *.*.* matrix.* *matrix* a* *.??? *:8448",
                 "*.spam.example *spam* spam.* *.t.co 10.1.2.* *.spam.co.uk",
             ),
             (
+                Kind::Server,
+                "*.co.za *.com.cn *com.cn *a.co.za *.gob.mx *.co.za. *.co.za:* *.co.za* *.com.c? *.gov.* *online *pizza *.online* *.pizza:8448 *.xn--p1ai",
+                "*.duckdns.org *.github.io *.co.com *.eu.org *.bt.co.uk *spam.co.za spam*.com.cn *.spam.de *.my-co.za *casino* spam.example:* [2001:db8:*",
+            ),
+            (
                 Kind::Room,
-                "* !* #* !*:* !?* !*:*.org !A*",
-                "!*:spam.example #spam*:*",
+                "* !* #* !*:* !?* !*:*.org !A* !*:*.co.za #*online",
+                "!*:spam.example #spam*:* #*chat*:* !*AbCdEf",
             ),
         ] {
             for glob in broad.split(' ') {
@@ -293,7 +302,7 @@ mod tests {
         let last = Subject::new(Kind::User, "@s4999xy:big.example");
         assert!(index.find(&last).is_some());
 
-        let globs = Vec::from_iter((1..200).map(|count| format!("*{}aaaa", "?".repeat(count))));
+        let globs = Vec::from_iter((1..200).map(|count| format!("*{}aaaa:*", "?".repeat(count))));
         let in_force = index_of(Kind::User, &globs).in_force().count();
         assert_eq!(in_force, MAX_GLOBS_PER_ANCHOR);
     }

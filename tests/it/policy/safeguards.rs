@@ -24,6 +24,8 @@ fn rules_that_would_harm_this_server_are_set_aside_and_shown() {
         ("user", &staff.id),
         ("user", &sidecar.service.id),
         ("server", "*.*"),
+        ("server", "*.co.za"),
+        ("server", "*online"),
         ("server", "127.0.0.*"),
         ("room", "!*"),
         ("room", &list.alias),
@@ -35,16 +37,20 @@ fn rules_that_would_harm_this_server_are_set_aside_and_shown() {
     list.take_down("server", &server.synapse.name);
     list.take_down("room", &list.room);
     list.take_down("room", &hashed_notice);
+    list.ban("user", "@*chat*:*");
     list.ban("user", "@*:spam.example");
     until("the last rule", || refuses(&sidecar, "@a:spam.example"));
     until("the rules to be set aside", || {
-        list.status(&sidecar)["set_aside_count"] == 16
+        list.status(&sidecar)["set_aside_count"] == 18
     });
 
     for user in [&admin, &moderator, &sender, &staff, &user, &sidecar.service] {
         assert!(!refuses(&sidecar, &user.id), "{}", user.id);
     }
-    assert!(!refuses(&sidecar, "@alice:example.org"));
+    for server in ["example.org", "example.co.za", "chat.example.online"] {
+        assert!(!refuses(&sidecar, &format!("@alice:{server}")), "{server}");
+    }
+    assert!(refuses(&sidecar, "@hotchat1:example.org"));
     for room in [&notice, &hashed_notice, &list.room] {
         assert!(!server.synapse.is_blocked(room));
         assert_eq!(sidecar.run(&["policy", "match", room])["listed"], false);

@@ -118,6 +118,9 @@ fn print_list(status: &ListStatus) {
         status.user_rules, status.server_rules, status.room_rules
     );
     field("rules", &rules);
+    if status.unban_rules > 0 {
+        field("unbans", &status.unban_rules.to_string());
+    }
     let skipped = format!(
         "{} malformed, {} with other recommendations",
         status.malformed, status.other_recommendations

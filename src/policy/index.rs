@@ -102,6 +102,23 @@ impl GlobsByAnchor {
 impl Index {
     /// Indexes bans and takedowns, and sets aside those that would match nearly anyone.
     pub fn new(kind: Kind, rules: impl Iterator<Item = Arc<Rule>>) -> Self {
+        let mut index = Self::build(kind, rules, |glob| names_something(kind, glob));
+        if index.anchors.is_some() {
+            index.set_aside_matches(made_up_ids(kind), SetAside::TooBroad);
+        }
+        index
+    }
+
+    /// Indexes unbans. A broad one harms nobody, and so it stays.
+    pub fn of_unbans(kind: Kind, rules: impl Iterator<Item = Arc<Rule>>) -> Self {
+        Self::build(kind, rules, |_| true)
+    }
+
+    fn build(
+        kind: Kind,
+        rules: impl Iterator<Item = Arc<Rule>>,
+        is_narrow: impl Fn(&str) -> bool,
+    ) -> Self {
         let mut index = Self::default();
         let mut globs = GlobsByAnchor::default();
         for rule in rules {
@@ -112,7 +129,7 @@ impl Index {
             } else if let Some(glob) = &rule.entity {
                 let glob = kind.fold(glob);
                 let is_new = globs.seen.insert(glob.clone());
-                if is_new && !names_something(kind, &glob) {
+                if is_new && !is_narrow(&glob) {
                     set_aside = Some(SetAside::TooBroad);
                 } else if is_new {
                     set_aside = globs.add(&glob, place).err();
@@ -133,7 +150,6 @@ impl Index {
             // This fails only for thousands of times more text than the bounds above allow.
             index.anchors = AhoCorasick::new(anchors).ok();
             index.globs = groups;
-            index.set_aside_matches(made_up_ids(kind), SetAside::TooBroad);
         }
         index
     }
@@ -185,7 +201,7 @@ impl Index {
         places
     }
 
-    /// A rule that matches and is not set aside. A literal one comes before any other.
+    /// A rule that matches and is not set aside. A literal one comes first, and a glob last.
     pub fn find(&self, subject: &Subject) -> Option<&Arc<Rule>> {
         let places = self.places_of_matches(subject, MAX_TRIES);
         Some(&self.entries[*places.first()?].rule)

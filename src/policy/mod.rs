@@ -6,6 +6,7 @@
 //!   which its `reader` brings the copy in `stored` up to date.
 //! - `snapshot` arranges the copy for lookups, with `index`, `breadth` and `subject`.
 //! - `invites` refuses listed senders' invites. Their events are silenced by whoever asks `ban_on`.
+//! - `unbans` spares those whom a list takes out of its own bans.
 //! - `blocks` has the rooms in `wanted` blocked, as far as `quota` allows.
 //! - `review` and `doctor` show all this to admins.
 
@@ -25,6 +26,7 @@ mod settings;
 mod snapshot;
 mod stored;
 mod subject;
+mod unbans;
 mod wanted;
 mod watch;
 

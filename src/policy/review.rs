@@ -38,6 +38,8 @@ pub struct ListStatus {
     pub user_rules: usize,
     pub server_rules: usize,
     pub room_rules: usize,
+    /// The rules that spare someone from the list's own bans.
+    pub unban_rules: usize,
     pub malformed: usize,
     pub other_recommendations: usize,
     pub set_aside_count: usize,
@@ -82,6 +84,7 @@ pub struct Matches {
 enum Status {
     InForce,
     SetAside(SetAside),
+    Unbanned,
     Observed,
     Excepted,
     Trusted,
@@ -95,6 +98,7 @@ impl RuleView {
         let (status, why) = match status {
             Status::InForce => ("in_force", None),
             Status::SetAside(reason) => ("set_aside", Some(reason.explanation())),
+            Status::Unbanned => ("unbanned", Some("an unban in the same list lifts it")),
             Status::Observed => ("observed", Some("the list is only observed")),
             Status::Excepted => ("excepted", Some("it is in `policy.exceptions`")),
             Status::Trusted => ("excepted", Some("the sender is trusted here")),
@@ -176,6 +180,7 @@ impl Policy {
                 user_rules: list.counts.users,
                 server_rules: list.counts.servers,
                 room_rules: list.counts.rooms,
+                unban_rules: list.counts.unbans,
                 malformed: list.counts.malformed,
                 other_recommendations: list.counts.other_recommendations,
                 set_aside_count: set_aside.len(),
@@ -328,25 +333,34 @@ impl Policy {
     }
 }
 
-/// The list's rules that match, with `status` for those that are not set aside.
+/// The list's rules that match, with `status` for those that are neither set aside nor lifted.
 fn matches_in(list: &ListRules, question: &Question, status: Status) -> Vec<RuleView> {
     let mut views = Vec::new();
-    let mut add = |mut entries: Vec<&Entry>| {
-        entries.sort_by_key(|entry| entry.set_aside.is_some());
+    let mut add = |mut entries: Vec<&Entry>, name: &str, subject: &Subject| {
+        let is_lifted = |entry: &Entry| match &question.room {
+            Some(room) => list.unbans.lift_for_room(&entry.rule, room, name),
+            None => list.unbans.lift(&entry.rule, subject),
+        };
+        entries.sort_by_cached_key(|entry| entry.set_aside.is_some() || is_lifted(entry));
         for entry in entries.into_iter().take(MAX_MATCHES) {
-            let status = entry.set_aside.map_or(status, Status::SetAside);
+            let status = match entry.set_aside {
+                Some(reason) => Status::SetAside(reason),
+                None if is_lifted(entry) => Status::Unbanned,
+                None => status,
+            };
             views.push(RuleView::new(list, entry, status));
         }
     };
     for (kind, name) in &question.names {
         let subject = Subject::new(*kind, name);
-        add(Vec::from_iter(list.index(*kind).scan(&subject)));
+        let entries = Vec::from_iter(list.index(*kind).scan(&subject));
+        add(entries, name, &subject);
     }
     if let Some(alias) = &question.main_alias {
         let subject = Subject::new(Kind::Room, alias);
         let mut entries = Vec::from_iter(list.rooms.scan(&subject));
         entries.retain(|entry| entry.rule.literal().is_none());
-        add(entries);
+        add(entries, alias, &subject);
     }
     views
 }

@@ -1,7 +1,5 @@
 //! One rule of a policy list, read from its state event.
 
-use std::borrow::Cow;
-
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 use ruma_common::RoomAliasId;
 use serde::{Deserialize, Serialize};
@@ -84,7 +82,7 @@ pub enum Recommendation {
     Ban,
     /// MSC4204's. It is treated as a ban.
     Takedown,
-    /// Something that the sidecar does not act on. The rule is kept only to be counted.
+    /// Anything else. Unless the rule is an unban, it is kept only to be counted.
     Other,
     /// The rule cannot be understood, and is kept only to be counted.
     Malformed,
@@ -105,6 +103,34 @@ pub struct Rule {
     pub sha256: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
+    /// Whom it spares, if it is Meowlnir's unban. This is apart from `entity`, which a replica that
+    /// knows no unbans would take for a ban.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unban: Option<Box<Target>>,
+}
+
+/// Whom a rule is about: an entity or a hash, as in `Rule`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Target {
+    entity: Option<String>,
+    sha256: Option<String>,
+}
+
+impl Target {
+    /// It is `None` if it cannot be understood.
+    fn parse(kind: Kind, entity: Option<Json>, hash: Option<Json>) -> Option<Self> {
+        let mut target = Self::default();
+        // Beside an entity a hash is ignored: the list's readers see the entity, and not what it hides.
+        if let Some(entity) = entity {
+            let entity = entity.as_str().filter(|entity| kind.accepts(entity))?;
+            target.entity = Some(entity.into_owned());
+        } else {
+            let hash = decode_hash(&hash?.as_str()?)?;
+            target.sha256 = Some(STANDARD_NO_PAD.encode(hash));
+        }
+        Some(target)
+    }
 }
 
 /// Whether a member of a rule's content says anything. Bots end a rule by leaving out its members,
@@ -148,29 +174,46 @@ impl Rule {
             entity: None,
             sha256: None,
             reason: None,
+            unban: None,
         };
         let recommendation = match recommendation.and_then(Json::as_str).as_deref() {
             Some("m.ban" | "org.matrix.mjolnir.ban") => Recommendation::Ban,
             Some("m.takedown" | "org.matrix.msc4204.takedown") => Recommendation::Takedown,
+            Some("fi.mau.meowlnir.unban") => {
+                if let Some(target) = Target::parse(kind, entity, hash) {
+                    rule.recommendation = Recommendation::Other;
+                    rule.unban = Some(Box::new(target));
+                }
+                return Some(rule);
+            }
             Some(_) => {
                 rule.recommendation = Recommendation::Other;
                 return Some(rule);
             }
             None => return Some(rule),
         };
-        // Beside an entity a hash is ignored: the list's readers see the entity, and not what it hides.
-        if let Some(entity) = entity {
-            let entity = entity.as_str().filter(|entity| kind.accepts(entity));
-            rule.entity = entity.map(Cow::into_owned);
-        } else if let Some(hash) = hash.and_then(Json::as_str) {
-            rule.sha256 = decode_hash(&hash).map(|hash| STANDARD_NO_PAD.encode(hash));
-        }
-        if rule.entity.is_some() || rule.sha256.is_some() {
+        if let Some(target) = Target::parse(kind, entity, hash) {
+            (rule.entity, rule.sha256) = (target.entity, target.sha256);
             rule.recommendation = recommendation;
             let reason = reason.and_then(Json::as_str);
             rule.reason = reason.map(|text| text.chars().take(MAX_REASON_CHARACTERS).collect());
         }
         Some(rule)
+    }
+
+    /// If it is an unban, a copy that names whom it spares as a ban would, so that it can be indexed.
+    pub fn as_unban(&self) -> Option<Self> {
+        let Target { entity, sha256 } = self.unban.as_deref()?.clone();
+        Some(Self {
+            entity,
+            sha256,
+            ..self.clone()
+        })
+    }
+
+    /// Whether its entity is a glob.
+    pub fn is_glob(&self) -> bool {
+        self.entity.is_some() && self.literal().is_none()
     }
 
     /// The hash that it has in place of an entity.
@@ -204,6 +247,7 @@ impl Rule {
             entity: Some(entity.to_owned()),
             sha256: None,
             reason: None,
+            unban: None,
         })
     }
 }
@@ -238,6 +282,10 @@ mod tests {
             (
                 json!({ "entity": "@a:x", "recommendation": "fi.mau.meowlnir.unban" }),
                 Some(Other),
+            ),
+            (
+                json!({ "entity": "a:x", "recommendation": "fi.mau.meowlnir.unban" }),
+                Some(Malformed),
             ),
         ] {
             let text = content.to_string();

@@ -12,6 +12,7 @@ use super::{
     settings::{List, Settings},
     stored::{ListRecord, Shard, StoredLists},
     subject::Subject,
+    unbans::Unbans,
 };
 use crate::{
     context::Context,
@@ -41,6 +42,7 @@ pub struct ListRules {
     pub users: Index,
     pub servers: Index,
     pub rooms: Index,
+    pub unbans: Unbans,
     pub counts: Counts,
 }
 
@@ -53,6 +55,7 @@ pub struct Counts {
     pub rooms: usize,
     /// The room rules that are globs or hashes, and so do not say which rooms they mean.
     pub indirect_rooms: usize,
+    pub unbans: usize,
     pub set_aside: usize,
     pub malformed: usize,
     pub other_recommendations: usize,
@@ -133,15 +136,17 @@ impl Sources {
         let set_aside = entries.filter(|entry| entry.set_aside.is_some()).count();
         let [users, servers, rooms] = indexes;
         let count = |wanted: Recommendation| {
-            let rules = list.rules();
-            rules.filter(|rule| rule.recommendation == wanted).count()
+            let skipped = list.rules().filter(|rule| rule.unban.is_none());
+            skipped.filter(|rule| rule.recommendation == wanted).count()
         };
+        let unbans = Unbans::new(list.rules());
         let indirect = rooms.in_force().filter(|rule| rule.literal().is_none());
         let counts = Counts {
             users: users.in_force().count(),
             servers: servers.in_force().count(),
             rooms: rooms.in_force().count(),
             indirect_rooms: indirect.count(),
+            unbans: unbans.count(),
             set_aside,
             malformed: count(Recommendation::Malformed),
             other_recommendations: count(Recommendation::Other),
@@ -152,6 +157,7 @@ impl Sources {
             users,
             servers,
             rooms,
+            unbans,
             counts,
         }
     }
@@ -187,6 +193,13 @@ impl ListRules {
             Kind::Room => &self.rooms,
         }
     }
+
+    /// Its ban on a user or a server, unless it also spares them.
+    fn ban_on(&self, kind: Kind, subject: &Subject) -> Option<&Arc<Rule>> {
+        // An unban that lifts the first ban that is found also lifts any other.
+        let ban = self.index(kind).find(subject)?;
+        (!self.unbans.lift(ban, subject)).then_some(ban)
+    }
 }
 
 impl Snapshot {
@@ -201,8 +214,8 @@ impl Snapshot {
         let as_user = Subject::new(Kind::User, user);
         let as_server = Subject::new(Kind::Server, server_of(user));
         for list in self.lists.iter().filter(|list| !list.settings.observe) {
-            let rule = list.users.find(&as_user);
-            let Some(rule) = rule.or_else(|| list.servers.find(&as_server)) else {
+            let rule = list.ban_on(Kind::User, &as_user);
+            let Some(rule) = rule.or_else(|| list.ban_on(Kind::Server, &as_server)) else {
                 continue;
             };
             if self.settings.exceptions.cover(Kind::User, user) {

@@ -51,10 +51,12 @@ impl Policy {
             let Some(name) = rule.literal() else {
                 continue;
             };
-            if let Ok(room) = <&RoomId>::try_from(name) {
+            let pinned = self.aliases.get(name);
+            let by_alias = pinned.as_ref().map(|room| -> &RoomId { room });
+            if let Some(room) = <&RoomId>::try_from(name).ok().or(by_alias)
+                && !list.unbans.lift_for_room(rule, room, name)
+            {
                 add(room, rule);
-            } else if let Some(room) = self.aliases.get(name) {
-                add(&room, rule);
             }
         }
         if list.counts.indirect_rooms > 0 {
@@ -89,11 +91,12 @@ impl Policy {
     }
 }
 
-/// The glob or the hash that matches a room's ID or its alias.
+/// The glob or the hash that matches a room's ID or its alias, unless the list spares the room.
 fn indirect_rule<'a>(list: &'a ListRules, room: &RoomId, alias: Option<&str>) -> Option<&'a Rule> {
     for name in [Some(room.as_str()), alias].into_iter().flatten() {
         if let Some(rule) = list.rooms.find(&Subject::new(Kind::Room, name))
             && rule.literal().is_none()
+            && !list.unbans.lift_for_room(rule, room, name)
         {
             return Some(rule);
         }

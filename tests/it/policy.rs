@@ -4,6 +4,7 @@ mod blocks;
 mod following;
 mod invites;
 mod safeguards;
+mod unbans;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::{Engine, engine::general_purpose::STANDARD};

@@ -23,7 +23,7 @@ fn every_spelling_of_a_rule_is_read_and_the_rest_is_counted() {
         ),
         (
             "m.policy.rule.user",
-            json!({ "entity": "@allowed:x.example", "recommendation": "fi.mau.meowlnir.unban" }),
+            json!({ "entity": "@allowed:x.example", "recommendation": "org.example.watch" }),
         ),
         (
             "m.policy.rule.user",

@@ -23,12 +23,13 @@ impl Policy {
             && self.has_indirect_room_rules.load(Ordering::Acquire)
     }
 
-    /// How the request could carry an invite, if any sender is listed.
+    /// How the request could carry an invite, if its sender could be listed.
     fn invite_to_check<'a>(&self, action: &'a Action, path: &str) -> Option<InviteRoute<'a>> {
         if !self.has_bans() {
             return None;
         }
-        InviteRoute::of(action, path)
+        let route = InviteRoute::of(action, path)?;
+        (!route.is_of_client() || self.snapshot().may_list_local_users).then_some(route)
     }
 }
 

@@ -340,5 +340,19 @@ mod tests {
                 prop_assert_eq!(found, HashSet::from_iter(scanned.map(|entry| entry.rule.label())));
             }
         }
+
+        #[test]
+        fn a_rule_that_matches_a_user_may_match_their_servers_ending(
+            entities in prop::collection::vec("[@*][aA*?]{0,3}:?[abB*?]{0,3}(:1)?", 40),
+            server in "[abB]{1,2}(:1)?",
+            local_part in "[aA]{0,2}",
+        ) {
+            let index = index_of(Kind::User, &entities);
+            let user = Subject::new(Kind::User, &format!("@{local_part}:{server}"));
+            let endings = Subject::new(Kind::User, &format!(":{server}"));
+            for Entry { rule, .. } in index.scan(&user) {
+                prop_assert!(endings.for_globs().iter().any(|it| rule.may_match_ending(it)));
+            }
+        }
     }
 }

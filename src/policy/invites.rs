@@ -5,7 +5,7 @@ use crate::{
     endpoint::{InviteRoute, Invitees},
     homeserver::Call,
     json::Json,
-    matrix::{Error, Result},
+    matrix::{Error, Result, server_of},
     sender_rules::KnowsSenders,
 };
 
@@ -49,17 +49,20 @@ impl Policy {
         sender.is_some_and(|sender| self.is_listed(&sender))
     }
 
+    /// Synapse is asked who the caller is only if a local user may be invited. If it refuses the
+    /// token, the caller gets that answer.
     async fn refuses_client(&self, invitees: Invitees, call: &mut Call) -> Result<bool> {
-        if invitees == Invitees::Users(Vec::new()) {
-            return Ok(false);
+        if let Invitees::Users(users) = invitees {
+            let server = self.snapshot().server_name.clone();
+            let may_be_local =
+                |user: &String| server.as_ref().is_none_or(|it| it == server_of(user));
+            if !users.iter().any(may_be_local) {
+                return Ok(false);
+            }
         }
         let credentials = call.credentials().await?;
         let caller = self.context.homeserver.identify(&credentials).await?;
-        let may_be_local = match invitees {
-            Invitees::Users(users) => users.iter().any(|user| caller.shares_server_with(user)),
-            Invitees::Unknown => true,
-        };
-        Ok(may_be_local && self.is_listed(caller.user()))
+        Ok(self.is_listed(caller.user()))
     }
 
     /// Whether an invite is from a listed sender, and names a local user under `invitee_key`.

@@ -216,6 +216,16 @@ impl Rule {
         self.entity.is_some() && self.literal().is_none()
     }
 
+    /// Whether it could match an ID that ends with this folded text. A hash could match any.
+    pub fn may_match_ending(&self, ending: &str) -> bool {
+        let Some(entity) = &self.entity else {
+            return true;
+        };
+        let fixed_end = entity.rsplit(WILDCARDS).next().unwrap_or_default();
+        let fixed_end = self.kind.fold(fixed_end);
+        fixed_end.ends_with(ending) || ending.ends_with(&fixed_end)
+    }
+
     /// The hash that it has in place of an entity.
     pub fn hash(&self) -> Option<Hash> {
         decode_hash(self.sha256.as_ref()?)

@@ -67,6 +67,10 @@ pub struct Snapshot {
     pub version: u64,
     pub settings: Arc<Settings>,
     pub lists: Vec<ListRules>,
+    /// This server's name, once Synapse has been asked.
+    pub server_name: Option<String>,
+    /// Whether any rule in force could match a user of this server.
+    pub may_list_local_users: bool,
     /// The lists' own rooms, by ID and by alias.
     list_rooms: Vec<String>,
 }
@@ -164,12 +168,31 @@ impl Sources {
 
     /// Makes the snapshot. With many rules this is too slow for the runtime's own threads.
     pub fn into_snapshot(self) -> Snapshot {
+        let lists = Vec::from_iter(self.lists.iter().map(|it| self.index_list(it)));
         Snapshot {
             version: self.version,
-            lists: self.lists.iter().map(|it| self.index_list(it)).collect(),
+            may_list_local_users: self.may_list_local_users(&lists),
+            lists,
             list_rooms: self.list_rooms(),
+            server_name: self.server_name,
             settings: self.settings,
         }
+    }
+
+    /// Only user rules count, because a server rule that matches this server is set aside.
+    fn may_list_local_users(&self, lists: &[ListRules]) -> bool {
+        let Some(server) = &self.server_name else {
+            return true;
+        };
+        let endings = Subject::new(Kind::User, &format!(":{server}"));
+        let applied = lists.iter().filter(|list| !list.settings.observe);
+        let mut rules = applied.flat_map(|list| list.users.in_force());
+        rules.any(|rule| {
+            endings
+                .for_globs()
+                .iter()
+                .any(|it| rule.may_match_ending(it))
+        })
     }
 }
 

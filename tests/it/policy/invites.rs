@@ -153,3 +153,63 @@ fn a_listed_servers_invite_is_refused_without_a_call_to_synapse() {
     assert_eq!(victim.invites(1), [room]);
     assert_eq!(status_of(&sidecar, &friend.id), "excepted");
 }
+
+#[test]
+fn a_clients_invite_waits_for_whoami_only_if_a_rule_could_refuse_it() {
+    let (list, tap, synapse) = (List::new(), Tap::before(&home().synapse), &home().synapse);
+    list.ban("server", "*.spam.example");
+    list.ban("user", "@*:spam.example");
+    list.ban("user", "@one:x.example");
+    let sidecar = tap.sidecar(synapse, &list.table(""));
+    wait_for_rules(&sidecar, 3);
+    let [sender, first, second] = home().users();
+    let (room, sender) = (sender.create_room(json!({})), sender.via(&sidecar));
+    tap.set(Trap::Fail, &["/whoami"]);
+    sender.invite(&room, &first).ok();
+
+    list.take_down("user", "@hidden:x.example");
+    wait_for_rules(&sidecar, 4);
+    sender.invite(&room, &remote().user()).ok();
+    sender.invite(&room, &second).refused(502, "M_UNKNOWN");
+    assert!(!synapse.state(&room).has(&second.id));
+    tap.open();
+    sender.invite(&room, &second).ok();
+}
+
+#[test]
+fn an_unlisted_client_is_told_what_synapse_would_tell_it() {
+    let (list, synapse) = (List::new(), &home().synapse);
+    list.ban("user", "@spam*:*");
+    let sidecar = home().another(&list.table(""));
+    wait_for_rules(&sidecar, 1);
+    let [owner, invitee, locked] = home().users().map(|user| user.direct());
+    let room = owner.create_room(json!({}));
+    let login = format!("/_synapse/admin/v1/users/{}/login", owner.id);
+    let expired = synapse.root().post(&login, json!({ "valid_until_ms": 1 }));
+    let expired = owner.with_token(&expired.ok()["access_token"].text());
+    let nobody = User::nobody(&synapse.url);
+    let guest = nobody.post("/register?kind=guest", json!({})).ok();
+    synapse.admin_put(
+        &format!("v2/users/{}", locked.id),
+        json!({ "locked": true }),
+    );
+    let as_unknown = format!("?user_id=@{}:{}", unique("bridged"), synapse.name);
+
+    for (caller, query, status) in [
+        (expired, "", 401),
+        (locked, "", 401),
+        (owner.with_token("revoked"), "", 401),
+        (nobody, "", 401),
+        (owner.with_token(&guest["access_token"].text()), "", 403),
+        (owner.with_token("bridge"), "", 403),
+        (owner.with_token("bridge"), as_unknown.as_str(), 403),
+    ] {
+        let path = format!("/rooms/{room}/invite{query}");
+        let [direct, through] = [caller.clone(), caller.via(&sidecar)]
+            .map(|caller| caller.post(&path, json!({ "user_id": invitee.id })));
+        assert_eq!((through.status, direct.status), (status, status));
+        for key in ["errcode", "soft_logout"] {
+            assert_eq!(through.json[key], direct.json[key], "{}", direct.json);
+        }
+    }
+}

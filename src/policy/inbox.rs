@@ -11,7 +11,7 @@ const MAX_CHANGES: usize = 1000;
 
 /// Which parts of a list must be read again. The contents are never taken from a sync: the room's
 /// current state is what counts, whatever the order in which its events came.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Changes {
     pub needs_whole_read: bool,
     /// The keys of the rules that have a new event.
@@ -26,6 +26,16 @@ impl Changes {
         Self {
             needs_whole_read: true,
             ..Self::default()
+        }
+    }
+
+    /// Adds other changes to these.
+    pub fn merge(&mut self, mut other: Self) {
+        self.needs_whole_read |= other.needs_whole_read;
+        self.rule_keys.append(&mut other.rule_keys);
+        self.redacted.append(&mut other.redacted);
+        if self.rule_keys.len() + self.redacted.len() > MAX_CHANGES {
+            *self = Self::whole();
         }
     }
 
@@ -62,14 +72,8 @@ impl Inbox {
     }
 
     /// Adds changes, and wakes the reader.
-    pub fn add(&self, mut new: Changes) {
-        let mut changes = self.changes.lock();
-        changes.needs_whole_read |= new.needs_whole_read;
-        changes.rule_keys.append(&mut new.rule_keys);
-        changes.redacted.append(&mut new.redacted);
-        if changes.rule_keys.len() + changes.redacted.len() > MAX_CHANGES {
-            *changes = Changes::whole();
-        }
+    pub fn add(&self, new: Changes) {
+        self.changes.lock().merge(new);
         self.filled.notify_one();
     }
 

@@ -1,6 +1,7 @@
 //! Keeps the stored copy of one list the same as its room's state. Whatever fails, the copy stays.
 
 mod joining;
+mod rereads;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -9,7 +10,7 @@ use std::{
 };
 
 use ruma_common::{OwnedRoomId, RoomId};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
 use super::{
     Policy, audit_actor,
@@ -23,6 +24,7 @@ use crate::{
     matrix::{Error, Result, names::CREATE, now_ms},
     rewrite::off_thread,
 };
+use rereads::Rereads;
 
 /// How often a list is read whole without cause. A sync does not show a reset of a room's state.
 const WHOLE_READ_INTERVAL: Duration = Duration::from_secs(3600);
@@ -30,8 +32,6 @@ const WHOLE_READ_INTERVAL: Duration = Duration::from_secs(3600);
 const MIN_PAUSE: Duration = Duration::from_secs(1);
 const MAX_PAUSE: Duration = Duration::from_secs(60);
 const MAX_BACK_OFF: Duration = Duration::from_secs(300);
-/// How long a worker is given to hear of an event that a sync has already shown.
-const WORKER_LAG: Duration = Duration::from_secs(1);
 
 /// The task that reads one list.
 pub struct Reader {
@@ -117,9 +117,13 @@ impl Reader {
         let mut earliest_whole_read = Instant::now();
         let mut next_whole_read = earliest_whole_read + MAX_PAUSE;
         let mut back_off = MIN_PAUSE;
+        let mut rereads = Rereads::new(Instant::now());
         loop {
-            let _ = timeout_at(next_whole_read, self.inbox.filled()).await;
-            let (changes, started) = (self.inbox.take(), Instant::now());
+            let next_reread = rereads.next_due().unwrap_or(next_whole_read);
+            let _ = timeout_at(next_whole_read.min(next_reread), self.inbox.filled()).await;
+            let (mut changes, started) = (self.inbox.take(), Instant::now());
+            rereads.add(&changes, started);
+            changes.merge(rereads.take_due(started));
             if changes.needs_whole_read || (changes.names_rules() && self.in_step_with.is_none()) {
                 next_whole_read = next_whole_read.min(earliest_whole_read);
             }
@@ -212,24 +216,18 @@ impl Reader {
                 tokio::task::consume_budget().await;
             }
         }
-        let unchanged = self.read_rules(room, keys).await?;
-        if !unchanged.is_empty() {
-            sleep(WORKER_LAG).await;
-            self.read_rules(room, unchanged).await?;
-        }
-        Ok(())
+        self.read_rules(room, keys).await
     }
 
-    /// Reads and stores the rules with these keys. Returns the keys of those that had not changed.
-    async fn read_rules(&self, room: &RoomId, keys: BTreeSet<String>) -> Result<BTreeSet<String>> {
-        let (mut shards, mut unchanged) = (BTreeMap::<u8, Shard>::new(), BTreeSet::new());
+    /// Reads the rules with these keys, and stores those that have changed.
+    async fn read_rules(&self, room: &RoomId, keys: BTreeSet<String>) -> Result<()> {
+        let mut shards = BTreeMap::<u8, Shard>::new();
         let mut count = self.stored_rule_count();
         for key in keys {
             let rule = self.read_rule(room, &key).await?;
             let number = shard_of(&key);
             let stored = self.policy.stored.shard(&self.name, number);
             if stored.get(&key) == rule.as_ref() {
-                unchanged.insert(key);
                 continue;
             }
             let shard = shards
@@ -249,7 +247,7 @@ impl Reader {
         if !shards.is_empty() {
             self.store(shards).await?;
         }
-        Ok(unchanged)
+        Ok(())
     }
 
     async fn read_rule(&self, room: &RoomId, key: &str) -> Result<Option<Arc<Rule>>> {

@@ -5,6 +5,7 @@ mod following;
 mod invites;
 mod safeguards;
 mod unbans;
+mod with_workers;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::{Engine, engine::general_purpose::STANDARD};

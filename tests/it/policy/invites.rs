@@ -1,6 +1,7 @@
 //! Listed senders' invites.
 
 use super::*;
+use crate::blocking_federation::next_pdu;
 
 const REFUSAL: &str = "does not accept invites";
 
@@ -211,5 +212,37 @@ fn an_unlisted_client_is_told_what_synapse_would_tell_it() {
         for key in ["errcode", "soft_logout"] {
             assert_eq!(through.json[key], direct.json[key], "{}", direct.json);
         }
+    }
+}
+
+#[test]
+fn an_invite_that_comes_only_with_a_rooms_events_is_delivered_marked() {
+    let (list, spammer, synapse) = (List::new(), remote().user(), &home().synapse);
+    let request = json!({ "power_level_content_override": { "invite": 0 } });
+    let room = &home().user().room_like(request, &[&spammer]);
+    list.ban("user", &spammer.id);
+    let sidecar = home().another(&list.table(""));
+    wait_for_rules(&sidecar, 1);
+
+    // An event that Synapse fetches to fill a gap passes no sidecar, like the second here.
+    for url in [&sidecar.url, &synapse.url] {
+        let (origin, victim) = (&remote().synapse, home().user().via(&sidecar));
+        let (_, message) = next_pdu(synapse, room, &spammer, text(""));
+        let (id, invite) = origin.pdu(json!({
+            "type": "m.room.member", "room_id": room, "sender": spammer.id, "state_key": victim.id,
+            "content": { "membership": "invite" },
+            "auth_events": message["auth_events"], "prev_events": message["prev_events"],
+        }));
+        let body = json!({ "origin": origin.name, "origin_server_ts": 1, "pdus": [invite] });
+        let path = format!("/v1/send/{}", unique("invite"));
+        let answer = origin.federate_at(url, &origin.name, synapse, "PUT", &path, body);
+        assert_eq!(answer.ok()["pdus"][&id], json!({}));
+        assert_eq!(victim.invites(1), [room.as_str()]);
+        let sync = victim.sync();
+        let state = &sync["rooms"]["invite"][room]["invite_state"]["events"];
+        assert_eq!(
+            state.find("state_key", &victim.id)["unsigned"][MARKER],
+            false
+        );
     }
 }

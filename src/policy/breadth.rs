@@ -36,7 +36,7 @@ pub fn is_substantial(text: &str) -> bool {
 }
 
 /// The glob for a server's name, without a port and a final dot.
-fn host_of(server: &str) -> &str {
+fn host_glob(server: &str) -> &str {
     let is_of_port = |it: char| it.is_ascii_digit() || WILDCARDS.contains(&it);
     let host = match server.rsplit_once(':') {
         Some((host, port)) if port.chars().all(is_of_port) => host,
@@ -60,7 +60,7 @@ fn without_shared_ending(host: &str) -> &str {
 
 /// Whether the glob for a server's name spells out something beside such an ending.
 fn names_a_server(server: &str) -> bool {
-    let host = host_of(server);
+    let host = host_glob(server);
     if !host.contains(WILDCARDS) {
         // Digits alone are the port in a glob such as `*:8448`.
         return !host.chars().all(|it| it.is_ascii_digit());

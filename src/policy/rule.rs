@@ -269,6 +269,15 @@ mod tests {
     use super::{Recommendation::*, *};
 
     #[test]
+    fn a_stored_unban_is_read_and_names_nobody_to_ban() {
+        let stored = r#"{"kind":"user","event_id":"$e","recommendation":"other","unban":{"entity":"@a:x","sha256":null}}"#;
+        let rule: Rule = serde_json::from_str(stored).unwrap();
+        assert_eq!(rule.as_unban().unwrap().literal(), Some("@a:x"));
+        assert!(rule.entity.is_none() && rule.hash().is_none());
+        assert_eq!(serde_json::to_string(&rule).unwrap(), stored);
+    }
+
+    #[test]
     fn what_lists_hold_is_read_ended_or_counted() {
         let hash = "VPqwbUV7mMMkOVto3kPwsNXXiALMs7VCKWh3OeqqjGs";
         let hashed = |hash: &str| json!({ "entity": "", "hashes": { "sha256": hash }, "recommendation": "m.takedown" });

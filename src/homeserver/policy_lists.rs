@@ -126,14 +126,6 @@ impl Homeserver {
         Ok(names.map(str::to_owned).collect())
     }
 
-    /// The room's main alias, as `known_rooms` gives it.
-    pub async fn main_alias(&self, room: &RoomId) -> Result<Option<String>> {
-        let path = format!("{ADMIN}/v1/rooms/{}", escape(room));
-        let reply = self.get(Actor::Service, &path).await;
-        let details = unless(&[400, 404], reply)?.unwrap_or_default();
-        Ok(details["canonical_alias"].as_str().map(str::to_owned))
-    }
-
     /// The rooms that Synapse lists, up to a million.
     pub async fn known_rooms(&self) -> Result<Vec<KnownRoom>> {
         let mut rooms = Vec::new();

@@ -27,7 +27,7 @@ pub struct Account {
     /// It has no `user_type` at all, and is no appservice's user.
     pub is_person: bool,
     /// It belongs to an appservice. A list of accounts does not show this.
-    is_bridged: bool,
+    pub(super) is_bridged: bool,
     /// A bot or a support account. Synapse asks neither for consent.
     pub is_automated: bool,
     pub display_name: String,

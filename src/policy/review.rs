@@ -286,9 +286,11 @@ impl Policy {
         names.push((kind, id.to_owned()));
         let mut main_alias = None;
         if let Some(room) = &room {
-            let lookup = self.context.homeserver.main_alias(room);
-            if let Ok(Ok(alias)) = tokio::time::timeout(ALIAS_TIMEOUT, lookup).await {
-                main_alias = alias.filter(|alias| names.iter().all(|(_, name)| name != alias));
+            let lookup = self.context.homeserver.room_names(room);
+            if let Ok(Ok(found)) = tokio::time::timeout(ALIAS_TIMEOUT, lookup).await {
+                main_alias = found
+                    .alias
+                    .filter(|alias| names.iter().all(|(_, name)| name != alias));
             }
         }
         Ok(Question {

@@ -5,7 +5,7 @@ use http::Method;
 
 use crate::{
     homeserver::{
-        Actor, Homeserver,
+        Account, Actor, Homeserver,
         api::{ADMIN, unless},
         users::admin_user,
     },
@@ -28,11 +28,8 @@ impl Homeserver {
         let Some(account) = unless(&[404], reply)? else {
             return Ok(true);
         };
-        Ok(
-            account["admin"] == true
-                || account["admin"] == 1
-                || !account["appservice_id"].is_null(),
-        )
+        let account = Account::of(&account);
+        Ok(account.admin || account.is_bridged)
     }
 
     /// The reply `{"event": ...}` for an event whose room is not known.

@@ -4,6 +4,7 @@
 use std::sync::{Arc, OnceLock};
 
 use ruma_common::OwnedUserId;
+use serde::{Deserialize, Serialize};
 
 use crate::rewrite::UnlistedUsers;
 
@@ -15,13 +16,13 @@ const MAX_SOURCES: usize = 8;
 #[derive(Debug)]
 pub struct NamedStaff(pub Vec<OwnedUserId>);
 
-/// A rule that is in force against a user.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Ban {
-    /// A policy list's room as the configuration names it, or the name of one of this server's lists.
+/// The entry of a list that names a sender. Verdicts store it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listing {
+    /// A policy list's room, a setting, or the stored list.
     pub list: String,
-    /// The ID, glob or hash that the rule holds.
-    pub entity: String,
+    /// The ID, glob or hash that matches.
+    pub rule: String,
 }
 
 /// What a feature knows about senders. Each answer comes from memory. Whenever an answer may have
@@ -33,7 +34,7 @@ pub trait KnowsSenders: Send + Sync {
     }
 
     /// The ban on this user or on their server.
-    fn ban_on(&self, _user: &str) -> Option<Ban> {
+    fn ban_on(&self, _user: &str) -> Option<Listing> {
         None
     }
 
@@ -69,7 +70,7 @@ impl SenderRules {
     }
 
     /// The ban on this user, unless they are trusted here.
-    pub fn ban_on(&self, user: &str) -> Option<Ban> {
+    pub fn ban_on(&self, user: &str) -> Option<Listing> {
         self.unlisted.find(user, || {
             let ban = self.sources().find_map(|source| source.ban_on(user))?;
             (!self.is_trusted(user)).then_some(ban)

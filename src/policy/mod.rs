@@ -48,7 +48,7 @@ use crate::{
     context::Context,
     matrix::Result,
     rewrite::off_thread,
-    sender_rules::{Ban, KnowsSenders},
+    sender_rules::{KnowsSenders, Listing},
     store::Mirror,
 };
 use quota::Quota;
@@ -181,7 +181,7 @@ impl KnowsSenders for Policy {
         self.has_bans.load(Ordering::Acquire)
     }
 
-    fn ban_on(&self, user: &str) -> Option<Ban> {
+    fn ban_on(&self, user: &str) -> Option<Listing> {
         if !self.has_bans() {
             return None;
         }

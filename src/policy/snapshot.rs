@@ -17,7 +17,7 @@ use super::{
 use crate::{
     context::Context,
     matrix::server_of,
-    sender_rules::{Ban, NamedStaff},
+    sender_rules::{Listing, NamedStaff},
 };
 
 /// What a snapshot is made of. Gathering it is quick, and indexing it is not.
@@ -233,7 +233,7 @@ impl Snapshot {
     }
 
     /// The rule in force against a user or their server, unless the settings make an exception.
-    pub fn ban_on(&self, user: &str) -> Option<Ban> {
+    pub fn ban_on(&self, user: &str) -> Option<Listing> {
         let as_user = Subject::new(Kind::User, user);
         let as_server = Subject::new(Kind::Server, server_of(user));
         for list in self.lists.iter().filter(|list| !list.settings.observe) {
@@ -244,9 +244,9 @@ impl Snapshot {
             if self.settings.exceptions.cover(Kind::User, user) {
                 return None;
             }
-            return Some(Ban {
+            return Some(Listing {
                 list: list.name().to_owned(),
-                entity: rule.label(),
+                rule: rule.label(),
             });
         }
         None

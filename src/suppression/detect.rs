@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Settings;
+use crate::sender_rules::Listing;
 
 /// The detector that has fired on an event. The names are stored in verdicts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,15 +64,6 @@ impl Reason {
     pub fn named(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|reason| reason.name() == name)
     }
-}
-
-/// The entry of a list that names a sender.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Listing {
-    /// A policy list's room, a setting, or the stored list.
-    pub list: String,
-    /// The ID, glob or hash that matches.
-    pub rule: String,
 }
 
 /// A detector that fires, with what it went by.

@@ -121,7 +121,7 @@ impl Suppression {
                 replaces_spam |= self.verdicts.on_invite(room, invitee).is_some();
             }
         }
-        let is_listed = self.senders.listing(&invites.sender).is_some();
+        let is_listed = self.context.sender_rules.ban_on(&invites.sender).is_some();
         let pending = self
             .invites
             .windows
@@ -235,7 +235,7 @@ impl Suppression {
         place_in_flood: Option<usize>,
     ) -> Option<Finding> {
         let settings = self.settings();
-        let finding = match self.senders.listing(&invite.sender) {
+        let finding = match self.context.sender_rules.ban_on(&invite.sender) {
             Some(listing) => Finding::Listed(listing),
             None => Finding::OverLimit {
                 reason: Reason::InviteFlood,

@@ -37,7 +37,7 @@ impl Suppression {
         mentions: usize,
         recent: RecentCounts,
     ) -> Option<Finding> {
-        if let Some(listing) = self.senders.listing(sender) {
+        if let Some(listing) = self.context.sender_rules.ban_on(sender) {
             return Some(Finding::Listed(listing));
         }
         let finding = detect(&self.settings(), mentions, recent)?;

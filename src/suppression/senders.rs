@@ -7,12 +7,12 @@ use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use wildmatch::WildMatch;
 
-use super::{Settings, Suppression, detect::Listing};
+use super::{Settings, Suppression};
 use crate::{
     config::values,
     context::Context,
     matrix::{Error, Result, host_of, now_ms, server_of},
-    sender_rules::{Ban, KnowsSenders},
+    sender_rules::{KnowsSenders, Listing},
     store::Mirror,
 };
 
@@ -119,10 +119,10 @@ impl Patterns {
 }
 
 /// The entry of `listed_senders` or `listed_servers` that matches the user.
-fn ban_in_file(settings: &Settings, user: &str) -> Option<Ban> {
-    let ban = |key: &str, glob: &WildMatch| Ban {
+fn ban_in_file(settings: &Settings, user: &str) -> Option<Listing> {
+    let ban = |key: &str, glob: &WildMatch| Listing {
         list: format!("suppression.{key}"),
-        entity: glob.to_string(),
+        rule: glob.to_string(),
     };
     if let Some(glob) = settings.listed_senders.iter().find(|it| it.matches(user)) {
         return Some(ban("listed_senders", glob));
@@ -195,15 +195,6 @@ impl Senders {
     fn stored_pattern(&self, user: &str, standing: Standing) -> Option<String> {
         self.patterns.read()[standing as usize].find(user).cloned()
     }
-
-    /// The entry of any list that names the user, unless they are trusted.
-    pub fn listing(&self, user: &str) -> Option<Listing> {
-        let ban = self.context.sender_rules.ban_on(user)?;
-        Some(Listing {
-            list: ban.list,
-            rule: ban.entity,
-        })
-    }
 }
 
 impl KnowsSenders for Senders {
@@ -215,13 +206,13 @@ impl KnowsSenders for Senders {
         in_file || !self.stored.is_empty() && in_store()
     }
 
-    fn ban_on(&self, user: &str) -> Option<Ban> {
+    fn ban_on(&self, user: &str) -> Option<Listing> {
         if let Some(ban) = ban_in_file(&self.context.settings::<Settings>(), user) {
             return Some(ban);
         }
-        Some(Ban {
+        Some(Listing {
             list: "the stored list".into(),
-            entity: self.stored_pattern(user, Standing::Listed)?,
+            rule: self.stored_pattern(user, Standing::Listed)?,
         })
     }
 
@@ -238,7 +229,10 @@ impl Suppression {
         if self.senders.is_trusted(user) {
             return Some(Standing::Trusted);
         }
-        self.senders.listing(user).map(|_| Standing::Listed)
+        self.context
+            .sender_rules
+            .ban_on(user)
+            .map(|_| Standing::Listed)
     }
 
     /// The patterns in the configuration file and in the store, in alphabetical order.
@@ -338,7 +332,7 @@ mod tests {
             ("@a:notbad.test", None),
             ("@eve:ab", None),
         ] {
-            let in_file = ban_in_file(&settings, user).map(|ban| ban.entity);
+            let in_file = ban_in_file(&settings, user).map(|ban| ban.rule);
             assert_eq!(in_file.as_deref(), rule, "{user}");
             assert_eq!(stored.find(user).map(String::as_str), rule, "{user}");
         }

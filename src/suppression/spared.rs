@@ -57,7 +57,7 @@ impl Suppression {
         moderators.sort_unstable();
         moderators.dedup();
         // A room that a listed account made is as good as the sender's own.
-        let is_spammers_room = self.senders.listing(&power.creator).is_some();
+        let is_spammers_room = self.context.sender_rules.ban_on(&power.creator).is_some();
         if moderators.is_empty() || is_spammers_room || self.is_group(room).await == Some(false) {
             return Ok(Vec::new());
         }

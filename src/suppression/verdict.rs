@@ -3,7 +3,8 @@
 use ruma_common::OwnedRoomId;
 use serde::{Deserialize, Serialize};
 
-use super::detect::{Finding, Listing, Reason};
+use super::detect::{Finding, Reason};
+use crate::sender_rules::Listing;
 
 /// What was decided about an event on which a detector fired. Up to 250,000 of these are in
 /// memory, so what few of them have is boxed.

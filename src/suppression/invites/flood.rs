@@ -172,7 +172,7 @@ impl Suppression {
         };
         if pending.invitees_with_pending() <= limit
             || self.senders.is_trusted(sender)
-            || self.senders.listing(sender).is_some()
+            || self.context.sender_rules.ban_on(sender).is_some()
         {
             return Flood::default();
         }

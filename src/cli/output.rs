@@ -1,15 +1,12 @@
 //! What commands print and ask. Users' text is escaped, so that it cannot control the terminal.
 
-use std::{
-    io::{IsTerminal, Write},
-    time::{Duration, UNIX_EPOCH},
-};
+use std::io::{IsTerminal, Write};
 
 use anyhow::{Result, anyhow, bail};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::Value;
 
-use crate::matrix::Error;
+use crate::matrix::{Error, timestamp};
 
 /// How a command prints its result: as JSON, or as text for a person.
 #[derive(Clone, Copy)]
@@ -60,15 +57,6 @@ pub fn in_words(error: Error) -> anyhow::Error {
     }
 }
 
-/// A time in milliseconds since 1970, in the form of RFC 3339.
-pub fn time(milliseconds: i64) -> String {
-    let latest = 253_402_300_799;
-    humantime::format_rfc3339_seconds(
-        UNIX_EPOCH + Duration::from_secs((milliseconds / 1000).clamp(0, latest) as u64),
-    )
-    .to_string()
-}
-
 /// Drawn on standard error, where that is a terminal.
 pub fn progress(length: usize) -> ProgressBar {
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len}, {eta} left");
@@ -101,7 +89,7 @@ fn cell(key: &str, value: &Value) -> String {
         Value::Null => "-".into(),
         Value::Bool(flag) => if *flag { "yes" } else { "no" }.into(),
         Value::Number(number) if key == "at" || key.ends_with("_at") => {
-            time(number.as_i64().unwrap_or_default())
+            timestamp(number.as_i64().unwrap_or_default())
         }
         Value::String(text) => escaped(text),
         Value::Array(items) if items.is_empty() => "-".into(),

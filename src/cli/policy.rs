@@ -11,6 +11,7 @@ use super::{
     output::{self, Output},
 };
 use crate::{
+    matrix::timestamp,
     pipeline::Pipeline,
     policy::{ListStatus, Matches, Policy, RuleView},
 };
@@ -108,7 +109,7 @@ fn print_list(status: &ListStatus) {
     output::line(&format!("{}, {mode}", status.list));
     let field = |name: &str, value: &str| output::line(&format!("  {name:<10} {value}"));
     field("room", status.room_id.as_deref().unwrap_or("-"));
-    let read_at = status.read_at.map(output::time);
+    let read_at = status.read_at.map(timestamp);
     field("read whole", read_at.as_deref().unwrap_or("never"));
     if let Some(problem) = &status.problem {
         field("problem", problem);

@@ -5,13 +5,13 @@
 
 use std::{
     fmt::{self, Display, Write},
-    time::{Duration, UNIX_EPOCH},
+    time::Duration,
 };
 
 use askama::filters::HtmlSafe;
 
 use crate::{
-    matrix::{DAY_MS, HOUR_MS, MINUTE_MS, now_ms},
+    matrix::{DAY_MS, HOUR_MS, MINUTE_MS, now_ms, timestamp},
     wire::query::escape,
 };
 
@@ -110,13 +110,6 @@ impl Display for Moment {
             self.words
         )
     }
-}
-
-/// A time in the form of RFC 3339. Other servers choose their events' times, so any number must do.
-pub fn timestamp(ms: i64) -> String {
-    const END_OF_9999: i64 = 253_402_300_799_000;
-    let since = Duration::from_millis(ms.clamp(0, END_OF_9999).unsigned_abs());
-    humantime::format_rfc3339_seconds(UNIX_EPOCH + since).to_string()
 }
 
 fn readable(ms: i64) -> String {

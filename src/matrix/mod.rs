@@ -7,7 +7,7 @@ mod room_id;
 mod state;
 mod transaction;
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 pub use error::{Error, Refusal, Result};
 pub use position::SyncPosition;
@@ -29,6 +29,14 @@ pub const MINUTE_MS: i64 = 60_000;
 pub const HOUR_MS: i64 = 60 * MINUTE_MS;
 /// A day in milliseconds.
 pub const DAY_MS: i64 = 24 * HOUR_MS;
+
+/// Milliseconds since 1970 in the form of RFC 3339. Other servers choose their events' times, so
+/// any number must do.
+pub fn timestamp(ms: i64) -> String {
+    const END_OF_9999: i64 = 253_402_300_799_000;
+    let since = Duration::from_millis(ms.clamp(0, END_OF_9999).unsigned_abs());
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + since).to_string()
+}
 
 /// The server name in a user ID.
 pub fn server_of(user: &str) -> &str {

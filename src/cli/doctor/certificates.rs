@@ -4,9 +4,8 @@ use std::path::Path;
 
 use super::{Diagnosis, Failure, Finding, Good, Warning};
 use crate::{
-    cli::output,
     config::{Config, Tls},
-    matrix::{DAY_MS, now_ms},
+    matrix::{DAY_MS, now_ms, timestamp},
     wire::tls,
 };
 
@@ -43,15 +42,15 @@ fn certificate(tls: &Tls) -> Finding {
             "point `listen.tls.cert_file` at a PEM chain",
         ),
         Some((from, _)) if from > now_ms() => Failure(
-            format!("{file} is not valid before {}", output::time(from)),
+            format!("{file} is not valid before {}", timestamp(from)),
             "check this machine's clock",
         ),
         Some((_, until)) if until < now_ms() => {
-            Failure(format!("{file} expired at {}", output::time(until)), renew)
+            Failure(format!("{file} expired at {}", timestamp(until)), renew)
         }
         Some((_, until)) if until < now_ms() + 14 * DAY_MS => {
-            Warning(format!("{file} expires at {}", output::time(until)), renew)
+            Warning(format!("{file} expires at {}", timestamp(until)), renew)
         }
-        Some((_, until)) => Good(format!("{file} is valid until {}", output::time(until))),
+        Some((_, until)) => Good(format!("{file} is valid until {}", timestamp(until))),
     }
 }

@@ -7,6 +7,7 @@ use serde_json::json;
 
 use crate::{
     cli::output::{self, Output},
+    matrix::timestamp,
     notices::{Conversation, Notices},
     pipeline::Pipeline,
 };
@@ -105,7 +106,7 @@ pub async fn show(app: &Pipeline, room: &RoomId, output: Output) -> Result<()> {
         output::fields(&json!(summary));
         for message in &messages {
             output::line("");
-            output::line(&format!("{} {}", output::time(message.at), message.sender));
+            output::line(&format!("{} {}", timestamp(message.at), message.sender));
             // The bar keeps a reply from posing as another message.
             for line in message.text().lines() {
                 output::line(&format!("  | {line}"));

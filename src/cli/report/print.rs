@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use crate::{
     cli::output::{self, Output},
+    matrix::timestamp,
     reports::{Details, Entry, Kind},
 };
 
@@ -130,7 +131,7 @@ pub fn details(details: &Details, other_reports: usize, output: Output) {
             output::line("No copy of the reported event is kept.");
         }
         for message in &messages {
-            let time = output::time(message["at"].as_i64().unwrap_or_default());
+            let time = timestamp(message["at"].as_i64().unwrap_or_default());
             let sender = message["sender"].as_str().unwrap_or_default();
             let absent = if message["encrypted"] == true {
                 "(encrypted)"

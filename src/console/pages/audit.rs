@@ -17,10 +17,10 @@ use crate::{
         access::Person,
         frame::{Frame, Pager},
         reply,
-        text::{Text, Time, timestamp},
+        text::{Text, Time},
         visit::Visit,
     },
-    matrix::Result,
+    matrix::{Result, timestamp},
     store::{AuditEntry, AuditQuery, Store},
     wire::{Body, Response},
 };

@@ -1,7 +1,7 @@
 //! The bars of the chart of silenced events, in the units of its picture.
 
 use crate::{
-    console::text::timestamp,
+    matrix::timestamp,
     suppression::{HourTotals, Reason},
 };
 

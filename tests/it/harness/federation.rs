@@ -79,7 +79,12 @@ impl Synapse {
             target.name,
             self.sign(&signed)
         );
-        Answer::of(request.header("authorization", header).send().unwrap())
+        let request = request.header("authorization", header);
+        // Synapse takes one transaction at a time from a server, which may be sending its own.
+        eventually("a turn to send a transaction", || {
+            let answer = Answer::of(request.try_clone().unwrap().send().unwrap());
+            (answer.json["error"] != "Too many concurrent transactions").then_some(answer)
+        })
     }
 
     pub fn transaction(&self, target: &Synapse, pdus: &[Value], edus: &[Value]) -> Answer {

@@ -1,6 +1,9 @@
 //! A small Matrix client.
 
-use std::{sync::LazyLock, time::Duration};
+use std::{
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
 
 use reqwest::{
     blocking::{Client, ClientBuilder, RequestBuilder, Response},
@@ -97,6 +100,8 @@ pub struct User {
     /// Where requests go.
     pub base: String,
     pub(super) synapse: String,
+    /// Under MAS, where the tokens of their requests come from.
+    pub mas_login: Option<Arc<MasLogin>>,
 }
 
 impl User {
@@ -106,20 +111,21 @@ impl User {
             token: String::new(),
             base: base.into(),
             synapse: base.into(),
+            mas_login: None,
         }
     }
 
     pub fn logged_in(&self, login: &Value) -> Self {
         Self {
             id: login["user_id"].text(),
-            token: login["access_token"].text(),
-            ..self.clone()
+            ..self.with_token(&login["access_token"].text())
         }
     }
 
     pub fn with_token(&self, token: &str) -> Self {
         Self {
             token: token.into(),
+            mas_login: None,
             ..self.clone()
         }
     }
@@ -160,10 +166,10 @@ impl User {
             method.parse().unwrap(),
             format!("{}{prefix}{path}", self.base),
         );
-        if self.token.is_empty() {
-            request
-        } else {
-            request.bearer_auth(&self.token)
+        match &self.mas_login {
+            Some(login) => request.bearer_auth(login.token()),
+            None if self.token.is_empty() => request,
+            None => request.bearer_auth(&self.token),
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod client;
 mod federation;
+mod mas;
 mod mock;
 mod postgres;
 mod process;
@@ -10,6 +11,7 @@ mod synapse;
 mod workers;
 
 use std::{
+    cell::Cell,
     sync::{
         LazyLock,
         atomic::{AtomicUsize, Ordering::Relaxed},
@@ -19,6 +21,7 @@ use std::{
 };
 
 pub use client::*;
+pub use mas::*;
 pub use mock::*;
 pub use postgres::*;
 pub use process::*;
@@ -46,7 +49,10 @@ pub struct Server {
 
 impl Server {
     pub fn start(synapse_settings: Value) -> Self {
-        let synapse = Synapse::start(synapse_settings);
+        Self::before(Synapse::start(synapse_settings))
+    }
+
+    pub fn before(synapse: Synapse) -> Self {
         let moderator = synapse.register("moderator", false);
         let settings = format!(
             "[[listen]]\naddress = '{}'\n{}\n{}\n[reports]\nmoderators = ['{}']\nallow_networks = ['127.0.0.0/8']",
@@ -89,7 +95,26 @@ impl Server {
 
 pub fn home() -> &'static Server {
     static HOME: LazyLock<Server> = LazyLock::new(|| Server::start(json!({})));
+    if IS_HOME_UNDER_MAS.get() {
+        return under_mas();
+    }
     &HOME
+}
+
+thread_local!(static IS_HOME_UNDER_MAS: Cell<bool> = const { Cell::new(false) });
+
+/// Hands its logins to MAS. Its sidecars have an application service.
+pub fn under_mas() -> &'static Server {
+    static SERVER: LazyLock<Server> =
+        LazyLock::new(|| Server::before(Synapse::start_under_mas(json!({}))));
+    &SERVER
+}
+
+/// Runs a test with `under_mas()` as its `home()`.
+pub fn run_under_mas(test: fn()) {
+    IS_HOME_UNDER_MAS.set(true);
+    test();
+    IS_HOME_UNDER_MAS.set(false);
 }
 
 /// Federates with the others. It compresses, and hides from reporters whether an event exists.

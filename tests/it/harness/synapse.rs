@@ -3,7 +3,7 @@
 use std::{
     path::PathBuf,
     process::Command,
-    sync::{LazyLock, Mutex},
+    sync::{Arc, LazyLock, Mutex},
 };
 
 use aws_lc_rs::hmac;
@@ -14,6 +14,8 @@ use super::*;
 const PINNED: &str = "1.163.2";
 const SECRET: &str = "registration secret";
 pub const PASSWORD: &str = "correct horse";
+/// The token of an application service for all users, where a Synapse has one.
+pub const APPSERVICE_TOKEN: &str = "token-for-all-users";
 
 /// The version of Synapse under test. `ASTROCYTE_TEST_SYNAPSE` picks another.
 pub(super) fn synapse_version() -> String {
@@ -37,6 +39,7 @@ pub struct Synapse {
     pub url: String,
     pub tls_url: String,
     pub folder: PathBuf,
+    pub mas: Option<Arc<Mas>>,
     pub(super) signing_seed: [u8; 32],
     process: Mutex<Option<Process>>,
     root: std::sync::OnceLock<User>,
@@ -145,6 +148,7 @@ impl Synapse {
             url,
             tls_url,
             folder,
+            mas: None,
             signing_seed,
             process: Mutex::default(),
             root: Default::default(),
@@ -155,6 +159,44 @@ impl Synapse {
         let synapse = Self::configure(settings);
         synapse.boot();
         synapse
+    }
+
+    pub fn start_under_mas(settings: Value) -> Self {
+        let mut synapse = Self::configure(settings);
+        synapse.hand_logins_to_mas();
+        synapse.boot();
+        synapse
+    }
+
+    /// From the next boot, it asks a new MAS about tokens, and has the application service.
+    pub fn hand_logins_to_mas(&mut self) {
+        let mas = self.mas.insert(Mas::start()).synapse_setting();
+        self.change_settings(|config| config["matrix_authentication_service"] = mas);
+        self.add_appservice_for_all_users();
+    }
+
+    /// From the next boot, it takes `APPSERVICE_TOKEN`.
+    pub fn add_appservice_for_all_users(&self) {
+        let users = json!([{ "exclusive": false, "regex": "@.*" }]);
+        let registration = json!({ "id": "all", "url": null, "as_token": APPSERVICE_TOKEN, "hs_token": "unused", "sender_localpart": "all", "rate_limited": false, "namespaces": { "users": users } });
+        let file = self.folder.join("all-users.yaml");
+        std::fs::write(&file, registration.to_string()).unwrap();
+        self.change_settings(|config| {
+            let files = config["app_service_config_files"].as_array_mut().unwrap();
+            files.push(json!(file));
+        });
+    }
+
+    /// Edits `homeserver.yaml`, for the next boot.
+    pub fn change_settings(&self, change: impl FnOnce(&mut Value)) {
+        let file = self.folder.join("homeserver.yaml");
+        let mut config = std::fs::read_to_string(&file).unwrap().parse().unwrap();
+        change(&mut config);
+        std::fs::write(&file, config.to_string()).unwrap();
+    }
+
+    pub fn mas(&self) -> &Arc<Mas> {
+        self.mas.as_ref().unwrap()
     }
 
     pub fn boot(&self) {
@@ -189,6 +231,10 @@ impl Synapse {
 
     /// A new user, who talks to Synapse directly.
     pub fn register(&self, name: &str, admin: bool) -> User {
+        if let Some(mas) = &self.mas {
+            mas.add_user(self, name, admin);
+            return mas.log_in(self, name, if admin { &[SYNAPSE_ADMIN_SCOPE] } else { &[] });
+        }
         let (nobody, path) = (User::nobody(&self.url), "/_synapse/admin/v1/register");
         let nonce = nobody.get(path).ok()["nonce"].text();
         let signed = [

@@ -146,15 +146,12 @@ impl Workers {
             "auto_accept_invites": { "enabled": true, "only_for_direct_messages": true },
             "rc_delayed_event_mgmt": null,
         }));
-        let file = synapse.folder.join("homeserver.yaml");
-        let mut config: Value = std::fs::read_to_string(&file).unwrap().parse().unwrap();
-        let listener = json!({ "type": "http", "path": replication, "resources": [{ "names": ["replication"] }] });
-        config["listeners"].as_array_mut().unwrap().push(listener);
-        config
-            .as_object_mut()
-            .unwrap()
-            .remove("update_user_directory_from_worker");
-        std::fs::write(&file, config.to_string()).unwrap();
+        synapse.change_settings(|config| {
+            let listener = json!({ "type": "http", "path": replication, "resources": [{ "names": ["replication"] }] });
+            config["listeners"].as_array_mut().unwrap().push(listener);
+            let config = config.as_object_mut().unwrap();
+            config.remove("update_user_directory_from_worker");
+        });
         synapse.boot_with(python());
 
         let lag_ms = Arc::<AtomicU64>::default();

@@ -261,6 +261,16 @@ impl Blocking {
                 "Synapse cannot delete a room with this ID. Block it instead.",
             ));
         }
+        if self.settings().drop_power_levels {
+            let explain = |error| match error {
+                Error::Refused(refusal) => Error::forbidden(format!(
+                    "`blocking.drop_power_levels` is on. {}",
+                    refusal.message()
+                )),
+                error => error,
+            };
+            homeserver.check_can_act_as_users().await.map_err(explain)?;
+        }
         // These are for the first status. The job looks again.
         let (users, aliases) = tokio::join!(self.local_users(room), homeserver.local_aliases(room));
         Ok(Deletion {

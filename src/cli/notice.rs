@@ -107,7 +107,9 @@ async fn reply(app: &Pipeline, room: &Room, text: &message::Text, output: Output
 async fn release(app: &Pipeline, room: &Room, output: Output) -> Result<()> {
     let room = notice_room(app, room).await?;
     let notices = app.features.get::<Notices>();
-    notices.release_one(&room, &operator()).await?;
+    if let Some(note) = notices.release_one(&room, &operator()).await?.note {
+        output::note(&note);
+    }
     app.context.store.let_servers_catch_up().await;
     output.either(&json!({ "room_id": room, "released": true }), || {
         output::line(&format!("{room} can now be left."))

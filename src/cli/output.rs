@@ -50,9 +50,7 @@ pub fn note(text: &str) {
 /// A refusal by the feature, without its HTTP status.
 pub fn in_words(error: Error) -> anyhow::Error {
     match &error {
-        Error::Refused(refusal) => {
-            anyhow!("{}", refusal.body["error"].as_str().unwrap_or_default())
-        }
+        Error::Refused(refusal) => anyhow!("{}", refusal.message()),
         _ => error.into(),
     }
 }

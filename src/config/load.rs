@@ -194,6 +194,18 @@ fn homeserver(section: &Section, base: &Path) -> Option<Homeserver> {
         );
     }
     let admin_token = secret(section, keys, base, values::token);
+    let keys = [
+        "appservice_token",
+        "appservice_token_file",
+        "appservice_token_env",
+    ];
+    let appservice_token = secret(section, keys, base, values::token);
+    if appservice_token.is_some() && appservice_token == admin_token {
+        section.problem(
+            "appservice_token_file",
+            "holds the admin's token; `astrocyte init --appservice` writes the right one",
+        );
+    }
     let authorities = section
         .text("ca_file", |path| tls::certificates(&base.join(path)))
         .unwrap_or_default();
@@ -203,6 +215,7 @@ fn homeserver(section: &Section, base: &Path) -> Option<Homeserver> {
         admin_url: admin_url.or(url.clone())?,
         url: url?,
         admin_token: admin_token?,
+        appservice_token,
         authorities,
         public_url,
         source_addresses,

@@ -43,6 +43,8 @@ pub struct Homeserver {
     pub url: Origin,
     pub admin_url: Origin,
     pub admin_token: String,
+    /// The `as_token` of an application service for all local users.
+    pub appservice_token: Option<String>,
     pub authorities: Vec<CertificateDer<'static>>,
     pub public_url: Option<Origin>,
     pub source_addresses: Vec<IpAddr>,

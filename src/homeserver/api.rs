@@ -203,6 +203,11 @@ pub fn is_unknown_route(error: &Error) -> bool {
     matches!(error, Error::Upstream(message) if message.contains(" M_UNRECOGNIZED:"))
 }
 
+/// Whether a call got a 404 that is not Synapse's word on a room or a user.
+pub(super) fn is_not_found(error: &Error) -> bool {
+    matches!(error, Error::Upstream(message) if message.starts_with("the homeserver answered 404 "))
+}
+
 /// The array under `key` in a reply.
 pub(super) fn list(mut reply: Value, key: &str) -> Vec<Value> {
     reply

@@ -83,6 +83,14 @@ impl Credentials {
         }
     }
 
+    /// An application service's token, with the user that it acts as.
+    pub(super) fn of_appservice(token: &str, user: &str) -> Self {
+        Self {
+            parameters: format!("user_id={}&", query::escape(user)),
+            ..Self::bearer(token)
+        }
+    }
+
     /// The same credentials, as a proxy would pass them on for a client at `address`.
     pub(super) fn forwarded_for(mut self, address: &str) -> Self {
         self.headers

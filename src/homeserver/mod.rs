@@ -5,6 +5,7 @@
 //! the service account's token working.
 
 mod api;
+mod auth_metadata;
 mod cache;
 mod call;
 mod credentials;
@@ -31,6 +32,7 @@ use std::{
 };
 
 use arc_swap::{ArcSwap, ArcSwapOption};
+use parking_lot::RwLock;
 use tokio::sync::Notify;
 
 pub use api::{Actor, is_unknown_route, patiently};
@@ -75,6 +77,8 @@ pub struct Homeserver {
     /// Holds the standby token.
     store: OnceLock<Store>,
     standby: Arc<ArcSwapOption<standby::InUse>>,
+    /// Synapse's latest answer on whether Matrix Authentication Service handles its logins.
+    is_under_mas: Arc<RwLock<Option<bool>>>,
     reconfigured: Notify,
 }
 
@@ -103,6 +107,7 @@ impl Homeserver {
             room_versions: Cache::new("room_versions", 100_000, day, &metrics),
             store: OnceLock::new(),
             standby: Arc::default(),
+            is_under_mas: Arc::default(),
             reconfigured: Notify::new(),
             config: shared,
             metrics,
@@ -120,6 +125,7 @@ impl Homeserver {
         Self {
             store: self.store.clone(),
             standby: self.standby.clone(),
+            is_under_mas: self.is_under_mas.clone(),
             ..Self::new(self.config.clone(), Arc::default())
         }
     }

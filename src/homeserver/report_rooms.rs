@@ -10,7 +10,7 @@ use super::{
     api::{ADMIN, CLIENT, unless},
 };
 use crate::{
-    matrix::{Result, names::MESSAGE, unique_id},
+    matrix::{Result, names::MESSAGE},
     wire::query::escape,
 };
 
@@ -55,18 +55,14 @@ impl Homeserver {
         event: &str,
         reason: &str,
     ) -> Result<()> {
-        let path = format!(
-            "{CLIENT}/rooms/{}/redact/{}/{}",
-            escape(room),
-            escape(event),
-            unique_id()
-        );
+        // Under Matrix Authentication Service, `PUT` fails for a token that has no device.
+        let path = format!("{CLIENT}/rooms/{}/redact/{}", escape(room), escape(event));
         let body = if reason.is_empty() {
             json!({})
         } else {
             json!({ "reason": reason })
         };
-        self.request_bytes(Actor::Caller(caller), Method::PUT, &path, Some(&body))
+        self.request_bytes(Actor::Caller(caller), Method::POST, &path, Some(&body))
             .await
             .map(drop)
     }

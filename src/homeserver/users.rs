@@ -1,5 +1,6 @@
-//! Local accounts, as Synapse's admin API shows and changes them, and tokens for acting as one.
+//! Local accounts, as Synapse's admin API shows and changes them.
 
+mod acting;
 mod as_user;
 mod ignoring;
 
@@ -12,7 +13,7 @@ use super::{
     api::{ADMIN, CLIENT, list, unless},
 };
 use crate::{
-    matrix::{Error, MINUTE_MS, Result, now_ms},
+    matrix::{Error, Result},
     wire::query::escape,
 };
 
@@ -192,19 +193,5 @@ impl Homeserver {
         )
         .await
         .map(drop)
-    }
-
-    /// Credentials of a local user that last five minutes and belong to no device. Synapse has no
-    /// such call under Matrix Authentication Service.
-    pub async fn act_as(&self, user: &str) -> Result<Credentials> {
-        if self.service_account().await?.user() == user {
-            return self.service_credentials().await;
-        }
-        let path = format!("{}/login", admin_user(1, user));
-        let expiry = json!({ "valid_until_ms": now_ms() + 5 * MINUTE_MS });
-        let login = self
-            .request(Actor::Service, Method::POST, &path, Some(&expiry))
-            .await?;
-        Ok(Credentials::bearer(&access_token(&login)?))
     }
 }

@@ -40,19 +40,20 @@ impl Refusal {
     pub fn errcode(&self) -> &str {
         self.body["errcode"].as_str().unwrap_or("M_UNKNOWN")
     }
+
+    /// The explanation for people.
+    pub fn message(&self) -> &str {
+        self.body["error"].as_str().unwrap_or_default()
+    }
 }
 
 impl std::fmt::Display for Refusal {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
         // Other servers' words can be in here, so control characters are escaped.
-        let text = format!(
-            "{}: {}",
-            self.errcode(),
-            self.body["error"].as_str().unwrap_or_default()
-        );
+        let text = format!("{}: {}", self.errcode(), self.message());
         let text: String = text
             .chars()
-            .take(300)
+            .take(400)
             .map(|c| if c.is_control() { ' ' } else { c })
             .collect();
         write!(formatter, "{} {text}", self.status.as_u16())

@@ -5,7 +5,9 @@ use ruma_common::{OwnedRoomId, RoomId};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::{MESSAGE_TYPES, NoticeRoom, Notices, Summary, markdown, staff::is_automatic};
+use super::{
+    MESSAGE_TYPES, NoticeRoom, Notices, Summary, markdown, release::Release, staff::is_automatic,
+};
 use crate::{
     matrix::{Error, Result, unique_id},
     store::{Count, Cursor, List, Page},
@@ -156,8 +158,9 @@ impl Notices {
     }
 
     /// Lets the recipient of this one notice leave, and ends its wait for a reply.
-    pub async fn release_one(&self, room: &RoomId, actor: &str) -> Result<()> {
-        self.release(room, actor).await?;
-        self.note_single_release(room).await
+    pub async fn release_one(&self, room: &RoomId, actor: &str) -> Result<Release> {
+        let release = self.release(room, actor).await?;
+        self.note_single_release(room).await?;
+        Ok(release)
     }
 }

@@ -252,6 +252,7 @@ impl Notices {
             }
         }
         if self.settings().appeals {
+            self.context.homeserver.check_can_act_as_users().await?;
             let task = Task::Accept {
                 room: room.to_owned(),
                 user: user.clone(),

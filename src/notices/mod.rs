@@ -112,7 +112,7 @@ pub struct Notices {
     ordinary: moka::sync::Cache<OwnedRoomId, ()>,
     /// The power levels of notice rooms in which someone has written lately.
     powers: Cache<OwnedRoomId, Arc<Power>>,
-    /// Tokens that the service account has asked for, to act as the user.
+    /// Credentials with which the sidecar acts as each user.
     borrowed_tokens: Cache<String, Credentials>,
     rate: limits::MessageRate,
     gate: Arc<appeals::Gate>,
@@ -169,8 +169,7 @@ impl Notices {
         rooms
     }
 
-    /// Credentials with which the service account acts as a local user. Synapse applies the service
-    /// account's consent and rate limits to them, and the user's suspension and lock.
+    /// The credentials from `Homeserver::act_as`, which are kept for a while.
     async fn credentials_of(&self, user: &str) -> Result<Credentials> {
         let login = self.context.homeserver.act_as(user);
         self.borrowed_tokens.get_or(user, login).await

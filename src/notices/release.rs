@@ -24,10 +24,18 @@ use crate::{
 
 const TIMER_POLL: Duration = Duration::from_secs(2);
 
+/// A release that holds.
+#[derive(Default)]
+pub struct Release {
+    /// Says why the room's leave rule does not show the release, if it does not.
+    pub note: Option<String>,
+}
+
 impl Notices {
     /// Lets the recipients of a known notice leave. `actor` is for the audit log.
-    pub async fn release(&self, room: &RoomId, actor: &str) -> Result<()> {
+    pub async fn release(&self, room: &RoomId, actor: &str) -> Result<Release> {
         let state = self.state_for_release(room).await?;
+        let mut release = Release::default();
         if leave_rule(&state) != Some(true) {
             self.context
                 .store
@@ -35,12 +43,12 @@ impl Notices {
                 .await?;
             self.change_record(room, |record| record.released_at = Some(now_ms()))
                 .await?;
-            self.publish_release(room, &state).await?;
+            release = self.publish_release(room, &state).await?;
         }
         if self.timed_releases.contains(room.as_str()) {
             self.timed_releases.update(room.as_str(), |_| None).await?;
         }
-        Ok(())
+        Ok(release)
     }
 
     /// Stores that someone has released this one room, which ends its wait for a reply.
@@ -58,25 +66,29 @@ impl Notices {
     }
 
     /// Sets the rule to `allow` as the service account, or else as the first member who is able to.
-    async fn publish_release(&self, room: &RoomId, state: &[StateEvent]) -> Result<()> {
+    async fn publish_release(&self, room: &RoomId, state: &[StateEvent]) -> Result<Release> {
         let homeserver = &self.context.homeserver;
         let service = homeserver.service_account().await?;
         let mut members = members_who_can_release(state);
         members.retain(|user| service.shares_server_with(user));
         members.sort_by_key(|user| *user != service.user());
+        let mut release = Release::default();
         for member in members {
             let attempt = async {
                 let credentials = homeserver.act_as(member).await?;
                 patiently(|| self.allow_leaving(room, &credentials)).await
             };
             match attempt.await {
-                Ok(()) => break,
+                Ok(()) => return Ok(Release::default()),
                 Err(error) => {
-                    tracing::info!(%room, member, %error, "cannot show a release in the room as this member")
+                    tracing::info!(%room, member, %error, "cannot show a release in the room as this member");
+                    let cause = error.refusal().map(|it| it.message().to_owned());
+                    let cause = cause.unwrap_or_else(|| error.to_string());
+                    release.note = Some(format!("The room's leave rule does not show it. {cause}"));
                 }
             }
         }
-        Ok(())
+        Ok(release)
     }
 
     /// Sets the room's leave rule to `allow`, with the rights of these credentials.

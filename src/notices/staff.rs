@@ -215,6 +215,7 @@ impl Notices {
             if !is_sender_suspended || !self.settings().appeals {
                 return Err(error);
             }
+            homeserver.check_can_act_as_users().await?;
             self.run_in_server(&Task::AddService {
                 room: room.to_owned(),
             })

@@ -102,7 +102,7 @@ impl Notices {
                 Err(error) if is_lasting(&error) => {
                     tracing::warn!(%room, %error, "cannot release one notice of a broadcast");
                 }
-                outcome => outcome?,
+                outcome => drop(outcome?),
             }
         }
         Ok(())

@@ -1,5 +1,5 @@
 //! Redacts a reported event. Only a member of its room can: its sender, or someone with power there.
-//! Synapse's admin API has no call for one event, but it lets an admin act as any local user.
+//! Synapse's admin API has no call for one event, but the sidecar can act as any local user.
 
 use std::cmp::Reverse;
 
@@ -7,7 +7,7 @@ use ruma_common::RoomId;
 
 use super::{Entry, Kind, Reports, is_refusal_of_content};
 use crate::{
-    homeserver::{Actor, Credentials, is_unknown_route},
+    homeserver::{Actor, Credentials},
     matrix::{
         Error, Power, Result,
         names::{CREATE, POWER_LEVELS},
@@ -93,20 +93,16 @@ impl Reports {
             if user == actor || self.is_shadow_banned(&user).await? {
                 continue;
             }
+            let credentials = match homeserver.act_as(&user).await {
+                // Synapse has no account for an application service's own user.
+                Err(error @ Error::ServiceRefused(_)) if error.is_final() => continue,
+                credentials => credentials?,
+            };
             let store = &self.context.store;
             store.audit(actor, "report.redact_as", &user).await?;
-            let attempt = async {
-                let credentials = homeserver.act_as(&user).await?;
-                let event = &entry.report.entity;
-                homeserver.redact(&credentials, room, event, reason).await
-            };
-            match attempt.await {
+            let event = &entry.report.entity;
+            match homeserver.redact(&credentials, room, event, reason).await {
                 Ok(()) => return Ok(user),
-                Err(error) if is_unknown_route(&error) => {
-                    return Err(Error::forbidden(
-                        "You have no power to redact in that room, and this server lets no admin act as another user.",
-                    ));
-                }
                 // A locked user gets a 401, which must not pass for the end of the admin's session.
                 Err(error) if error.is_final() || error.has_status(&[401]) => {}
                 Err(error) => return Err(error),

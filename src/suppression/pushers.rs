@@ -133,7 +133,11 @@ impl Suppression {
                 Err(error) => moved.errors.push(error),
             }
         }
-        if changed.is_empty() || plan.dry_run {
+        if changed.is_empty() {
+            return Ok(());
+        }
+        if plan.dry_run {
+            homeserver.check_can_act_as_users().await?;
             moved.count = changed.len();
             return Ok(());
         }

@@ -17,7 +17,7 @@ pub fn in_each_setting(test: impl Fn(&'static Server, Value, bool)) {
 }
 
 #[test]
-fn everything_that_creates_or_shows_is_refused_until_the_unblock() {
+pub fn everything_that_creates_or_shows_is_refused_until_the_unblock() {
     in_each_setting(|server, mut request, _| {
         let ([member, outsider], name) = (server.users(), unique("blocked"));
         request["room_alias_name"] = name.clone().into();
@@ -181,7 +181,7 @@ fn everything_that_creates_or_shows_is_refused_until_the_unblock() {
 }
 
 #[test]
-fn no_new_event_reaches_a_client_and_the_gap_is_filled_afterwards() {
+pub fn no_new_event_reaches_a_client_and_the_gap_is_filled_afterwards() {
     in_each_setting(|server, request, has_module| {
         let ([user, other], far) = (server.users(), remote().user());
         let (room, open) = (

@@ -1,11 +1,11 @@
 //! The console, over HTTP.
 
 mod acting;
-mod browser;
+pub mod browser;
 mod cases;
 mod hostile;
 mod listener;
 mod roles;
-mod scene;
+pub mod scene;
 mod sessions;
 mod signing_in;

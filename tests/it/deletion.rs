@@ -20,7 +20,7 @@ fn status(admin: &User, room: &str) -> Value {
 }
 
 #[test]
-fn a_deletion_removes_users_and_aliases_and_leaves_the_block_as_it_was() {
+pub fn a_deletion_removes_users_and_aliases_and_leaves_the_block_as_it_was() {
     in_each_setting(|server, request, _| {
         let ([owner, invited], far) = (server.users(), remote().user());
         for (was_blocked, block) in [(false, false), (false, true), (true, false)] {

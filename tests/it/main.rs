@@ -11,6 +11,7 @@ mod deletion;
 mod faults;
 mod harness;
 mod limits;
+mod mas;
 mod notice_forgery;
 mod notice_leaving;
 mod notice_rooms;

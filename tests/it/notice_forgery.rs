@@ -79,7 +79,7 @@ fn with_the_type() -> Value {
 }
 
 #[test]
-fn a_genuine_notice_shows_its_type_on_every_route() {
+pub fn a_genuine_notice_shows_its_type_on_every_route() {
     let user = home().user();
     let room = home().notice_to(&user);
     assert!(

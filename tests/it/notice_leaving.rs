@@ -225,7 +225,7 @@ fn an_appservice_cannot_leave_for_its_user() {
 }
 
 #[test]
-fn the_rule_holds_from_the_instant_that_it_changes() {
+pub fn the_rule_holds_from_the_instant_that_it_changes() {
     let server = home();
     for kind in [LEAVE_RULES, "m.room.leave_rules"] {
         let user = server.user();

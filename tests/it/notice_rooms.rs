@@ -104,7 +104,7 @@ fn the_callers_own_choices_are_honoured() {
 }
 
 #[test]
-fn only_admins_and_listed_senders_create_notices_and_only_as_the_proposal_allows() {
+pub fn only_admins_and_listed_senders_create_notices_and_only_as_the_proposal_allows() {
     let [sender, user, other] = home().users();
     let sidecar = home().another(&format!("[notices]\nsenders = ['{}']", sender.id));
     let (sender, user) = (sender.via(&sidecar), user.via(&sidecar));

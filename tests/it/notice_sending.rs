@@ -1,7 +1,7 @@
 //! `astrocyte notice`
 
-mod answering;
-mod arriving;
+pub mod answering;
+pub mod arriving;
 mod broadcasts;
 
 use std::collections::BTreeMap;
@@ -32,7 +32,7 @@ fn file_with(bytes: impl AsRef<[u8]>) -> String {
 }
 
 #[test]
-fn a_notice_is_sent_answered_listed_shown_and_released() {
+pub fn a_notice_is_sent_answered_listed_shown_and_released() {
     let (server, user) = (home(), home().user());
     let mut send = server.sidecar.command(&[
         "notice",

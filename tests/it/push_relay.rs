@@ -49,12 +49,12 @@ pub fn pushed(gateway: &Mock, key: &str, last: &str) -> BTreeSet<String> {
     })
 }
 
-fn url_in_synapse(user: &User) -> String {
+pub fn url_in_synapse(user: &User) -> String {
     user.direct().get("/pushers").ok()["pushers"][0]["data"]["url"].text()
 }
 
 #[test]
-fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
+pub fn a_federated_wave_of_mixed_spam_gives_no_push_and_no_count() {
     let (server, gateway) = (home(), Mock::answering(json!({ "rejected": [] })));
     let ([owner, reader], spammer) = (&server.users(), remote().user());
     let room = &owner.room_with(&[]);

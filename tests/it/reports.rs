@@ -2,7 +2,7 @@
 
 mod abuse;
 mod acting;
-mod whole_case;
+pub mod whole_case;
 
 use crate::harness::*;
 
@@ -116,7 +116,7 @@ fn change_store(sidecar: &Sidecar, sql: &str) {
 }
 
 #[test]
-fn a_report_to_the_servers_moderators_is_answered_and_outlasts_the_reported_room() {
+pub fn a_report_to_the_servers_moderators_is_answered_and_outlasts_the_reported_room() {
     let server = home();
     let moderator = server.user();
     let sidecar = server.another(&moderated_by(&[&moderator], ""));

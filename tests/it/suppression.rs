@@ -72,7 +72,7 @@ fn without_mentions(body: &str) -> Value {
 }
 
 #[test]
-fn the_marker_is_on_every_route_and_only_past_the_limit() {
+pub fn the_marker_is_on_every_route_and_only_past_the_limit() {
     let chat = Chat::on(&home().sidecar);
     let Chat {
         sender,
@@ -487,7 +487,7 @@ fn a_failed_lookup_lets_the_notification_through_for_good() {
 }
 
 #[test]
-fn counts_leave_suppressed_events_out_for_each_thread_and_reach_zero() {
+pub fn counts_leave_suppressed_events_out_for_each_thread_and_reach_zero() {
     let chat = Chat::on(&home().sidecar);
     let Chat {
         owner,

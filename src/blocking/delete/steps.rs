@@ -281,7 +281,9 @@ impl Blocking {
                 Ok(()) => levels = lowered,
                 // The step is optional, so a user who cannot must not hold up the deletion.
                 Err(error) if homeserver.check_reachable().await.is_ok() => {
-                    tracing::info!(user, room = room.as_str(), %error, "a power level stays")
+                    let warning = format!("The power level of {user} stays: {}", summary(&error));
+                    self.update_deletion(room, |deletion| deletion.warning = Some(warning.clone()))
+                        .await?;
                 }
                 Err(error) => return Err(error),
             }

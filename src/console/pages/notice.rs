@@ -146,9 +146,10 @@ pub async fn reply(visit: &Visit, person: &Person) -> Result<Response> {
 pub async fn release(visit: &Visit, person: &Person) -> Result<Response> {
     let room = find(visit, person).await?;
     let notices = visit.app.features.get::<Notices>();
-    notices.release_one(&room, &person.user).await?;
-    let outcome = "The notice is released, so its recipient can leave it.";
-    Ok(visit.done(&address(&room), outcome))
+    let note = notices.release_one(&room, &person.user).await?.note;
+    let note = note.unwrap_or_default();
+    let outcome = format!("The notice is released, so its recipient can leave it. {note}");
+    Ok(visit.done(&address(&room), outcome.trim_end()))
 }
 
 /// `POST /notice/unsuspend`.

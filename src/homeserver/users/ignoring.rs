@@ -5,10 +5,7 @@ use serde_json::Value;
 
 use super::admin_user;
 use crate::{
-    homeserver::{
-        Actor, Homeserver,
-        api::{CLIENT, is_unknown_route},
-    },
+    homeserver::{Actor, Homeserver, api::CLIENT},
     matrix::{Error, Result},
     wire::query::escape,
 };
@@ -46,12 +43,11 @@ impl Homeserver {
             .await
         };
         match write.await {
-            // Waiting would not help where the user is locked, or where no admin can act as a user.
-            Err(error) if is_unknown_route(&error) || matches!(error, Error::Refused(_)) => {
-                Err(Error::forbidden(format!(
-                    "The user ignores the service account, and that cannot be undone: {error}"
-                )))
-            }
+            // Waiting would not help where the user is locked, or where nothing can act as a user.
+            Err(Error::Refused(refusal)) => Err(Error::forbidden(format!(
+                "The user ignores the service account, and that cannot be undone: {}",
+                refusal.message()
+            ))),
             outcome => outcome.map(drop),
         }
     }

@@ -33,6 +33,11 @@ fn with_patience(settings: &str) -> String {
     }
 }
 
+/// An `upstream` for `Sidecar::configure` that also names the application service's token.
+pub fn with_appservice(upstream: &str) -> String {
+    format!("{upstream}\nappservice_token = '{APPSERVICE_TOKEN}'")
+}
+
 pub struct Sidecar {
     pub url: String,
     pub internal: String,
@@ -90,12 +95,12 @@ impl Sidecar {
     }
 
     pub fn start_through(upstream: &str, synapse: &Synapse, settings: &str) -> Self {
-        Self::configure(
-            upstream,
-            synapse.register(&unique("service"), true),
-            settings,
-        )
-        .booted()
+        let service = synapse.register(&unique("service"), true);
+        let upstream = match synapse.mas {
+            Some(_) => with_appservice(upstream),
+            None => upstream.to_owned(),
+        };
+        Self::configure(&upstream, service, settings).booted()
     }
 
     pub fn before(mock: &Mock, settings: &str) -> Self {

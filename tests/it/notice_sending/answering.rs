@@ -15,7 +15,7 @@ fn is_waiting(sidecar: &Sidecar, room: &str) -> bool {
 }
 
 #[test]
-fn an_appeal_brings_in_the_moderators_who_reply_and_release() {
+pub fn an_appeal_brings_in_the_moderators_who_reply_and_release() {
     let [user, staff] = home().users();
     let sidecar = home().another(&format!(
         "{APPEALS}\n[reports]\nmoderators = ['{}', '@nobody:{}']",

@@ -24,7 +24,7 @@ fn assert_unread_and_tagged(user: &User, room: &str) {
 }
 
 #[test]
-fn a_notice_opens_by_itself_tagged_unread_and_with_a_push() {
+pub fn a_notice_opens_by_itself_tagged_unread_and_with_a_push() {
     let (server, user, gateway) = (
         home(),
         home().user(),
@@ -106,7 +106,7 @@ fn the_tag_follows_the_membership_however_it_came_about() {
 }
 
 #[test]
-fn a_suspended_user_is_reached_or_the_command_says_why_not() {
+pub fn a_suspended_user_is_reached_or_the_command_says_why_not() {
     let sidecar = home().another("");
     let user = home().user().via(&sidecar);
     home().synapse.suspend(&user);
@@ -127,7 +127,7 @@ fn a_suspended_user_is_reached_or_the_command_says_why_not() {
 }
 
 #[test]
-fn the_service_account_cannot_be_ignored_and_others_can() {
+pub fn the_service_account_cannot_be_ignored_and_others_can() {
     let (sidecar, user) = (&home().sidecar, home().user());
     let path = format!("/user/{}/account_data/m.ignored_user_list", user.id);
     let both = json!({ "ignored_users": { &sidecar.service.id: {}, "@pest:x": {} } });

@@ -51,7 +51,7 @@ impl Drop for SdkUser {
 }
 
 #[test]
-fn a_case_goes_from_a_report_through_an_appeal_to_the_reporter_being_told() {
+pub fn a_case_goes_from_a_report_through_an_appeal_to_the_reporter_being_told() {
     let (server, staff) = (home(), home().user());
     let sidecar = server.another(&moderated_by(&[&staff], "[notices]\nappeals = true"));
     let incident = Incident::on(server, &sidecar);

@@ -1,15 +1,17 @@
 //! Calls that show how Synapse is set up, for `astrocyte doctor`.
 
 use http::Method;
+use ruma_common::RoomId;
 use serde_json::json;
 
 use super::{
     Actor, Homeserver,
     api::{ADMIN, CLIENT, unless},
     issuer_of,
+    rooms::client_room,
 };
 use crate::{
-    matrix::{Error, Result, names::MESSAGE, unique_id},
+    matrix::{Error, Result, unique_id},
     wire::query::escape,
 };
 
@@ -77,16 +79,10 @@ impl Homeserver {
     }
 
     async fn send_and_read(&self, room: &str) -> Result<()> {
-        let room = format!("{CLIENT}/rooms/{}", escape(room));
-        let path = format!("{room}/send/{MESSAGE}/{}", unique_id());
+        let room = RoomId::parse(room).map_err(|_| Error::not_found("That is no room."))?;
         let content = json!({ "msgtype": "m.notice", "body": "A test of the push relay." });
-        let sent = self
-            .request(Actor::Service, Method::PUT, &path, Some(&content))
-            .await?;
-        let path = format!(
-            "{room}/receipt/m.read/{}",
-            escape(sent["event_id"].as_str().unwrap_or_default())
-        );
+        let sent = self.send_message(&room, &unique_id(), &content).await?;
+        let path = format!("{}/receipt/m.read/{}", client_room(&room), escape(&sent));
         self.request_bytes(Actor::Service, Method::POST, &path, Some(&json!({})))
             .await
             .map(drop)

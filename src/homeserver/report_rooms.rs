@@ -9,10 +9,7 @@ use super::{
     Actor, Credentials, Homeserver,
     api::{ADMIN, CLIENT, unless},
 };
-use crate::{
-    matrix::{Result, names::MESSAGE},
-    wire::query::escape,
-};
+use crate::{matrix::Result, wire::query::escape};
 
 impl Homeserver {
     /// A local user's account data that belongs to no room, by its type.
@@ -29,22 +26,6 @@ impl Homeserver {
         let alias = format!("#astrocyte-probe:{server}");
         let path = format!("{CLIENT}/directory/room/{}", escape(alias.as_str()));
         self.get(Actor::Service, &path).await.map(drop)
-    }
-
-    /// Sends a message to a report room as the service account.
-    pub async fn send_to_report_room(
-        &self,
-        room: &RoomId,
-        transaction: &str,
-        content: &Value,
-    ) -> Result<()> {
-        let path = format!(
-            "{CLIENT}/rooms/{}/send/{MESSAGE}/{transaction}",
-            escape(room)
-        );
-        self.request_bytes(Actor::Service, Method::PUT, &path, Some(content))
-            .await
-            .map(drop)
     }
 
     /// Redacts an event with the rights of these credentials. An empty reason is left out.

@@ -1,5 +1,6 @@
 //! Rooms that the service account makes. Each step here can be repeated after a kill.
 
+mod sending;
 mod taking_part;
 
 use std::time::Duration;
@@ -12,7 +13,6 @@ use serde_json::{Value, json};
 use super::{
     Actor, Homeserver,
     api::{ADMIN, CLIENT, patiently},
-    rooms::client_room,
 };
 use crate::{
     matrix::{
@@ -124,8 +124,7 @@ impl Homeserver {
         if may_exist && !self.latest_events(room, &[MESSAGE], 1).await?.is_empty() {
             return Ok(());
         }
-        let path = format!("{}/send/{MESSAGE}/opening", client_room(room));
-        patiently(|| self.request_bytes(Actor::Service, Method::PUT, &path, Some(content)))
+        patiently(|| self.send_message(room, "opening", content))
             .await
             .map(drop)
     }

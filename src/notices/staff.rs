@@ -178,9 +178,8 @@ impl Notices {
         }
         body.push('.');
         let content = json!({ "msgtype": "m.text", "body": body, "m.mentions": { "user_ids": staff }, AUTOMATIC: true });
-        homeserver
-            .send_as_service_account(room, &format!("staff-{room}"), &content)
-            .await?;
+        let transaction = format!("staff-{room}");
+        patiently(|| homeserver.send_message(room, &transaction, &content)).await?;
         self.count_decision("staff_called");
         Ok(true)
     }
@@ -221,8 +220,6 @@ impl Notices {
             })
             .await?;
         }
-        homeserver
-            .send_as_service_account(room, transaction, content)
-            .await
+        patiently(|| homeserver.send_message(room, transaction, content)).await
     }
 }

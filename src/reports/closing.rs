@@ -263,11 +263,8 @@ impl Reports {
         content: &Value,
     ) -> Result<bool> {
         let homeserver = &self.context.homeserver;
-        match homeserver
-            .send_to_report_room(room, transaction, content)
-            .await
-        {
-            Ok(()) => Ok(true),
+        match homeserver.send_message(room, transaction, content).await {
+            Ok(_) => Ok(true),
             Err(error) if is_refusal_of_content(&error) => {
                 tracing::warn!(room = room.as_str(), %error, "a message to a reporter was refused");
                 Ok(false)

@@ -3,6 +3,7 @@
 
 mod acting;
 mod main_tests;
+mod service_token;
 
 use crate::harness::*;
 
@@ -11,4 +12,10 @@ fn without_appservice(settings: &str) -> Sidecar {
     let synapse = &under_mas().synapse;
     let service = synapse.register(&unique("service"), true);
     Sidecar::configure(&synapse.url, service, settings).booted()
+}
+
+/// A new account whose lasting token has just these scopes.
+fn account_with_scopes(synapse: &Synapse, scopes: &[&str]) -> User {
+    let user = synapse.register(&unique("service"), false);
+    user.with_token(&synapse.mas().lasting_token(user.localpart(), scopes))
 }

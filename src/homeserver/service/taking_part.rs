@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::Method;
 use ruma_common::RoomId;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::{
     homeserver::{
@@ -12,28 +12,11 @@ use crate::{
         api::{ADMIN, CLIENT, patiently},
         rooms::client_room,
     },
-    matrix::{Error, Result, names::MESSAGE},
+    matrix::{Error, Result},
     wire::query::escape,
 };
 
 impl Homeserver {
-    /// Sends a message as the service account, and returns its event ID.
-    pub async fn send_as_service_account(
-        &self,
-        room: &RoomId,
-        transaction: &str,
-        content: &Value,
-    ) -> Result<String> {
-        let path = format!(
-            "{}/send/{MESSAGE}/{}",
-            client_room(room),
-            escape(transaction)
-        );
-        let reply =
-            patiently(|| self.request(Actor::Service, Method::PUT, &path, Some(content))).await?;
-        Ok(reply["event_id"].as_str().unwrap_or_default().to_owned())
-    }
-
     /// Has the room's most powerful local member share their power with the service account, which
     /// then joins. It fails while that member is suspended.
     pub async fn join_with_power(&self, room: &RoomId) -> Result<()> {

@@ -16,7 +16,7 @@ use super::{
     output::{self, Output, in_words},
     room::Room,
 };
-use crate::{notices::Notices, pipeline::Pipeline};
+use crate::{homeserver::Actor, notices::Notices, pipeline::Pipeline};
 
 /// The subcommands.
 #[derive(clap::Subcommand)]
@@ -79,7 +79,12 @@ pub async fn run(app: &Arc<Pipeline>, command: Command, output: Output) -> Resul
 
 async fn notice_room(app: &Pipeline, room: &Room) -> Result<OwnedRoomId> {
     let room = room.resolve(app).await?;
-    if !app.features.get::<Notices>().is_genuine(&room).await? {
+    if !app
+        .features
+        .get::<Notices>()
+        .is_genuine(&room, Actor::Service)
+        .await?
+    {
         bail!("{room} is not a server notice; `astrocyte notice list` shows those that are");
     }
     Ok(room)

@@ -235,6 +235,15 @@ pub(super) fn unless<T>(statuses: &[u16], outcome: Result<T>) -> Result<Option<T
     }
 }
 
+/// Turns Synapse's refusal of the service account's token into `None`. Requests that concern no
+/// notice, block or report room must work without that token.
+pub fn unless_service_is_refused<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error @ Error::ServiceRefused(_)) if error.has_status(&[401, 403]) => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
 /// Repeats a call for as long as Synapse answers with its rate limit. For jobs and commands.
 pub async fn patiently<T, F: Future<Output = Result<T>>>(mut call: impl FnMut() -> F) -> Result<T> {
     loop {

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::{
     Actor, Credentials, Homeserver,
-    api::{ADMIN, CLIENT, unless},
+    api::{ADMIN, CLIENT, unless, unless_service_is_refused},
 };
 use crate::matrix::{Error, Result, server_of};
 
@@ -39,8 +39,11 @@ impl Homeserver {
     /// Asks Synapse now who the actor is.
     pub(super) async fn whoami(&self, actor: Actor<'_>) -> Result<Arc<Identity>> {
         let reply = self.get(actor, &format!("{CLIENT}/account/whoami")).await?;
-        serde_json::from_value(reply)
-            .map_err(|_| Error::Upstream("the homeserver named no user for a token".into()))
+        let identity: Identity = serde_json::from_value(reply)
+            .map_err(|_| Error::Upstream("the homeserver named no user for a token".into()))?;
+        self.server_name
+            .get_or_init(|| server_of(identity.user()).to_owned());
+        Ok(Arc::new(identity))
     }
 
     /// Asks Synapse now. This is the form for anything that the sidecar answers or does itself.
@@ -126,7 +129,25 @@ impl Homeserver {
 
     /// Whether a user ID is on this server. The account need not exist.
     pub async fn is_local(&self, user: &str) -> Result<bool> {
-        Ok(self.service_account().await?.shares_server_with(user))
+        Ok(server_of(user) == self.server_name(Actor::Service).await?)
+    }
+
+    /// This server's name. If it is not known yet and Synapse refuses the service account, it comes
+    /// from the caller's ID, or else from the server's published keys.
+    pub async fn server_name(&self, actor: Actor<'_>) -> Result<&str> {
+        if self.server_name.get().is_none()
+            && unless_service_is_refused(self.service_account().await)?.is_none()
+            && let Actor::Caller(credentials) = actor
+        {
+            self.identify_if_valid(credentials).await?;
+        }
+        if let Some(name) = self.server_name.get() {
+            return Ok(name);
+        }
+        let keys = self.get(Actor::Nobody, "/_matrix/key/v2/server").await?;
+        let name = keys["server_name"].as_str();
+        let name = name.ok_or_else(|| Error::Upstream("Synapse did not give its name".into()))?;
+        Ok(self.server_name.get_or_init(|| name.to_owned()))
     }
 
     /// Fails unless the client API answers. This needs no token.

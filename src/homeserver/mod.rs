@@ -35,7 +35,7 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 use parking_lot::RwLock;
 use tokio::sync::Notify;
 
-pub use api::{Actor, is_unknown_route, patiently};
+pub use api::{Actor, is_unknown_route, patiently, unless_service_is_refused};
 pub use cache::Cache;
 pub use call::Call;
 pub use credentials::Credentials;
@@ -73,6 +73,8 @@ pub struct Homeserver {
     lookups: Budget,
     identities: Cache<String, Arc<Identity>>,
     service: Cache<(), Arc<Identity>>,
+    /// From the first user ID that Synapse has given for any token.
+    server_name: OnceLock<String>,
     room_versions: Cache<String, Arc<str>>,
     /// Holds the standby token.
     store: OnceLock<Store>,
@@ -104,6 +106,7 @@ impl Homeserver {
             lookups: Budget::new(limits.reply_bytes, limits.buffered_reply_bytes),
             identities: Cache::new("identities", 200_000, day, &metrics),
             service: Cache::new("service_account", 1, day, &metrics),
+            server_name: OnceLock::new(),
             room_versions: Cache::new("room_versions", 100_000, day, &metrics),
             store: OnceLock::new(),
             standby: Arc::default(),

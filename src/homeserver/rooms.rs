@@ -1,5 +1,6 @@
 //! What Synapse holds about rooms, and the admin actions on them.
 
+mod for_caller;
 mod position;
 mod purge;
 mod senders;

@@ -17,7 +17,10 @@ pub use forbidden::{REDACTION, SUSPENDED};
 pub use gate::{Gate, WriteInFlight};
 
 use super::Notices;
-use crate::{homeserver::Call, matrix::Result};
+use crate::{
+    homeserver::{Call, unless_service_is_refused},
+    matrix::Result,
+};
 use gate::Affected;
 
 /// The parameter that makes an event a delayed one.
@@ -76,7 +79,14 @@ impl Notices {
         else {
             return Ok(false);
         };
-        homeserver.is_suspended(caller.user()).await
+        self.can_appeal(caller.user()).await
+    }
+
+    /// Whether the user is suspended, unless Synapse refuses the service account. No suspension can
+    /// be lifted then, and Synapse enforces it alone.
+    async fn can_appeal(&self, user: &str) -> Result<bool> {
+        let is_suspended = self.context.homeserver.is_suspended(user).await;
+        Ok(unless_service_is_refused(is_suspended)? == Some(true))
     }
 
     /// The caller, if appeals are on and they are suspended.
@@ -86,7 +96,7 @@ impl Notices {
         }
         let homeserver = &self.context.homeserver;
         let caller = homeserver.authenticate(&call.credentials().await?).await?;
-        let is_suspended = homeserver.is_suspended(caller.user()).await?;
+        let is_suspended = self.can_appeal(caller.user()).await?;
         Ok(is_suspended.then(|| caller.user().to_owned()))
     }
 

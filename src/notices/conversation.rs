@@ -9,6 +9,7 @@ use super::{
     MESSAGE_TYPES, NoticeRoom, Notices, Summary, markdown, release::Release, staff::is_automatic,
 };
 use crate::{
+    homeserver::Actor,
     matrix::{Error, Result, unique_id},
     store::{Count, Cursor, List, Page},
 };
@@ -103,7 +104,7 @@ impl Notices {
     /// The room with this ID, if it is a genuine notice.
     pub async fn find(&self, room: &str) -> Result<OwnedRoomId> {
         if let Ok(room) = RoomId::parse(room.trim())
-            && self.is_genuine(&room).await?
+            && self.is_genuine(&room, Actor::Service).await?
         {
             return Ok(room);
         }

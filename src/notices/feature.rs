@@ -13,6 +13,7 @@ use crate::{
     context::Context,
     diagnosis::Diagnosis,
     endpoint::{Action, Endpoint, own_membership},
+    homeserver::Actor,
     matrix::{
         DAY_MS, Result,
         names::{MEMBER, NOTICE_FLAG},
@@ -119,15 +120,14 @@ impl Feature for Notices {
         };
         let may_depart = matches!(action, Action::Leave | Action::Expel)
             || matches!(action, Action::SetState { kind, .. } if kind == MEMBER);
-        if may_depart && self.guards_leaving(room).await? {
-            let caller = self
-                .context
-                .homeserver
-                .authenticate(&call.credentials().await?)
-                .await?;
+        if may_depart
+            && let credentials = call.credentials().await?
+            && self.guards_leaving(room, &credentials).await?
+        {
+            let caller = self.context.homeserver.authenticate(&credentials).await?;
             let membership = own_membership(action, caller.user(), call).await?;
             if membership.is_some_and(|membership| membership != "join") {
-                return self.guard_leave(room, caller.user()).await;
+                return self.guard_leave(room, caller.user(), &credentials).await;
             }
         }
         // The body of a join becomes an event's content, also for one who has joined already.
@@ -195,7 +195,9 @@ impl Feature for Notices {
         edits: &mut Edits,
     ) -> Result<()> {
         if reply.inspection.is_for_client {
-            self.remove_forged_types(&reply.found, edits).await?;
+            let viewer = Actor::Caller(&reply.inspection.viewer.credentials);
+            self.remove_forged_types(&reply.found, viewer, edits)
+                .await?;
             self.tag_rooms_in(reply);
         }
         Ok(())

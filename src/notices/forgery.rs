@@ -5,11 +5,12 @@ use ruma_common::RoomId;
 
 use super::Notices;
 use crate::{
-    homeserver::Call,
+    homeserver::{Actor, Call, unless_service_is_refused},
     json::Json,
     matrix::{
         Error, Result,
         names::{CREATE, NOTICE_TYPE},
+        server_of,
     },
     rewrite::{Edits, Event, Found},
 };
@@ -41,7 +42,12 @@ fn claims(event: Json<'_>) -> Vec<Json<'_>> {
 
 impl Notices {
     /// Adds an edit for each place where a reply gives the notice type to a room that is none.
-    pub async fn remove_forged_types(&self, found: &Found<'_>, edits: &mut Edits) -> Result<()> {
+    pub async fn remove_forged_types(
+        &self,
+        found: &Found<'_>,
+        viewer: Actor<'_>,
+        edits: &mut Edits,
+    ) -> Result<()> {
         let mut places: Vec<_> = found
             .events
             .iter()
@@ -59,7 +65,7 @@ impl Notices {
             places.push((content, Vec::from_iter(claim)));
         }
         for (place, claims) in places {
-            if !claims.is_empty() && !self.may_show_type(place).await? {
+            if !claims.is_empty() && !self.may_show_type(place, viewer).await? {
                 for claim in claims {
                     edits.remove(claim);
                 }
@@ -69,21 +75,19 @@ impl Notices {
         Ok(())
     }
 
-    async fn may_show_type(&self, place: &Event<Json<'_>>) -> Result<bool> {
+    async fn may_show_type(&self, place: &Event<Json<'_>>, viewer: Actor<'_>) -> Result<bool> {
         // Another server can send an invite under a genuine room's ID, with state of its own making.
         if let Some(sender) = place.brought_by
-            && !self
-                .context
-                .homeserver
-                .is_local(&sender.as_str().unwrap_or_default())
-                .await?
+            && server_of(&sender.as_str().unwrap_or_default())
+                != self.context.homeserver.server_name(viewer).await?
         {
             return Ok(false);
         }
-        match &place.room {
-            Some(room) => self.is_genuine(room).await,
-            None => Ok(false),
-        }
+        let Some(room) = &place.room else {
+            return Ok(false);
+        };
+        // A room that only the service account could judge must not stop its members' syncs.
+        Ok(unless_service_is_refused(self.is_genuine(room, viewer).await)? == Some(true))
     }
 
     /// Guards `PUT /_matrix/federation/{v1,v2}/invite/…`.

@@ -4,7 +4,10 @@ use http::StatusCode;
 use ruma_common::RoomId;
 
 use super::Notices;
-use crate::matrix::{Error, Power, Result, StateEvent, names::LEAVE_RULES, now_ms};
+use crate::{
+    homeserver::{Actor, Credentials},
+    matrix::{Error, Power, Result, StateEvent, names::LEAVE_RULES, now_ms},
+};
 
 /// The event types of the leave rule.
 pub(super) const RULE_TYPES: [&str; 2] = [LEAVE_RULES.stable, LEAVE_RULES.unstable];
@@ -54,14 +57,14 @@ fn may_leave(state: &[StateEvent], user: &str, is_notice: bool) -> bool {
 
 impl Notices {
     /// Whether leaving this room needs a look at its rule.
-    pub async fn guards_leaving(&self, room: &RoomId) -> Result<bool> {
-        if self.is_genuine(room).await? {
+    pub async fn guards_leaving(&self, room: &RoomId, caller: &Credentials) -> Result<bool> {
+        let (homeserver, caller) = (&self.context.homeserver, Actor::Caller(caller));
+        if self.is_genuine(room, caller).await? {
             return Ok(true);
         }
         let everywhere = self.settings().leave_rules_everywhere;
         Ok(everywhere
-            && leave_rule(&self.context.homeserver.state_of(room, &RULE_TYPES).await?)
-                == Some(false))
+            && leave_rule(&homeserver.state_for(caller, room, &RULE_TYPES).await?) == Some(false))
     }
 
     /// When the room was released, if it is now. A release can stand in the room's state or in the
@@ -77,10 +80,23 @@ impl Notices {
     }
 
     /// The state is read afresh each time, so a change of the rule holds from that instant.
-    pub async fn guard_leave(&self, room: &RoomId, user: &str) -> Result<()> {
-        let state = self.context.homeserver.state(room, None).await?;
-        let is_released = self.released_since(room, &state).is_some();
-        if is_released || may_leave(&state, user, self.is_genuine(room).await?) {
+    pub async fn guard_leave(&self, room: &RoomId, user: &str, caller: &Credentials) -> Result<()> {
+        let state = self
+            .context
+            .homeserver
+            .whole_state_for(caller, room)
+            .await?;
+        let release = self.released_since(room, state.as_deref().unwrap_or_default());
+        if release.is_some() {
+            return Ok(());
+        }
+        let Some(state) = state else {
+            let cause =
+                "Synapse refuses the service account, and an invitee cannot read the leave rule";
+            return Err(Error::Upstream(cause.into()));
+        };
+        let is_notice = self.is_genuine(room, Actor::Caller(caller)).await?;
+        if may_leave(&state, user, is_notice) {
             return Ok(());
         }
         self.count_decision("leave_refused");

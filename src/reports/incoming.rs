@@ -13,11 +13,12 @@ use super::{
     mixin::Mixin,
 };
 use crate::{
-    homeserver::Viewer,
+    homeserver::{Actor, Viewer, unless_service_is_refused},
     json::Json,
     matrix::{
         Result, StateEvent, digest,
         names::{CREATE, POWER_LEVELS, is_report_type},
+        server_of,
     },
     rewrite::{Edits, Event, Found, Shape},
 };
@@ -27,6 +28,8 @@ const FINDING_KEY: &str = "org.astrocyte.report_check";
 /// Another server can make these lookups slow, and must not be able to stall a sync.
 const MAX_CHECK_TIME: Duration = Duration::from_secs(10);
 const TOO_SLOW: Finding = Finding::Suspicious("The report could not be checked in time.");
+/// Synapse refuses the service account, which must not stop a sync either.
+const UNCHECKED: Finding = Finding::Suspicious("The report could not be checked.");
 
 /// What has been verified about one report, for one user.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -101,9 +104,11 @@ impl Reports {
                 Some((_, finding)) => *finding,
                 None => {
                     let check = self.assess(claim.room, claim.place, viewer);
-                    let finding = timeout_at(deadline, check).await.unwrap_or(Ok(TOO_SLOW))?;
+                    let finding = timeout_at(deadline, check).await.unwrap_or(Ok(TOO_SLOW));
+                    let finding = unless_service_is_refused(finding)?.unwrap_or(UNCHECKED);
                     checked.insert(key, (claim.holder.bytes(), finding));
-                    if hides && finding != TOO_SLOW && matches!(finding, Finding::Suspicious(_)) {
+                    let is_checked = finding != TOO_SLOW && finding != UNCHECKED;
+                    if hides && is_checked && matches!(finding, Finding::Suspicious(_)) {
                         self.hide(claim.room, viewer).await?;
                     }
                     finding
@@ -133,14 +138,16 @@ impl Reports {
         viewer: &Viewer,
     ) -> Result<Finding> {
         let homeserver = &self.context.homeserver;
-        let service = homeserver.service_account().await?;
+        let as_viewer = Actor::Caller(&viewer.credentials);
+        let own_server = homeserver.server_name(as_viewer).await?;
         // Another server's invite brings state of its own making, whatever room it names.
-        let is_remote_invite = place.brought_by.is_some_and(|sender| {
-            !service.shares_server_with(&sender.as_str().unwrap_or_default())
-        });
+        let is_remote_invite = place
+            .brought_by
+            .is_some_and(|sender| server_of(&sender.as_str().unwrap_or_default()) != own_server);
         if self.is_own_room(room) && !is_remote_invite {
             return Ok(Finding::Passed);
         }
+        let service = homeserver.service_account().await?;
         let mut state = homeserver.state_of(room, &[CREATE, POWER_LEVELS]).await?;
         let is_ours = |state: &[StateEvent]| {
             StateEvent::find(state, CREATE).is_some_and(|create| create.sender == service.user())

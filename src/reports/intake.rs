@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     endpoint::Subject,
-    homeserver::{Call, Credentials},
+    homeserver::{Call, Credentials, unless_service_is_refused},
     matrix::{Error, HOUR_MS, Result, StateEvent, digest, names::MEMBER, now_ms},
     wire::Response,
 };
@@ -72,8 +72,11 @@ impl Reports {
             return Ok(reply.unedited());
         };
         let mut moderators = self.server_moderators();
-        if self.settings().room_moderators {
-            let state = self.state_for(&mixin, reporter.user()).await?;
+        // While Synapse refuses the service account, the report waits for the server's moderators.
+        if self.settings().room_moderators
+            && let Some(state) =
+                unless_service_is_refused(self.state_for(&mixin, reporter.user()).await)?
+        {
             moderators.extend(room_moderators_for(&mixin, &state));
             moderators = self
                 .without_chosen_peers(moderators, reporter.user(), &mixin, &state)
@@ -111,9 +114,9 @@ impl Reports {
         event: Option<SeenEvent>,
         mut moderators: Vec<String>,
     ) -> Result<String> {
-        let service = self.context.homeserver.service_account().await?;
-        let mut seen =
-            std::collections::HashSet::from([reporter, service.user()].map(str::to_owned));
+        let service = unless_service_is_refused(self.context.homeserver.service_account().await)?;
+        let mut seen = std::collections::HashSet::from([reporter.to_owned()]);
+        seen.extend(service.map(|service| service.user().to_owned()));
         moderators.retain(|user| mixin.accused() != Some(user) && seen.insert(user.clone()));
         moderators.truncate(MAX_MODERATORS);
         if moderators.is_empty() {
@@ -134,7 +137,9 @@ impl Reports {
         let mut number = 1;
         while let Some(earlier) = self.reports.get(&id).await? {
             let is_in_hand = earlier.closure.is_none()
-                && (!earlier.is_ready || self.can_reporter_enter(&earlier).await?);
+                && (!earlier.is_ready
+                    || unless_service_is_refused(self.can_reporter_enter(&earlier).await)?
+                        != Some(false));
             if is_in_hand {
                 self.count_decision("repeated");
                 return Ok(id);

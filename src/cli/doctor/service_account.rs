@@ -6,22 +6,31 @@ use crate::{
     matrix::{Error, Refusal},
 };
 
+const NEW_TOKEN_FROM_MAS: &str = "run `mas-cli manage issue-compatibility-token NAME \
+    --yes-i-want-to-grant-synapse-admin-privileges` for the service account, which must exist in MAS and not be \
+    locked there; put the token in `homeserver.admin_token_file`, and reload";
+
 /// Each check here needs the one before it.
 pub async fn check(homeserver: &Homeserver, diagnosis: &mut Diagnosis) {
     let identified = tokio::try_join!(
         homeserver.service_account(),
         homeserver.is_admin(Actor::Service)
     );
+    let is_under_mas = homeserver.is_under_mas().await.unwrap_or_default();
     let service = match identified {
         Ok((service, true)) => service,
         Ok((service, false)) => {
-            let fix = "make it an admin, or give its token the admin scope";
+            let fix = if is_under_mas {
+                NEW_TOKEN_FROM_MAS
+            } else {
+                "make it an admin"
+            };
             return diagnosis.add(
                 "token",
                 Failure(format!("{} is not a server admin", service.user()), fix),
             );
         }
-        Err(error) => return diagnosis.add("token", refused(&error)),
+        Err(error) => return diagnosis.add("token", refused(&error, is_under_mas)),
     };
     diagnosis.add(
         "token",
@@ -49,9 +58,10 @@ pub async fn check(homeserver: &Homeserver, diagnosis: &mut Diagnosis) {
     }
 }
 
-fn refused(error: &Error) -> Finding {
+fn refused(error: &Error, is_under_mas: bool) -> Finding {
     let fix = match error.refusal().map(Refusal::errcode) {
         None => "point `homeserver.admin_url` at Synapse's main process",
+        Some(_) if is_under_mas => NEW_TOKEN_FROM_MAS,
         Some("M_USER_LOCKED") => "unlock the service account, as another admin",
         Some("ORG_MATRIX_EXPIRED_ACCOUNT") => {
             "renew the service account with the admin API's account_validity, as another admin"

@@ -4,7 +4,8 @@ use super::account_with_scopes;
 use crate::{
     console::{browser::Browser, scene::with_console},
     harness::*,
-    reports::Incident,
+    reports::{Incident, moderated_by},
+    setting_up::doctor::examine,
 };
 
 #[test]
@@ -39,4 +40,110 @@ fn a_token_without_a_device_sends_notices_and_reports_and_each_message_once() {
         sidecar.run(&["doctor"]).find("result", "failed"),
         &Value::Null
     );
+}
+
+#[test]
+fn after_a_move_to_mas_ordinary_rooms_work_and_notices_and_blocks_hold() {
+    let mut synapse = Synapse::start(json!({}));
+    let admin = synapse.register("admin", true);
+    let mut moderator = synapse.register("moderator", false);
+    let more = "room_moderators = true\n[notices]\nappeals = true\nleave_rules_everywhere = true";
+    let sidecar = Sidecar::start(&synapse, &moderated_by(&[&moderator], more));
+    let [mut owner, mut user] =
+        ["owner", "user"].map(|name| synapse.register(name, false).via(&sidecar));
+    let notice = || {
+        let request = json!({ "preset": NOTICE, "invite": [user.id] });
+        admin.via(&sidecar).create_room(request)
+    };
+    let [invited, joined, released] = [(); 3].map(|()| notice());
+    user.join(&joined).ok();
+    user.join(&released).ok();
+    sidecar.run(&["notice", "release", &released]);
+    let with_type = json!({ "creation_content": { "type": NOTICE_TYPE }, "invite": [user.id] });
+    let unrecorded = admin.create_room(with_type);
+    let blocked = owner.room_with(&[&user]);
+    sidecar.run(&["room", "block", &blocked]);
+
+    synapse.kill();
+    synapse.hand_logins_to_mas();
+    synapse.boot();
+    for account in [&mut owner, &mut user, &mut moderator] {
+        *account = synapse.register(account.localpart(), false).via(&sidecar);
+    }
+
+    // First with what the sidecar remembers of the service account, and then without.
+    for version in ["12", "11"] {
+        let request = json!({ "room_version": version, "invite": [user.id] });
+        let room = owner.create_room(request);
+        user.leave(&room).ok();
+        assert_eq!(synapse.membership(&room, &user), "leave");
+        let own_member = format!("state/m.room.member/{}", user.id);
+        for (actor, method, route, body, membership) in [
+            (&user, "POST", "leave", json!({}), "leave"),
+            (
+                &user,
+                "PUT",
+                &own_member,
+                json!({ "membership": "leave" }),
+                "leave",
+            ),
+            (
+                &owner,
+                "POST",
+                "kick",
+                json!({ "user_id": user.id }),
+                "leave",
+            ),
+            (&owner, "POST", "ban", json!({ "user_id": user.id }), "ban"),
+        ] {
+            let room = owner.room_like(json!({ "room_version": version }), &[&user]);
+            actor
+                .call(method, &format!("/rooms/{room}/{route}"), body)
+                .ok();
+            assert_eq!(synapse.membership(&room, &user), membership);
+        }
+        let room = owner.room_with(&[&user]);
+        let delayed = format!("/rooms/{room}/send/m.room.message/1?org.matrix.msc4140.delay=9000");
+        user.put(&delayed, text("later")).ok();
+        let report = format!("/rooms/{room}/report/{}", owner.say(&room, "offensive"));
+        user.post(&report, json!({ "reason": version })).ok();
+        let forged = json!({ "creation_content": { "type": REPORT_TYPE }, "invite": [user.id] });
+        owner.direct().create_room(forged);
+
+        let shown = &user.sync()["rooms"];
+        assert!(shown["invite"][&invited].has(NOTICE_TYPE) && !shown.has(&blocked));
+        assert!(!shown["invite"][&unrecorded].has(NOTICE_TYPE) && !shown.has(REPORT_TYPE));
+        user.leave(&joined).refused(403, CANNOT_LEAVE);
+        for room in [&invited, &unrecorded] {
+            user.leave(room).refused(502, "M_UNKNOWN");
+            assert_eq!(synapse.membership(room, &user), "invite");
+        }
+        user.try_send(&blocked, text("still there?")).forbidden();
+        sidecar.restart();
+        let query = format!(
+            "/_matrix/federation/v1/query/directory?room_alias=%23a:{}",
+            synapse.name
+        );
+        sidecar.nobody().get(&query).refused(401, "M_UNAUTHORIZED");
+    }
+    user.leave(&released).ok();
+    user.with_token("false")
+        .leave(&blocked)
+        .refused(401, "M_UNKNOWN_TOKEN");
+
+    let (status, findings) = examine(&sidecar);
+    let fix = findings.find("check", "token")["fix"].text();
+    assert!(
+        status == Some(1) && fix.contains("issue-compatibility-token"),
+        "{fix}"
+    );
+    // The remedy, after which the reports that have waited get their rooms.
+    let service = synapse.register(sidecar.service.localpart(), true);
+    std::fs::write(sidecar.folder.join("token"), &service.token).unwrap();
+    sidecar.restart();
+    until("both reports", || {
+        sidecar.run(&["report", "list"]).list().len() == 2
+    });
+    moderator.invites(2);
+    user.leave(&unrecorded).refused(403, CANNOT_LEAVE);
 }

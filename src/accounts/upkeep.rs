@@ -34,12 +34,7 @@ pub fn start_upkeep(context: &Arc<Context>) {
     gauges.up.set(1);
     tokio::spawn(async move {
         let homeserver = context.homeserver.for_upkeep();
-        // Only a token of Synapse's own can get a standby, which is what must not wait.
-        let mut pause = if homeserver.has_synapse_token() {
-            Duration::ZERO
-        } else {
-            INTERVAL
-        };
+        let mut pause = Duration::ZERO;
         loop {
             let _ = tokio::time::timeout(pause, context.homeserver.reconfigured()).await;
             pause = INTERVAL;
@@ -61,6 +56,8 @@ pub fn start_upkeep(context: &Arc<Context>) {
 }
 
 async fn check_service_account(homeserver: &Homeserver, gauges: &Gauges) -> Result<()> {
+    // Synapse may have been restarted with other settings.
+    homeserver.auth_metadata().await?;
     let mut status = match homeserver.service_status().await {
         Ok(status) => status,
         Err(error) => {

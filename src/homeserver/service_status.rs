@@ -13,6 +13,8 @@ pub struct ServiceStatus {
     pub has_lasting_token: bool,
     /// Whether the configured token expired and was then deleted, so that only the standby works.
     pub is_token_gone: bool,
+    /// Matrix Authentication Service alone then decides how long the token lasts, and does not say.
+    pub is_under_mas: bool,
 }
 
 impl ServiceStatus {
@@ -38,13 +40,15 @@ impl ServiceStatus {
     /// Whether one of Synapse's settings could stop the account with no warning, or the operator
     /// may have meant to stop it.
     pub fn may_lapse(&self) -> bool {
-        !self.has_lasting_token || self.is_token_gone || !self.is_automated()
+        let may_expire = !self.has_lasting_token || self.is_token_gone;
+        may_expire && !self.is_under_mas || !self.is_automated()
     }
 }
 
 impl Homeserver {
     /// Asks Synapse now, and changes nothing.
     pub async fn service_status(&self) -> Result<ServiceStatus> {
+        let is_under_mas = self.is_under_mas().await?;
         let service = self.whoami(Actor::Service).await?;
         let account = self.account(Actor::Service, service.user()).await?;
         let account =
@@ -57,31 +61,22 @@ impl Homeserver {
             account,
             has_lasting_token,
             is_token_gone,
+            is_under_mas,
         })
     }
 
     /// Does what keeps the account from lapsing, and notes the outcome in `status`.
     pub async fn prevent_lapse(&self, status: &mut ServiceStatus) -> Result<()> {
-        if !status.is_automated() || status.account.deactivated {
+        if status.is_under_mas || !status.is_automated() || status.account.deactivated {
             return Ok(());
         }
         // Synapse gives every account an expiry on the day that `account_validity` is turned on.
         self.extend_validity(Actor::Service, status.user.as_str())
             .await?;
-        if !status.has_lasting_token && self.has_synapse_token() {
+        if !status.has_lasting_token {
             self.make_standby(&status.user).await?;
             status.has_lasting_token = true;
         }
         Ok(())
-    }
-
-    /// Whether Synapse itself made the configured token. Where Matrix Authentication Service did,
-    /// Synapse can make no other.
-    pub fn has_synapse_token(&self) -> bool {
-        self.config
-            .load()
-            .homeserver
-            .admin_token
-            .starts_with("syt_")
     }
 }

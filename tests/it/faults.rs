@@ -229,7 +229,9 @@ fn clients_that_vanish_leave_nothing_behind() {
         client.write(request);
     }
     until("bodies to be held", || {
-        mock.seen("").len() == 20 && sidecar.metric(r#"buffered_bytes{kind="requests"}"#) > 0.0
+        // The sidecar's own first call is to `auth_metadata`, and is never answered here.
+        let forwarded = mock.seen("").len() - mock.seen("auth_metadata").len();
+        forwarded == 20 && sidecar.metric(r#"buffered_bytes{kind="requests"}"#) > 0.0
     });
     drop(clients);
     until("everything to be freed", || {

@@ -38,7 +38,7 @@ pub async fn check(homeserver: &Homeserver, diagnosis: &mut Diagnosis) {
     );
 
     let finding = match homeserver.service_status().await {
-        Ok(status) => status_finding(homeserver, &status),
+        Ok(status) => status_finding(&status),
         Err(error) => Warning(
             format!("cannot tell whether it can lapse: {error}"),
             "run this again",
@@ -73,11 +73,14 @@ fn refused(error: &Error, is_under_mas: bool) -> Finding {
     Failure(error.to_string(), fix)
 }
 
-fn status_finding(homeserver: &Homeserver, status: &ServiceStatus) -> Finding {
+fn status_finding(status: &ServiceStatus) -> Finding {
     let user = &status.user;
     if let Some(restriction) = status.restriction() {
         let detail = format!("{user} is {restriction}, so notices and reports do not arrive");
         return Failure(detail, "undo that with Synapse's admin API");
+    }
+    if !status.may_lapse() && status.is_under_mas {
+        return Good("it does not expire; its token lasts as long as MAS lets it".into());
     }
     if !status.may_lapse() {
         return Good("neither it nor its token expires".into());
@@ -99,11 +102,7 @@ fn status_finding(homeserver: &Homeserver, status: &ServiceStatus) -> Finding {
             "if it is the sidecar's own, set its user_type to \"support\" with the admin API",
         );
     }
-    let fix = if homeserver.has_synapse_token() {
-        "start the sidecar, which then makes a standby token; if it runs, its log says why it could not"
-    } else {
-        "make sure that the service which issued the token gave it no expiry"
-    };
+    let fix = "start the sidecar, which then makes a standby token; if it runs, its log says why it could not";
     Warning(
         format!("the token of {user} may expire, and there is no standby for it"),
         fix,

@@ -199,11 +199,8 @@ impl<'a> Setup<'a> {
     }
 
     async fn make_standby(&mut self, as_service: &Homeserver, user: &UserId) -> Result<(), Error> {
-        if !as_service.has_synapse_token() {
-            return Ok(());
-        }
         let status = as_service.service_status().await?;
-        if status.has_lasting_token || !status.is_automated() {
+        if status.is_under_mas || status.has_lasting_token || !status.is_automated() {
             return Ok(());
         }
         // Only an account that is known to be the issuer may be demoted by `undo`.

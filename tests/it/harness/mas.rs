@@ -194,6 +194,14 @@ impl Mas {
         state.issue(session, "mpt")
     }
 
+    /// Gives a token the prefix of one that `syn2mas` has brought along.
+    pub fn as_migrated(&self, token: &str) -> String {
+        let (tokens, migrated) = (&mut self.state().tokens, format!("syt_{token}"));
+        let entry = tokens.remove(token).unwrap();
+        tokens.insert(migrated.clone(), entry);
+        migrated
+    }
+
     /// A user on a new device. Their requests carry a token that changes every few seconds, and
     /// `token` holds a lasting one for the same device.
     pub fn log_in(self: &Arc<Self>, synapse: &Synapse, name: &str, scopes: &[&str]) -> User {

@@ -31,7 +31,7 @@ fn a_token_without_a_device_sends_notices_and_reports_and_each_message_once() {
 
     Incident::on(server, &sidecar).report("spam");
     let room = &moderator.invites(1)[0];
-    assert!(synapse.timeline(room).has("offensive"));
+    assert!(synapse.timeline(room).has("Reported by"));
     sidecar.run(&["report", "resolve", room, "-m", "Dealt with."]);
     until("the reporter to be told", || {
         synapse.timeline(room).has("Dealt with.")
@@ -146,4 +146,26 @@ fn after_a_move_to_mas_ordinary_rooms_work_and_notices_and_blocks_hold() {
     });
     moderator.invites(2);
     user.leave(&unrecorded).refused(403, CANNOT_LEAVE);
+}
+
+#[test]
+fn a_token_that_was_migrated_with_synapses_prefix_is_taken_for_one_of_mas() {
+    let (synapse, tap) = (&under_mas().synapse, Tap::before(&under_mas().synapse));
+    let service = synapse.register(&unique("service"), true);
+    let service = service.with_token(&synapse.mas().as_migrated(&service.token));
+    synapse.admin_put(
+        &format!("v2/users/{}", service.id),
+        json!({ "user_type": "support" }),
+    );
+    let sidecar = Sidecar::configure(&tap.mock.url, service, "").booted();
+
+    let findings = examine(&sidecar).1;
+    assert_eq!(findings.find("check", "service account")["result"], "ok");
+    assert_eq!(sidecar.metric("service_account_may_lapse"), 0.0);
+    assert!(
+        !sidecar.log().contains("upkeep failed"),
+        "{}",
+        sidecar.log()
+    );
+    assert!(tap.mock.seen("-issuer").is_empty());
 }

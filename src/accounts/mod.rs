@@ -89,4 +89,8 @@ impl Feature for Accounts {
     fn start(self: Arc<Self>) {
         upkeep::start_upkeep(&self.context);
     }
+
+    async fn tidy(&self) -> Result<()> {
+        self.context.homeserver.forget_former_admins().await
+    }
 }

@@ -113,7 +113,9 @@ impl<'a> Target<'a> {
         if UserId::parse(user).is_err() || !caller.shares_server_with(user) {
             return Err(Error::invalid("The user must be one of this server's."));
         }
-        let account = homeserver.account(Actor::Caller(credentials), user).await?;
+        let account = homeserver
+            .account_with_mas(Actor::Caller(credentials), user)
+            .await?;
         let account = check_target(caller.user(), account, access)?;
         // Under Matrix Authentication Service its account shows no admin flag.
         if access == Access::Change && homeserver.service_account().await?.user() == user {

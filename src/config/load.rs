@@ -97,6 +97,7 @@ fn read(root: &Section, base: &Path, readers: &[SettingsReader]) -> Option<Confi
         );
     }
     let homeserver = homeserver(&root.section("homeserver"), base);
+    let mas = mas(&root.section("mas"), base);
     let internal = root
         .section("internal")
         .required("address", "127.0.0.1:9090", |text| {
@@ -145,6 +146,7 @@ fn read(root: &Section, base: &Path, readers: &[SettingsReader]) -> Option<Confi
     let store = store.unwrap_or_else(|| StoreLocation::Sqlite(base.join("astrocyte.db")));
     Some(Config {
         homeserver: homeserver?,
+        mas,
         listen,
         internal,
         console,
@@ -220,6 +222,36 @@ fn homeserver(section: &Section, base: &Path) -> Option<Homeserver> {
         public_url,
         source_addresses,
     })
+}
+
+fn mas(section: &Section, base: &Path) -> Mas {
+    let admin_url = section.text("admin_url", |text| values::origin(text, base));
+    let client_id = section.text("client_id", values::word);
+    let secret_keys = ["client_secret", "client_secret_file", "client_secret_env"];
+    let client_secret = secret(section, secret_keys, base, values::word);
+    let has_secret = secret_keys.into_iter().any(|key| section.has(key));
+    let parts = [
+        ("admin_url", section.has("admin_url")),
+        ("client_id", section.has("client_id")),
+        ("client_secret_file", has_secret),
+    ];
+    for (key, is_present) in parts {
+        if !is_present && parts.iter().any(|(_, is_present)| *is_present) {
+            let fix = "is missing; the admin API needs admin_url, client_id and client_secret_file";
+            section.problem(key, fix);
+        }
+    }
+    let admin_api = || {
+        Some(MasAdminApi {
+            url: admin_url?,
+            client_id: client_id?,
+            client_secret: client_secret?,
+        })
+    };
+    Mas {
+        url: section.text("url", |text| values::origin(text, base)),
+        admin_api: admin_api(),
+    }
 }
 
 /// Reads the keys that `[[listen]]` and `[console]` share. `example` is an address for messages.

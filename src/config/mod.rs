@@ -28,6 +28,7 @@ use crate::wire::Origin;
 /// A whole configuration file.
 pub struct Config {
     pub homeserver: Homeserver,
+    pub mas: Mas,
     pub listen: Vec<Arc<Listen>>,
     pub internal: Option<Address>,
     /// The listener of the moderators' console, if that is on.
@@ -48,6 +49,21 @@ pub struct Homeserver {
     pub authorities: Vec<CertificateDer<'static>>,
     pub public_url: Option<Origin>,
     pub source_addresses: Vec<IpAddr>,
+}
+
+/// The `[mas]` table, about Matrix Authentication Service.
+pub struct Mas {
+    /// Where the sidecar reaches its OAuth endpoints, if not at their public address.
+    pub url: Option<Origin>,
+    pub admin_api: Option<MasAdminApi>,
+}
+
+/// MAS's admin API, and the client that may use it.
+#[derive(Clone)]
+pub struct MasAdminApi {
+    pub url: Origin,
+    pub client_id: String,
+    pub client_secret: String,
 }
 
 /// Where a listener listens.

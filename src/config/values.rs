@@ -86,6 +86,12 @@ pub fn token(text: &str) -> Result<String, String> {
         .ok_or_else(|| "must lead to an access token and nothing else, on one line".into())
 }
 
+/// An OAuth client's ID or secret.
+pub fn word(text: &str) -> Result<String, String> {
+    token(text)
+        .map_err(|_| "must be one word of ASCII characters; copy it from MAS's `clients`".into())
+}
+
 /// A user ID.
 pub fn user(text: &str) -> Result<OwnedUserId, String> {
     let user = UserId::parse(text)

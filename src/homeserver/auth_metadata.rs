@@ -1,14 +1,16 @@
 //! `GET /_matrix/client/v1/auth_metadata`, which tells whether Synapse has handed its logins to
 //! Matrix Authentication Service (MAS).
 
+use std::sync::Arc;
+
 use serde::Deserialize;
 use url::Url;
 
-use super::{Actor, Homeserver, api::is_not_found};
+use super::{Actor, Homeserver, api::is_not_found, mas::AdminApi};
 use crate::matrix::Result;
 
 /// The part of MAS's discovery document that the sidecar uses.
-#[derive(Clone, Deserialize)]
+#[derive(Deserialize)]
 pub struct AuthMetadata {
     pub issuer: String,
     pub authorization_endpoint: Option<Url>,
@@ -19,7 +21,7 @@ pub struct AuthMetadata {
 
 impl Homeserver {
     /// Asks Synapse now. It is `None` where Synapse handles logins itself.
-    pub async fn auth_metadata(&self) -> Result<Option<AuthMetadata>> {
+    pub async fn auth_metadata(&self) -> Result<Option<Arc<AuthMetadata>>> {
         let path = "/_matrix/client/v1/auth_metadata";
         let metadata = match self.get(Actor::Nobody, path).await {
             Ok(reply) => serde_json::from_value(reply).ok(),
@@ -27,22 +29,36 @@ impl Homeserver {
             Err(error) if error.is_final() || is_not_found(&error) => None,
             Err(error) => return Err(error),
         };
-        *self.is_under_mas.write() = Some(metadata.is_some());
+        *self.last_auth_metadata.write() = Some(metadata.clone());
         Ok(metadata)
     }
 
-    /// Whether MAS handles logins. Synapse is asked only if this process has never asked. The
-    /// server asks again each minute.
-    pub async fn is_under_mas(&self) -> Result<bool> {
-        let known = *self.is_under_mas.read();
+    /// As `auth_metadata`, but Synapse is asked only if this process has never asked. The server
+    /// asks again each minute.
+    pub(super) async fn recent_auth_metadata(&self) -> Result<Option<Arc<AuthMetadata>>> {
+        let known = self.last_auth_metadata.read().clone();
         match known {
-            Some(is_under_mas) => Ok(is_under_mas),
-            None => Ok(self.auth_metadata().await?.is_some()),
+            Some(metadata) => Ok(metadata),
+            None => self.auth_metadata().await,
         }
     }
 
-    /// As `is_under_mas`, without asking.
+    /// Whether MAS handles logins, by Synapse's latest answer.
+    pub async fn is_under_mas(&self) -> Result<bool> {
+        Ok(self.recent_auth_metadata().await?.is_some())
+    }
+
+    /// As `is_under_mas`, without ever asking.
     pub fn is_known_to_be_under_mas(&self) -> bool {
-        *self.is_under_mas.read() == Some(true)
+        matches!(*self.last_auth_metadata.read(), Some(Some(_)))
+    }
+
+    /// MAS's admin API, if the settings name it and MAS handles logins.
+    pub async fn mas_admin_api(&self) -> Result<Option<AdminApi<'_>>> {
+        if !self.mas.has_admin_api() {
+            return Ok(None);
+        }
+        let metadata = self.recent_auth_metadata().await?;
+        Ok(metadata.and_then(|metadata| self.mas.admin_api(metadata)))
     }
 }

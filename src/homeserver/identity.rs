@@ -83,27 +83,6 @@ impl Homeserver {
         unless(&[400, 401, 403], self.identify(credentials).await)
     }
 
-    /// Whether Synapse lets the actor use its admin API, asked now. Under Matrix Authentication
-    /// Service that is a property of the token, so the test is a harmless admin call.
-    pub async fn is_admin(&self, actor: Actor<'_>) -> Result<bool> {
-        let probe = self
-            .get(
-                actor,
-                &format!("{ADMIN}/v1/rooms/%21probe%3Aastrocyte.invalid/block"),
-            )
-            .await;
-        Ok(unless(&[403], probe)?.is_some())
-    }
-
-    /// As `authenticate`, and refuses with 403 a caller who is no admin.
-    pub async fn require_admin(&self, credentials: &Credentials) -> Result<Arc<Identity>> {
-        let caller = self.authenticate(credentials).await?;
-        if caller.is_guest || !self.is_admin(Actor::Caller(credentials)).await? {
-            return Err(Error::forbidden("You are not a server admin."));
-        }
-        Ok(caller)
-    }
-
     /// The sidecar's own account. Its ID gives the server's name.
     pub async fn service_account(&self) -> Result<Arc<Identity>> {
         self.service.get_or(&(), self.whoami(Actor::Service)).await

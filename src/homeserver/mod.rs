@@ -4,6 +4,7 @@
 //! other files add methods to `Homeserver` by topic. `issuer`, `standby` and `service_status` keep
 //! the service account's token working.
 
+mod admins;
 mod api;
 mod auth_metadata;
 mod cache;
@@ -13,6 +14,7 @@ mod identity;
 mod issuer;
 mod lockout;
 mod login;
+mod mas;
 mod media;
 mod own_data;
 mod policy_lists;
@@ -36,6 +38,7 @@ use parking_lot::RwLock;
 use tokio::sync::Notify;
 
 pub use api::{Actor, is_unknown_route, patiently, unless_service_is_refused};
+pub use auth_metadata::AuthMetadata;
 pub use cache::Cache;
 pub use call::Call;
 pub use credentials::Credentials;
@@ -79,8 +82,10 @@ pub struct Homeserver {
     /// Holds the standby token.
     store: OnceLock<Store>,
     standby: Arc<ArcSwapOption<standby::InUse>>,
-    /// Synapse's latest answer on whether Matrix Authentication Service handles its logins.
-    is_under_mas: Arc<RwLock<Option<bool>>>,
+    /// What `auth_metadata` gave last.
+    last_auth_metadata: Arc<RwLock<Option<Option<Arc<AuthMetadata>>>>>,
+    pub mas: mas::Mas,
+    seen_admins: Arc<admins::SeenAdmins>,
     reconfigured: Notify,
 }
 
@@ -110,7 +115,9 @@ impl Homeserver {
             room_versions: Cache::new("room_versions", 100_000, day, &metrics),
             store: OnceLock::new(),
             standby: Arc::default(),
-            is_under_mas: Arc::default(),
+            last_auth_metadata: Arc::default(),
+            mas: mas::Mas::new(&shared),
+            seen_admins: Arc::default(),
             reconfigured: Notify::new(),
             config: shared,
             metrics,
@@ -122,13 +129,21 @@ impl Homeserver {
         Self::new(Arc::new(ArcSwap::from_pointee(config)), Arc::default())
     }
 
+    /// Names the store, which holds the standby token and the admins who have been seen. Without one,
+    /// only the configured token is used.
+    pub fn use_store(&self, store: &Store) {
+        self.store.get_or_init(|| store.clone());
+        self.seen_admins.use_store(store);
+    }
+
     /// Another client with the same settings and store, whose calls the metrics do not count. They
     /// then show only what requests and jobs cost Synapse.
     pub fn for_upkeep(&self) -> Self {
         Self {
             store: self.store.clone(),
             standby: self.standby.clone(),
-            is_under_mas: self.is_under_mas.clone(),
+            last_auth_metadata: self.last_auth_metadata.clone(),
+            seen_admins: self.seen_admins.clone(),
             ..Self::new(self.config.clone(), Arc::default())
         }
     }

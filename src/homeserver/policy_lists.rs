@@ -18,7 +18,6 @@ use crate::{
 const LONG_POLL_MS: u32 = 30_000;
 /// The most that Synapse gives by default.
 const TIMELINE_LIMIT: u32 = 100;
-const MAX_ADMINS: usize = 1000;
 const MAX_KNOWN_ROOMS: usize = 1_000_000;
 
 /// One reply to the service account's `/sync`.
@@ -114,16 +113,6 @@ impl Homeserver {
         let path = format!("{}/state", client_room(room));
         self.request_bytes(Actor::Service, Method::GET, &path, None)
             .await
-    }
-
-    /// The accounts that Synapse marks as server admins.
-    pub async fn server_admins(&self) -> Result<Vec<String>> {
-        let path = format!("{ADMIN}/v2/users?admins=true&locked=true&limit={MAX_ADMINS}");
-        let reply = self.get(Actor::Service, &path).await?;
-        let users = reply["users"].as_array();
-        let users = users.ok_or_else(|| unusable("the list of admins"))?;
-        let names = users.iter().filter_map(|user| user["name"].as_str());
-        Ok(names.map(str::to_owned).collect())
     }
 
     /// The rooms that Synapse lists, up to a million.

@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use super::{Actor, Credentials, Homeserver, api::unless};
 use crate::{
     matrix::{Error, Result, digest},
-    store::{Records, STANDBY_TOKEN, Store, TOKEN_STATUS},
+    store::{Records, STANDBY_TOKEN, TOKEN_STATUS},
 };
 
 /// What the store knows of a configured token.
@@ -94,11 +94,6 @@ fn decrypt(configured: &str, stored: &str) -> Option<String> {
 }
 
 impl Homeserver {
-    /// Names the store that holds the standby token. Without one, only the configured token is used.
-    pub fn use_store(&self, store: &Store) {
-        self.store.get_or_init(|| store.clone());
-    }
-
     fn standby_records(&self) -> Option<Records<String>> {
         self.store.get().map(|store| store.records(STANDBY_TOKEN))
     }

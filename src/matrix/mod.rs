@@ -43,6 +43,12 @@ pub fn server_of(user: &str) -> &str {
     user.split_once(':').map_or("", |(_, server)| server)
 }
 
+/// The part of a user ID between the `@` and the server name.
+pub fn localpart_of(user: &str) -> &str {
+    let name = user.split_once(':').map_or(user, |(name, _)| name);
+    name.strip_prefix('@').unwrap_or(name)
+}
+
 /// A server's name without its port and its final dot. Neither makes it another host.
 pub fn host_of(server: &str) -> &str {
     let host = match server.rsplit_once(':') {

@@ -99,7 +99,7 @@ impl Notices {
         if homeserver.service_account().await?.user() == user {
             return Ok(true);
         }
-        let account = homeserver.account(Actor::Service, user).await?;
+        let account = homeserver.account_with_mas(Actor::Service, user).await?;
         Ok(account.is_some_and(|account| account.admin))
     }
 }

@@ -62,6 +62,9 @@ impl Policy {
         }
         let credentials = call.credentials().await?;
         let caller = self.context.homeserver.identify(&credentials).await?;
+        if self.is_listed(caller.user()) {
+            self.context.homeserver.note_if_admin(&credentials).await;
+        }
         Ok(self.is_listed(caller.user()))
     }
 

@@ -185,6 +185,8 @@ impl KnowsSenders for Policy {
         if !self.has_bans() {
             return None;
         }
-        self.snapshot().ban_on(user)
+        // A rule that matches such an admin is set aside only when the staff are next read.
+        let ban = self.snapshot().ban_on(user);
+        ban.filter(|_| !self.context.homeserver.was_seen_as_admin(user))
     }
 }

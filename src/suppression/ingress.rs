@@ -101,6 +101,9 @@ impl Suppression {
                 .await?
                 .user()
                 .to_owned();
+            if context.sender_rules.ban_on(&event.sender).is_some() {
+                context.homeserver.note_if_admin(&credentials).await;
+            }
             Ok(if event.content.len() <= MAX_EVENT {
                 vec![event]
             } else {

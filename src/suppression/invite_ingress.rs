@@ -85,6 +85,10 @@ impl Suppression {
             let mut candidate = suppression.start_judging_invites(invites)?;
             candidate.share_hold().await;
             let answer = progress.forward();
+            if candidate.is_suspect {
+                let homeserver = &suppression.context.homeserver;
+                homeserver.note_if_admin(&credentials).await;
+            }
             let accepted = if creates_room {
                 let answer = suppression.judge_until(answer, &mut candidate).await?;
                 suppression

@@ -80,7 +80,7 @@ pub fn hold_key(room: &RoomId, invitee: &str) -> String {
 pub struct InviteCandidate {
     pending: PendingInvites,
     /// Whether any of them may be spam, or may replace an invite that was.
-    is_suspect: bool,
+    pub is_suspect: bool,
     hold: Option<Hold>,
     /// Present if they are judged ahead of Synapse's answer.
     unsent: Option<UnsentInvites>,

@@ -144,6 +144,9 @@ impl Newcomers {
         if !homeserver.is_local(user).await? {
             return Ok(false);
         }
+        if homeserver.was_seen_as_admin(user) {
+            return Ok(true);
+        }
         self.vouched_for
             .get_or(user, homeserver.is_admin_or_bridged(user))
             .await

@@ -2,6 +2,7 @@
 //! the stand-in in `harness/mas.rs`, and users' tokens change every few seconds.
 
 mod acting;
+mod admins;
 mod main_tests;
 mod service_token;
 

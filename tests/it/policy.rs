@@ -13,14 +13,14 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use crate::harness::*;
 
 /// A list's room, and the user who writes its rules.
-struct List {
+pub struct List {
     keeper: User,
     room: String,
     alias: String,
 }
 
 impl List {
-    fn new() -> Self {
+    pub fn new() -> Self {
         Self::on(remote(), "public_chat")
     }
 
@@ -34,7 +34,7 @@ impl List {
     }
 
     /// Its table in the configuration, with `more` lines after it.
-    fn table(&self, more: &str) -> String {
+    pub fn table(&self, more: &str) -> String {
         format!("[[policy.lists]]\nroom = '{}'\n{more}\n", self.alias)
     }
 
@@ -49,7 +49,7 @@ impl List {
         self.put(&event_type, &key, content)
     }
 
-    fn ban(&self, kind: &str, entity: &str) -> String {
+    pub fn ban(&self, kind: &str, entity: &str) -> String {
         self.put_rule(kind, entity, ban(entity))
     }
 
@@ -71,7 +71,7 @@ impl List {
     }
 
     /// What `astrocyte policy list` says of it.
-    fn status(&self, sidecar: &Sidecar) -> Value {
+    pub fn status(&self, sidecar: &Sidecar) -> Value {
         let lists = sidecar.run(&["policy", "list"]);
         lists.find("list", &self.alias).clone()
     }
@@ -94,7 +94,7 @@ fn wait_for_count(sidecar: &Sidecar, kind: &str, count: u32) {
 }
 
 #[track_caller]
-fn wait_for_rules(sidecar: &Sidecar, count: u32) {
+pub fn wait_for_rules(sidecar: &Sidecar, count: u32) {
     wait_for_count(sidecar, "policy_rules", count);
 }
 
@@ -109,12 +109,12 @@ fn refuses(sidecar: &Sidecar, sender: &str) -> bool {
 }
 
 /// The status of the first rule that `astrocyte policy match` shows.
-fn status_of(sidecar: &Sidecar, id: &str) -> Value {
+pub fn status_of(sidecar: &Sidecar, id: &str) -> Value {
     sidecar.run(&["policy", "match", id])["rules"][0]["status"].clone()
 }
 
 #[test]
-fn a_rule_silences_a_sender_and_bans_nobody() {
+pub fn a_rule_silences_a_sender_and_bans_nobody() {
     let (list, [spammer, other], reader) = (List::new(), remote().users(), home().user());
     let room = home().user().room_with(&[&reader, &spammer, &other]);
     list.ban("user", &spammer.id);

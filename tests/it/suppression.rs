@@ -1,7 +1,7 @@
 //! Verdicts, markers, counts and the push rule.
 
 mod counting;
-mod crowd;
+pub mod crowd;
 mod honest_messages;
 mod invites;
 mod listing_changes;

@@ -1,14 +1,10 @@
-//! What Synapse knows about the sender of an event: their invites and their account.
+//! What Synapse knows about the sender of an event: their invites.
 
 use bytes::Bytes;
 use http::Method;
 
 use crate::{
-    homeserver::{
-        Account, Actor, Homeserver,
-        api::{ADMIN, unless},
-        users::admin_user,
-    },
+    homeserver::{Actor, Homeserver, api::ADMIN, users::admin_user},
     matrix::Result,
     wire::query::escape,
 };
@@ -19,17 +15,6 @@ impl Homeserver {
         let path = format!("{}/sent_invite_count?from_ts={since}", admin_user(1, user));
         let count = self.get(Actor::Service, &path).await?["invite_count"].as_u64();
         Ok(count.unwrap_or(0) as usize)
-    }
-
-    /// Whether a local user who has sent an event is a server admin or belongs to an appservice.
-    pub async fn is_admin_or_bridged(&self, user: &str) -> Result<bool> {
-        let reply = self.get(Actor::Service, &admin_user(2, user)).await;
-        // An appservice's own user can send without having an account.
-        let Some(account) = unless(&[404], reply)? else {
-            return Ok(true);
-        };
-        let account = Account::of(&account);
-        Ok(account.admin || account.is_bridged)
     }
 
     /// The reply `{"event": ...}` for an event whose room is not known.

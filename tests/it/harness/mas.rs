@@ -59,6 +59,15 @@ struct State {
 }
 
 impl State {
+    fn add_account(&mut self, name: &str, can_request_admin: bool) {
+        let account = Account {
+            id: format!("{:026X}", fastrand::u64(..)),
+            can_request_admin,
+            is_locked: false,
+        };
+        self.accounts.insert(name.to_owned(), account);
+    }
+
     fn begin_session(&mut self, user: Option<&str>, client: &str, scope: &str) -> usize {
         self.sessions.push(Session {
             user: user.map(str::to_owned),
@@ -178,12 +187,14 @@ impl Mas {
     /// As `mas-cli manage register-user`.
     pub fn add_user(&self, synapse: &Synapse, name: &str, can_request_admin: bool) {
         call_synapse(&synapse.url, "provision_user", json!({ "localpart": name }));
-        let account = Account {
-            id: format!("{:026X}", fastrand::u64(..)),
-            can_request_admin,
-            is_locked: false,
-        };
-        self.state().accounts.insert(name.to_owned(), account);
+        self.state().add_account(name, can_request_admin);
+    }
+
+    /// These cost Synapse nothing to make.
+    pub fn add_admins_unknown_to_synapse(&self, names: &[String]) {
+        for name in names {
+            self.state().add_account(name, true);
+        }
     }
 
     /// A token that does not expire, with just these scopes.

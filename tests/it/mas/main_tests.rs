@@ -25,6 +25,7 @@ run_again! {
     crate::suppression => the_marker_is_on_every_route_and_only_past_the_limit,
     crate::suppression => counts_leave_suppressed_events_out_for_each_thread_and_reach_zero,
     crate::push_relay => a_federated_wave_of_mixed_spam_gives_no_push_and_no_count,
+    crate::policy => a_rule_silences_a_sender_and_bans_nobody,
     crate::reports => a_report_to_the_servers_moderators_is_answered_and_outlasts_the_reported_room,
     crate::reports::whole_case => a_case_goes_from_a_report_through_an_appeal_to_the_reporter_being_told,
 }

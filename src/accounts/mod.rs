@@ -1,5 +1,6 @@
 //! Accounts: the routes that suspend and lock them, and the upkeep of the sidecar's own.
 
+mod locks;
 mod restrictions;
 mod upkeep;
 
@@ -18,12 +19,14 @@ use crate::{
     pipeline::{ClientRequest, Concern, Feature, Outcome},
     wire::Request,
 };
+use locks::Locks;
 use restrictions::{Access, Target};
 pub use restrictions::{Change, Restriction};
 
-/// The feature. It has no settings, and no state but Synapse's.
+/// The feature. It has no settings.
 pub struct Accounts {
     context: Arc<Context>,
+    locks: Arc<Locks>,
 }
 
 impl Accounts {
@@ -39,7 +42,7 @@ impl Accounts {
         change: Change,
     ) -> Result<()> {
         let target = Target::find(&self.context, credentials, user, Access::Change).await?;
-        target.change(restriction, change).await
+        target.change(&self.locks, restriction, change).await
     }
 }
 
@@ -48,6 +51,7 @@ impl Feature for Accounts {
     fn new(context: &Arc<Context>) -> Arc<Self> {
         Arc::new(Self {
             context: context.clone(),
+            locks: Locks::new(context),
         })
     }
 
@@ -63,15 +67,28 @@ impl Feature for Accounts {
     }
 
     fn admin_capabilities(&self) -> Vec<(&'static str, &'static str)> {
-        let both = r#"{"suspend":true,"lock":true}"#;
+        let abilities = if self.locks.are_possible() {
+            r#"{"suspend":true,"lock":true}"#
+        } else {
+            r#"{"suspend":true,"lock":false}"#
+        };
         vec![
-            (ACCOUNT_MODERATION.stable, both),
-            (ACCOUNT_MODERATION.unstable, both),
+            (ACCOUNT_MODERATION.stable, abilities),
+            (ACCOUNT_MODERATION.unstable, abilities),
         ]
     }
 
-    fn concern(&self, endpoint: &Endpoint, _: &Request) -> Concern {
-        Concern::when(Restriction::of(endpoint).is_some())
+    fn concern(&self, endpoint: &Endpoint, request: &Request) -> Concern {
+        Concern::when(
+            Restriction::of(endpoint).is_some() || self.locks.concern(request.uri().path()),
+        )
+    }
+
+    async fn admit(&self, request: &mut ClientRequest<'_>) -> Result<()> {
+        if self.locks.concern(request.call.uri().path()) {
+            self.locks.refuse_locked_caller(&mut request.call).await?;
+        }
+        Ok(())
     }
 
     async fn answer<'a>(self: Arc<Self>, request: ClientRequest<'a>) -> Result<Outcome<'a>> {
@@ -81,13 +98,13 @@ impl Feature for Accounts {
         else {
             return Ok(Outcome::Continue(request));
         };
-        restrictions::answer(&self.context, restriction, user, request.call)
+        restrictions::answer(&self.context, &self.locks, restriction, user, request.call)
             .await
             .map(Outcome::Answered)
     }
 
     fn start(self: Arc<Self>) {
-        upkeep::start_upkeep(&self.context);
+        upkeep::start_upkeep(&self.context, self.locks.clone());
     }
 
     async fn tidy(&self) -> Result<()> {

@@ -6,6 +6,7 @@ use http::Method;
 use ruma_common::UserId;
 use serde_json::json;
 
+use super::locks::Locks;
 use crate::{
     context::Context,
     endpoint::{Endpoint, Route},
@@ -130,7 +131,12 @@ impl<'a> Target<'a> {
     }
 
     /// Makes the change with the caller's own token, and audits it.
-    pub async fn change(&self, restriction: Restriction, change: Change) -> Result<()> {
+    pub async fn change(
+        &self,
+        locks: &Locks,
+        restriction: Restriction,
+        change: Change,
+    ) -> Result<()> {
         let (context, user) = (self.context, &self.account.name);
         let action = match (restriction, change) {
             (Restriction::Suspended, Change::Impose) => "account.suspend",
@@ -138,15 +144,19 @@ impl<'a> Target<'a> {
             (Restriction::Locked, Change::Impose) => "account.lock",
             (Restriction::Locked, Change::End) => "account.unlock",
         };
-        context
-            .store
-            .audit(self.caller.user(), action, user)
-            .await?;
+        let audit = context.store.audit(self.caller.user(), action, user);
         let (homeserver, actor) = (&context.homeserver, Actor::Caller(self.credentials));
         let wanted = change == Change::Impose;
         match restriction {
-            Restriction::Suspended => homeserver.set_suspended(actor, user, wanted).await?,
-            Restriction::Locked => homeserver.set_locked(actor, user, wanted).await?,
+            Restriction::Suspended => {
+                audit.await?;
+                homeserver.set_suspended(actor, user, wanted).await?;
+            }
+            Restriction::Locked => {
+                let keeper = locks.keeper_for(user).await?;
+                audit.await?;
+                locks.set(actor, user, &keeper, wanted).await?;
+            }
         }
         context.metrics.decision("accounts", action);
         Ok(())
@@ -156,6 +166,7 @@ impl<'a> Target<'a> {
 /// Reads or changes a restriction on `user`, with the calling admin's own token.
 pub async fn answer(
     context: &Context,
+    locks: &Locks,
     restriction: Restriction,
     user: &str,
     mut call: Call,
@@ -174,6 +185,6 @@ pub async fn answer(
     }
     let wanted = call.flag(key, None).await?;
     let change = if wanted { Change::Impose } else { Change::End };
-    target.change(restriction, change).await?;
+    target.change(locks, restriction, change).await?;
     Ok(wire::ok(&json!({ key: wanted })))
 }

@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 
 use prometheus_client::metrics::gauge::Gauge;
 
+use super::locks::Locks;
 use crate::{context::Context, homeserver::Homeserver, matrix::Result};
 
 const INTERVAL: Duration = Duration::from_secs(60);
@@ -19,7 +20,7 @@ struct Gauges {
 }
 
 /// Runs the upkeep for as long as the process lives: at its start, each minute, and after a reload.
-pub fn start_upkeep(context: &Arc<Context>) {
+pub fn start_upkeep(context: &Arc<Context>, locks: Arc<Locks>) {
     let context = context.clone();
     let gauges = Gauges {
         up: context.metrics.add_gauge(
@@ -50,6 +51,9 @@ pub fn start_upkeep(context: &Arc<Context>) {
             {
                 tracing::warn!(%error, "cannot put back the lockouts that a command may have left lifted");
                 pause = INTERVAL_AFTER_FAILURE;
+            }
+            if let Err(error) = locks.forget_old().await {
+                tracing::debug!(%error, "old locks are forgotten later");
             }
         }
     });

@@ -12,7 +12,7 @@ use oauth2::{
 };
 use url::Url;
 
-pub use admin_api::AdminApi;
+pub use admin_api::{AdminApi, MasUser};
 
 use crate::{
     config::Config,

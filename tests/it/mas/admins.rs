@@ -7,7 +7,7 @@ use crate::{
 };
 
 /// An admin in MAS who uses an ordinary client, whose token lacks the admin scope.
-pub fn admin_on_a_phone() -> User {
+fn admin_on_a_phone() -> User {
     let (synapse, name) = (&under_mas().synapse, unique("admin"));
     synapse.mas().add_user(synapse, &name, true);
     synapse.mas().log_in(synapse, &name, &[])

@@ -1,0 +1,121 @@
+//! Locking an account, in Synapse or in Matrix Authentication Service (MAS).
+//!
+//! Under MAS, Synapse's own flag stops nothing. Synapse also keeps MAS's answer about a token for two
+//! minutes, so for that long the sidecar refuses a newly locked user's requests itself.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+use serde_json::json;
+
+use crate::{
+    context::Context,
+    homeserver::{Actor, Call, Credentials, MasUser},
+    matrix::{Error, Refusal, Result, localpart_of, now_ms},
+    store::Mirror,
+};
+
+/// Synapse's two minutes, and a margin.
+const ENFORCED_FOR_MS: i64 = 130_000;
+const MAX_RECENT: i64 = 100_000;
+const MEDIA: &str = "/_matrix/media/";
+const LOCK_IN_MAS: &str = "On this server Matrix Authentication Service keeps the locks. Use \
+    `mas-cli manage lock-user` or `unlock-user` there, or set `mas.admin_url` for Astrocyte to do it.";
+
+/// Who keeps one user's lock.
+pub enum Keeper {
+    Synapse,
+    Mas(MasUser),
+}
+
+/// Sets locks, and enforces those that Synapse has yet to hear of.
+pub struct Locks {
+    context: Arc<Context>,
+    /// When each user was locked in MAS.
+    recent: Arc<Mirror<i64>>,
+}
+
+impl Locks {
+    /// Reads nothing yet.
+    pub fn new(context: &Arc<Context>) -> Arc<Self> {
+        Arc::new(Self {
+            context: context.clone(),
+            recent: context.store.mirror("recent_lock"),
+        })
+    }
+
+    /// Whether this server's set-up lets the sidecar lock anyone, as far as is known without asking.
+    pub fn are_possible(&self) -> bool {
+        let homeserver = &self.context.homeserver;
+        !homeserver.is_known_to_be_under_mas() || homeserver.mas.has_admin_api()
+    }
+
+    /// Finds who keeps the user's lock, or says why the sidecar cannot change it.
+    pub async fn keeper_for(&self, user: &str) -> Result<Keeper> {
+        let homeserver = &self.context.homeserver;
+        if homeserver.auth_metadata().await?.is_none() {
+            return Ok(Keeper::Synapse);
+        }
+        let api = homeserver.mas_admin_api().await?;
+        let api = api.ok_or_else(|| Error::forbidden(LOCK_IN_MAS))?;
+        let unknown = "Matrix Authentication Service has no such user, so cannot lock them. Suspend them instead.";
+        let in_mas = api.user(localpart_of(user)).await?;
+        in_mas
+            .map(Keeper::Mas)
+            .ok_or_else(|| Error::forbidden(unknown))
+    }
+
+    /// Locks or unlocks a user. `admin` is the caller, whom Synapse has accepted as an admin.
+    pub async fn set(
+        &self,
+        admin: Actor<'_>,
+        user: &str,
+        keeper: &Keeper,
+        locked: bool,
+    ) -> Result<()> {
+        let homeserver = &self.context.homeserver;
+        if let Keeper::Mas(in_mas) = keeper {
+            let api = homeserver.mas_admin_api().await?;
+            let api = api.ok_or_else(|| Error::forbidden(LOCK_IN_MAS))?;
+            api.set_locked(in_mas, locked).await?;
+            self.recent.update(user, |_| locked.then(now_ms)).await?;
+        }
+        // Under MAS the flag only shows the lock. MAS copies it later, and only to a newer Synapse.
+        homeserver.set_locked(admin, user, locked).await
+    }
+
+    /// Whether a request for this path has to pass `refuse_locked_caller`.
+    pub fn concern(&self, path: &str) -> bool {
+        !self.recent.is_empty() && (path.starts_with("/_matrix/client/") || path.starts_with(MEDIA))
+    }
+
+    /// Refuses a caller who has just been locked in MAS.
+    pub async fn refuse_locked_caller(&self, call: &mut Call) -> Result<()> {
+        // An upload can call itself a form, and must still be streamed.
+        let credentials = if call.uri().path().starts_with(MEDIA) {
+            Credentials::of(call.headers(), call.uri(), &[])?
+        } else {
+            call.credentials().await?
+        };
+        let caller = self
+            .context
+            .homeserver
+            .identify_if_valid(&credentials)
+            .await?;
+        let locked_at = caller.and_then(|caller| self.recent.get(caller.user()));
+        if locked_at.is_none_or(|at| now_ms() - *at > ENFORCED_FOR_MS) {
+            return Ok(());
+        }
+        let body = json!({ "errcode": "M_USER_LOCKED", "error": "This account has been locked.", "soft_logout": true });
+        let status = StatusCode::UNAUTHORIZED;
+        Err(Error::Refused(Box::new(Refusal { status, body })))
+    }
+
+    /// Forgets the locks that Synapse enforces by now.
+    pub async fn forget_old(&self) -> Result<()> {
+        if self.recent.is_empty() {
+            return Ok(());
+        }
+        self.recent.prune(ENFORCED_FOR_MS, MAX_RECENT).await
+    }
+}

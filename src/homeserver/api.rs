@@ -3,6 +3,7 @@
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use http::{Method, StatusCode, header};
 use serde_json::{Value, json};
 
@@ -82,6 +83,11 @@ impl Homeserver {
         body: Option<&Value>,
     ) -> Result<Bytes> {
         match actor {
+            Actor::Caller(credentials)
+                if credentials.has_ended.is_some() && method == Method::GET =>
+            {
+                self.read_after_poll(credentials, path).await
+            }
             Actor::Caller(credentials) => self.send(actor, credentials, method, path, body).await,
             Actor::Nobody => {
                 self.send(actor, &self.anonymous_credentials(), method, path, body)
@@ -89,6 +95,37 @@ impl Homeserver {
             }
             Actor::Service => Box::pin(self.send_as_service(method, path, body)).await,
         }
+    }
+
+    /// Makes a `GET` that the reply to a long poll needs. If the poll has outlasted its token, the
+    /// application service reads for the caller. Without one, the credentials are marked as ended.
+    fn read_after_poll<'a>(
+        &'a self,
+        credentials: &'a Credentials,
+        path: &'a str,
+    ) -> BoxFuture<'a, Result<Bytes>> {
+        Box::pin(async move {
+            let caller = Actor::Caller(credentials);
+            let outcome = self
+                .send(caller, credentials, Method::GET, path, None)
+                .await;
+            if !outcome
+                .as_ref()
+                .is_err_and(|error| error.has_status(&[401]))
+            {
+                return outcome;
+            }
+            if self.has_appservice()
+                && let Some(owner) = self.identify_if_known(credentials).await
+                && let Ok(borrowed) = self.act_as(owner.user()).await
+            {
+                return self.send(caller, &borrowed, Method::GET, path, None).await;
+            }
+            if let Some(has_ended) = &credentials.has_ended {
+                has_ended.store(true, Relaxed);
+            }
+            outcome
+        })
     }
 
     /// Synapse limits logins by the client's address. A Unix socket has none, and the login then

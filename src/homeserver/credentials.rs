@@ -1,6 +1,9 @@
 //! A caller's credentials, kept in the form in which they came so that Synapse judges them alike.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{
+    Arc, OnceLock,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
 
 use http::{
     HeaderMap, HeaderName, Method, StatusCode, Uri,
@@ -43,6 +46,9 @@ pub struct Credentials {
     fingerprint: OnceLock<Box<str>>,
     /// Whose they are, once one feature has asked, for the next that asks about the same request.
     pub(super) owner: OnceLock<Arc<Identity>>,
+    /// Present once Synapse has answered a long poll with them. It is set, in every copy, when a
+    /// lookup has failed because the token has ended since the poll began.
+    pub(super) has_ended: Option<Arc<AtomicBool>>,
 }
 
 #[derive(PartialEq)]
@@ -178,6 +184,17 @@ impl Credentials {
     pub fn fingerprint(&self) -> &str {
         let parts = || self.tokens().chain([self.parameters.as_bytes()]);
         self.fingerprint.get_or_init(|| digest(parts()).into())
+    }
+
+    /// Notes that Synapse has answered a long poll with these credentials, which may have outlasted
+    /// their token.
+    pub fn note_poll_answered(&mut self) {
+        self.has_ended = Some(Arc::default());
+    }
+
+    /// Whether a lookup has failed since `note_poll_answered`, because the token has ended.
+    pub fn has_ended(&self) -> bool {
+        self.has_ended.as_ref().is_some_and(|it| it.load(Relaxed))
     }
 
     /// Whether there is a token at all, valid or not.

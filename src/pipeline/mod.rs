@@ -20,7 +20,10 @@ mod long_poll;
 mod record;
 mod rewrite;
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use http::Method;
 use tokio_util::task::TaskTracker;
@@ -39,6 +42,10 @@ use answer::Next;
 use feature::Attachments;
 use features::Participants;
 use long_poll::{Forwarded, LongPoll};
+
+/// A poll that is answered sooner is not taken to have outlasted its token. While Synapse's workers
+/// disagree about a token, its client would otherwise get empty replies in a tight loop.
+const SHORT_POLL: Duration = Duration::from_millis(100);
 
 /// All that is needed to serve a request.
 pub struct Pipeline {
@@ -113,15 +120,27 @@ impl Pipeline {
         match Box::pin(guard_and_answer).await? {
             Next::Answered(response) => Ok(*response),
             Next::Forward(request) => self.context.homeserver.forward(request).await,
-            Next::ForwardAndInspect(request, inspection) => {
-                let long_poll = LongPoll::of(endpoint, &request);
+            Next::ForwardAndInspect(request, mut inspection) => {
+                let (long_poll, started) = (LongPoll::of(endpoint, &request), Instant::now());
                 let response = match long_poll::forward(self, request, long_poll).await? {
                     Forwarded::Replied(response) => response,
                     Forwarded::Interrupted(long_poll) => {
                         return Ok(long_poll.empty_reply(&inspection.viewer));
                     }
                 };
-                Box::pin(rewrite::rewrite(self, inspection, response)).await
+                let has_waited = response.status().is_success() && started.elapsed() > SHORT_POLL;
+                let long_poll = long_poll.filter(|_| has_waited);
+                if long_poll.is_some() {
+                    inspection.viewer.credentials.note_poll_answered();
+                }
+                let outcome = Box::pin(rewrite::rewrite(self, &inspection, response)).await;
+                match long_poll {
+                    // The reply could not be edited in full. The client asks again, with a new token.
+                    Some(long_poll) if inspection.viewer.credentials.has_ended() => {
+                        Ok(long_poll.empty_reply(&inspection.viewer))
+                    }
+                    _ => outcome,
+                }
             }
         }
     }

@@ -24,15 +24,13 @@ const EVENT_WORK: usize = 1024;
 /// Runs the phases from `replace_failure` to `edit_reply`, and splices the edits in.
 pub async fn rewrite(
     pipeline: &Arc<Pipeline>,
-    inspection: Box<Inspection>,
+    inspection: &Inspection,
     mut response: Response,
 ) -> Result<Response> {
     let (context, features, shape) = (&pipeline.context, &pipeline.features, inspection.shape);
     for feature in features.iter() {
         if response.status() != StatusCode::OK
-            && let Some(replacement) = feature
-                .replace_failure(&inspection, response.status())
-                .await
+            && let Some(replacement) = feature.replace_failure(inspection, response.status()).await
         {
             response = replacement;
         }
@@ -45,7 +43,7 @@ pub async fn rewrite(
     let mut reply = Reply::read(response, budget).await?;
     for feature in features.iter() {
         if feature.completes(shape) {
-            feature.complete_reply(&inspection, &mut reply).await?;
+            feature.complete_reply(inspection, &mut reply).await?;
         }
     }
 
@@ -62,7 +60,7 @@ pub async fn rewrite(
     let body = reply.body();
     let found = places.map_or_else(Found::default, |places| places.within(body));
     let searched = SearchedReply {
-        inspection: &inspection,
+        inspection,
         body,
         found,
     };

@@ -67,6 +67,12 @@ impl Feature for Suppression {
     fn concern(&self, endpoint: &Endpoint, request: &Request) -> Concern {
         use Action::*;
 
+        if matches!(endpoint.action, Sync | SlidingSync) {
+            // Elsewhere few tokens expire, and an ordinary sync is to cost Synapse nothing more.
+            let may_need_caller = self.context.homeserver.is_known_to_be_under_mas()
+                || self.syncs.history.is_in_use();
+            return Concern::when(may_need_caller && self.is_enforcing());
+        }
         let sends_event = matches!(endpoint.action, Send { .. } | SetState { .. } | Transaction);
         let changes_members = matches!(
             endpoint.action,
@@ -86,6 +92,16 @@ impl Feature for Suppression {
             return Concern::MustSeeEnd;
         }
         Concern::when(sends_event || is_about_pushes)
+    }
+
+    async fn admit(&self, request: &mut ClientRequest<'_>) -> Result<()> {
+        if matches!(request.endpoint.action, Action::Sync | Action::SlidingSync) {
+            let credentials = request.call.credentials().await?;
+            if let Some(lookup) = self.syncs.poll_callers.identify_soon(credentials).await {
+                request.attachments.attach(lookup);
+            }
+        }
+        Ok(())
     }
 
     async fn answer<'a>(self: Arc<Self>, mut request: ClientRequest<'a>) -> Result<Outcome<'a>> {

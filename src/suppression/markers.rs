@@ -68,14 +68,25 @@ impl Suppression {
                 .any(|room| self.has_spam_in(room.id.as_str()));
         let has_own_rule =
             !self.rule_off_for.is_empty() && push_rule_events(found).next().is_some();
-        let caller = if has_counts || has_own_rule || !judged.events.is_empty() {
-            Box::pin(self.identify_before(deadline, &viewer.credentials)).await
-        } else {
-            self.context
-                .homeserver
-                .identify_if_known(&viewer.credentials)
-                .await
+        let known = self
+            .context
+            .homeserver
+            .identify_if_known(&viewer.credentials);
+        let mut caller = known.await;
+        // What is known of a device is carried from each sync to the next, also to one that has
+        // nothing to edit and comes with a new access token.
+        let may_have_history = || {
+            shape.is_sync()
+                && self.syncs.history.is_in_use()
+                && ["since", "pos"]
+                    .iter()
+                    .any(|it| viewer.parameter(it).is_some())
         };
+        if caller.is_none()
+            && (has_counts || has_own_rule || !judged.events.is_empty() || may_have_history())
+        {
+            caller = Box::pin(self.identify_before(deadline, &viewer.credentials)).await;
+        }
 
         let is_rule_on = caller
             .as_ref()

@@ -45,6 +45,7 @@ mod newcomers;
 mod notifying_state;
 #[cfg(test)]
 mod ordinary_day;
+mod poll_callers;
 mod power_levels;
 mod push_rule;
 mod pushers;
@@ -138,9 +139,6 @@ impl Suppression {
         deadline: Instant,
         credentials: &Credentials,
     ) -> Option<Arc<Identity>> {
-        if let Some(caller) = self.context.homeserver.identify_if_known(credentials).await {
-            return Some(caller);
-        }
         let (context, credentials) = (self.context.clone(), credentials.clone());
         let lookup = tokio::spawn(async move { context.homeserver.identify(&credentials).await });
         timeout_at(deadline, lookup).await.ok()?.ok()?.ok()

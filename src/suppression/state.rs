@@ -13,6 +13,7 @@ use super::{
     holds::Holds,
     members::Members,
     newcomers::Newcomers,
+    poll_callers::PollCallers,
     power_levels::PowerLevels,
     room_changes::RoomChanges,
     rule_delivery::LateRuleReads,
@@ -95,6 +96,7 @@ impl RoomState {
 /// What one sync leaves for the next.
 pub struct SyncState {
     pub history: SyncHistory,
+    pub poll_callers: PollCallers,
     pub late_rule_reads: LateRuleReads,
     pub undos: Undos,
     /// Users' stored filters.
@@ -105,9 +107,10 @@ pub struct SyncState {
 
 impl SyncState {
     /// Starts empty.
-    pub fn new(context: &Context) -> Self {
+    pub fn new(context: &Arc<Context>) -> Self {
         Self {
             history: SyncHistory::default(),
+            poll_callers: PollCallers::new(context),
             late_rule_reads: LateRuleReads::default(),
             undos: Undos::new(context),
             filters: Cache::new("filters", MAX_CACHED, 24 * 60 * MINUTE, &context.metrics),

@@ -6,6 +6,7 @@ mod admins;
 mod locks;
 mod main_tests;
 mod service_token;
+mod token_refresh;
 
 use crate::harness::*;
 

@@ -280,6 +280,9 @@ impl Suppression {
         let leave_for_next_sync = || {
             let key = late_key(&reply.viewer.credentials, &next_token);
             self.syncs.undos.late.insert(key, resend.clone());
+            // The next sync may come with another access token.
+            let (token, rooms) = (next_token.to_string(), resend.rooms.clone());
+            self.syncs.undos.note_refused(token, rooms);
         };
         let counts = match timeout_at(deadline, resend.read.clone()).await {
             Ok(Some(counts)) if !counts.rooms.is_empty() => counts,

@@ -1,0 +1,57 @@
+//! Finds out whose long poll is waiting, while its token is still good.
+//!
+//! What is silenced depends on who is asking. A client that refreshes its token can begin a poll with
+//! one that the sidecar has never seen, and that has expired when the reply comes.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::{sync::Semaphore, time::timeout};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::judge::LOOKUP_TIMEOUT;
+use crate::{context::Context, homeserver::Credentials};
+
+/// By then Synapse has refused a false token, which so costs it no second call.
+const WAIT: Duration = Duration::from_millis(100);
+/// Bounds what false tokens cost a Synapse that is slower than that. A caller who is passed over is
+/// looked up at their reply.
+const MAX_LOOKUPS: usize = 64;
+
+/// The lookups under way.
+pub struct PollCallers {
+    context: Arc<Context>,
+    lookups: Arc<Semaphore>,
+}
+
+impl PollCallers {
+    /// Starts with none.
+    pub fn new(context: &Arc<Context>) -> Self {
+        Self {
+            context: context.clone(),
+            lookups: Arc::new(Semaphore::new(MAX_LOOKUPS)),
+        }
+    }
+
+    /// Looks up an unknown caller in a moment, unless the result is dropped first. It is to be
+    /// dropped when their request ends.
+    pub async fn identify_soon(&self, credentials: Credentials) -> Option<DropGuard> {
+        let known = self
+            .context
+            .homeserver
+            .identify_if_known(&credentials)
+            .await;
+        if known.is_some() || !credentials.has_token() {
+            return None;
+        }
+        let (context, lookups) = (self.context.clone(), self.lookups.clone());
+        let request_ended = CancellationToken::new();
+        let guard = request_ended.clone().drop_guard();
+        tokio::spawn(async move {
+            let is_waiting = timeout(WAIT, request_ended.cancelled()).await.is_err();
+            if is_waiting && let Ok(_permit) = lookups.try_acquire() {
+                let _ = timeout(LOOKUP_TIMEOUT, context.homeserver.identify(&credentials)).await;
+            }
+        });
+        Some(guard)
+    }
+}

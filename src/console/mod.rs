@@ -12,6 +12,7 @@ mod frame;
 mod pages;
 mod reply;
 mod routes;
+mod secret;
 mod serve;
 mod sessions;
 mod text;

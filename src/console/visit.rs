@@ -8,7 +8,8 @@ use super::{
     browser::{Browser, Cookie},
     form::Form,
     reply,
-    sessions::{Secret, Sessions},
+    secret::Secret,
+    sessions::Sessions,
     text::{sentence, wait_in_words},
 };
 use crate::{

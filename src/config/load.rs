@@ -251,6 +251,7 @@ fn mas(section: &Section, base: &Path) -> Mas {
     Mas {
         url: section.text("url", |text| values::origin(text, base)),
         admin_api: admin_api(),
+        console_client_id: section.text("console_client_id", values::word),
     }
 }
 

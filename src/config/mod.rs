@@ -56,6 +56,8 @@ pub struct Mas {
     /// Where the sidecar reaches its OAuth endpoints, if not at their public address.
     pub url: Option<Origin>,
     pub admin_api: Option<MasAdminApi>,
+    /// The client as which the console signs people in. Without one, it registers itself.
+    pub console_client_id: Option<String>,
 }
 
 /// MAS's admin API, and the client that may use it.

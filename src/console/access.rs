@@ -15,6 +15,8 @@ const SYNAPSE_TIMEOUT: Duration = Duration::from_secs(60);
 
 const NO_ROLE: &str = "This account is neither an admin nor a moderator of this server. \
     An operator can add it to reports.moderators or notices.staff.";
+const NO_ROLE_UNDER_MAS: &str = "This account is not a moderator of this server, and did not sign in \
+    as a server admin. An operator can add it to reports.moderators or notices.staff.";
 const SUSPENDED: &str = "This account is suspended.";
 
 /// What a person may do.
@@ -77,6 +79,8 @@ async fn look_up(app: &Pipeline, credentials: &Credentials) -> Result<Admission>
         || notices.staff().contains(&identity.user_id)
     {
         Role::Staff
+    } else if homeserver.is_known_to_be_under_mas() {
+        return Ok(Admission::Denied(NO_ROLE_UNDER_MAS));
     } else {
         return Ok(Admission::Denied(NO_ROLE));
     };

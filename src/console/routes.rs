@@ -8,7 +8,7 @@ use super::{
     browser::Cookie,
     pages::{
         assets, audit, broadcast, compose, inbox, media, notice, policy_lists, report,
-        report_actions, room, room_deletion, sign_in, spam,
+        report_actions, room, room_deletion, sign_in, sign_in_mas, spam,
     },
     visit::Visit,
 };
@@ -80,7 +80,9 @@ impl Route {
 
     /// Whether it changes something, and so must be finished even if the browser leaves.
     pub fn has_effects(&self) -> bool {
-        self.method == Method::POST || self.path == "/sign-in/return"
+        self.method == Method::POST
+            || self.path == "/sign-in/return"
+            || self.path.starts_with("/sign-in/mas")
     }
 
     /// Whether its form can hold a list of recipients.
@@ -98,6 +100,8 @@ static ROUTES: &[Route] = &[
     Route::post("/sign-in", "/sign-in", Anyone(|v| sign_in::submit(v).boxed())),
     Route::get("/sign-in/sso", Anyone(|v| sign_in::leave_for_provider(v).boxed())),
     Route::get("/sign-in/return", Anyone(|v| sign_in::return_from_provider(v).boxed())),
+    Route::get("/sign-in/mas", Anyone(|v| sign_in_mas::leave_for_mas(v).boxed())),
+    Route::get("/sign-in/mas/return", Anyone(|v| sign_in_mas::return_from_mas(v).boxed())),
     // It asks for no role, so that it works while Synapse is away.
     Route::post("/sign-out", "", Anyone(|v| sign_in::sign_out(v).boxed())),
 

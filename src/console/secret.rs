@@ -2,10 +2,12 @@
 
 use aws_lc_rs::{aead, constant_time, hmac, rand};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use serde::{Serialize, de::DeserializeOwned};
 
 use crate::matrix::{Error, Result};
 
 /// The value of a cookie that nobody can guess.
+#[derive(Clone)]
 pub struct Secret(String);
 
 impl Secret {
@@ -48,6 +50,22 @@ impl Secret {
         self.token_for("record")
     }
 
+    /// Encrypts a value with a key of its own, so that a secret can seal any number of them.
+    pub fn seal(&self, value: &impl Serialize) -> Result<String> {
+        let salt = Self::random()?.0;
+        let text = serde_json::to_string(value).ok();
+        let sealed = text.and_then(|text| Self(self.token_for(&salt)).encrypt(&text));
+        let sealed = sealed.ok_or(Error::Busy("A value cannot be encrypted."))?;
+        Ok(format!("{salt}.{sealed}"))
+    }
+
+    /// The value that `seal` was given, if it was with this secret.
+    pub fn open<T: DeserializeOwned>(&self, sealed: &str) -> Option<T> {
+        let (salt, encrypted) = sealed.split_once('.')?;
+        let text = Self(self.token_for(&Self::parse(salt)?.0)).decrypt(encrypted)?;
+        serde_json::from_str(&text).ok()
+    }
+
     /// Each secret encrypts one token once, so the nonce can be fixed.
     fn cipher(&self) -> Option<(aead::LessSafeKey, aead::Nonce)> {
         let key = self.derive("encryption");
@@ -84,6 +102,9 @@ mod tests {
         let encrypted = own.encrypt("syt_token").unwrap();
         assert_eq!(own.decrypt(&encrypted).unwrap(), "syt_token");
         assert!(other.decrypt(&encrypted).is_none() && own.decrypt("").is_none());
+        let sealed = [(); 2].map(|()| own.seal(&"value").unwrap());
+        assert!(sealed[0] != sealed[1] && other.open::<String>(&sealed[0]).is_none());
+        assert_eq!(own.open::<String>(&sealed[1]).unwrap(), "value");
         assert!(own.accepts("form", &own.token_for("form")));
         for wrong in [other.token_for("form"), own.record_key(), String::new()] {
             assert!(!own.accepts("form", &wrong));

@@ -17,11 +17,13 @@ use super::{
     frame::Frame,
     reply,
     routes::{Handler, Route},
-    sessions::Sessions,
+    secret::Secret,
+    sessions::{Session, Sessions},
     text::Text,
     visit::{FORM_TOKEN, Failure, Visit},
 };
 use crate::{
+    homeserver::Grant,
     matrix::{Error, Result},
     pipeline::Pipeline,
     wire::{Body, Budget, Request, Response, headers::X_FORWARDED_FOR},
@@ -224,15 +226,44 @@ async fn admit_session(visit: &Visit) -> Result<Option<Admission>> {
     let Some(secret) = visit.secret(Cookie::Session) else {
         return Ok(None);
     };
-    let Some(session) = visit.sessions.find(&secret).await? else {
+    let Some(mut session) = visit.sessions.find(&secret).await? else {
         return Ok(None);
     };
-    let credentials = visit.browser.with_token(&session.token);
-    let admission = admit(&visit.app, &credentials).await?;
+    if session.grant.as_ref().is_some_and(Grant::is_due) {
+        match refresh(visit, &secret, &session).await {
+            Ok(Some(refreshed)) => session = refreshed,
+            Ok(None) => return Ok(None),
+            // The old token may be good for minutes yet.
+            Err(_) => {}
+        }
+    }
+    let mut credentials = visit.browser.with_token(&session.token);
+    let mut admission = admit(&visit.app, &credentials).await?;
+    // The token may have expired, or another request may have just replaced it.
+    if matches!(admission, Admission::Denied(_)) && session.grant.is_some() {
+        let Some(refreshed) = refresh(visit, &secret, &session).await? else {
+            return Ok(None);
+        };
+        session = refreshed;
+        credentials = visit.browser.with_token(&session.token);
+        admission = admit(&visit.app, &credentials).await?;
+    }
     if let Admission::Denied(_) = admission {
         visit.sessions.end(&secret, &session, &credentials).await?;
     }
     Ok(Some(admission))
+}
+
+/// Refreshes in a task of its own, so that new tokens are stored even if the browser leaves.
+async fn refresh(visit: &Visit, secret: &Secret, session: &Session) -> Result<Option<Session>> {
+    let (sessions, secret, stale) = (
+        visit.sessions.clone(),
+        secret.clone(),
+        session.token.clone(),
+    );
+    let refresh = async move { sessions.refresh(&secret, &stale).await };
+    let stopped = Error::Busy("The session could not be refreshed. Try again.");
+    visit.app.tasks.spawn(refresh).await.unwrap_or(Err(stopped))
 }
 
 /// `reason` is why a session has just been ended.

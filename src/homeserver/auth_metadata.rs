@@ -35,7 +35,7 @@ impl Homeserver {
 
     /// As `auth_metadata`, but Synapse is asked only if this process has never asked. The server
     /// asks again each minute.
-    pub(super) async fn recent_auth_metadata(&self) -> Result<Option<Arc<AuthMetadata>>> {
+    pub async fn recent_auth_metadata(&self) -> Result<Option<Arc<AuthMetadata>>> {
         let known = self.last_auth_metadata.read().clone();
         match known {
             Some(metadata) => Ok(metadata),

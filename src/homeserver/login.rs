@@ -20,6 +20,8 @@ use crate::{
 pub struct LoginFlows {
     pub password: bool,
     pub single_sign_on: bool,
+    /// Matrix Authentication Service handles logins, and Synapse offers none of its own.
+    pub mas: bool,
 }
 
 /// What a person logs in with.
@@ -39,8 +41,14 @@ pub struct Login {
 }
 
 impl Homeserver {
-    /// Asks Synapse how people can log in. It offers nothing where another service handles logins.
+    /// Asks Synapse how people can log in.
     pub async fn login_flows(&self) -> Result<LoginFlows> {
+        if self.auth_metadata().await?.is_some() {
+            return Ok(LoginFlows {
+                mas: true,
+                ..LoginFlows::default()
+            });
+        }
         let reply = match self.get(Actor::Nobody, &format!("{CLIENT}/login")).await {
             Err(error) if is_unknown_route(&error) => return Ok(LoginFlows::default()),
             reply => reply?,
@@ -52,6 +60,7 @@ impl Homeserver {
         Ok(LoginFlows {
             password: offers("m.login.password"),
             single_sign_on: offers("m.login.sso"),
+            mas: false,
         })
     }
 

@@ -1,6 +1,7 @@
 //! Calls to Matrix Authentication Service (MAS) itself.
 
 mod admin_api;
+mod sign_in;
 
 use std::{sync::Arc, time::Duration};
 
@@ -13,6 +14,7 @@ use oauth2::{
 use url::Url;
 
 pub use admin_api::{AdminApi, MasUser};
+pub use sign_in::{Authorization, Grant, Rights};
 
 use crate::{
     config::Config,
@@ -54,11 +56,12 @@ impl From<RequestTokenError<MasError, BasicErrorResponse>> for MasError {
     }
 }
 
-/// The connections to MAS, and the token for its admin API.
+/// The connections to MAS, and what it has issued to the sidecar.
 pub struct Mas {
     config: Arc<ArcSwap<Config>>,
     pools: moka::sync::Cache<String, Arc<Pool>>,
     admin_token: admin_api::TokenCache,
+    registrations: sign_in::Registrations,
 }
 
 /// One of the endpoints in MAS's discovery document, which need not name them all.
@@ -83,6 +86,7 @@ impl Mas {
             config: config.clone(),
             pools: moka::sync::Cache::new(MAX_POOLS),
             admin_token: Default::default(),
+            registrations: Default::default(),
         }
     }
 

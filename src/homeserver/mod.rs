@@ -45,7 +45,7 @@ pub use credentials::Credentials;
 pub use identity::Identity;
 pub use issuer::{RateLimitOverride, SERVICE_NAME, issuer_of};
 pub use login::{LoginFlows, Proof};
-pub use mas::MasUser;
+pub use mas::{Authorization, Grant, MasError, MasUser, Rights};
 pub use policy_lists::{KnownRoom, RoomActivity};
 pub use rooms::Purge;
 pub use service::Creation;

@@ -3,6 +3,7 @@
 
 mod acting;
 mod admins;
+mod console;
 mod locks;
 mod main_tests;
 mod service_token;

@@ -15,5 +15,6 @@ pub mod report_actions;
 pub mod room;
 pub mod room_deletion;
 pub mod sign_in;
+pub mod sign_in_mas;
 pub mod spam;
 mod spreadsheet;

@@ -43,7 +43,7 @@ struct SignInPage<'a> {
 
 /// The address if it is a path on this host, or else the inbox's. A browser takes `//host`,
 /// `/\host` and either of them with a tab inside for another host.
-fn local_path(address: &str) -> &str {
+pub(super) fn local_path(address: &str) -> &str {
     let is_local = matches!(address.as_bytes(), [b'/', b'a'..=b'z', ..])
         && address.len() <= MAX_NEXT_BYTES
         && address.bytes().all(|byte| byte.is_ascii_graphic())
@@ -52,7 +52,7 @@ fn local_path(address: &str) -> &str {
 }
 
 /// The browser's sign-in secret. It is kept, so that a second tab does not spoil the first.
-fn sign_in_secret(visit: &Visit) -> Result<Secret> {
+pub(super) fn sign_in_secret(visit: &Visit) -> Result<Secret> {
     visit.secret(Cookie::SignIn).map_or_else(Secret::random, Ok)
 }
 
@@ -64,7 +64,7 @@ pub async fn show(visit: &Visit) -> Result<Response> {
         // An attempt then says what is wrong.
         _ => LoginFlows {
             password: true,
-            single_sign_on: false,
+            ..LoginFlows::default()
         },
     };
     let (frame, secret) = (Frame::anonymous(visit), sign_in_secret(visit)?);
@@ -88,16 +88,17 @@ pub async fn submit(visit: &Visit) -> Result<Response> {
         let session = Session {
             user: String::new(),
             device: None,
+            grant: None,
             token: token.to_owned(),
         };
-        return enter(visit, session, "access token").await;
+        return enter(visit, session, "access token", visit.fields.get("next")).await;
     }
     let (user, password) = (visit.fields.text("user"), visit.fields.get("password"));
     let Some(user) = user.filter(|_| !password.is_empty()) else {
         return Err(Error::invalid("Enter your user name and your password."));
     };
     let session = log_in(visit, Proof::Password { user, password }).await?;
-    enter(visit, session, "password").await
+    enter(visit, session, "password", visit.fields.get("next")).await
 }
 
 /// `GET /sign-in/sso`. It is a link, since the pages' policy lets no form lead to another host.
@@ -129,7 +130,7 @@ async fn finish_single_sign_on(visit: &Visit) -> Result<Response> {
         ));
     }
     let session = log_in(visit, Proof::LoginToken(visit.fields.get("loginToken"))).await?;
-    enter(visit, session, "single sign-on").await
+    enter(visit, session, "single sign-on", visit.fields.get("next")).await
 }
 
 async fn log_in(visit: &Visit, proof: Proof<'_>) -> Result<Session> {
@@ -143,6 +144,7 @@ async fn log_in(visit: &Visit, proof: Proof<'_>) -> Result<Session> {
             user: login.user_id,
             device: Some(login.device_id),
             token: login.access_token,
+            grant: None,
         }),
         Err(error) => {
             visit.app.context.metrics.decision("console", "refused");
@@ -167,8 +169,14 @@ fn explain(error: Error, if_wrong: &str) -> Error {
     }
 }
 
-/// Begins a session if the person has a role. Whatever else happens, the new device is logged out.
-async fn enter(visit: &Visit, mut session: Session, method: &str) -> Result<Response> {
+/// Begins a session if the person has a role, and goes on to the page `next`. Whatever else happens,
+/// the new login is ended.
+pub(super) async fn enter(
+    visit: &Visit,
+    mut session: Session,
+    method: &str,
+    next: &str,
+) -> Result<Response> {
     let secret = match begin_session(visit, &mut session, method).await {
         Ok(secret) => secret,
         Err(error) => {
@@ -181,7 +189,7 @@ async fn enter(visit: &Visit, mut session: Session, method: &str) -> Result<Resp
     if let Err(error) = end_session(visit).await {
         tracing::warn!(%error, "an earlier console session stays until it expires");
     }
-    let mut response = reply::redirect(local_path(visit.fields.get("next")));
+    let mut response = reply::redirect(local_path(next));
     visit.set_cookie(&mut response, Cookie::Session, secret.as_str());
     visit.set_cookie(&mut response, Cookie::SignIn, "");
     Ok(response)

@@ -23,7 +23,7 @@ const ADMIN_CLIENT: (&str, &str) = ("0000000000000000000ASTR0CY", "secret-of-the
 /// A client that the operator has put in `clients`, for a console at `http://console.internal`.
 pub const LISTED_CLIENT: &str = "0000000000000000000C0NS01E";
 /// MAS's tokens last five minutes, and clients refresh them before that.
-const TOKEN_LIFETIME: Duration = Duration::from_secs(10);
+pub const TOKEN_LIFETIME: Duration = Duration::from_secs(10);
 const REFRESH_AFTER: Duration = Duration::from_secs(2);
 
 struct Account {

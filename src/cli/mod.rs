@@ -120,7 +120,8 @@ pub fn run() -> ExitCode {
     })
 }
 
-/// The configuration file where none is named. `init` writes one, and never takes the system's.
+/// The configuration file where none is named. `init` writes one, and takes the system's only to add
+/// the application service to it.
 fn default_config(command: Option<&Command>, local: &Path, system: &Path) -> PathBuf {
     // A broken link, or a file in a folder that this user may not open, is not passed over.
     // Reading it then fails with the reason.
@@ -128,8 +129,9 @@ fn default_config(command: Option<&Command>, local: &Path, system: &Path) -> Pat
         file.symlink_metadata()
             .is_err_and(|error| error.kind() == ErrorKind::NotFound)
     };
-    let is_init = matches!(command, Some(Command::Init(_)));
-    if !is_init && is_absent(local) && !is_absent(system) {
+    let writes_one =
+        matches!(command, Some(Command::Init(options)) if !options.is_only_for_appservice());
+    if !writes_one && is_absent(local) && !is_absent(system) {
         system.to_owned()
     } else {
         local.to_owned()
@@ -272,6 +274,7 @@ mod tests {
         assert_eq!(chosen(&["astrocyte"]), system);
         assert_eq!(chosen(&["astrocyte", "doctor"]), system);
         assert_eq!(chosen(&["astrocyte", "init"]), local);
+        assert_eq!(chosen(&["astrocyte", "init", "--appservice"]), system);
 
         std::os::unix::fs::symlink("missing", &local).unwrap();
         assert_eq!(chosen(&["astrocyte", "doctor"]), local);

@@ -7,6 +7,7 @@ mod console;
 mod locks;
 mod main_tests;
 mod service_token;
+mod setting_up;
 mod token_refresh;
 
 use crate::harness::*;

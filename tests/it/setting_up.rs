@@ -1,7 +1,7 @@
 //! `init`, `check`, `doctor` and completions.
 
 pub mod doctor;
-mod init;
+pub mod init;
 pub mod strict;
 
 use std::{fs, path::Path, process::Command, sync::LazyLock};

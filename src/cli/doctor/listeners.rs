@@ -78,7 +78,7 @@ async fn public_listener(listen: &Listen, config: &Config) -> Result<()> {
         .await?;
     ensure!(
         route_probe::is_answer(&reply.body),
-        "something else answers there"
+        "something else answers there, as Matrix Authentication Service does on port 8080"
     );
     Ok(())
 }

@@ -4,6 +4,7 @@ mod capacity;
 mod certificates;
 mod forwarding;
 mod listeners;
+mod mas;
 mod routes;
 mod service_account;
 mod store;
@@ -65,6 +66,7 @@ pub async fn run(file: &Path, output: Output) -> Result<bool> {
     let can_call_synapse = !diagnosis.has_failure();
     if can_call_synapse {
         forwarding::check(homeserver, &mut diagnosis).await;
+        mas::check(homeserver, &config, &mut diagnosis).await;
     }
     store::check(app.as_deref(), &config, &mut diagnosis).await;
     certificates::check(&config, &mut diagnosis);

@@ -99,10 +99,14 @@ impl<'a> Setup<'a> {
     }
 
     async fn require_admin(&self, credentials: &Credentials) -> Result<Arc<Identity>> {
-        self.homeserver.require_admin(credentials).await.map_err(|error| match error.refusal() {
-            Some(_) => anyhow!(
-                "that is not an admin's login ({error}); `register_new_matrix_user --admin` makes one"
-            ),
+        let fix = if self.homeserver.is_known_to_be_under_mas() {
+            "`mas-cli manage issue-compatibility-token NAME --yes-i-want-to-grant-synapse-admin-privileges`"
+        } else {
+            "`register_new_matrix_user --admin`"
+        };
+        let outcome = self.homeserver.require_admin(credentials).await;
+        outcome.map_err(|error| match error.refusal() {
+            Some(_) => anyhow!("that is not an admin's login ({error}); {fix} makes one"),
             None => error.into(),
         })
     }

@@ -24,7 +24,7 @@ fn draft_file(file: &Path) -> PathBuf {
 }
 
 /// A link that leads nowhere counts too.
-fn exists(file: &Path) -> bool {
+pub fn exists(file: &Path) -> bool {
     file.symlink_metadata().is_ok()
 }
 

@@ -1,6 +1,7 @@
 //! `astrocyte init`: asks its questions, sets up the service account, and only then writes files.
 
 mod account;
+mod appservice;
 mod files;
 mod interruption;
 mod questions;
@@ -10,7 +11,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context as _, Result, anyhow};
 use ruma_common::OwnedUserId;
 use tokio::time::timeout;
 
@@ -21,6 +22,9 @@ use crate::{config, homeserver::Homeserver};
 use account::Setup;
 use files::Draft;
 
+const DEFAULT_LISTEN: &str = "127.0.0.1:8080";
+/// Matrix Authentication Service has the ports 8080 and 8081 by default.
+const DEFAULT_LISTEN_UNDER_MAS: &str = "127.0.0.1:8082";
 /// How long each kind of tidying up waits for Synapse.
 const TIDY_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -47,9 +51,27 @@ pub struct Options {
     /// The localpart of the service account to create
     #[arg(long, value_name = "NAME", default_value = "astrocyte")]
     service_user: String,
-    /// Where the sidecar will listen
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080")]
-    listen: String,
+    /// Where the sidecar will listen [default: 127.0.0.1:8080, or 127.0.0.1:8082 with Matrix Authentication Service]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Option<String>,
+    /// Also write an application service, with which the sidecar acts for users. Alone, this adds one to an existing configuration
+    #[arg(long)]
+    appservice: bool,
+}
+
+impl Options {
+    /// Whether a flag gives an admin's login or a token.
+    fn names_account(&self) -> bool {
+        self.admin_user.is_some()
+            || self.admin_token_file.is_some()
+            || self.service_token_file.is_some()
+    }
+
+    /// Whether it asks for the application service, and has no setting for a new configuration.
+    pub fn is_only_for_appservice(&self) -> bool {
+        let has_settings = self.url.is_some() || self.public_url.is_some() || self.listen.is_some();
+        self.appservice && !has_settings && !self.names_account()
+    }
 }
 
 fn settings(url: &str, public_url: Option<&str>, token_line: &str, listen: &str) -> String {
@@ -76,23 +98,38 @@ async fn unless_interrupted<T>(
 
 /// Sets up the service account, and writes the configuration `file`, the token and the store.
 pub async fn run(file: &Path, options: Options) -> Result<()> {
+    if options.is_only_for_appservice() && files::exists(file) {
+        return appservice::add(file);
+    }
     files::check_free(file)?;
-    config::address(&options.listen, Path::new(""))
-        .map_err(|problem| anyhow!("--listen {problem}"))?;
+    if let Some(listen) = &options.listen {
+        config::address(listen, Path::new("")).map_err(|problem| anyhow!("--listen {problem}"))?;
+    }
     let url = questions::url(&options)?;
-    let provisional = settings(&url, None, "admin_token = \"none\"", &options.listen);
+    let provisional = settings(&url, None, "admin_token = \"none\"", DEFAULT_LISTEN);
     let config = config::parse(file, &provisional, &[])?;
     let store = config.store.clone();
     let homeserver = Homeserver::alone(config);
     let reachable = homeserver.check_reachable().await;
     reachable.map_err(|error| anyhow!("{error}; check the URL, and that Synapse is running"))?;
-    let access = questions::access(&options)?;
+    let is_under_mas = homeserver.is_under_mas().await.map_err(|error| {
+        anyhow!("{error}; if Synapse uses Matrix Authentication Service, check that it is running")
+    })?;
+    let (access, default_listen) = if is_under_mas {
+        (
+            questions::token_from_mas(&options)?,
+            DEFAULT_LISTEN_UNDER_MAS,
+        )
+    } else {
+        (questions::access(&options)?, DEFAULT_LISTEN)
+    };
+    let listen = options.listen.as_deref().unwrap_or(default_listen);
     let public_url = questions::public_url(&options)?;
     let settings = settings(
         &url,
         public_url.as_deref(),
         "admin_token_file = \"token\"",
-        &options.listen,
+        listen,
     );
 
     let mut interruption = Interruption::watch()?;
@@ -123,10 +160,17 @@ pub async fn run(file: &Path, options: Options) -> Result<()> {
     let _ = timeout(TIDY_TIMEOUT, setup.log_out()).await;
 
     let (service, token_file) = (outcome?, files::token_file(file));
-    let (file, token_file, listen) = (file.display(), token_file.display(), &options.listen);
+    let (path, file, token_file) = (file, file.display(), token_file.display());
     output::line(&format!(
         "The service account is {service}. Wrote {file} and {token_file}. The store is {store}."
     ));
+    if options.appservice {
+        appservice::add(path).context("only the application service is missing; add it with `astrocyte init --appservice` alone")?;
+    } else if is_under_mas {
+        output::line(&format!(
+            "With Matrix Authentication Service, some features need: astrocyte init --appservice --config {file}"
+        ));
+    }
     output::line(&format!("Start it with: astrocyte --config {file}"));
     output::line(&format!(
         "Then send Synapse's traffic to {listen}, and test it with: astrocyte doctor --config {file}"

@@ -2,11 +2,11 @@
 
 use std::{io::IsTerminal, path::Path};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, bail};
 
 use super::Options;
 use crate::{
-    cli::output::{ask, ask_secret},
+    cli::output::{ask, ask_secret, note},
     config::{self, text},
 };
 
@@ -76,13 +76,33 @@ pub fn access(options: &Options) -> Result<Access> {
     Ok(Access::Login { user, password })
 }
 
+/// The service account's token, where Matrix Authentication Service alone can make the two.
+pub fn token_from_mas(options: &Options) -> Result<Access> {
+    if options.service_token_file.is_some() {
+        return access(options);
+    }
+    let name = &options.service_user;
+    note(
+        "This Synapse uses Matrix Authentication Service. Make the service account and its token there:",
+    );
+    note(&format!("    mas-cli manage register-user --yes {name}"));
+    note(&format!(
+        "    mas-cli manage issue-compatibility-token {name} --yes-i-want-to-grant-synapse-admin-privileges"
+    ));
+    if options.names_account() {
+        bail!(
+            "an admin's login cannot make an account here; pass that token with --service-token-file"
+        );
+    }
+    let answer = ask_secret("That token:", "--service-token-file")?;
+    Ok(Access::ServiceToken(token(&answer)?))
+}
+
 /// Where clients reach the server. A script that names its admin by a flag is not asked. The
 /// question comes last and can go unanswered, for a script that feeds in the other answers.
 pub fn public_url(options: &Options) -> Result<Option<String>> {
-    let names_admin = options.admin_user.is_some()
-        || options.admin_token_file.is_some()
-        || options.service_token_file.is_some();
-    let is_scripted = names_admin || options.url.is_some() && !std::io::stdin().is_terminal();
+    let is_scripted =
+        options.names_account() || options.url.is_some() && !std::io::stdin().is_terminal();
     let url = match &options.public_url {
         Some(url) => url.clone(),
         None if is_scripted => String::new(),

@@ -18,6 +18,7 @@ use crate::{homeserver::AuthMetadata, matrix::now_ms};
 /// No device is asked for. One would show in the person's clients as an unverified session.
 const API_SCOPE: &str = "urn:matrix:client:api:*";
 const ADMIN_SCOPE: &str = "urn:synapse:admin:*";
+const FORM: &str = "application/x-www-form-urlencoded";
 const CLIENT_NAME: &str = "Astrocyte console";
 /// MAS wants an `https` address of each client, and a console on loopback has none.
 const LOOPBACK_CLIENT_URI: &str = "https://astrocyte.invalid/";
@@ -190,9 +191,20 @@ impl Mas {
             .extend_pairs([("token", token), ("client_id", &grant.client_id)])
             .finish();
         let endpoint = named(&metadata.revocation_endpoint)?;
-        self.post(endpoint, "application/x-www-form-urlencoded", form)
+        self.post(endpoint, FORM, form).await.map(drop)
+    }
+
+    /// Fails unless the token endpoint answers, which it does here by refusing a made-up token.
+    pub async fn check_token_endpoint(&self, metadata: &AuthMetadata) -> Result<()> {
+        let form = "grant_type=refresh_token&refresh_token=none&client_id=none".into();
+        match self
+            .post(named(&metadata.token_endpoint)?, FORM, form)
             .await
-            .map(drop)
+        {
+            Err(MasError::Refused(_)) => Ok(()),
+            Err(error) => Err(error),
+            Ok(_) => Err(MasError::Unusable("something else answers there".into())),
+        }
     }
 
     async fn post(&self, endpoint: &Url, content_type: &str, body: String) -> Result<Value> {

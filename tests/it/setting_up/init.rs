@@ -7,7 +7,7 @@ use crate::harness::*;
 
 const FILES: [&str; 3] = ["astrocyte.db", "astrocyte.toml", "token"];
 
-fn files_in(place: &Path) -> Vec<String> {
+pub fn files_in(place: &Path) -> Vec<String> {
     let entries = fs::read_dir(place).unwrap();
     let mut names: Vec<_> = entries
         .map(|entry| entry.unwrap().file_name().into_string().unwrap())
@@ -16,7 +16,7 @@ fn files_in(place: &Path) -> Vec<String> {
     names
 }
 
-fn secret_file(secret: &str) -> String {
+pub fn secret_file(secret: &str) -> String {
     let file = folder("secret").join("secret");
     fs::write(&file, secret).unwrap();
     file.to_str().unwrap().to_owned()

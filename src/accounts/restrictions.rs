@@ -10,7 +10,7 @@ use super::locks::Locks;
 use crate::{
     context::Context,
     endpoint::{Endpoint, Route},
-    homeserver::{Account, Actor, Call, Credentials, Identity},
+    homeserver::{Account, Actor, Call, Credentials, Identity, NewerRoute},
     matrix::{Error, Result},
     wire::{self, Response},
 };
@@ -149,6 +149,7 @@ impl<'a> Target<'a> {
         let wanted = change == Change::Impose;
         match restriction {
             Restriction::Suspended => {
+                homeserver.require_route(&NewerRoute::SUSPEND).await?;
                 audit.await?;
                 homeserver.set_suspended(actor, user, wanted).await?;
             }

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Blocking, Reason, key, long_id, optional};
 use crate::{
+    homeserver::NewerRoute,
     matrix::{
         DAY_MS, Error, Result, StateEvent, is_manageable_room_id, names::MEMBER, now_ms, unique_id,
     },
@@ -261,6 +262,9 @@ impl Blocking {
                 "Synapse cannot delete a room with this ID. Block it instead.",
             ));
         }
+        homeserver
+            .require_route(&NewerRoute::SCHEDULED_TASKS)
+            .await?;
         if self.settings().drop_power_levels {
             let explain = |error| match error {
                 Error::Refused(refusal) => Error::forbidden(format!(

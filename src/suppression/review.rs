@@ -18,6 +18,7 @@ use super::{
 };
 use crate::{
     config::values,
+    homeserver::NewerRoute,
     json::Json,
     matrix::{Error, Result, now_ms},
 };
@@ -230,6 +231,18 @@ impl Suppression {
             }),
             None => self.find_invites_verdict(event).await,
         };
+        if found.is_none()
+            && let Err(Error::Refused(lack)) = self
+                .context
+                .homeserver
+                .require_route(&NewerRoute::FETCH_EVENT)
+                .await
+        {
+            return Err(Error::not_found(format!(
+                "No verdict is stored under {event}. {} Undo its sender's instead.",
+                lack.message()
+            )));
+        }
         found
             .filter(|found| found.verdict.detector().is_some())
             .ok_or_else(|| never_silenced(event))

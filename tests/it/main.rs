@@ -16,6 +16,7 @@ mod notice_forgery;
 mod notice_leaving;
 mod notice_rooms;
 mod notice_sending;
+mod old_synapse;
 mod policy;
 mod proxy;
 mod push_relay;

@@ -22,8 +22,8 @@ pip_install() {
 mkdir -p "$dir"
 case $kind in
 python)
-    # Older versions of Synapse do not start with a newer prometheus-client.
-    pip_install "matrix-synapse==$version" "prometheus-client<0.24" matrix-nio==0.26.0
+    # Older versions of Synapse do not start with a newer prometheus-client or setuptools.
+    pip_install "matrix-synapse==$version" "prometheus-client<0.24" "setuptools<81" matrix-nio==0.26.0
     pip_install --force-reinstall "$root/deploy/synapse-module"
     ;;
 postgres)

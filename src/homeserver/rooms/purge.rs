@@ -8,7 +8,7 @@ use super::admin_room;
 use crate::{
     homeserver::{
         Actor, Homeserver,
-        api::{ADMIN, list, strings, unless},
+        api::{ADMIN, is_unknown_route, list, strings, unless},
     },
     matrix::{Error, Result},
     wire::query::escape,
@@ -38,7 +38,11 @@ impl Homeserver {
         if room.as_str().is_ascii() {
             path += &format!("&resource_id={}", escape(room));
         }
-        let mut tasks = list(self.get(Actor::Service, &path).await?, "scheduled_tasks");
+        let mut tasks = match self.get(Actor::Service, &path).await {
+            // No deletion is begun on such a Synapse, but one that is in the store has to end.
+            Err(error) if is_unknown_route(&error) => Vec::new(),
+            reply => list(reply?, "scheduled_tasks"),
+        };
         tasks.retain(|task| task["resource_id"] == room.as_str());
         Ok(tasks)
     }

@@ -262,6 +262,8 @@ pub enum Trap {
     Fail,
     /// Answered with a 403, as by a module, and never passed on.
     Refuse,
+    /// Answered as by a Synapse that lacks the route.
+    Unknown,
 }
 
 struct Setting {
@@ -295,7 +297,7 @@ impl Tap {
                 };
                 setting.lock().unwrap().caught += 1;
                 until("a trap to open", || {
-                    matches!(trap, Trap::Fail | Trap::Refuse)
+                    matches!(trap, Trap::Fail | Trap::Refuse | Trap::Unknown)
                         || current
                             .lock()
                             .unwrap()
@@ -309,6 +311,9 @@ impl Tap {
             }
             if stop_at(Trap::Refuse) {
                 return wire.reply_json(403, json!({ "errcode": "M_FORBIDDEN" }));
+            }
+            if stop_at(Trap::Unknown) {
+                return wire.reply_json(404, json!({ "errcode": "M_UNRECOGNIZED" }));
             }
             stop_at(Trap::Before);
             let reply = TcpStream::connect(&address)

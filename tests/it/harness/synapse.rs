@@ -203,6 +203,14 @@ impl Synapse {
         self.boot_with(python());
     }
 
+    /// Starts this release, whichever the other tests use.
+    pub fn start_release(version: &str) -> Self {
+        let installed = install("python", &format!("synapse-{version}"), version);
+        let synapse = Self::configure(json!({}));
+        synapse.boot_with(Command::new(installed.join("venv/bin/python")));
+        synapse
+    }
+
     pub(super) fn boot_with(&self, mut python: Command) {
         let log = self.folder.join("log");
         let mut process = Process::spawn(

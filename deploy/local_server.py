@@ -9,7 +9,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -150,15 +150,21 @@ def synapse_settings(port: int, public_port: int) -> dict[str, Any]:
 
 
 @contextmanager
+def synapse_alone(folder: Path, port: int = 0) -> Iterator[Homeserver]:
+    """Starts Synapse, and chooses ports for a sidecar that the caller starts."""
+    server = Homeserver(folder, install_synapse(), free_port(), free_port(port), free_port(), command=[])
+    (folder / "homeserver.yaml").write_text(json.dumps(synapse_settings(server.synapse_port, server.port)))
+    command: list[str | Path] = [server.programs / "synapse_homeserver", "-c", "homeserver.yaml"]
+    with serving(command, server.synapse_port, folder / "synapse.log") as pid:
+        yield replace(server, synapse_pid=pid)
+
+
+@contextmanager
 def homeserver(binary: Path, folder: Path, settings: str, port: int = 0) -> Iterator[Homeserver]:
     """Starts both servers. `settings` are added to what `astrocyte init` writes."""
     config = folder / "astrocyte.toml"
-    ports = free_port(), free_port(port), free_port()
-    server = Homeserver(folder, install_synapse(), *ports, [binary, "--config", config])
-    (folder / "homeserver.yaml").write_text(json.dumps(synapse_settings(ports[0], server.port)))
-    with ExitStack() as stack:
-        synapse: list[str | Path] = [server.programs / "synapse_homeserver", "-c", "homeserver.yaml"]
-        pid = stack.enter_context(serving(synapse, server.synapse_port, folder / "synapse.log"))
+    with synapse_alone(folder, port) as synapse:
+        server = replace(synapse, command=[binary, "--config", config])
         (folder / "setup-token").write_text(server.register("setup", admin=True).token)
         subprocess.run(
             [*server.command, "init", "--url", f"http://127.0.0.1:{server.synapse_port}"]
@@ -170,5 +176,5 @@ def homeserver(binary: Path, folder: Path, settings: str, port: int = 0) -> Iter
         )
         with config.open("a") as file:
             file.write(f'\n[internal]\naddress = "127.0.0.1:{server.internal_port}"\n\n{settings}')
-        sidecar_pid = stack.enter_context(serving(server.command, server.port, folder / "astrocyte.log"))
-        yield replace(server, synapse_pid=pid, sidecar_pid=sidecar_pid)
+        with serving(server.command, server.port, folder / "astrocyte.log") as pid:
+            yield replace(server, sidecar_pid=pid)

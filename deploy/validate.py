@@ -6,6 +6,7 @@ Needs Debian's nginx-light, caddy, prometheus, systemd, openssl and curl.
 
 import json
 import os
+import platform
 import re
 import subprocess
 import sys
@@ -31,6 +32,10 @@ def expect(what: str, holds: bool) -> None:
     print(f"{'ok' if holds else 'FAILED':<7}{what}")
     if not holds:
         sys.exit(1)
+
+
+def debian_release() -> str:
+    return platform.freedesktop_os_release()["VERSION_CODENAME"]
 
 
 def adapted(name: str, folder: Path, changes: dict[str, object]) -> Path:

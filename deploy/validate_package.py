@@ -5,7 +5,6 @@ It boots a minimal Debian in a throwaway container. Run it as root, with Debian'
 systemd-container installed. An argument names a binary to use in place of a debug build.
 """
 
-import json
 import secrets
 import subprocess
 import sys
@@ -17,8 +16,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from local_server import Client, Homeserver, build, free_port, install_synapse, serving, synapse_settings
-from validate import DEPLOY, expect, run
+from local_server import Client, Homeserver, build, synapse_alone
+from validate import DEPLOY, debian_release, expect, run
 
 CONFIG = "/etc/astrocyte/astrocyte.toml"
 # Synapse holds blocks too, but only the store holds their reasons.
@@ -122,8 +121,7 @@ def remove(system: Container, rooms: Rooms) -> None:
 
 def make_root(root: Path, binary: Path) -> None:
     """A minimal system of this machine's release of Debian, with two versions of the package in /srv."""
-    release = run("sh", "-c", ". /etc/os-release; echo $VERSION_CODENAME").strip()
-    run("mmdebstrap", "--variant=essential", "--include=systemd-sysv,ca-certificates", release, root)
+    run("mmdebstrap", "--variant=essential", "--include=systemd-sysv,ca-certificates", debian_release(), root)
     for version in "1", "2":
         options = "--compression", "none", "--version", version
         run(DEPLOY / "debian/build.py", "--binary", binary, "--output", root / "srv", *options)
@@ -135,12 +133,7 @@ def main() -> None:
         folder = Path(name)
         root = folder / "root"
         make_root(root, binary)
-        server = Homeserver(folder, install_synapse(), free_port(), free_port(), internal_port=0, command=[])
-        (folder / "homeserver.yaml").write_text(
-            json.dumps(synapse_settings(server.synapse_port, server.port))
-        )
-        synapse: list[str | Path] = [server.programs / "synapse_homeserver", "-c", "homeserver.yaml"]
-        with serving(synapse, server.synapse_port, folder / "synapse.log"):
+        with synapse_alone(folder) as server:
             (root / "srv/admin.token").write_text(server.register("admin", admin=True).token)
             user = server.register("user")
             direct = user.at(server.synapse_port)

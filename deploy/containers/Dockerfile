@@ -19,6 +19,8 @@ RUN apt-get update \
 COPY --from=build /installed/bin/astrocyte /usr/local/bin/
 USER 10001:10001
 ENV ASTROCYTE_CONFIG=/data/astrocyte.toml
+# With a read-only root, only here can a command write a file such as a backup.
+WORKDIR /data
 VOLUME /data
 EXPOSE 8080
 ENTRYPOINT ["astrocyte"]

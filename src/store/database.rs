@@ -1,15 +1,14 @@
 //! The two databases behind one small interface. Every statement is written once, for both.
 
 use std::{
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
-use sqlx::{
-    AssertSqlSafe, ConnectOptions, Executor, FromRow, PgPool,
-    postgres::{PgConnectOptions, PgPoolOptions, PgRow},
-    sqlite::SqliteRow,
-};
+use sqlx::{AssertSqlSafe, FromRow, PgPool, postgres::PgRow, sqlite::SqliteRow};
 
 use super::{
     connection::{TIMEOUT, in_time, within},
@@ -21,12 +20,6 @@ use crate::matrix::{Error, Result};
 /// How long a statement may take that changes the store's format.
 const LONG_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 
-/// A replica that freezes inside a transaction would keep its rows locked for good. And until
-/// PostgreSQL has statistics on a table that has grown, it sorts a whole list to find one page,
-/// although an index has the order. With sorting discouraged, it would compile statements that must sort.
-const POSTGRES_SETTINGS: &str =
-    "SET idle_in_transaction_session_timeout = '5s'; SET enable_sort = off; SET jit = off";
-
 /// The connections to one of the two databases.
 pub enum Pool {
     Sqlite(Sqlite),
@@ -37,7 +30,7 @@ pub enum Pool {
 pub struct Database {
     pub pool: Pool,
     /// Set while PostgreSQL is known to be away, so that requests fail at once and do not queue.
-    pub is_unreachable: AtomicBool,
+    pub is_unreachable: Arc<AtomicBool>,
     pub health: Health,
 }
 
@@ -91,27 +84,12 @@ macro_rules! with_arguments {
     };
 }
 
-impl Pool {
-    /// Connects to PostgreSQL.
-    pub async fn postgres(url: &str) -> Result<Self> {
-        let options = url.parse::<PgConnectOptions>()?.disable_statement_logging();
-        // A pool only says that it timed out. One plain attempt names the cause.
-        in_time(options.connect()).await?;
-        let pool = PgPoolOptions::new()
-            .max_connections(8)
-            .after_connect(|connection, _| {
-                Box::pin(async move { connection.execute(POSTGRES_SETTINGS).await.map(drop) })
-            });
-        Ok(Self::Postgres(pool.connect_lazy_with(options)))
-    }
-}
-
 impl Database {
     /// Wraps a pool that has just connected.
     pub fn new(pool: Pool) -> Self {
         Self {
             pool,
-            is_unreachable: AtomicBool::new(false),
+            is_unreachable: Arc::default(),
             health: Health::default(),
         }
     }

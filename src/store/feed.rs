@@ -14,6 +14,7 @@ use super::{
     bus::{CHANNEL, SQLITE_POLL},
     connection::in_time,
     database::{Argument::Number, Pool},
+    postgres::{nameless, require_own_session},
     replicas::{Moment, REPLICA_NAME_PREFIX, ReplicaState},
 };
 use crate::matrix::{Error, Result};
@@ -50,10 +51,15 @@ impl Store {
                 .is_unreachable
                 .store(self.has_replicas(), Relaxed);
             feed.stop().await;
+            let mut logged = String::new();
             feed = loop {
                 match Feed::open(&self).await {
                     Ok(feed) => break feed,
-                    Err(error) => tracing::debug!(%error, "the store is still away"),
+                    Err(error) if error.to_string() == logged => {}
+                    Err(error) => {
+                        tracing::warn!(%error, "the store is still away");
+                        logged = error.to_string();
+                    }
                 }
                 self.database
                     .is_unreachable
@@ -110,12 +116,13 @@ impl Feed {
 
     async fn listen(store: &Store, pool: &PgPool) -> Result<Self> {
         let asked = Moment::now();
-        let listener = in_time(connect_listener(pool, &store.bus.id)).await?;
+        let listener = connect_listener(pool, &store.bus.id).await?;
         store.bus.lease.begin(asked);
         let (store, (sender, messages)) = (store.clone(), mpsc::channel(MAX_WAITING));
         let task = tokio::spawn(async move {
             let Err(error) = relay_messages(&store, listener, &sender).await;
             tracing::warn!(%error, "stopped listening to PostgreSQL");
+            store.database.is_unreachable.store(true, Relaxed);
             store.bus.lease.end();
         });
         Ok(Self::Notify {
@@ -171,20 +178,23 @@ async fn read_signals(store: &Store, position: &mut i64) -> Result<()> {
     Ok(())
 }
 
-async fn connect_listener(pool: &PgPool, id: &str) -> sqlx::Result<PgListener> {
-    let options = (*pool.connect_options())
-        .clone()
-        .application_name(&format!("{REPLICA_NAME_PREFIX}{id}"));
+async fn connect_listener(pool: &PgPool, id: &str) -> Result<PgListener> {
+    let options = pool.connect_options();
     let own = PgPoolOptions::new()
         .max_connections(1)
         .max_lifetime(None)
         .idle_timeout(None);
     let own = own
         .acquire_timeout(CONNECT_TIMEOUT)
-        .connect_lazy_with(options);
+        .connect_lazy_with(nameless(&options));
+    // A pooler can come back in another mode. Until this passes, the store counts as away.
+    require_own_session(&mut *own.acquire().await?, &options).await?;
     let mut listener = PgListener::connect_with(&own).await?;
     listener.eager_reconnect(false);
-    listener.listen(CHANNEL).await?;
+    let naming = sqlx::query("SELECT set_config('application_name', $1, false)")
+        .bind(format!("{REPLICA_NAME_PREFIX}{id}"));
+    in_time(naming.execute(&mut listener)).await?;
+    in_time(listener.listen(CHANNEL)).await?;
     Ok(listener)
 }
 

@@ -3,6 +3,7 @@
 //! A feature keeps its state in `Records`, or in a `Mirror` if requests must read it from memory.
 //! Work that must survive a restart is a `Job`. `bus`, `feed` and `replicas` keep the processes that
 //! share a store up to date. `sqlite`, `file`, `damage` and `backup` look after a SQLite store's files.
+//! `postgres` connects to the other database.
 //! `lists` and `audit` give what people read, in the pages of `paging`.
 
 mod audit;
@@ -18,6 +19,7 @@ mod jobs;
 mod lists;
 mod mirror;
 mod paging;
+mod postgres;
 mod records;
 mod replicas;
 mod schema;
@@ -41,6 +43,7 @@ use crate::{
     matrix::{Error, Result},
 };
 use database::{Database, Pool};
+use postgres::{COMMAND_CONNECTIONS, SERVER_CONNECTIONS};
 use sqlite::Sqlite;
 
 /// An open store. Its clones share the connections.
@@ -56,11 +59,13 @@ impl Store {
     /// Opens and checks the store, or creates it, and brings its format up to date. This is for the
     /// server and `init`.
     pub async fn open(location: &StoreLocation) -> Result<Self> {
-        let pool = match location {
-            StoreLocation::Sqlite(path) => Pool::Sqlite(Sqlite::open_or_create(path).await?),
-            StoreLocation::Postgres(url) => Pool::postgres(url).await?,
+        let database = match location {
+            StoreLocation::Sqlite(path) => {
+                Database::new(Pool::Sqlite(Sqlite::open_or_create(path).await?))
+            }
+            StoreLocation::Postgres(url) => postgres::connect(url, SERVER_CONNECTIONS).await?,
         };
-        Self::new(pool).migrated().await
+        Self::new(database).migrated().await
     }
 
     /// Opens a store that exists, and brings its format up to date. It never creates one, so a
@@ -69,9 +74,9 @@ impl Store {
         Self::connect_existing(location).await?.migrated().await
     }
 
-    fn new(pool: Pool) -> Self {
+    fn new(database: Database) -> Self {
         Self {
-            database: Arc::new(Database::new(pool)),
+            database: Arc::new(database),
             bus: Arc::default(),
             work: Arc::default(),
         }
@@ -113,8 +118,8 @@ impl Store {
     async fn connect_if_any(location: &StoreLocation) -> Result<Option<Self>> {
         let store = Self::new(match location {
             StoreLocation::Sqlite(path) if file::is_missing_or_empty(path) => return Ok(None),
-            StoreLocation::Sqlite(path) => Pool::Sqlite(Sqlite::open(path).await?),
-            StoreLocation::Postgres(url) => Pool::postgres(url).await?,
+            StoreLocation::Sqlite(path) => Database::new(Pool::Sqlite(Sqlite::open(path).await?)),
+            StoreLocation::Postgres(url) => postgres::connect(url, COMMAND_CONNECTIONS).await?,
         });
         let outcome = match schema::exists(&store.database).await {
             Ok(true) => match schema::check(&store.database).await {

@@ -79,7 +79,8 @@ pub(super) async fn build_if_missing(database: &Database) -> Result<()> {
     }
 }
 
-async fn are_built(database: &Database) -> Result<bool> {
+/// Whether the store has the lists and their triggers.
+pub(super) async fn are_built(database: &Database) -> Result<bool> {
     let sql = if database.is_postgres() {
         "SELECT COUNT(*) FROM pg_trigger WHERE tgname = 'record_removed' AND tgrelid = to_regclass('records')"
     } else {

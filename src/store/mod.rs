@@ -3,7 +3,7 @@
 //! A feature keeps its state in `Records`, or in a `Mirror` if requests must read it from memory.
 //! Work that must survive a restart is a `Job`. `bus`, `feed` and `replicas` keep the processes that
 //! share a store up to date. `sqlite`, `file`, `damage` and `backup` look after a SQLite store's files.
-//! `postgres` connects to the other database.
+//! `postgres` connects to the other database, and `rights` says what its role lacks.
 //! `lists` and `audit` give what people read, in the pages of `paging`.
 
 mod audit;
@@ -22,6 +22,7 @@ mod paging;
 mod postgres;
 mod records;
 mod replicas;
+mod rights;
 mod schema;
 mod sqlite;
 #[cfg(test)]
@@ -89,6 +90,7 @@ impl Store {
             lists::build_if_missing(&self.database).await
         };
         if let Err(error) = migration.await {
+            let error = self.explain(error).await;
             self.close().await;
             return Err(error);
         }
@@ -124,9 +126,11 @@ impl Store {
         let outcome = match schema::exists(&store.database).await {
             Ok(true) => match schema::check(&store.database).await {
                 Ok(()) => return Ok(Some(store)),
-                Err(error) => Err(error),
+                Err(error) => Err(store.explain(error).await),
             },
-            other => other.map(|_| None),
+            // "There is no store" would send the operator to a server that cannot create one.
+            Ok(false) => store.check_rights().await.map(|()| None),
+            Err(error) => Err(error),
         };
         store.close().await;
         outcome

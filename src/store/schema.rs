@@ -32,6 +32,11 @@ pub async fn exists(database: &Database) -> Result<bool> {
     Ok(database.fetch::<(i64,)>(sql, &[]).await? == [(2,)])
 }
 
+/// Whether no migration is left to run.
+pub async fn is_current(database: &Database) -> Result<bool> {
+    Ok(version(database).await? >= MIGRATIONS.len())
+}
+
 /// Fails if the format is a later release's, or a table is missing.
 pub async fn check(database: &Database) -> Result<()> {
     refuse_newer(version(database).await?)?;

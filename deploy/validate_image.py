@@ -45,7 +45,8 @@ def build_image(folder: Path, profile: str) -> None:
     run(*BUILDAH, "--tag", BUILD_IMAGE, "--file=-", cargo, stdin=BUILD_RECIPE)
 
     # The crates are fetched out here, where any mirror or proxy is set up.
-    run("cargo", "vendor", "--locked", "--respect-source-config", cargo / "vendor")
+    manifest = f"--manifest-path={ROOT}/Cargo.toml"
+    run("cargo", "vendor", "--locked", "--respect-source-config", manifest, cargo / "vendor")
     (cargo / "config.toml").write_text(
         'source.crates-io.replace-with = "vendor"\nsource.vendor.directory = "/cargo/vendor"\n'
     )

@@ -1,6 +1,7 @@
 # The sidecar in Synapse's pod. Synapse should listen on 127.0.0.1:8008 only, so that nothing goes
 # round. This needs your own image of the Dockerfile, a claim `synapse-data`, and a secret
-# `astrocyte` with the keys `token` and `store-url`.
+# `astrocyte` with the keys `token` and `store-url`. The store must be PostgreSQL, since the
+# sidecar has no claim of its own.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -47,8 +48,9 @@ spec:
             - { name: data, mountPath: /data }
         - name: astrocyte
           image: astrocyte:0.1.0
-          args: [--config, /etc/astrocyte/astrocyte.toml]
           env:
+            # Unlike an argument, this also holds for commands such as `astrocyte doctor`.
+            - { name: ASTROCYTE_CONFIG, value: /etc/astrocyte/astrocyte.toml }
             - name: ASTROCYTE_TOKEN
               valueFrom:
                 secretKeyRef: { name: astrocyte, key: token }

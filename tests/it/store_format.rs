@@ -1,6 +1,7 @@
 //! Stores that earlier releases wrote open whole.
 
 mod files;
+mod postgres_setups;
 
 use crate::harness::*;
 

@@ -9,6 +9,12 @@ use url::Url;
 use super::{Actor, Homeserver, api::is_not_found, mas::AdminApi};
 use crate::matrix::Result;
 
+/// Synapse 1.136 has only the second.
+const PATHS: [&str; 2] = [
+    "/_matrix/client/v1/auth_metadata",
+    "/_matrix/client/unstable/org.matrix.msc2965/auth_metadata",
+];
+
 /// The part of MAS's discovery document that the sidecar uses.
 #[derive(Deserialize)]
 pub struct AuthMetadata {
@@ -22,13 +28,18 @@ pub struct AuthMetadata {
 impl Homeserver {
     /// Asks Synapse now. It is `None` where Synapse handles logins itself.
     pub async fn auth_metadata(&self) -> Result<Option<Arc<AuthMetadata>>> {
-        let path = "/_matrix/client/v1/auth_metadata";
-        let metadata = match self.get(Actor::Nobody, path).await {
-            Ok(reply) => serde_json::from_value(reply).ok(),
-            // Synapse's refusal differs between releases, and a router can give one of its own.
-            Err(error) if error.is_final() || is_not_found(&error) => None,
-            Err(error) => return Err(error),
-        };
+        let mut metadata = None;
+        for path in PATHS {
+            match self.get(Actor::Nobody, path).await {
+                Ok(reply) => {
+                    metadata = serde_json::from_value(reply).ok();
+                    break;
+                }
+                // Synapse's refusal differs between releases, and a router can give one of its own.
+                Err(error) if error.is_final() || is_not_found(&error) => {}
+                Err(error) => return Err(error),
+            }
+        }
         *self.last_auth_metadata.write() = Some(metadata.clone());
         Ok(metadata)
     }

@@ -114,7 +114,13 @@ impl State {
         };
         let session = &self.sessions[token.session];
         let left = token.expires_at.map(|at| (at - Instant::now()).as_secs());
-        let reply = json!({ "active": true, "scope": session.scope, "username": session.user, "expires_in": left });
+        // MAS gives both spellings, since an older Synapse knows only the unstable one.
+        let unstable = session
+            .scope
+            .replace(":matrix:client:", ":matrix:org.matrix.msc2967.client:");
+        let scope = format!("{} {unstable}", session.scope);
+        let reply =
+            json!({ "active": true, "scope": scope, "username": session.user, "expires_in": left });
         self.tokens.get_mut(text).unwrap().is_used = true;
         (200, reply)
     }

@@ -167,5 +167,5 @@ fn a_token_that_was_migrated_with_synapses_prefix_is_taken_for_one_of_mas() {
         "{}",
         sidecar.log()
     );
-    assert!(tap.mock.seen("-issuer").is_empty());
+    assert!(tap.mock.seen("PUT /_synapse/admin/v2/users").is_empty());
 }

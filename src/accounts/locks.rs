@@ -10,7 +10,7 @@ use serde_json::json;
 
 use crate::{
     context::Context,
-    homeserver::{Actor, Call, Credentials, MasUser},
+    homeserver::{Actor, AdminApi, Call, Credentials, MasUser},
     matrix::{Error, Refusal, Result, localpart_of, now_ms},
     store::Mirror,
 };
@@ -19,13 +19,14 @@ use crate::{
 const ENFORCED_FOR_MS: i64 = 130_000;
 const MAX_RECENT: i64 = 100_000;
 const MEDIA: &str = "/_matrix/media/";
+const GUARDED: [&str; 3] = ["/_matrix/client/", MEDIA, "/_synapse/admin/"];
 const LOCK_IN_MAS: &str = "On this server Matrix Authentication Service keeps the locks. Use \
     `mas-cli manage lock-user` or `unlock-user` there, or set `mas.admin_url` for Astrocyte to do it.";
 
 /// Who keeps one user's lock.
-pub enum Keeper {
+pub enum Keeper<'a> {
     Synapse,
-    Mas(MasUser),
+    Mas(AdminApi<'a>, MasUser),
 }
 
 /// Sets locks, and enforces those that Synapse has yet to hear of.
@@ -51,7 +52,7 @@ impl Locks {
     }
 
     /// Finds who keeps the user's lock, or says why the sidecar cannot change it.
-    pub async fn keeper_for(&self, user: &str) -> Result<Keeper> {
+    pub async fn keeper_for(&self, user: &str) -> Result<Keeper<'_>> {
         let homeserver = &self.context.homeserver;
         if homeserver.auth_metadata().await?.is_none() {
             return Ok(Keeper::Synapse);
@@ -60,9 +61,8 @@ impl Locks {
         let api = api.ok_or_else(|| Error::forbidden(LOCK_IN_MAS))?;
         let unknown = "Matrix Authentication Service has no such user, so cannot lock them. Suspend them instead.";
         let in_mas = api.user(localpart_of(user)).await?;
-        in_mas
-            .map(Keeper::Mas)
-            .ok_or_else(|| Error::forbidden(unknown))
+        let in_mas = in_mas.ok_or_else(|| Error::forbidden(unknown))?;
+        Ok(Keeper::Mas(api, in_mas))
     }
 
     /// Locks or unlocks a user. `admin` is the caller, whom Synapse has accepted as an admin.
@@ -70,13 +70,11 @@ impl Locks {
         &self,
         admin: Actor<'_>,
         user: &str,
-        keeper: &Keeper,
+        keeper: &Keeper<'_>,
         locked: bool,
     ) -> Result<()> {
         let homeserver = &self.context.homeserver;
-        if let Keeper::Mas(in_mas) = keeper {
-            let api = homeserver.mas_admin_api().await?;
-            let api = api.ok_or_else(|| Error::forbidden(LOCK_IN_MAS))?;
+        if let Keeper::Mas(api, in_mas) = keeper {
             api.set_locked(in_mas, locked).await?;
             self.recent.update(user, |_| locked.then(now_ms)).await?;
         }
@@ -86,7 +84,7 @@ impl Locks {
 
     /// Whether a request for this path has to pass `refuse_locked_caller`.
     pub fn concern(&self, path: &str) -> bool {
-        !self.recent.is_empty() && (path.starts_with("/_matrix/client/") || path.starts_with(MEDIA))
+        !self.recent.is_empty() && GUARDED.iter().any(|prefix| path.starts_with(prefix))
     }
 
     /// Refuses a caller who has just been locked in MAS.
@@ -97,11 +95,14 @@ impl Locks {
         } else {
             call.credentials().await?
         };
-        let caller = self
-            .context
-            .homeserver
-            .identify_if_valid(&credentials)
-            .await?;
+        let homeserver = &self.context.homeserver;
+        // A false token must cost Synapse no second call. For a write, the lookup's refusal is the
+        // answer. A read may need no valid token, and so is checked only against what is known.
+        let caller = if credentials.has_token() && !call.method().is_safe() {
+            Some(homeserver.identify(&credentials).await?)
+        } else {
+            homeserver.identify_if_known(&credentials).await
+        };
         let locked_at = caller.and_then(|caller| self.recent.get(caller.user()));
         if locked_at.is_none_or(|at| now_ms() - *at > ENFORCED_FOR_MS) {
             return Ok(());

@@ -46,7 +46,7 @@ pub use credentials::Credentials;
 pub use identity::Identity;
 pub use issuer::{RateLimitOverride, SERVICE_NAME, issuer_of};
 pub use login::{LoginFlows, Proof};
-pub use mas::{Authorization, Grant, MasError, MasUser, Rights};
+pub use mas::{AdminApi, Authorization, Grant, MasError, MasUser, Rights};
 pub use newer_routes::NewerRoute;
 pub use policy_lists::{KnownRoom, RoomActivity};
 pub use rooms::Purge;

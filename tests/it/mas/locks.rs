@@ -14,7 +14,8 @@ fn can_lock(admin: &User) -> Value {
 #[test]
 fn a_lock_goes_to_mas_and_holds_at_once() {
     let (server, mas) = (under_mas(), under_mas().synapse.mas());
-    let sidecar = server.another(&mas.admin_settings());
+    let tap = Tap::before(&server.synapse);
+    let sidecar = tap.sidecar(&server.synapse, &mas.admin_settings());
     let admin = server.admin.via(&sidecar);
     let [user, other] = server.users().map(|user| user.via(&sidecar));
     // Synapse keeps what MAS has said of this token for two minutes.
@@ -40,7 +41,17 @@ fn a_lock_goes_to_mas_and_holds_at_once() {
     }
     assert!(!server.synapse.timeline(&room).has("locked"));
     other.say(&room, "Everyone else goes on.");
-    sidecar.nobody().get("/_matrix/client/versions").ok();
+    // A token that has expired costs one call, and keeps nobody from finding where to refresh it.
+    let stranger = user.with_token("expired");
+    stranger
+        .get("/_matrix/client/unstable/org.matrix.msc2965/auth_metadata")
+        .ok();
+    stranger
+        .try_send(&room, text("hello"))
+        .refused(401, "M_UNKNOWN_TOKEN");
+    let mut calls = tap.mock.seen("");
+    calls.retain(|call| call.header("authorization") == Some("Bearer expired"));
+    assert_eq!(calls.len(), 2);
 
     set_locked(&admin, &user, false).ok();
     assert!(!mas.is_locked(&user));

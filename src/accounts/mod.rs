@@ -30,6 +30,11 @@ pub struct Accounts {
 }
 
 impl Accounts {
+    /// Whether this server's set-up lets the sidecar lock anyone.
+    pub fn can_lock(&self) -> bool {
+        self.locks.are_possible()
+    }
+
     /// Imposes or ends a restriction on a local user, if the credentials are an admin's.
     ///
     /// An appeal lifts a suspension for a moment and then puts it back. The caller must keep the
@@ -67,7 +72,7 @@ impl Feature for Accounts {
     }
 
     fn admin_capabilities(&self) -> Vec<(&'static str, &'static str)> {
-        let abilities = if self.locks.are_possible() {
+        let abilities = if self.can_lock() {
             r#"{"suspend":true,"lock":true}"#
         } else {
             r#"{"suspend":true,"lock":false}"#

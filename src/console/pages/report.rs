@@ -5,6 +5,7 @@ use serde_json::Value;
 
 use super::evidence::{Reported, Version, why_unreadable};
 use crate::{
+    accounts::Accounts,
     console::{
         access::Person,
         frame::{Frame, Pager},
@@ -112,6 +113,7 @@ struct ReportPage<'a> {
     room: Option<String>,
     /// The accused's account, if it is on this server.
     account: Option<Account>,
+    can_lock: bool,
     takes_appeals: bool,
     others: Vec<Entry>,
     has_other_open: bool,
@@ -180,7 +182,14 @@ pub async fn show(visit: &Visit, person: &Person) -> Result<Response> {
 
     let (mut account, mut sent) = (None, Vec::new());
     if let Some(user) = report.accused() {
-        let lookup = visit.app.context.homeserver.account(Actor::Service, user);
+        let homeserver = &visit.app.context.homeserver;
+        let lookup = async {
+            match homeserver.account_with_mas(Actor::Service, user).await {
+                // MAS is away, which must not keep the report from being read.
+                Err(Error::Busy(_)) => homeserver.account(Actor::Service, user).await,
+                outcome => outcome,
+            }
+        };
         account = notices.outside_appeal(user, lookup).await?;
         sent = notices.page(Selection::To(user), None).await?.items;
         sent.truncate(MAX_RELATED);
@@ -203,6 +212,7 @@ pub async fn show(visit: &Visit, person: &Person) -> Result<Response> {
         messages: details.messages.iter().map(Message::of).collect(),
         room: report.reported_room().map(|room| room.to_string()),
         account,
+        can_lock: visit.app.features.get::<Accounts>().can_lock(),
         takes_appeals: notices.settings().appeals,
         others,
         has_other_open: open.iter().any(|other| other.id != *id),

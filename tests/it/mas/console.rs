@@ -113,6 +113,14 @@ fn a_whole_case_is_handled_by_a_moderator_and_an_admin() {
         .submit("/report/lock", &[case, ("on", "1")])
         .says(200, "Unlock the account");
     assert!(mas.is_locked(accused));
+    // The page goes by MAS, and not by Synapse's copy.
+    synapse.admin_put(
+        &format!("v2/users/{}", accused.id),
+        json!({ "locked": false }),
+    );
+    admin
+        .get(&format!("/report?id={id}"))
+        .says(200, "Unlock the account");
     assert_eq!(accused.try_send(&incident.room, text("again")).status, 401);
     staff
         .submit("/report/close", &[case, ("decision", "resolved")])
@@ -137,6 +145,13 @@ fn a_moderator_redacts_with_their_own_power_and_a_lock_is_refused_without_the_ad
     let redacted = signed_in(&sidecar, AS_MODERATOR, &moderator).submit("/report/redact", &[case]);
     redacted.says(200, &format!("in the name of {}", moderator.id));
     let admin = signed_in(&sidecar, AS_ADMIN, &server.admin);
+    let page = admin.get(&format!("/report?id={id}"));
+    assert!(
+        !page
+            .says(200, "mas.admin_url")
+            .html
+            .contains("/report/lock")
+    );
     admin
         .post("/report/lock", &[case, ("on", "1")])
         .says(403, "mas-cli manage lock-user");

@@ -11,10 +11,13 @@ use super::{
     invite_rules::refuses_invites_from,
     mixin::{Kind, Mixin},
 };
-use crate::matrix::{
-    Error, Power, Result, StateEvent,
-    names::{CREATE, REPORT_MODERATORS, REPORT_ROLE},
-    server_of,
+use crate::{
+    homeserver::Credentials,
+    matrix::{
+        Error, Power, Result, StateEvent,
+        names::{CREATE, REPORT_MODERATORS, REPORT_ROLE},
+        server_of,
+    },
 };
 
 /// The most moderators that one report invites.
@@ -82,23 +85,22 @@ impl Reports {
     /// Leaves out those of the reported room's moderators whom the reporter may be trying to reach.
     /// That is all of them if the reporter is the accused. If the reporter may have picked them, it
     /// is those on other servers, since whom a remote user ignores cannot be seen from here.
-    pub(super) async fn without_chosen_peers(
+    pub(super) fn without_chosen_peers(
         &self,
         mut moderators: Vec<String>,
         reporter: &str,
         mixin: &Mixin,
         state: &[StateEvent],
-    ) -> Result<Vec<String>> {
+    ) -> Vec<String> {
         let peers = room_moderators(state);
         let own = self.server_moderators();
         let is_peer = |user: &String| peers.contains(user) && !own.contains(user);
         if mixin.accused() == Some(reporter) {
             moderators.retain(|user| !is_peer(user));
         } else if may_have_picked_moderators(reporter, state) {
-            let service = self.context.homeserver.service_account().await?;
-            moderators.retain(|user| service.shares_server_with(user) || !is_peer(user));
+            moderators.retain(|user| server_of(user) == server_of(reporter) || !is_peer(user));
         }
-        Ok(moderators)
+        moderators
     }
 
     /// Leaves out the local users who would not take an invite from the reporter. The server's own
@@ -134,11 +136,17 @@ impl Reports {
     }
 
     /// The state of the report's room, if the reporter is in it. An outsider learns nothing of it.
-    pub(super) async fn state_for(&self, mixin: &Mixin, reporter: &str) -> Result<Vec<StateEvent>> {
+    pub(super) async fn reported_state(
+        &self,
+        mixin: &Mixin,
+        reporter: &str,
+        credentials: &Credentials,
+    ) -> Result<Vec<StateEvent>> {
         let Some(room) = mixin.room() else {
             return Ok(Vec::new());
         };
-        let state = self.context.homeserver.state(&room, None).await?;
+        let state = self.context.homeserver.whole_state_for(credentials, &room);
+        let state = state.await?.unwrap_or_default();
         let is_member = joined(&state).any(|member| member == reporter);
         Ok(if is_member { state } else { Vec::new() })
     }

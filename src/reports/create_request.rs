@@ -113,7 +113,9 @@ impl Reports {
             event = Some(seen);
         }
 
-        let state = self.state_for(&mixin, reporter.user()).await?;
+        let state = self
+            .reported_state(&mixin, reporter.user(), &credentials)
+            .await?;
         let known = [
             self.server_moderators(),
             room_moderators_for(&mixin, &state),
@@ -127,9 +129,7 @@ impl Reports {
                 )));
             }
         }
-        let mut moderators = self
-            .without_chosen_peers(moderators, reporter.user(), &mixin, &state)
-            .await?;
+        let mut moderators = self.without_chosen_peers(moderators, reporter.user(), &mixin, &state);
         if moderators.is_empty() {
             moderators = self.server_moderators();
         }

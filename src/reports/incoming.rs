@@ -213,7 +213,10 @@ impl Reports {
             .unwrap_or_default();
         let mut verified = earlier.clone();
         if !verified.is_moderator {
-            verified.is_moderator = room_moderators(&self.state_for(mixin, user).await?)
+            let state = self
+                .reported_state(mixin, user, &viewer.credentials)
+                .await?;
+            verified.is_moderator = room_moderators(&state)
                 .iter()
                 .any(|moderator| moderator == user);
         }

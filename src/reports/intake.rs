@@ -72,15 +72,12 @@ impl Reports {
             return Ok(reply.unedited());
         };
         let mut moderators = self.server_moderators();
-        // While Synapse refuses the service account, the report waits for the server's moderators.
-        if self.settings().room_moderators
-            && let Some(state) =
-                unless_service_is_refused(self.state_for(&mixin, reporter.user()).await)?
-        {
-            moderators.extend(room_moderators_for(&mixin, &state));
-            moderators = self
-                .without_chosen_peers(moderators, reporter.user(), &mixin, &state)
+        if self.settings().room_moderators {
+            let state = self
+                .reported_state(&mixin, reporter.user(), &credentials)
                 .await?;
+            moderators.extend(room_moderators_for(&mixin, &state));
+            moderators = self.without_chosen_peers(moderators, reporter.user(), &mixin, &state);
         }
         match self.accept(reporter.user(), mixin, event, moderators).await {
             Err(Error::Refused(refusal)) => {

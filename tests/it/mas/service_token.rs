@@ -71,6 +71,8 @@ fn after_a_move_to_mas_ordinary_rooms_work_and_notices_and_blocks_hold() {
         *account = synapse.register(account.localpart(), false).via(&sidecar);
     }
 
+    let accused = synapse.register("accused", false);
+
     // First with what the sidecar remembers of the service account, and then without.
     for version in ["12", "11"] {
         let request = json!({ "room_version": version, "invite": [user.id] });
@@ -102,10 +104,10 @@ fn after_a_move_to_mas_ordinary_rooms_work_and_notices_and_blocks_hold() {
                 .ok();
             assert_eq!(synapse.membership(&room, &user), membership);
         }
-        let room = owner.room_with(&[&user]);
+        let room = owner.room_with(&[&user, &accused]);
         let delayed = format!("/rooms/{room}/send/m.room.message/1?org.matrix.msc4140.delay=9000");
         user.put(&delayed, text("later")).ok();
-        let report = format!("/rooms/{room}/report/{}", owner.say(&room, "offensive"));
+        let report = format!("/rooms/{room}/report/{}", accused.say(&room, "offensive"));
         user.post(&report, json!({ "reason": version })).ok();
         let forged = json!({ "creation_content": { "type": REPORT_TYPE }, "invite": [user.id] });
         owner.direct().create_room(forged);
@@ -145,6 +147,7 @@ fn after_a_move_to_mas_ordinary_rooms_work_and_notices_and_blocks_hold() {
         sidecar.run(&["report", "list"]).list().len() == 2
     });
     moderator.invites(2);
+    owner.invites(2);
     user.leave(&unrecorded).refused(403, CANNOT_LEAVE);
 }
 

@@ -90,14 +90,12 @@ impl Reports {
     ) -> Result<String> {
         let homeserver = &self.context.homeserver;
         for user in self.able_members(room, entry.report.subject()).await? {
-            if user == actor || self.is_shadow_banned(&user).await? {
+            // An application service's own user can have no account, and nothing can act as it.
+            let account = homeserver.account(Actor::Service, &user).await?;
+            if user == actor || account.is_none_or(|account| account.shadow_banned) {
                 continue;
             }
-            let credentials = match homeserver.act_as(&user).await {
-                // Synapse has no account for an application service's own user.
-                Err(error @ Error::ServiceRefused(_)) if error.is_final() => continue,
-                credentials => credentials?,
-            };
+            let credentials = homeserver.act_as(&user).await?;
             let store = &self.context.store;
             store.audit(actor, "report.redact_as", &user).await?;
             let event = &entry.report.entity;

@@ -266,3 +266,16 @@ fn a_session_outlasts_its_tokens_on_every_replica_until_mas_ends_it() {
     mas.end_client_sessions(&moderator);
     until("the session to end", || !browser.is_signed_in());
 }
+
+#[test]
+fn a_bridges_own_message_is_redacted_by_the_rooms_moderator() {
+    let (server, [moderator, owner]) = (under_mas(), under_mas().users());
+    let sidecar = server.another(&with_console(&moderator, ""));
+    let mut bridge = sidecar.nobody().with_token("bridge");
+    bridge.id = format!("@bridge:{}", server.synapse.name);
+    let incident = Incident::among(owner, server.user().via(&sidecar), bridge);
+    let id = report(&sidecar, &incident, "abuse");
+    let redacted =
+        signed_in(&sidecar, AS_ADMIN, &server.admin).submit("/report/redact", &[("id", &id)]);
+    redacted.says(200, &format!("in the name of {}", incident.owner.id));
+}

@@ -86,8 +86,11 @@ impl Notices {
         let Some(room) = &place.room else {
             return Ok(false);
         };
-        // A room that only the service account could judge must not stop its members' syncs.
-        Ok(unless_service_is_refused(self.is_genuine(room, viewer).await)? == Some(true))
+        // A room that only the service account or MAS could judge must not stop its members' syncs.
+        match unless_service_is_refused(self.is_genuine(room, viewer).await) {
+            Err(Error::Busy(_)) => Ok(false),
+            outcome => Ok(outcome? == Some(true)),
+        }
     }
 
     /// Guards `PUT /_matrix/federation/{v1,v2}/invite/…`.

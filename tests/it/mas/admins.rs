@@ -131,3 +131,21 @@ fn a_list_cannot_touch_an_admin_whose_token_has_the_scope() {
         list.status(&sidecar)["set_aside_count"] == 2
     });
 }
+
+#[test]
+fn a_room_that_only_mas_could_judge_stops_no_sync_and_is_judged_later() {
+    let (server, user) = (under_mas(), under_mas().user());
+    let good = server.synapse.mas().admin_settings();
+    let sidecar = server.another(&good.replace("secret-of", "wrong"));
+    let with_type = json!({ "creation_content": { "type": NOTICE_TYPE }, "invite": [user.id] });
+    let (room, user) = (
+        admin_on_a_phone().create_room(with_type),
+        user.via(&sidecar),
+    );
+    assert!(user.sync().has(&room) && !user.sync().has(NOTICE_TYPE));
+    user.leave(&room).refused(503, "M_UNKNOWN");
+
+    sidecar.reload(&good);
+    assert!(user.sync().has(NOTICE_TYPE));
+    user.leave(&room).refused(403, CANNOT_LEAVE);
+}

@@ -8,12 +8,16 @@ use oauth2::{
     RedirectUrl, RefreshToken, Scope, TokenResponse, TokenUrl,
     basic::{BasicClient, BasicTokenResponse},
 };
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use url::{Url, form_urlencoded};
 
 use super::{Mas, MasError, Result, named};
-use crate::{homeserver::AuthMetadata, matrix::now_ms};
+use crate::{
+    homeserver::AuthMetadata,
+    matrix::{MINUTE_MS, digest, now_ms},
+};
 
 /// No device is asked for. One would show in the person's clients as an unverified session.
 const API_SCOPE: &str = "urn:matrix:client:api:*";
@@ -23,15 +27,43 @@ const CLIENT_NAME: &str = "Astrocyte console";
 /// MAS wants an `https` address of each client, and a console on loopback has none.
 const LOOPBACK_CLIENT_URI: &str = "https://astrocyte.invalid/";
 const MAX_REGISTRATIONS: u64 = 100;
+const MAX_ATTEMPTS_A_MINUTE: usize = 10;
 const REGISTRATION_LIFETIME: Duration = Duration::from_secs(600);
 
-/// The client IDs that MAS has given, by the console's address.
-pub(super) struct Registrations(moka::future::Cache<String, String>);
+/// The console's registrations with MAS, by a digest of what was registered.
+pub(super) struct Registrations {
+    client_ids: moka::future::Cache<String, String>,
+    /// Those with which a sign-in has been finished.
+    used: moka::sync::Cache<String, ()>,
+    /// The minute of the latest attempt at any other, and how many that minute has had.
+    attempts: Mutex<(i64, usize)>,
+}
 
 impl Default for Registrations {
     fn default() -> Self {
-        let cache = moka::future::Cache::builder().max_capacity(MAX_REGISTRATIONS);
-        Self(cache.time_to_live(REGISTRATION_LIFETIME).build())
+        let client_ids = moka::future::Cache::builder().max_capacity(MAX_REGISTRATIONS);
+        Self {
+            client_ids: client_ids.time_to_live(REGISTRATION_LIFETIME).build(),
+            used: moka::sync::Cache::new(MAX_REGISTRATIONS),
+            attempts: Mutex::default(),
+        }
+    }
+}
+
+impl Registrations {
+    fn key(return_url: &Url) -> String {
+        digest([client_metadata(return_url).to_string()])
+    }
+
+    /// Counts an attempt to register. The address comes from a request's `Host`, which anyone can set.
+    fn may_attempt(&self, key: &str) -> bool {
+        if self.used.contains_key(key) {
+            return true;
+        }
+        let (mut attempts, minute) = (self.attempts.lock(), now_ms() / MINUTE_MS);
+        let earlier = if attempts.0 == minute { attempts.1 } else { 0 };
+        *attempts = (minute, earlier + 1);
+        earlier < MAX_ATTEMPTS_A_MINUTE
     }
 }
 
@@ -139,17 +171,22 @@ impl Mas {
         if let Some(id) = self.config.load().mas.console_client_id.clone() {
             return Ok(id);
         }
-        let request = client_metadata(return_url).to_string();
+        let (registrations, key) = (&self.registrations, Registrations::key(return_url));
         let register = async {
+            if !registrations.may_attempt(&key) {
+                let cause = "the console has been opened at too many addresses in this minute";
+                return Err(MasError::Unusable(cause.into()));
+            }
             let endpoint = named(&metadata.registration_endpoint)?;
-            let reply = self
-                .post(endpoint, "application/json", request.clone())
-                .await?;
+            let request = client_metadata(return_url).to_string();
+            let reply = self.post(endpoint, "application/json", request).await?;
             let id = reply["client_id"].as_str().map(str::to_owned);
             id.ok_or_else(|| MasError::Unusable("it named no client".into()))
         };
-        let key = crate::matrix::digest([&metadata.issuer, &request]);
-        let id = self.registrations.0.try_get_with(key, register).await;
+        let id = registrations
+            .client_ids
+            .try_get_with_by_ref(&key, register)
+            .await;
         id.map_err(std::sync::Arc::unwrap_or_clone)
     }
 
@@ -160,6 +197,7 @@ impl Mas {
         authorization: Authorization,
         code: &str,
     ) -> Result<Grant> {
+        let registration = Registrations::key(&authorization.return_url);
         let client = client(&authorization.client_id)
             .set_token_uri(token_url(metadata)?)
             .set_redirect_uri(RedirectUrl::from_url(authorization.return_url));
@@ -167,6 +205,7 @@ impl Mas {
             .exchange_code(AuthorizationCode::new(code.to_owned()))
             .set_pkce_verifier(PkceCodeVerifier::new(authorization.verifier));
         let reply = request.request_async(self).await?;
+        self.registrations.used.insert(registration, ());
         Ok(Grant::of(&authorization.client_id, &reply))
     }
 

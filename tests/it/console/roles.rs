@@ -7,13 +7,15 @@ use super::{
 use crate::{harness::*, reports::Incident};
 
 /// The routes that need no admin. Any other in the table is tried as one that does.
-const FOR_ANYONE: [&str; 7] = [
+const FOR_ANYONE: [&str; 9] = [
     "/console.css",
     "/console.js",
     "/icon.svg",
     "/sign-in",
     "/sign-in/sso",
     "/sign-in/return",
+    "/sign-in/mas",
+    "/sign-in/mas/return",
     "/sign-out",
 ];
 const FOR_STAFF: [&str; 10] = [

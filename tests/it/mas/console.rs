@@ -232,6 +232,17 @@ fn it_registers_for_https_and_for_loopback_and_can_be_given_a_client() {
     plain
         .get(&plain.get(AS_MODERATOR).redirect())
         .says(200, "mas.console_client_id");
+    // Made-up hosts cost MAS ten calls a minute, and keep nobody out.
+    for number in 0..50 {
+        at("https", &format!("made-up{number}.example.org"))
+            .get(AS_MODERATOR)
+            .redirect();
+    }
+    let all = server.synapse.mas().mock.seen("/oauth2/registration");
+    assert!(all.iter().filter(|it| it.json().has("made-up")).count() <= 20);
+    let known = at("https", "console.example.org");
+    try_sign_in(&known, AS_MODERATOR, &moderator).says(200, "Sign out");
+
     let listed = format!("[mas]\nconsole_client_id = '{LISTED_CLIENT}'");
     sidecar.reload(&with_console(&moderator, &listed));
     try_sign_in(&plain, AS_MODERATOR, &moderator).says(200, "Sign out");

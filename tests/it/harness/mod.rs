@@ -141,9 +141,10 @@ pub fn rate_limited() -> &'static Server {
     SERVER.get_or_init(|| Server::start(defaults()))
 }
 
+/// Names with one prefix sort in the order in which they were made.
 pub fn unique(prefix: &str) -> String {
     static NEXT: AtomicUsize = AtomicUsize::new(0);
-    format!("{prefix}{:04}", NEXT.fetch_add(1, Relaxed))
+    format!("{prefix}{:05}", NEXT.fetch_add(1, Relaxed))
 }
 
 /// Waits for something that happens by itself.

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use http::StatusCode;
+use http::{StatusCode, header::AUTHORIZATION};
 use serde_json::json;
 
 use crate::{
@@ -87,10 +87,18 @@ impl Locks {
         !self.recent.is_empty() && GUARDED.iter().any(|prefix| path.starts_with(prefix))
     }
 
+    /// Whether the user was locked in MAS so lately that Synapse may still accept their tokens.
+    pub fn is_newly_locked(&self, user: &str) -> bool {
+        let locked_at = self.recent.get(user);
+        locked_at.is_some_and(|at| now_ms() - *at < ENFORCED_FOR_MS)
+    }
+
     /// Refuses a caller who has just been locked in MAS.
     pub async fn refuse_locked_caller(&self, call: &mut Call) -> Result<()> {
-        // An upload can call itself a form, and must still be streamed.
-        let credentials = if call.uri().path().starts_with(MEDIA) {
+        // An upload can call itself a form, and must still be streamed. Synapse refuses a token in
+        // the form beside one in the header.
+        let is_upload = call.uri().path().starts_with(MEDIA);
+        let credentials = if is_upload && call.headers().contains_key(AUTHORIZATION) {
             Credentials::of(call.headers(), call.uri(), &[])?
         } else {
             call.credentials().await?
@@ -103,8 +111,7 @@ impl Locks {
         } else {
             homeserver.identify_if_known(&credentials).await
         };
-        let locked_at = caller.and_then(|caller| self.recent.get(caller.user()));
-        if locked_at.is_none_or(|at| now_ms() - *at > ENFORCED_FOR_MS) {
+        if !caller.is_some_and(|caller| self.is_newly_locked(caller.user())) {
             return Ok(());
         }
         let body = json!({ "errcode": "M_USER_LOCKED", "error": "This account has been locked.", "soft_logout": true });

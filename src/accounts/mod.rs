@@ -35,6 +35,11 @@ impl Accounts {
         self.locks.are_possible()
     }
 
+    /// Whether the user is locked although Synapse may still accept their tokens.
+    pub fn is_newly_locked(&self, user: &str) -> bool {
+        self.locks.is_newly_locked(user)
+    }
+
     /// Imposes or ends a restriction on a local user, if the credentials are an admin's.
     ///
     /// An appeal lifts a suspension for a moment and then puts it back. The caller must keep the

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::{
+    accounts::Accounts,
     homeserver::{Actor, Credentials},
     matrix::{Error, Result},
     moderators::ServerModerators,
@@ -17,6 +18,7 @@ const NO_ROLE: &str = "This account is neither an admin nor a moderator of this 
     An operator can add it to reports.moderators or notices.staff.";
 const NO_ROLE_UNDER_MAS: &str = "This account is not a moderator of this server, and did not sign in \
     as a server admin. An operator can add it to reports.moderators or notices.staff.";
+const LOCKED: &str = "This account is locked.";
 const SUSPENDED: &str = "This account is suspended.";
 
 /// What a person may do.
@@ -71,6 +73,13 @@ async fn look_up(app: &Pipeline, credentials: &Credentials) -> Result<Admission>
     if identity.is_guest {
         return Ok(Admission::Denied(NO_ROLE));
     }
+    if app
+        .features
+        .get::<Accounts>()
+        .is_newly_locked(identity.user())
+    {
+        return Ok(Admission::Denied(LOCKED));
+    }
     let notices = app.features.get::<Notices>();
     let moderators = app.context.settings::<ServerModerators>();
     let role = if homeserver.is_admin(Actor::Caller(credentials)).await? {
@@ -107,7 +116,7 @@ pub fn account_problem(error: &Error) -> Option<&'static str> {
         "M_UNKNOWN_TOKEN" | "M_MISSING_TOKEN" => {
             "Synapse does not accept this access token. It may have been logged out, or have expired."
         }
-        "M_USER_LOCKED" => "This account is locked.",
+        "M_USER_LOCKED" => LOCKED,
         "M_USER_SUSPENDED" => SUSPENDED,
         "M_USER_DEACTIVATED" => "This account has been deactivated.",
         "ORG_MATRIX_EXPIRED_ACCOUNT" => "This account has expired. An admin can renew it.",

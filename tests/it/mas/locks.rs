@@ -1,6 +1,9 @@
 //! Locks, which MAS keeps.
 
-use crate::harness::*;
+use crate::{
+    console::{browser::Browser, scene::with_console},
+    harness::*,
+};
 
 fn set_locked(admin: &User, user: &User, locked: bool) -> Answer {
     let path = format!("/_matrix/client/v1/admin/lock/{}", user.id);
@@ -15,12 +18,13 @@ fn can_lock(admin: &User) -> Value {
 fn a_lock_goes_to_mas_and_holds_at_once() {
     let (server, mas) = (under_mas(), under_mas().synapse.mas());
     let tap = Tap::before(&server.synapse);
-    let sidecar = tap.sidecar(&server.synapse, &mas.admin_settings());
-    let admin = server.admin.via(&sidecar);
-    let [user, other] = server.users().map(|user| user.via(&sidecar));
+    let [user, other] = server.users();
+    let sidecar = tap.sidecar(&server.synapse, &with_console(&user, &mas.admin_settings()));
+    let [admin, user, other] = [&server.admin, &user, &other].map(|user| user.via(&sidecar));
     // Synapse keeps what MAS has said of this token for two minutes.
     let user = user.with_token(&user.token);
     let room = other.room_with(&[&user]);
+    let browser = Browser::at(&sidecar.console).signed_in(&[("token", &user.token)]);
     let state = || admin.get(&format!("/_matrix/client/v1/admin/lock/{}", user.id));
 
     set_locked(&other, &user, true).forbidden();
@@ -34,13 +38,22 @@ fn a_lock_goes_to_mas_and_holds_at_once() {
     for answer in [
         user.try_send(&room, text("locked")),
         user.get("/sync"),
+        user.get(&format!("/_synapse/admin/v1/whois/{}", user.id)),
+        sidecar
+            .nobody()
+            .call_raw("POST", "/_matrix/media/v3/upload", form, &in_body),
         user.call_raw("POST", "/_matrix/media/v3/upload", "text/plain", "locked"),
         sidecar.nobody().call_raw("POST", &send, form, &in_body),
     ] {
         answer.refused(401, "M_USER_LOCKED");
     }
     assert!(!server.synapse.timeline(&room).has("locked"));
+    assert!(!browser.is_signed_in());
     other.say(&room, "Everyone else goes on.");
+    let large = "x".repeat(17 << 20);
+    other
+        .call_raw("POST", "/_matrix/media/v3/upload", form, &large)
+        .ok();
     // A token that has expired costs one call, and keeps nobody from finding where to refresh it.
     let stranger = user.with_token("expired");
     stranger

@@ -52,6 +52,18 @@ fn room_change(action: &Action, path: &str, room: Option<&RoomId>) -> Option<Cha
     })
 }
 
+impl Suppression {
+    /// Whether a request's caller is looked up while it waits. Until spam has been met, that is so
+    /// only where tokens expire often, since an ordinary sync is to cost Synapse nothing more.
+    fn identifies_caller_early(&self, endpoint: &Endpoint) -> bool {
+        endpoint.shape.is_some()
+            && !endpoint.action.is_federation()
+            && (self.syncs.history.is_in_use()
+                || self.context.homeserver.is_known_to_be_under_mas())
+            && self.is_enforcing()
+    }
+}
+
 #[async_trait]
 impl Feature for Suppression {
     fn read_settings(file: &Section, settings: &mut FeatureSettings) {
@@ -67,12 +79,6 @@ impl Feature for Suppression {
     fn concern(&self, endpoint: &Endpoint, request: &Request) -> Concern {
         use Action::*;
 
-        if matches!(endpoint.action, Sync | SlidingSync) {
-            // Elsewhere few tokens expire, and an ordinary sync is to cost Synapse nothing more.
-            let may_need_caller = self.context.homeserver.is_known_to_be_under_mas()
-                || self.syncs.history.is_in_use();
-            return Concern::when(may_need_caller && self.is_enforcing());
-        }
         let sends_event = matches!(endpoint.action, Send { .. } | SetState { .. } | Transaction);
         let changes_members = matches!(
             endpoint.action,
@@ -91,13 +97,13 @@ impl Feature for Suppression {
             // Synapse acts even if the client hangs up, and the members and the verdicts must follow.
             return Concern::MustSeeEnd;
         }
-        Concern::when(sends_event || is_about_pushes)
+        Concern::when(sends_event || is_about_pushes || self.identifies_caller_early(endpoint))
     }
 
     async fn admit(&self, request: &mut ClientRequest<'_>) -> Result<()> {
-        if matches!(request.endpoint.action, Action::Sync | Action::SlidingSync) {
+        if self.identifies_caller_early(request.endpoint) {
             let credentials = request.call.credentials().await?;
-            if let Some(lookup) = self.syncs.poll_callers.identify_soon(credentials).await {
+            if let Some(lookup) = self.syncs.waiting_callers.identify_soon(credentials).await {
                 request.attachments.attach(lookup);
             }
         }

@@ -45,7 +45,6 @@ mod newcomers;
 mod notifying_state;
 #[cfg(test)]
 mod ordinary_day;
-mod poll_callers;
 mod power_levels;
 mod push_rule;
 mod pushers;
@@ -68,6 +67,7 @@ mod unsearched_texts;
 mod verdict;
 mod verdicts;
 mod visible_html;
+mod waiting_callers;
 mod waves;
 mod windows;
 

@@ -13,7 +13,6 @@ use super::{
     holds::Holds,
     members::Members,
     newcomers::Newcomers,
-    poll_callers::PollCallers,
     power_levels::PowerLevels,
     room_changes::RoomChanges,
     rule_delivery::LateRuleReads,
@@ -22,6 +21,7 @@ use super::{
     sync_filter::SyncFilter,
     sync_history::SyncHistory,
     unsearched_texts::UnsearchedTexts,
+    waiting_callers::WaitingCallers,
     windows::Windows,
 };
 use crate::{context::Context, homeserver::Cache, store::Records};
@@ -96,7 +96,7 @@ impl RoomState {
 /// What one sync leaves for the next.
 pub struct SyncState {
     pub history: SyncHistory,
-    pub poll_callers: PollCallers,
+    pub waiting_callers: WaitingCallers,
     pub late_rule_reads: LateRuleReads,
     pub undos: Undos,
     /// Users' stored filters.
@@ -110,7 +110,7 @@ impl SyncState {
     pub fn new(context: &Arc<Context>) -> Self {
         Self {
             history: SyncHistory::default(),
-            poll_callers: PollCallers::new(context),
+            waiting_callers: WaitingCallers::new(context),
             late_rule_reads: LateRuleReads::default(),
             undos: Undos::new(context),
             filters: Cache::new("filters", MAX_CACHED, 24 * 60 * MINUTE, &context.metrics),

@@ -143,3 +143,33 @@ fn a_token_costs_one_lookup_and_false_ones_few_even_on_a_slow_synapse() {
         tap.open();
     });
 }
+
+#[test]
+fn a_new_token_is_looked_up_beside_any_slow_request_that_can_show_spam() {
+    run_under_mas(|| {
+        let tap = Tap::before(&under_mas().synapse);
+        let sidecar = tap.sidecar(&under_mas().synapse, "");
+        let chat = Chat::on(&sidecar);
+        let (room, spam) = (&chat.room, chat.spam());
+        for route in ["messages?dir=b".to_owned(), format!("event/{spam}")] {
+            let (reader, path) = (
+                refreshed(&chat.reader, 300),
+                format!("/rooms/{room}/{route}"),
+            );
+            let is_lookup = |call: &Message| {
+                call.header("authorization")
+                    .unwrap()
+                    .ends_with(&reader.token)
+            };
+            tap.set(Trap::Before, &["GET /_matrix/client/v3/rooms/"]);
+            std::thread::scope(|scope| {
+                let request = scope.spawn(|| reader.get(&path).ok());
+                until("the lookup", || {
+                    tap.mock.seen("/whoami").iter().any(is_lookup)
+                });
+                tap.open();
+                assert!(request.join().unwrap().has(MARKER));
+            });
+        }
+    });
+}

@@ -1,7 +1,7 @@
-//! Finds out whose long poll is waiting, while its token is still good.
+//! Finds out who is waiting for a reply that can hold spam, while Synapse works on it.
 //!
-//! What is silenced depends on who is asking. A client that refreshes its token can begin a poll with
-//! one that the sidecar has never seen, and that has expired when the reply comes.
+//! What is silenced depends on who is asking. A client that refreshes its token sends one that the
+//! sidecar has never seen. When the reply comes, it may have expired, or there may be no time to ask.
 
 use std::{sync::Arc, time::Duration};
 
@@ -18,12 +18,12 @@ const WAIT: Duration = Duration::from_millis(100);
 const MAX_LOOKUPS: usize = 64;
 
 /// The lookups under way.
-pub struct PollCallers {
+pub struct WaitingCallers {
     context: Arc<Context>,
     lookups: Arc<Semaphore>,
 }
 
-impl PollCallers {
+impl WaitingCallers {
     /// Starts with none.
     pub fn new(context: &Arc<Context>) -> Self {
         Self {

@@ -63,7 +63,7 @@ async fn admin_api(homeserver: &Homeserver) -> Finding {
         Ok(admins) => Good(format!("answers; its admins number {}", admins.len())),
         Err(error) => Failure(
             error.to_string(),
-            "`mas.admin_url` needs a listener with the `adminapi` resource, and the client must be in MAS's `clients` and `policy.data.admin_clients`; if MAS's public address cannot be reached from here, set `mas.url`",
+            "`mas.admin_url` needs a listener with the `adminapi` resource, and the client must be in MAS's `clients`, with this secret, and in `policy.data.admin_clients`; if MAS's public address cannot be reached from here, set `mas.url`",
         ),
     }
 }

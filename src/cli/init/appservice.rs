@@ -5,12 +5,12 @@ use std::{
     fs::{self, File, Metadata, Permissions},
     io::Write,
     os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown},
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use anyhow::{Context as _, Result, anyhow, bail};
 
-use super::files::{exists, token_file};
+use super::files::exists;
 use crate::{
     app,
     cli::output,
@@ -95,12 +95,23 @@ fn add_setting(file: &Path, line: &str) -> Option<()> {
     write(&target, changed.as_bytes(), earlier.mode(), &earlier).ok()
 }
 
+/// The file that a key of `[homeserver]` names. The configuration may be invalid for lack of it.
+fn named_file(file: &Path, key: &str) -> Option<PathBuf> {
+    let settings: toml::Table = text::read(file).ok()?.parse().ok()?;
+    let name = settings.get("homeserver")?.get(key)?.as_str()?;
+    Some(file.parent()?.join(name))
+}
+
 /// Adds the application service to the installation whose configuration is `file`.
 pub fn add(file: &Path) -> Result<()> {
-    let configured = app::load_config(file)?.homeserver.appservice_token;
-    // The server may run as another user, who can read the service account's token.
-    let model = fs::metadata(token_file(file)).or_else(|_| fs::metadata(file))?;
-    let token_path = file.with_file_name(TOKEN_FILE);
+    let named = named_file(file, "appservice_token_file");
+    let is_named = named.is_some();
+    let token_path = named.unwrap_or_else(|| file.with_file_name(TOKEN_FILE));
+    let configured = if is_named && !exists(&token_path) {
+        None
+    } else {
+        app::load_config(file)?.homeserver.appservice_token
+    };
     let token = match &configured {
         Some(token) => token.clone(),
         None if exists(&token_path) => {
@@ -117,14 +128,25 @@ pub fn add(file: &Path) -> Result<()> {
         );
     }
 
+    // The server may run as another user, who can read the service account's token.
+    let model = fs::metadata(
+        named_file(file, "admin_token_file")
+            .as_deref()
+            .unwrap_or(file),
+    )?;
     if configured.is_none() && !exists(&token_path) {
-        write(&token_path, format!("{token}\n").as_bytes(), 0o600, &model)?;
+        write(
+            &token_path,
+            format!("{token}\n").as_bytes(),
+            model.mode() & 0o640,
+            &model,
+        )?;
     }
     if !exists(&path) {
         write(&path, registration(&token)?.as_bytes(), 0o600, &model)?;
     }
     let line = format!("appservice_token_file = \"{TOKEN_FILE}\"");
-    if configured.is_none() && add_setting(file, &line).is_none() {
+    if !is_named && configured.is_none() && add_setting(file, &line).is_none() {
         let file = file.display();
         output::line(&format!(
             "{file} cannot be changed from here. Add this to its [homeserver]:"

@@ -11,7 +11,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context as _, Result, anyhow};
+use anyhow::{Context as _, Result, anyhow, ensure};
 use ruma_common::OwnedUserId;
 use tokio::time::timeout;
 
@@ -98,7 +98,12 @@ async fn unless_interrupted<T>(
 
 /// Sets up the service account, and writes the configuration `file`, the token and the store.
 pub async fn run(file: &Path, options: Options) -> Result<()> {
-    if options.is_only_for_appservice() && files::exists(file) {
+    if options.appservice && files::exists(file) {
+        ensure!(
+            options.is_only_for_appservice(),
+            "{} exists already; to add the application service to it, pass --appservice alone",
+            file.display()
+        );
         return appservice::add(file);
     }
     files::check_free(file)?;

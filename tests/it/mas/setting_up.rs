@@ -206,6 +206,31 @@ fn a_configuration_keeps_its_form_or_is_left_for_the_operator_to_change() {
 }
 
 #[test]
+fn the_token_is_written_where_the_settings_say_and_for_the_admin_tokens_readers() {
+    let place = folder("init");
+    let keys = "admin_token_file = 'admin'\nappservice_token_file = 'chosen'";
+    let settings = MINIMAL.replace("admin_token = 'a'", keys);
+    fs::write(place.join("astrocyte.toml"), &settings).unwrap();
+    fs::write(place.join("admin"), "a").unwrap();
+    fs::set_permissions(place.join("admin"), fs::Permissions::from_mode(0o640)).unwrap();
+
+    let said = fail(&mut astrocyte(
+        &place,
+        &["init", "--appservice", "--listen", "127.0.0.1:3"],
+    ));
+    assert!(said.contains("--appservice alone"), "{said}");
+    succeed(&mut astrocyte(&place, &["init", "--appservice"]));
+    succeed(&mut astrocyte(&place, &["check"]));
+    assert_eq!(read(place.join("astrocyte.toml")), settings);
+    assert!(read(place.join("appservice.yaml")).contains(read(place.join("chosen")).trim()));
+    let mode = fs::metadata(place.join("chosen"))
+        .unwrap()
+        .permissions()
+        .mode();
+    assert_eq!(mode & 0o777, 0o640);
+}
+
+#[test]
 fn doctor_says_what_is_missing_and_what_does_not_work() {
     let mas = under_mas().synapse.mas();
     let finding = |sidecar: &Sidecar, check: &str| examine(sidecar).1.find("check", check).clone();

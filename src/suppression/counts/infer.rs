@@ -37,6 +37,8 @@ pub struct Activity {
     pub events: NewEvents,
     /// How many of `events.others` are of a kind that does not notify, such as reactions.
     pub quiet_events: usize,
+    /// How many of `events.others` mention the user.
+    pub mentions: usize,
     /// The timeline has every event since the last sync, and receipts are not filtered out.
     pub is_complete: bool,
     /// It has a receipt or a membership event of the user's own, which can clear any counts.
@@ -123,14 +125,17 @@ pub fn infer(before: &Baseline, given: &Counts, position: u64, activity: &Activi
             next,
         };
     }
-    let have_all_notified = risen.all == spam + others;
-    if before.may_be_early && !have_all_notified {
-        return Inference::AskAboutNew;
-    }
     // A sync omits the redactions of users who are ignored. So a rise that falls short can be a
-    // real notification that has taken the place of redacted spam.
+    // real highlight or notification that has taken the place of redacted spam.
+    if before.hidden.total().highlights > 0 && risen.highlights < activity.mentions {
+        return Inference::AskAboutAll;
+    }
     let may_notify = others - activity.quiet_events;
     if !before.hidden.is_empty() && may_notify > 0 && risen.all < spam + may_notify {
+        return Inference::AskAboutNew;
+    }
+    let have_all_notified = risen.all == spam + others;
+    if before.may_be_early && !have_all_notified {
         return Inference::AskAboutNew;
     }
     if spam == 0 || rise.is_empty() {
@@ -191,6 +196,10 @@ mod tests {
             quiet_events,
             ..complete(0, others)
         };
+        let mentioning = Activity {
+            mentions: 1,
+            ..complete(0, 1)
+        };
         let reading = Activity {
             has_read: true,
             ..complete(0, 1)
@@ -200,6 +209,13 @@ mod tests {
             ("spam that did not notify", [10, 3], complete(2, 0), "2 2"),
             ("messages alone", [13, 4], complete(0, 3), "2 2"),
             ("a message and reactions", [11, 4], reacting(3, 2), "2 2"),
+            ("a mention", [11, 4], mentioning.clone(), "2 2"),
+            (
+                "a mention and no new highlight",
+                [11, 3],
+                mentioning,
+                "AskAboutAll",
+            ),
             ("reactions alone", [10, 3], reacting(2, 2), "2 2"),
             (
                 "a message and no rise",

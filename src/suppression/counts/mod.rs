@@ -77,6 +77,12 @@ fn is_quiet(event_type: &str, event: Json) -> bool {
         && event.path(&["content", "m.mentions"]).is_none()
 }
 
+fn mentions(event: Json, user: &str) -> bool {
+    let users = event.path(&["content", "m.mentions", "user_ids"]);
+    let mut users = users.into_iter().flat_map(Json::items);
+    users.any(|mentioned| mentioned.as_str().is_some_and(|id| id == user))
+}
+
 impl Suppression {
     /// Corrects the counts in a `/sync` reply, and brings `baselines` up to its token.
     pub(super) async fn correct_counts(
@@ -226,6 +232,9 @@ impl Suppression {
                 activity.events.others += 1;
                 if is_quiet(&kind, event) {
                     activity.quiet_events += 1;
+                }
+                if mentions(event, user) {
+                    activity.mentions += 1;
                 }
             }
             if sender != user {

@@ -50,9 +50,9 @@ fn a_new_token_brings_no_highlight_back_and_needs_no_notifications() {
         tap.set(Trap::Fail, &["/notifications"]);
         let elsewhere = chat.reader.room_with(&[]);
         for round in 1..=3 {
-            // The first sync with the new token has nothing of that room.
+            // The sidecar first meets the new token in a sync that has nothing of that room.
             let reader = refreshed(&chat.reader, 300);
-            reader.say(&elsewhere, &unique("note "));
+            reader.direct().say(&elsewhere, &unique("note "));
             sync = sync_after(&reader, &sync, "");
             chat.owner.say(&chat.room, &unique("hello "));
             sync = sync_after(&reader, &sync, "");

@@ -523,6 +523,18 @@ pub fn counts_leave_suppressed_events_out_for_each_thread_and_reach_zero() {
             )
             .ok()
     };
+    // Synapse can count too much after a partial read until it next sums the room up. It caches
+    // that count until the room's next event, so one is sent that notifies nobody.
+    let wait_for_synapse = |expected: [u64; 2]| {
+        until("Synapse's own count to fall", || {
+            let has_fallen = counts(&reader.direct().sync(), room) == expected;
+            if !has_fallen {
+                let path = format!("/rooms/{room}/send/org.example.quiet");
+                owner.direct().post(&path, json!({})).ok();
+            }
+            has_fallen
+        });
+    };
     assert_eq!(
         (
             counts(&reader.direct().sync(), room),
@@ -539,10 +551,7 @@ pub fn counts_leave_suppressed_events_out_for_each_thread_and_reach_zero() {
     );
 
     read(&early_spam, "main");
-    // Synapse counts too much after a partial read until it next sums the room up.
-    until("Synapse's own count to fall", || {
-        counts(&reader.direct().sync(), room) == [4, 3]
-    });
+    wait_for_synapse([4, 3]);
     assert_eq!(look(), ([1, 1], [1, 0]));
     read(&ordinary, "main");
     assert_eq!(look(), ([0, 0], [1, 0]));
@@ -557,9 +566,7 @@ pub fn counts_leave_suppressed_events_out_for_each_thread_and_reach_zero() {
         "{main:?} {thread:?}"
     );
     read(&redaction["event_id"].text(), "main");
-    until("Synapse's own count to fall", || {
-        counts(&reader.direct().sync(), room) == [2, 1]
-    });
+    wait_for_synapse([2, 1]);
     assert_eq!(look(), ([0, 0], [1, 0]));
     read(&thread_spam, &root);
     assert_eq!(look(), ([0, 0], [0, 0]));

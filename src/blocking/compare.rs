@@ -2,7 +2,7 @@
 //!
 //! A *comparison* asks Synapse whether one room is blocked, and updates the sidecar's copy. A
 //! request about a room starts one, unless there has been one lately. Requests are refused by the
-//! copy alone, so if a comparison fails or is slow, the copy applies as it is.
+//! copy alone, so if a comparison fails, is slow or has no ticket, the copy applies as it is.
 
 use std::{sync::Arc, time::Duration};
 
@@ -14,7 +14,10 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::Blocking;
-use crate::{homeserver::Cache, metrics::Metrics};
+use crate::{
+    homeserver::{Allowance, Cache, Call},
+    metrics::Metrics,
+};
 
 const MAX_ROOMS: u64 = 200_000;
 /// How long after the start of a comparison no other is made for that room.
@@ -28,11 +31,20 @@ const BACKGROUND_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_IN_BACKGROUND: usize = 1000;
 
 #[derive(Clone)]
-struct Comparison {
+pub struct Comparison {
     /// All requests stop waiting at the same instant, so a slow comparison holds up only the first.
     wait_until: Instant,
     /// Cancelled when the comparison has finished, whatever its outcome.
     finished: CancellationToken,
+}
+
+impl Comparison {
+    /// Waits a bounded time for it to finish.
+    pub async fn wait(&self) {
+        if !self.finished.is_cancelled() {
+            let _ = timeout_at(self.wait_until, self.finished.cancelled()).await;
+        }
+    }
 }
 
 /// Which rooms have been compared with Synapse.
@@ -41,6 +53,9 @@ pub struct Comparisons {
     /// The rooms that have been compared successfully since this process started.
     since_start: moka::sync::Cache<OwnedRoomId, ()>,
     background: Arc<Semaphore>,
+    /// For other servers' requests about closed rooms. The sidecar refuses those itself, so their
+    /// tickets never come back, and would use up the allowance that other strangers draw on.
+    of_closed_rooms: Allowance,
 }
 
 impl Comparisons {
@@ -50,6 +65,7 @@ impl Comparisons {
             recent: Cache::new("blocks", MAX_ROOMS, INTERVAL, metrics),
             since_start: moka::sync::Cache::new(MAX_ROOMS),
             background: Arc::new(Semaphore::new(MAX_IN_BACKGROUND)),
+            of_closed_rooms: Allowance::default(),
         }
     }
 
@@ -67,14 +83,51 @@ impl Comparisons {
 }
 
 impl Blocking {
-    /// Starts a comparison if one is due, and waits a bounded time for the one that is running.
-    pub(super) async fn compare_if_due(&self, room: &RoomId) {
+    /// The room's recent comparison, which is started now if there is none.
+    pub(super) async fn comparison_of(&self, room: &RoomId) -> Option<Comparison> {
         let start = async { Ok(self.start_comparison(room)) };
-        if let Ok(comparison) = self.comparisons.recent.get_or(room, start).await
-            && !comparison.finished.is_cancelled()
-        {
-            let _ = timeout_at(comparison.wait_until, comparison.finished.cancelled()).await;
+        self.comparisons.recent.get_or(room, start).await.ok()
+    }
+
+    /// The same for a request that Synapse has yet to accept. Without a ticket there is none, and
+    /// the room is compared once Synapse has accepted the request.
+    pub(super) async fn comparison_for(
+        &self,
+        room: &RoomId,
+        call: &mut Call,
+    ) -> Option<Comparison> {
+        if self.comparisons.recent.contains_key(room) || self.has_ticket(room, call).await {
+            return self.comparison_of(room).await;
         }
+        let (blocking, room) = (self.this.upgrade()?, room.to_owned());
+        call.once_accepted(move || {
+            tokio::spawn(async move { blocking.comparison_of(&room).await });
+        });
+        None
+    }
+
+    async fn has_ticket(&self, room: &RoomId, call: &mut Call) -> bool {
+        let is_from_server = call.uri().path().starts_with("/_matrix/federation/");
+        if is_from_server && self.is_closed(room.as_str()) {
+            return self.comparisons.of_closed_rooms.take().is_some();
+        }
+        self.context.homeserver.may_look_ahead(call).await
+    }
+
+    /// As `is_closed`, but first waits for the request's comparison, if it has one.
+    pub(super) async fn is_closed_for(&self, room: &RoomId, call: &mut Call) -> bool {
+        if let Some(comparison) = self.comparison_for(room, call).await {
+            comparison.wait().await;
+        }
+        self.is_closed(room.as_str())
+    }
+
+    /// As `is_closed_for`, for a request that Synapse has accepted.
+    pub(super) async fn is_closed_now(&self, room: &RoomId) -> bool {
+        if let Some(comparison) = self.comparison_of(room).await {
+            comparison.wait().await;
+        }
+        self.is_closed(room.as_str())
     }
 
     fn start_comparison(&self, room: &RoomId) -> Comparison {

@@ -104,10 +104,15 @@ impl Feature for Blocking {
             (Action::SynapseDelete, Some(room)) => {
                 self.forward_synapse_delete(room, request.call).await?
             }
+            (Action::FederationAlias, _) => self.forward_alias_query(request.call).await?,
             (Action::FederationEvent, _) => self.forward_event_request(request.call).await?,
             (Action::Transaction, _) => {
                 let body = request.call.body().await?;
-                match self.answer_transaction(&Transaction::parse(&body)?).await? {
+                let transaction = Transaction::parse(&body)?;
+                match self
+                    .answer_transaction(&transaction, &mut request.call)
+                    .await
+                {
                     Some(response) => response,
                     None => return Ok(Outcome::Continue(request)),
                 }

@@ -3,12 +3,11 @@
 
 use std::{borrow::Cow, collections::BTreeMap, sync::Arc, time::Duration};
 
-use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
+use futures_util::future::join_all;
 use ruma_common::{OwnedRoomId, RoomId};
 use serde_json::{Map, json};
-use tokio::task::JoinHandle;
 
-use super::{Blocking, key, optional};
+use super::{Blocking, compare::Comparison, key, optional};
 use crate::{
     homeserver::Call,
     json::Json,
@@ -16,8 +15,6 @@ use crate::{
     wire::{self, Response, query},
 };
 
-/// As many rooms as a transaction within the specification can have events for.
-const MAX_COMPARISONS: usize = 50;
 /// The longest wait for a room's version. It is short because the sending server's next transaction
 /// waits for this one, and the version serves only to compute the refused events' IDs.
 const ROOM_VERSION_TIMEOUT: Duration = Duration::from_millis(250);
@@ -36,9 +33,10 @@ impl Blocking {
     /// Answers a transaction that holds nothing but closed rooms' traffic. Anything else must
     /// reach Synapse, or other rooms and to-device messages would be lost with it.
     pub async fn answer_transaction(
-        self: &Arc<Self>,
+        &self,
         transaction: &Transaction<'_>,
-    ) -> Result<Option<Response>> {
+        call: &mut Call,
+    ) -> Option<Response> {
         let mut rooms: Vec<&OwnedRoomId> = transaction
             .pdus
             .iter()
@@ -52,41 +50,39 @@ impl Blocking {
             .flat_map(Json::items)
             .map(rooms_of_edu)
             .collect();
-        let mut uncompared = Vec::new();
+        let mut passes = edus.as_ref().is_none_or(|edus| {
+            let has_open_edu = edus.iter().flatten().any(|room| !self.is_closed(room));
+            has_open_edu || edus.is_empty() && rooms.is_empty()
+        });
+        let (mut of_closed_rooms, mut uncompared) = (Vec::new(), Vec::new());
         for room in &rooms {
-            if !self.comparisons.is_current(room).await {
-                uncompared.push(*room);
+            if self.is_closed(room.as_str()) {
+                of_closed_rooms.extend(self.comparison_for(room, call).await);
+            } else if self.comparisons.is_current(room).await {
+                passes = true;
+            } else {
+                uncompared.push(room);
             }
         }
-        uncompared.truncate(MAX_COMPARISONS);
-        let mut comparisons: FuturesUnordered<_> = uncompared
-            .iter()
-            .map(|room| self.spawn_comparison(room))
-            .collect();
-        let Some(edus) = edus.filter(|edus| !edus.is_empty() || !rooms.is_empty()) else {
-            return Ok(None);
-        };
 
-        // One open room settles that the transaction passes, so it waits for no other comparison.
-        loop {
-            let is_being_compared =
-                |room: &str| uncompared.iter().any(|other| other.as_str() == room);
-            let is_known_open = |room: &str| !is_being_compared(room) && !self.is_closed(room);
-            let has_open_pdu = rooms.iter().any(|room| is_known_open(room.as_str()));
-            let has_open_edu = edus.iter().flatten().any(|room| is_known_open(room));
-            if has_open_pdu || has_open_edu {
-                return Ok(None);
-            }
-            if uncompared.is_empty() {
+        // One open room settles that the transaction passes, so it costs one comparison at most.
+        for room in uncompared {
+            if passes {
+                self.comparison_for(room, call).await;
                 break;
             }
-            match comparisons.next().await {
-                Some(Ok(compared)) => uncompared.retain(|room| **room != compared),
-                _ => uncompared.clear(),
+            if !self.is_closed_for(room, call).await {
+                return None;
             }
         }
-
-        Ok(Some(self.refuse_events(transaction, rooms).await))
+        if passes {
+            return None;
+        }
+        join_all(of_closed_rooms.iter().map(Comparison::wait)).await;
+        if rooms.iter().any(|room| !self.is_closed(room.as_str())) {
+            return None;
+        }
+        Some(self.refuse_events(transaction, rooms).await)
     }
 
     /// The reply to a transaction that has an error for each of its events.
@@ -110,30 +106,29 @@ impl Blocking {
         wire::ok(&json!({ "pdus": errors }))
     }
 
-    /// Compares a room's block with Synapse, whether or not the caller waits for that.
-    fn spawn_comparison(self: &Arc<Self>, room: &RoomId) -> JoinHandle<OwnedRoomId> {
-        let (blocking, room) = (self.clone(), room.to_owned());
-        tokio::spawn(async move {
-            blocking.compare_if_due(&room).await;
-            room
-        })
+    async fn version_of_closed_room(&self, room: &RoomId) -> Option<Arc<str>> {
+        let block = self.blocks.get(&key(room.as_str()));
+        if let Some(version) = block.and_then(|block| block.room_version.clone()) {
+            return Some(version.into());
+        }
+        let ticket = self.version_lookups.take()?;
+        let lookup = self.context.homeserver.room_version(room);
+        let version = optional(ROOM_VERSION_TIMEOUT, lookup).await??;
+        ticket.give_back();
+        Some(version)
     }
 
-    async fn version_of_closed_room(&self, room: &RoomId) -> Option<Arc<str>> {
-        match self
-            .blocks
-            .get(&key(room.as_str()))
-            .and_then(|block| block.room_version.clone())
+    /// Forwards another server's query for an alias, and refuses it afterwards if the room is closed.
+    pub async fn forward_alias_query(&self, call: Call) -> Result<Response> {
+        let reply = self.context.homeserver.exchange(call).await?;
+        if reply.status().is_success()
+            && !reply.body().is_empty()
+            && let Some(Ok(room)) = reply.json()?.text("room_id").map(RoomId::parse)
+            && self.is_closed_now(&room).await
         {
-            Some(version) => Some(version.into()),
-            None => {
-                optional(
-                    ROOM_VERSION_TIMEOUT,
-                    self.context.homeserver.room_version(room),
-                )
-                .await?
-            }
+            return Err(self.refusal());
         }
+        Ok(reply.unedited())
     }
 
     /// Forwards `GET /_matrix/federation/v1/event/{eventId}`, and refuses it afterwards if the room is

@@ -44,7 +44,7 @@ impl Blocking {
     pub(super) async fn guard_exchanged_invite(&self, call: &mut Call) -> Result<()> {
         let room = call.text("room_id").await?.map(RoomId::parse);
         match room {
-            Some(Ok(room)) if self.is_closed_now(&room).await => Err(self.refusal()),
+            Some(Ok(room)) if self.is_closed_for(&room, call).await => Err(self.refusal()),
             _ => Ok(()),
         }
     }
@@ -68,7 +68,7 @@ impl Blocking {
                 | SynapseBlock
                 | SynapseDelete
         );
-        if is_exempt || !self.is_closed_now(room).await {
+        if is_exempt || !self.is_closed_for(room, call).await {
             return Ok(());
         }
         if action.is_federation() {

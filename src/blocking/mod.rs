@@ -48,6 +48,7 @@ pub use settings::Settings;
 
 use crate::{
     context::Context,
+    homeserver::Allowance,
     matrix::{Result, digest},
     room_roles::KnowsRooms,
     store::Mirror,
@@ -105,6 +106,8 @@ pub struct Blocking {
     listed: Arc<Mirror<listed::ListedRoom>>,
     missed: MissedUpdates,
     comparisons: Comparisons,
+    /// For the versions of closed rooms, which anyone can ask about with a transaction.
+    version_lookups: Allowance,
     /// Lets a method with `&self` spawn a task that outlasts the request.
     this: Weak<Self>,
     /// Held while `blocks` is brought in line with Synapse.
@@ -119,6 +122,7 @@ impl Blocking {
             listed: context.store.mirror("listed_room"),
             missed: MissedUpdates::new(&context.store),
             comparisons: Comparisons::new(&context.metrics),
+            version_lookups: Allowance::default(),
             this,
             reconciling: tokio::sync::Mutex::default(),
             context: context.clone(),
@@ -154,12 +158,6 @@ impl Blocking {
                 work.await;
             }
         })
-    }
-
-    /// As `is_closed`, but first asks Synapse about the room, unless that was done lately.
-    pub async fn is_closed_now(&self, room: &RoomId) -> bool {
-        self.compare_if_due(room).await;
-        self.is_closed(room.as_str())
     }
 }
 

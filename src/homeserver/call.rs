@@ -1,9 +1,10 @@
 //! A client's request while the sidecar looks at it.
 
-use std::{borrow::Cow, time::Duration};
+use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use parking_lot::Mutex;
 use serde_json::{Map, Value};
 
 use super::Credentials;
@@ -15,6 +16,20 @@ use crate::{
 
 /// A body that keeps arriving gets this long in all, so that it cannot hold its memory for ever.
 const MAX_BODY_TIME: Duration = Duration::from_secs(15 * 60);
+
+type Work = Box<dyn FnOnce() + Send>;
+
+/// The work that waits for Synapse to accept a request. It travels in the request's extensions.
+#[derive(Clone, Default)]
+pub(super) struct OnceAccepted(Arc<Mutex<Vec<Work>>>);
+
+impl OnceAccepted {
+    pub(super) fn run(self) {
+        for work in std::mem::take(&mut *self.0.lock()) {
+            work();
+        }
+    }
+}
 
 /// A request whose body can be read, within the limits on memory and time, and still be forwarded.
 pub struct Call {
@@ -170,6 +185,13 @@ impl Call {
             true => Box::pin(self.body()).await,
             false => Ok(Bytes::new()),
         }
+    }
+
+    /// Runs `work`, which must not block, if the request is forwarded and is a success.
+    pub fn once_accepted(&mut self, work: impl FnOnce() + Send + 'static) {
+        let extensions = self.request.extensions_mut();
+        let waiting = extensions.get_or_insert_default::<OnceAccepted>();
+        waiting.0.lock().push(Box::new(work));
     }
 
     /// Makes a `HEAD` or a conditional request fetch the body.

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{
-    Actor, Credentials, Homeserver,
+    Actor, Allowance, Credentials, Homeserver,
     api::{ADMIN, CLIENT, unless, unless_service_is_refused},
 };
 use crate::matrix::{Error, Result, server_of};
@@ -21,6 +21,8 @@ pub struct Identity {
     pub device_id: String,
     #[serde(default)]
     pub is_guest: bool,
+    #[serde(skip)]
+    pub(super) allowance: Allowance,
 }
 
 impl Identity {

@@ -5,6 +5,7 @@
 //! the service account's token working.
 
 mod admins;
+mod allowance;
 mod api;
 mod auth_metadata;
 mod cache;
@@ -35,9 +36,11 @@ use std::{
 };
 
 use arc_swap::{ArcSwap, ArcSwapOption};
+use futures_util::TryFutureExt;
 use parking_lot::RwLock;
 use tokio::sync::Notify;
 
+pub use allowance::Allowance;
 pub use api::{Actor, is_unknown_route, patiently, unless_service_is_refused};
 pub use auth_metadata::AuthMetadata;
 pub use cache::Cache;
@@ -78,6 +81,8 @@ pub struct Homeserver {
     /// Apart from `replies`, so that clients who fill that cannot make a guard fail.
     lookups: Budget,
     identities: Cache<String, Arc<Identity>>,
+    /// For the callers who are not among the `identities`.
+    strangers: Allowance,
     service: Cache<(), Arc<Identity>>,
     /// From the first user ID that Synapse has given for any token.
     server_name: OnceLock<String>,
@@ -113,6 +118,7 @@ impl Homeserver {
             replies: Budget::new(limits.reply_bytes, limits.buffered_reply_bytes),
             lookups: Budget::new(limits.reply_bytes, limits.buffered_reply_bytes),
             identities: Cache::new("identities", 200_000, day, &metrics),
+            strangers: Allowance::default(),
             service: Cache::new("service_account", 1, day, &metrics),
             server_name: OnceLock::new(),
             room_versions: Cache::new("room_versions", 100_000, day, &metrics),
@@ -152,8 +158,13 @@ impl Homeserver {
     }
 
     /// Passes a request on. Its reply is streamed.
-    pub fn forward(&self, request: Box<Request>) -> impl Future<Output = Result<Response>> {
-        self.pool.send(request)
+    pub fn forward(&self, mut request: Box<Request>) -> impl Future<Output = Result<Response>> {
+        let waiting = request.extensions_mut().remove::<call::OnceAccepted>();
+        self.pool.send(request).inspect_ok(|response| {
+            if let Some(waiting) = waiting.filter(|_| response.status().is_success()) {
+                waiting.run();
+            }
+        })
     }
 
     /// Passes a request on, and holds its reply for a look.

@@ -73,6 +73,9 @@ impl Notices {
             return Ok(true);
         }
         let homeserver = &self.context.homeserver;
+        if !homeserver.may_look_ahead(call).await {
+            return Ok(true);
+        }
         let Some(caller) = homeserver
             .identify_if_valid(&call.credentials().await?)
             .await?

@@ -120,6 +120,12 @@ impl Feature for Notices {
         };
         let may_depart = matches!(action, Action::Leave | Action::Expel)
             || matches!(action, Action::SetState { kind, .. } if kind == MEMBER);
+        if may_depart && !self.is_known_to_be_free_to_leave(room) {
+            self.context
+                .homeserver
+                .require_ticket_or_token(call)
+                .await?;
+        }
         if may_depart
             && let credentials = call.credentials().await?
             && self.guards_leaving(room, &credentials).await?

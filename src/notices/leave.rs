@@ -56,6 +56,11 @@ fn may_leave(state: &[StateEvent], user: &str, is_notice: bool) -> bool {
 }
 
 impl Notices {
+    /// Whether `guards_leaving` would say no without asking Synapse.
+    pub(super) fn is_known_to_be_free_to_leave(&self, room: &RoomId) -> bool {
+        self.ordinary.contains_key(room) && !self.settings().leave_rules_everywhere
+    }
+
     /// Whether leaving this room needs a look at its rule.
     pub async fn guards_leaving(&self, room: &RoomId, caller: &Credentials) -> Result<bool> {
         let (homeserver, caller) = (&self.context.homeserver, Actor::Caller(caller));

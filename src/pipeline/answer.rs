@@ -110,21 +110,23 @@ async fn capabilities(pipeline: &Pipeline, mut call: Call) -> Result<Response> {
     let homeserver = &pipeline.context.homeserver;
     let compress = gzip::is_accepted(call.headers());
     let (context, credentials) = (pipeline.context.clone(), call.credentials().await?);
-    let is_admin = AbortOnDropHandle::new(tokio::spawn(async move {
-        credentials.has_token()
-            && context
-                .homeserver
-                .is_admin(Actor::Caller(&credentials))
-                .await
-                .unwrap_or(false)
-    }));
+    let look_up = || {
+        AbortOnDropHandle::new(tokio::spawn(async move {
+            let caller = Actor::Caller(&credentials);
+            credentials.has_token() && context.homeserver.is_admin(caller).await.unwrap_or(false)
+        }))
+    };
+    let ahead = homeserver.may_look_ahead(&mut call).await;
+    let ahead = ahead.then(look_up.clone());
     let started = Instant::now();
     let reply = homeserver.exchange(call).await?;
     // Every client needs this reply, so a lookup that fails, or is much slower than the reply itself,
     // only leaves the admins' part out.
     let longest_wait = ADMIN_LOOKUP_TIMEOUT.max(started.elapsed());
     let mut members = Vec::new();
-    if matches!(timeout(longest_wait, is_admin).await, Ok(Ok(true))) {
+    if reply.status().is_success()
+        && let Ok(Ok(true)) = timeout(longest_wait, ahead.unwrap_or_else(look_up)).await
+    {
         members.extend(
             pipeline
                 .features

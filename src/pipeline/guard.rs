@@ -1,6 +1,6 @@
 //! The phases in which a request can be refused before any feature acts on it.
 
-use ruma_common::{OwnedRoomId, RoomId, RoomOrAliasId};
+use ruma_common::{OwnedRoomId, RoomId};
 
 use super::{Pipeline, feature::ClientRequest, features::Participants};
 use crate::{
@@ -21,11 +21,7 @@ pub async fn admit_and_guard(
     for feature in pipeline.features.among(participants) {
         feature.admit(request).await?;
     }
-    let names_room_outside_path = matches!(
-        request.endpoint.action,
-        Action::CreateAlias | Action::FederationAlias
-    );
-    if request.endpoint.room.is_some() || names_room_outside_path {
+    if request.endpoint.room.is_some() || request.endpoint.action == Action::CreateAlias {
         request.room = Box::pin(find_room(&pipeline.context.homeserver, request)).await?;
     }
     for feature in pipeline.features.among(participants) {
@@ -47,23 +43,16 @@ async fn find_room(
                 .await?
                 .and_then(|room| RoomId::parse(room).ok()));
         }
-        // Synapse answers this query only for its own aliases. Resolving any other would let an
-        // unauthenticated caller make this server contact another.
-        Action::FederationAlias => {
-            match call
-                .parameter("room_alias")
-                .and_then(|alias| RoomOrAliasId::parse(alias).ok())
-            {
-                Some(alias) if homeserver.is_local(alias.as_str()).await? => Some(alias),
-                _ => None,
-            }
-        }
         // Joins, knocks and summaries take aliases. Everywhere else Synapse wants an ID.
         Action::Join | Action::Write | Action::Read | Action::RemoveAlias => endpoint.room.clone(),
         _ => endpoint.room.clone().filter(|room| room.is_room_id()),
     };
-    match named {
-        Some(room) => homeserver.resolve(&room).await,
-        None => Ok(None),
+    let Some(named) = named else {
+        return Ok(None);
+    };
+    // Some reads need no token, and so cost Synapse this lookup whoever asks.
+    if named.is_room_alias_id() && !call.method().is_safe() {
+        homeserver.require_ticket_or_token(call).await?;
     }
+    homeserver.resolve(&named).await
 }

@@ -31,11 +31,13 @@ const EARLIER_SENDS_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A new event that has entered the windows.
 pub struct Candidate<'a> {
-    event: &'a NewEvent,
+    pub event: &'a NewEvent,
     content: Json<'a>,
     arrived_at: i64,
     pending: PendingEvent,
     mentioned: Mentions,
+    /// Whether the room's members were of use for it, so that they are worth keeping current.
+    uses_members: bool,
     /// Whether its text could name too many members, who have yet to be read.
     needs_members: bool,
     /// Whether its sender could pass `max_mentions_per_minute` once the texts in `unsearched_texts`
@@ -43,7 +45,9 @@ pub struct Candidate<'a> {
     could_spread_names: bool,
     /// Whether it may be spam, assuming that Synapse accepts the events that it has not answered
     /// yet. Only then is it judged.
-    is_suspect: bool,
+    pub is_suspect: bool,
+    /// The detector that would fire, on the same assumption.
+    reason: Option<Reason>,
     hold: Option<Hold>,
 }
 
@@ -57,8 +61,8 @@ impl Candidate<'_> {
 }
 
 impl Suppression {
-    /// Enters an event into the windows, and starts the lookups that its verdict would need. This
-    /// waits for nothing. It is `None` for an event that is never suppressed.
+    /// Enters an event into the windows. This asks nobody. It is `None` for an event that is never
+    /// suppressed.
     pub(super) fn start_judging<'a>(&self, event: &'a NewEvent) -> Option<Candidate<'a>> {
         let settings = &self.settings();
         let content = Json::parse(&event.content).ok()?;
@@ -72,11 +76,7 @@ impl Suppression {
         }
 
         let could_name_too_many = most_named > 0 && over(settings.max_mentions, most_mentioned);
-        let members = if could_name_too_many {
-            self.rooms.members.request(&event.room)
-        } else {
-            self.rooms.members.known(&event.room)
-        };
+        let members = self.rooms.members.known(&event.room);
         let mentioned = mentions::all(
             content,
             members.as_ref().map(|it| it.names.read()).as_deref(),
@@ -97,10 +97,9 @@ impl Suppression {
             self.judging
                 .unsearched_texts
                 .keep(&pending, &event.content, most_named);
-        } else if most_named > 0 && !mentioned.users.is_empty() {
-            // The members are in use, so they are read again if they are old.
-            self.rooms.members.request(&event.room);
         }
+        let uses_members = could_name_too_many
+            || most_named > 0 && members.is_some() && !mentioned.users.is_empty();
 
         let reason = self.first_reason(
             &event.sender,
@@ -111,9 +110,6 @@ impl Suppression {
         let is_past_limit = matches!(reason, Some(Reason::Listed | Reason::Mentions));
         let could_spread_names = !is_past_limit && self.could_spread_names(&pending);
         let is_suspect = reason.is_some() || needs_members || could_spread_names;
-        if is_suspect {
-            self.start_lookups(&pending, reason);
-        }
         let hold = (is_suspect && self.is_enforcing()).then(|| self.hold(event));
         Some(Candidate {
             event,
@@ -121,9 +117,11 @@ impl Suppression {
             arrived_at: now_ms(),
             pending,
             mentioned,
+            uses_members,
             needs_members,
             could_spread_names,
             is_suspect,
+            reason,
             hold,
         })
     }
@@ -144,31 +142,47 @@ impl Suppression {
         if event.pdu.is_none() {
             return true;
         }
-        let members = self.rooms.members.request(&event.room);
+        let members = self.rooms.members.known(&event.room);
         let Some(power) = self.rooms.power_levels.known(&event.room) else {
-            self.rooms.power_levels.request(&event.room);
             return false;
         };
         members.is_some_and(|members| members.names.read().contains(&event.sender))
             && power.can_send(&event.sender, &event.event_type)
     }
 
+    /// Starts to read what later events in an accepted event's room will be counted by.
+    fn keep_room_current(&self, candidate: &Candidate) {
+        let room = &candidate.event.room;
+        let counts_remote_traffic =
+            candidate.event.pdu.is_some() && self.settings().max_room_events_per_minute.is_some();
+        if candidate.uses_members || counts_remote_traffic {
+            self.rooms.members.request(room);
+        }
+        if counts_remote_traffic && self.rooms.power_levels.known(room).is_none() {
+            self.rooms.power_levels.request(room);
+        }
+    }
+
     /// Starts reading the power levels and members that the verdict will need. Synapse answers
     /// while it handles the event, so the verdict rarely has to wait.
-    fn start_lookups(&self, pending: &PendingEvent, reason: Option<Reason>) {
-        let own = &pending.summary;
+    pub(super) fn start_lookups(&self, candidate: &Candidate) {
+        let (pending, own) = (&candidate.pending, &candidate.pending.summary);
         self.rooms.power_levels.request(&own.room);
-        if reason != Some(Reason::Repeats) {
+        if candidate.needs_members {
+            self.rooms.members.request(&own.room);
+        }
+        if candidate.reason != Some(Reason::Repeats) {
             return;
         }
-        let mut copies = pending.earlier(Include::Pending);
-        copies.retain(|other| other.summary.fingerprint == own.fingerprint);
+        let copies = pending.copies(Include::Pending);
         let in_this_room = 1 + copies
             .iter()
             .filter(|copy| copy.summary.room == own.room)
             .count();
         if !over(self.settings().max_repeats_per_minute, in_this_room) {
-            for room in latest_rooms(copies.iter()).iter().chain([&own.room]) {
+            // A room in which Synapse has accepted no copy could be made up.
+            let accepted = pending.copies(Include::Accepted);
+            for room in latest_rooms(accepted.iter()).iter().chain([&own.room]) {
                 self.rooms.members.request(room);
             }
         }
@@ -186,14 +200,19 @@ impl Suppression {
         }
     }
 
-    /// Judges the candidates that Synapse's answer accepts, side by side.
-    pub(super) async fn judge_accepted(&self, candidates: Vec<Candidate<'_>>, answer: Json<'_>) {
+    /// Leaves no trace of an event that Synapse has refused.
+    pub(super) fn withdraw(&self, candidate: Candidate) {
+        self.judging.unsearched_texts.forget(&candidate.pending);
+        if let Some(hold) = candidate.hold {
+            hold.withdraw();
+        }
+    }
+
+    /// Judges the candidates that Synapse has accepted, side by side. Each comes with its ID.
+    pub(super) async fn judge_accepted(&self, candidates: Vec<(String, Candidate<'_>)>) {
         let mut accepted = Vec::new();
-        for candidate in candidates {
-            if let Some(id) = candidate.event.accepted_id(answer)
-                && !self.judging.judged.contains_key(&id)
-                && candidate.pending.accept(hash(&id))
-            {
+        for (id, candidate) in candidates {
+            if !self.judging.judged.contains_key(&id) && candidate.pending.accept(hash(&id)) {
                 accepted.push(self.judge_candidate(id, candidate));
             }
         }
@@ -201,18 +220,20 @@ impl Suppression {
     }
 
     async fn judge_candidate(&self, id: String, mut candidate: Candidate<'_>) {
+        self.keep_room_current(&candidate);
         if !candidate.is_suspect {
             self.judging.judged.insert(id.clone(), ());
             return self.share_with_replicas(&id, &candidate.pending).await;
         }
         // A local event had no ID until now, so its hold was on its sender and its room. Replace
         // that with a hold on the ID, so that their other events no longer wait.
-        let wide_hold = candidate.hold.take_if(|_| candidate.event.pdu.is_none());
+        let mut hold = candidate.hold.take();
+        let wide_hold = hold.take_if(|_| candidate.event.pdu.is_none());
         let narrow_hold = wide_hold
             .is_some()
             .then(|| self.judging.holds.place(vec![id.clone()]));
         let narrowing = async {
-            if let Some(hold) = &narrow_hold {
+            if let Some(hold) = narrow_hold.as_ref().or(hold.as_ref()) {
                 hold.share().await;
             }
             drop(wide_hold);

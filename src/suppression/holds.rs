@@ -7,7 +7,7 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicUsize, Ordering},
+        atomic::{AtomicBool, AtomicUsize, Ordering},
     },
     time::{Duration, Instant},
 };
@@ -59,6 +59,7 @@ pub struct Hold {
     holds: Arc<Holds>,
     id: String,
     keys: Vec<String>,
+    is_shared: AtomicBool,
 }
 
 impl Holds {
@@ -104,6 +105,7 @@ impl Holds {
             holds: self.clone(),
             id,
             keys,
+            is_shared: AtomicBool::new(false),
         }
     }
 
@@ -149,10 +151,26 @@ impl Holds {
 }
 
 impl Hold {
-    /// Places the hold on every other replica that can be reached.
+    /// Ends the hold on an event that Synapse has refused. No reply can have that event, so the
+    /// hold is not listed afterwards.
+    pub fn withdraw(self) {
+        self.holds.release(&self.id, &self.keys);
+        let mut held = self.holds.held.write();
+        for key in &self.keys {
+            if let Some(entries) = held.get_mut(key) {
+                entries.retain(|entry| entry.hold != self.id);
+                if entries.is_empty() {
+                    held.remove(key);
+                }
+            }
+        }
+        self.holds.length.store(held.len(), Ordering::Release);
+    }
+
+    /// Places the hold on every other replica that can be reached, unless that has been done.
     pub async fn share(&self) {
         let store = &self.holds.store;
-        if store.has_replicas() {
+        if store.has_replicas() && !self.is_shared.swap(true, Ordering::Relaxed) {
             let message = serde_json::json!([self.id, self.keys, true]).to_string();
             let asking = store.ask_replicas(self.holds.topic, &message, REPLICA_TIMEOUT);
             let _ = tokio::time::timeout(REPLICA_TIMEOUT, asking).await;
@@ -163,7 +181,7 @@ impl Hold {
 impl Drop for Hold {
     fn drop(&mut self) {
         self.holds.release(&self.id, &self.keys);
-        if self.holds.store.has_replicas()
+        if *self.is_shared.get_mut()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
             let (store, topic) = (self.holds.store.clone(), self.holds.topic);

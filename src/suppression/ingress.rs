@@ -8,6 +8,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use foldhash::HashMap;
 use futures_util::future::join_all;
 use http::StatusCode;
 use ruma_common::RoomId;
@@ -17,11 +18,12 @@ use tokio::{
 };
 
 use super::{
-    Suppression, candidate::Candidate, invites::AcceptedInvites, new_event::NewEvent,
-    room_changes::Update, settings::Mode,
+    Suppression, invites::AcceptedInvites, new_event::NewEvent, room_changes::Update,
+    settings::Mode,
 };
 use crate::{
-    homeserver::Call,
+    context::Context,
+    homeserver::{Allowance, Call, Credentials, Identity},
     json::Json,
     matrix::{Result, Transaction, server_of, signing_origin},
     wire::Response,
@@ -70,6 +72,17 @@ impl Progress {
         drop(holds_placed);
         async move { answer.await.ok() }
     }
+
+    /// Lets the request go to Synapse, and goes on only if that accepts it.
+    async fn after_success(self) -> Option<Self> {
+        let reply = self.forward().await.filter(|it| it.status.is_success())?;
+        let (give_answer, answer) = oneshot::channel();
+        give_answer.send(reply).ok()?;
+        Some(Self {
+            holds_placed: oneshot::channel().0,
+            answer,
+        })
+    }
 }
 
 impl Suppression {
@@ -93,24 +106,47 @@ impl Suppression {
             pdu: None,
             follows_join: false,
         };
-        let context = self.context.clone();
-        let events = async move {
-            event.sender = context
-                .homeserver
-                .identify(&credentials)
-                .await?
-                .user()
-                .to_owned();
-            if context.sender_rules.ban_on(&event.sender).is_some() {
-                context.homeserver.note_if_admin(&credentials).await;
+        let suppression = self.clone();
+        let judging = move |progress| async move {
+            let Context {
+                homeserver,
+                sender_rules,
+                ..
+            } = &*suppression.context;
+            let (sender, progress) = suppression.identify_sender(&credentials, progress).await?;
+            event.sender = sender.user().to_owned();
+            if sender_rules.ban_on(&event.sender).is_some() {
+                homeserver.note_if_admin(&credentials).await;
             }
-            Ok(if event.content.len() <= MAX_EVENT {
-                vec![event]
-            } else {
-                Vec::new()
-            })
+            if event.content.len() > MAX_EVENT {
+                return None;
+            }
+            let allowance = homeserver.allowance_of(&credentials).await;
+            suppression
+                .judge_events(&[event], &allowance, progress)
+                .await
         };
-        self.forward_and_judge(call, events).await
+        self.forward_while(call, judging).await
+    }
+
+    /// Who has sent a client's request. An unknown token without a ticket is looked up only once
+    /// Synapse has accepted the request.
+    pub(super) async fn identify_sender(
+        &self,
+        credentials: &Credentials,
+        progress: Progress,
+    ) -> Option<(Arc<Identity>, Progress)> {
+        let homeserver = &self.context.homeserver;
+        if homeserver.identify_if_known(credentials).await.is_some() {
+            return Some((homeserver.identify(credentials).await.ok()?, progress));
+        }
+        let Some(ticket) = homeserver.allowance_of(credentials).await.take() else {
+            let progress = progress.after_success().await?;
+            return Some((homeserver.identify(credentials).await.ok()?, progress));
+        };
+        let sender = homeserver.identify(credentials).await.ok()?;
+        ticket.give_back();
+        Some((sender, progress))
     }
 
     /// Forwards another server's transaction.
@@ -142,31 +178,18 @@ impl Suppression {
                 joins.push(member);
             }
         }
-        let context = self.context.clone();
-        let events = async move {
-            // A transaction that claims to come from this server is forged. Counting it would make
-            // local users' events suspect.
-            let is_forged = context
-                .homeserver
-                .service_account()
-                .await?
-                .user_id
-                .server_name()
-                == origin.as_str();
-            Ok(if is_forged { Vec::new() } else { events })
-        };
-        self.forward_and_judge(call, events).await
-    }
-
-    async fn forward_and_judge(
-        self: &Arc<Self>,
-        call: Call,
-        events: impl Future<Output = Result<Vec<NewEvent>>> + Send + 'static,
-    ) -> Result<Response> {
         let suppression = self.clone();
         let judging = move |progress| async move {
+            let homeserver = &suppression.context.homeserver;
+            // A transaction that claims to come from this server is forged. Counting it would make
+            // local users' events suspect.
+            let service = homeserver.service_account().await.ok()?;
+            if service.user_id.server_name() == origin.as_str() {
+                return None;
+            }
+            let strangers = homeserver.allowance_of(&Credentials::default()).await;
             suppression
-                .judge_events(&events.await.ok()?, progress)
+                .judge_events(&events, &strangers, progress)
                 .await
         };
         self.forward_while(call, judging).await
@@ -200,7 +223,12 @@ impl Suppression {
         Ok(reply.unedited())
     }
 
-    async fn judge_events(&self, events: &[NewEvent], progress: Progress) -> Option<()> {
+    async fn judge_events(
+        &self,
+        events: &[NewEvent],
+        allowance: &Allowance,
+        progress: Progress,
+    ) -> Option<()> {
         let (mut candidates, mut invites) = (Vec::new(), Vec::new());
         for event in events {
             // A server whose room this one is in can invite by a transaction alone.
@@ -216,32 +244,62 @@ impl Suppression {
                 candidates.extend(self.start_judging(event));
             }
         }
-        let mut invite_holds = Vec::new();
-        for (_, candidate) in &invites {
-            invite_holds.push(candidate.share_hold());
-        }
-        tokio::join!(
-            join_all(candidates.iter().map(Candidate::share_hold)),
-            join_all(invite_holds)
-        );
 
-        let answer = progress.forward().await?;
-        let answer = answer.json()?;
-        let mut invite_verdicts = Vec::new();
-        for (event, candidate) in invites {
-            if let Some(id) = event.accepted_id(answer) {
-                let room = Some(event.room.clone());
-                let accepted = AcceptedInvites {
-                    count: 1,
-                    room,
-                    event: Some(id),
-                };
-                invite_verdicts.push(Box::pin(self.judge_invites(candidate, accepted)));
+        // One ticket covers all that is done ahead for the suspect events of one room.
+        let mut tickets = HashMap::default();
+        let mut has_ticket = |event: &NewEvent| {
+            let ticket = tickets.entry(event.room.clone());
+            ticket.or_insert_with(|| allowance.take()).is_some()
+        };
+        let (mut holds, mut invite_holds) = (Vec::new(), Vec::new());
+        for candidate in candidates.iter().filter(|it| it.is_suspect) {
+            let has_ticket = has_ticket(candidate.event);
+            if has_ticket {
+                self.start_lookups(candidate);
+            }
+            if has_ticket || candidate.event.pdu.is_none() {
+                holds.push(candidate.share_hold());
             }
         }
+        for (event, candidate) in &invites {
+            if candidate.is_suspect && has_ticket(event) {
+                invite_holds.push(candidate.share_hold());
+            }
+        }
+        tokio::join!(join_all(holds), join_all(invite_holds));
+
+        let answer = progress.forward().await;
+        let answer = answer.as_ref().and_then(Answer::json);
+        let mut accepted_id = |event: &NewEvent| {
+            let id = event.accepted_id(answer?)?;
+            if let Some(Some(ticket)) = tickets.remove(&event.room) {
+                ticket.give_back();
+            }
+            Some(id)
+        };
+        let (mut accepted, mut invite_verdicts) = (Vec::new(), Vec::new());
+        for candidate in candidates {
+            match accepted_id(candidate.event) {
+                Some(id) => accepted.push((id, candidate)),
+                None => self.withdraw(candidate),
+            }
+        }
+        for (event, candidate) in invites {
+            let Some(id) = accepted_id(event) else {
+                candidate.withdraw();
+                continue;
+            };
+            let accepted = AcceptedInvites {
+                count: 1,
+                room: Some(event.room.clone()),
+                event: Some(id),
+            };
+            invite_verdicts.push(Box::pin(self.judge_invites(candidate, accepted)));
+        }
+        let answer = answer?;
         tokio::join!(
             self.record_room_changes(events, answer),
-            self.judge_accepted(candidates, answer),
+            self.judge_accepted(accepted),
             join_all(invite_verdicts)
         );
         Some(())

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     endpoint::InviteRoute,
-    homeserver::Call,
+    homeserver::{Call, Credentials},
     json::Json,
     matrix::{Pdu, Result, now_ms, server_of, signing_origin},
     wire::{Response, query::segment},
@@ -70,12 +70,7 @@ impl Suppression {
         let judging = move |progress: Progress| async move {
             let Inviting { room, invitees } = inviting;
             let creates_room = room.is_none();
-            let caller = suppression
-                .context
-                .homeserver
-                .identify(&credentials)
-                .await
-                .ok()?;
+            let (caller, progress) = suppression.identify_sender(&credentials, progress).await?;
             let (sender, count) = (caller.user().to_owned(), invitees.len());
             let invites = NewInvites {
                 sender,
@@ -161,15 +156,22 @@ impl Suppression {
             segment(call.uri().path().rsplit('/').next().unwrap_or_default()).into_owned();
         let suppression = self.clone();
         let judging = move |progress: Progress| async move {
-            let service = suppression
-                .context
-                .homeserver
-                .service_account()
-                .await
-                .ok()?;
+            let homeserver = &suppression.context.homeserver;
+            let service = homeserver.service_account().await.ok()?;
             let candidate = suppression.start_judging_invites(event.invite_to(&service)?)?;
-            candidate.share_hold().await;
-            progress.forward().await?.json()?;
+            let strangers = homeserver.allowance_of(&Credentials::default()).await;
+            let ticket = candidate.is_suspect.then(|| strangers.take()).flatten();
+            if ticket.is_some() {
+                candidate.share_hold().await;
+            }
+            let answer = progress.forward().await;
+            if answer.is_none_or(|answer| answer.json().is_none()) {
+                candidate.withdraw();
+                return None;
+            }
+            if let Some(ticket) = ticket {
+                ticket.give_back();
+            }
             // The path could name another event.
             let id = event.possible_ids().find(|id| *id == named_id);
             let accepted = AcceptedInvites {

@@ -93,6 +93,13 @@ impl InviteCandidate {
             hold.share().await;
         }
     }
+
+    /// Leaves no trace of invites that Synapse has refused.
+    pub fn withdraw(self) {
+        if let Some(hold) = self.hold {
+            hold.withdraw();
+        }
+    }
 }
 
 /// What Synapse has made of a request's invites.
@@ -166,6 +173,7 @@ impl Suppression {
         if let Some(unsent) = candidate.unsent.take() {
             unsent.note_sent(accepted.count);
         }
+        candidate.share_hold().await;
         let requested = candidate.pending.invites.clone();
         // Another server sends an invite by itself, and then again in a transaction.
         if accepted

@@ -5,7 +5,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::{sync::Semaphore, time::timeout};
+use tokio::{
+    sync::Semaphore,
+    time::{sleep, timeout},
+};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::judge::LOOKUP_TIMEOUT;
@@ -16,6 +19,8 @@ const WAIT: Duration = Duration::from_millis(100);
 /// Bounds what false tokens cost a Synapse that is slower than that. A caller who is passed over is
 /// looked up at their reply.
 const MAX_LOOKUPS: usize = 64;
+/// A lookup that has failed counts against `MAX_LOOKUPS` for this much longer.
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(10);
 
 /// The lookups under way.
 pub struct WaitingCallers {
@@ -49,7 +54,10 @@ impl WaitingCallers {
         tokio::spawn(async move {
             let is_waiting = timeout(WAIT, request_ended.cancelled()).await.is_err();
             if is_waiting && let Ok(_permit) = lookups.try_acquire() {
-                let _ = timeout(LOOKUP_TIMEOUT, context.homeserver.identify(&credentials)).await;
+                let lookup = timeout(LOOKUP_TIMEOUT, context.homeserver.identify(&credentials));
+                if !matches!(lookup.await, Ok(Ok(_))) {
+                    sleep(PAUSE_AFTER_FAILURE).await;
+                }
             }
         });
         Some(guard)

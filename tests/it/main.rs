@@ -27,6 +27,7 @@ mod room_admin;
 mod running;
 mod setting_up;
 mod store_format;
+mod strangers;
 mod suppression;
 mod transparency;
 mod workers;

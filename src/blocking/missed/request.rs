@@ -29,7 +29,7 @@ impl Blocking {
         let homeserver = &self.context.homeserver;
         let Some(caller) = homeserver.identify_if_known(&viewer.credentials).await else {
             if token.is_some_and(|token| self.may_lack_something(&token)) {
-                self.prepare_for_unknown_caller(viewer, call);
+                Box::pin(self.prepare_for_unknown_caller(viewer, call)).await;
             }
             return Ok(());
         };
@@ -70,11 +70,13 @@ impl Blocking {
 
     /// Starts to look up whose sync this is, in parallel with the sync. The sync returns at once in
     /// case it has something to deliver. A caller who has missed nothing gets one early reply.
-    fn prepare_for_unknown_caller(&self, viewer: &Viewer, call: &mut Call) {
+    async fn prepare_for_unknown_caller(&self, viewer: &Viewer, call: &mut Call) {
         if !viewer.credentials.has_token() {
             return;
         }
-        self.start_identifying(viewer);
+        if self.context.homeserver.may_look_ahead(call).await {
+            self.start_identifying(viewer);
+        }
         let fingerprint = viewer.credentials.fingerprint();
         if !self.missed.unidentified.contains_key(fingerprint) {
             call.override_parameter(RETURN_AT_ONCE);

@@ -69,9 +69,7 @@ impl Notices {
         }
         let homeserver = &self.context.homeserver;
         let credentials = call.credentials().await?;
-        let Some(caller) = homeserver.identify_if_valid(&credentials).await? else {
-            return Ok(());
-        };
+        let caller = homeserver.identify(&credentials).await?;
         let user = caller.user();
         if !self.gate.recent_lifts.contains(user) || !homeserver.is_suspended(user).await? {
             return Ok(());

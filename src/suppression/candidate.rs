@@ -91,12 +91,11 @@ impl Suppression {
             has_room_mention: settings.max_room_mentions_per_minute.is_some()
                 && mentions::has_room_mention(content),
             link_text: self.newcomers_link(event, content),
+            unsearched_names: if members.is_none() { most_named } else { 0 },
         };
         let pending = self.judging.windows.enter(summary, Instant::now());
-        if most_named > 0 && members.is_none() {
-            self.judging
-                .unsearched_texts
-                .keep(&pending, &event.content, most_named);
+        if pending.summary.unsearched_names > 0 {
+            self.judging.unsearched_texts.keep(&pending, &event.content);
         }
         let uses_members = could_name_too_many
             || most_named > 0 && members.is_some() && !mentioned.users.is_empty();
@@ -286,7 +285,8 @@ impl Suppression {
             arrived_at: candidate.arrived_at,
             mentions: mentioned.clone(),
             recent: pending.recent(Include::Accepted),
-            earlier: pending.earlier(Include::Accepted),
+            copies: pending.copies(Include::Accepted),
+            mentioning: pending.mentioning(Include::Accepted),
             room_mentions: pending.earlier_room_mentions(),
             link_copies: pending.earlier_link_copies(),
         }

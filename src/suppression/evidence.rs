@@ -21,22 +21,14 @@ pub struct Evidence {
     pub arrived_at: i64,
     pub mentions: Mentions,
     pub recent: RecentCounts,
-    /// The sender's events of the minute before, oldest first.
-    pub earlier: Vec<EarlierEvent>,
+    /// The sender's copies of this message in the minute before, oldest first.
+    pub copies: Vec<EarlierEvent>,
+    /// The sender's events of that minute that mention anyone, if this one does.
+    pub mentioning: Vec<EarlierEvent>,
     /// The uses of `@room` before this one, in its room or by its sender.
     pub room_mentions: Vec<EarlierEvent>,
     /// Other newcomers' copies of its text and link.
     pub link_copies: Vec<EarlierEvent>,
-}
-
-impl Evidence {
-    /// The sender's earlier copies of this message, oldest first.
-    pub fn copies(&self) -> Vec<&EarlierEvent> {
-        self.earlier
-            .iter()
-            .filter(|other| other.summary.fingerprint == self.summary.fingerprint)
-            .collect()
-    }
 }
 
 /// The rooms of these events, from the newest.
@@ -45,7 +37,10 @@ pub fn latest_rooms<'a>(
 ) -> Vec<OwnedRoomId> {
     let mut rooms = Vec::new();
     for event in events.rev() {
-        if rooms.len() < MAX_OTHER_ROOMS && !rooms.contains(&event.summary.room) {
+        if rooms.len() == MAX_OTHER_ROOMS {
+            break;
+        }
+        if !rooms.contains(&event.summary.room) {
             rooms.push(event.summary.room.clone());
         }
     }

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use futures_util::{FutureExt, future::join_all};
 use tokio::time::timeout;
 
@@ -158,7 +158,7 @@ impl Suppression {
             && let Some(limit) = settings.max_repeats_per_minute
         {
             audience = self
-                .repeat_audience(evidence, &evidence.copies(), limit)
+                .repeat_audience(evidence, &Vec::from_iter(&evidence.copies), limit)
                 .await?;
             if audience.is_nobody() {
                 recent.repeats = 0;
@@ -194,29 +194,29 @@ impl Suppression {
         OTHER_ROOMS_TIMEOUT.max(self.settings().max_delay)
     }
 
-    /// Reads the power levels of these events' rooms, as far as Synapse gives them in time.
-    async fn read_power_levels(&self, events: &[&EarlierEvent]) {
-        let rooms = latest_rooms(events.iter().copied());
-        let lookups: Vec<_> = rooms
-            .iter()
-            .map(|room| self.rooms.power_levels.get(room))
-            .collect();
+    /// Those of these events whose senders may use `@room` in their rooms, or else may not. An event
+    /// is left out if Synapse does not give its room's power levels in time.
+    async fn by_power<'a>(
+        &self,
+        events: &'a [EarlierEvent],
+        can_notify_room: bool,
+    ) -> Vec<&'a EarlierEvent> {
+        let (levels, rooms) = (&self.rooms.power_levels, latest_rooms(events.iter()));
+        let lookups: Vec<_> = rooms.iter().map(|room| levels.get(room)).collect();
         let _ = timeout(self.other_rooms_timeout(), join_all(lookups)).await;
-    }
-
-    /// Whether an event's sender may use `@room` in its room, if the levels there are known.
-    fn could_notify_room(&self, event: &EarlierEvent) -> Option<bool> {
-        let power = self.rooms.power_levels.known(&event.summary.room)?;
-        Some(power.can_notify_room(&event.summary.sender))
+        let mut answers = HashMap::default();
+        let is_wanted = |event: &&'a EarlierEvent| {
+            let EventSummary { room, sender, .. } = &*event.summary;
+            let answer = || Some(levels.known(room)?.can_notify_room(sender));
+            *answers.entry((room, sender)).or_insert_with(answer) == Some(can_notify_room)
+        };
+        events.iter().filter(is_wanted).collect()
     }
 
     /// How many users the sender has mentioned in the last minute, leaving out other rooms in which
     /// they may use `@room` or whose power levels are not known in time.
     async fn mentioned_without_permission(&self, evidence: &Evidence) -> usize {
-        let mut earlier = Vec::from_iter(&evidence.earlier);
-        earlier.retain(|other| !other.summary.mentioned.is_empty());
-        self.read_power_levels(&earlier).await;
-        earlier.retain(|other| self.could_notify_room(other) == Some(false));
+        let earlier = self.by_power(&evidence.mentioning, false).await;
         count_mentioned(
             &evidence.summary,
             earlier.iter().map(|other| &*other.summary),
@@ -234,10 +234,7 @@ impl Suppression {
         if !power.can_notify_room(sender) || self.is_group(room).await != Some(true) {
             return Ok(Vec::new());
         }
-        let mut earlier = Vec::from_iter(&evidence.room_mentions);
-        self.read_power_levels(&earlier).await;
-        earlier.retain(|other| self.could_notify_room(other) == Some(true));
-        Ok(earlier)
+        Ok(self.by_power(&evidence.room_mentions, true).await)
     }
 
     /// How many accounts that Synapse confirms as new have posted this text, with its sender.

@@ -151,6 +151,7 @@ fn nothing_in_it_is_suppressed_at_the_defaults() {
             mentioned: hash_users(&mentioned.users),
             has_room_mention: mentions::has_room_mention(content),
             link_text: LinkText::of(content).filter(|_| sender.starts_with("@newcomer")),
+            unsearched_names: 0,
         };
         let event = windows.enter(summary, start + Duration::from_secs(second));
         judged += 1;

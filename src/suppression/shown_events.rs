@@ -76,6 +76,7 @@ impl Suppression {
             mentioned: Vec::new(),
             has_room_mention: false,
             link_text: None,
+            unsearched_names: 0,
         };
         Some(Evidence {
             summary: Arc::new(summary),
@@ -85,7 +86,8 @@ impl Suppression {
                 users: mentioned.into_iter().map(Cow::into_owned).collect(),
             },
             recent: RecentCounts::default(),
-            earlier: Vec::new(),
+            copies: Vec::new(),
+            mentioning: Vec::new(),
             room_mentions: Vec::new(),
             link_copies: Vec::new(),
         })

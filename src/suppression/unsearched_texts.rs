@@ -6,6 +6,7 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use bytes::Bytes;
+use foldhash::HashSet;
 use futures_util::future::join_all;
 use moka::{policy::EvictionPolicy, sync::Cache};
 use tokio::time::timeout;
@@ -24,15 +25,8 @@ const MAX_BYTES: u64 = 32 << 20;
 const ENTRY_BYTES: usize = 200;
 const LIFETIME: Duration = Duration::from_secs(120);
 
-#[derive(Clone)]
-struct Text {
-    content: Bytes,
-    /// The most members that it can name.
-    most_named: usize,
-}
-
 /// The texts, by their event's number in the windows.
-pub struct UnsearchedTexts(Cache<u64, Text>);
+pub struct UnsearchedTexts(Cache<u64, Bytes>);
 
 impl Default for UnsearchedTexts {
     fn default() -> Self {
@@ -40,52 +34,33 @@ impl Default for UnsearchedTexts {
             .max_capacity(MAX_BYTES)
             .eviction_policy(EvictionPolicy::lru())
             .time_to_live(LIFETIME)
-            .weigher(|_, text: &Text| (text.content.len() + ENTRY_BYTES) as u32);
+            .weigher(|_, content: &Bytes| (content.len() + ENTRY_BYTES) as u32);
         Self(cache.build())
     }
 }
 
 impl UnsearchedTexts {
-    /// Keeps an event's content, which can name up to `most_named` members.
-    pub fn keep(&self, event: &PendingEvent, content: &[u8], most_named: usize) {
-        let content = Bytes::copy_from_slice(content);
-        self.0.insert(
-            event.number,
-            Text {
-                content,
-                most_named,
-            },
-        );
+    /// Keeps an event's content.
+    pub fn keep(&self, event: &PendingEvent, content: &[u8]) {
+        self.0.insert(event.number, Bytes::copy_from_slice(content));
     }
 
-    /// Forgets the text of an event that has now been searched.
+    /// Forgets the text of an event that has now been searched, or that Synapse has refused.
     pub fn forget(&self, event: &PendingEvent) {
         self.0.invalidate(&event.number);
-    }
-
-    fn most_named(&self, number: u64) -> usize {
-        self.0.get(&number).map_or(0, |text| text.most_named)
     }
 }
 
 impl Suppression {
     /// Whether the sender's unsearched texts could take this event past the limit for a minute.
     pub(super) fn could_spread_names(&self, event: &PendingEvent) -> bool {
-        let mut unsearched = self.judging.unsearched_texts.most_named(event.number);
-        if unsearched == 0 && event.summary.mentioned.is_empty() {
-            return false;
-        }
-        let earlier = event.earlier(Include::Pending);
-        for other in &earlier {
-            unsearched += self.judging.unsearched_texts.most_named(other.number);
-        }
+        let earlier = event.mentioning(Include::Pending);
+        let summaries = || earlier.iter().map(|it| &it.summary).chain([&event.summary]);
+        let unsearched: usize = summaries().map(|it| it.unsearched_names).sum();
         if unsearched == 0 {
             return false;
         }
-        let mut known = BTreeSet::from_iter(&event.summary.mentioned);
-        for other in &earlier {
-            known.extend(&other.summary.mentioned);
-        }
+        let known = HashSet::from_iter(summaries().flat_map(|it| &it.mentioned));
         over(
             self.settings().max_mentions_per_minute,
             known.len() + unsearched,
@@ -95,10 +70,10 @@ impl Suppression {
     /// Reads the members of this event's room and of those in which its sender has unsearched
     /// texts, and searches the earlier texts. Those in a room that is too slow stay unsearched.
     pub(super) async fn search_earlier_texts(&self, event: &PendingEvent) {
-        let mut earlier = event.earlier(Include::Pending);
-        earlier.retain(|other| self.judging.unsearched_texts.most_named(other.number) > 0);
+        let mut earlier = event.mentioning(Include::Pending);
+        earlier.retain(|other| other.summary.unsearched_names > 0);
         let mut rooms = latest_rooms(earlier.iter());
-        if self.judging.unsearched_texts.most_named(event.number) > 0 {
+        if event.summary.unsearched_names > 0 {
             rooms.push(event.summary.room.clone());
         }
         let reads: Vec<_> = rooms
@@ -115,9 +90,9 @@ impl Suppression {
     }
 
     fn mentioned_by(&self, event: &EarlierEvent) -> Option<BTreeSet<String>> {
-        let text = self.judging.unsearched_texts.0.get(&event.number)?;
+        let content = self.judging.unsearched_texts.0.get(&event.number)?;
         let members = self.rooms.members.known(&event.summary.room)?;
-        let content = Json::parse(&text.content).ok()?;
+        let content = Json::parse(&content).ok()?;
         Some(mentions::all(content, Some(&members.names.read())).users)
     }
 }

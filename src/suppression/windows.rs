@@ -4,6 +4,9 @@
 //! An event enters when its request arrives. Until Synapse has accepted it, it can only make later
 //! events suspect, so that they wait for a verdict. Verdicts count accepted events alone, so forged
 //! traffic can silence nobody.
+//!
+//! A count reads back from the newest event, and only so far. So an event costs no more to judge
+//! for all that its sender has sent before.
 
 mod state;
 mod summary;
@@ -27,6 +30,10 @@ use crate::{
 
 /// The topic on which replicas tell each other of accepted events.
 pub const TOPIC: &str = "accepted_event";
+/// The most earlier events that one count reads. It is the highest limit on such a count.
+const MAX_EVENTS_READ: usize = 500;
+/// The most mentions in a sender's earlier events that one count reads.
+pub const MAX_MENTIONS_READ: usize = 4000;
 
 /// Which earlier events a count takes in.
 #[derive(Clone, Copy, PartialEq)]
@@ -95,7 +102,8 @@ impl Windows {
         let mentioned = hash_users(users);
         let mut state = self.0.lock();
         if let Some(entry) = state.entry(Kind::Sender, &event.summary, event.number) {
-            Arc::make_mut(&mut entry.summary).mentioned = mentioned;
+            let summary = Arc::make_mut(&mut entry.summary);
+            (summary.mentioned, summary.unsearched_names) = (mentioned, 0);
         }
     }
 
@@ -113,6 +121,7 @@ impl Windows {
 }
 
 impl PendingEvent {
+    /// The events before this one in a window, newest first.
     fn before<'a>(
         &'a self,
         state: &'a State,
@@ -120,11 +129,26 @@ impl PendingEvent {
         include: Include,
     ) -> impl Iterator<Item = &'a Entry> {
         let window = state.window(kind, &self.summary);
-        window.into_iter().flatten().filter(move |entry| {
-            entry.number < self.number
-                && self.arrived_at.saturating_duration_since(entry.arrived_at) < kind.length()
-                && (entry.event.is_some() || include == Include::Pending)
-        })
+        let start = self.arrived_at.checked_sub(kind.length());
+        let earlier = window.into_iter().flat_map(move |window| {
+            let end = window.partition_point(|entry| entry.number < self.number);
+            let first = window.partition_point(|entry| Some(entry.arrived_at) <= start);
+            window.range(first.min(end)..end).rev()
+        });
+        earlier.filter(move |entry| entry.event.is_some() || include == Include::Pending)
+    }
+
+    /// The sender's earlier copies of this message, newest first.
+    fn same_content<'a>(
+        &'a self,
+        state: &'a State,
+        include: Include,
+    ) -> impl Iterator<Item = &'a Entry> {
+        let own = self.summary.fingerprint;
+        let most = if own.is_some() { MAX_EVENTS_READ } else { 0 };
+        self.before(state, Kind::Sender, include)
+            .filter(move |entry| entry.summary.fingerprint == own)
+            .take(most)
     }
 
     /// The uses of `@room` before this one: in its room, and by its sender in other rooms.
@@ -135,9 +159,9 @@ impl PendingEvent {
         let elsewhere = self.before(state, Kind::Sender, include).filter(|entry| {
             entry.summary.has_room_mention && entry.summary.room != self.summary.room
         });
-        elsewhere
-            .chain(self.before(state, Kind::RoomMentions, include))
-            .collect()
+        let here = self.before(state, Kind::RoomMentions, include);
+        let elsewhere = elsewhere.take(MAX_EVENTS_READ);
+        here.take(MAX_EVENTS_READ).chain(elsewhere).collect()
     }
 
     /// The copies of this event's text and link that other newcomers have posted before it.
@@ -157,19 +181,14 @@ impl PendingEvent {
 
     /// Counts this event and those before it in its windows.
     pub fn recent(&self, include: Include) -> RecentCounts {
-        let (state, own) = (self.windows.0.lock(), &*self.summary);
-        let earlier = || {
-            self.before(&state, Kind::Sender, include)
-                .map(|entry| &*entry.summary)
-        };
+        let (own, mentioning) = (&*self.summary, self.mentioning(include));
         let mut recent = RecentCounts {
-            mentioned: count_mentioned(own, earlier()),
+            mentioned: count_mentioned(own, mentioning.iter().map(|other| &*other.summary)),
             ..RecentCounts::default()
         };
+        let state = self.windows.0.lock();
         if own.fingerprint.is_some() {
-            recent.repeats = 1 + earlier()
-                .filter(|other| other.fingerprint == own.fingerprint)
-                .count();
+            recent.repeats = 1 + self.same_content(&state, include).count();
         }
         if own.counts_as_traffic {
             recent.traffic = 1 + self.before(&state, Kind::Room, include).count();
@@ -185,26 +204,37 @@ impl PendingEvent {
         recent
     }
 
-    /// The sender's events of the minute before this one, oldest first.
-    pub fn earlier(&self, include: Include) -> Vec<EarlierEvent> {
-        let state = self.windows.0.lock();
-        self.before(&state, Kind::Sender, include)
-            .map(Entry::as_earlier)
-            .collect()
+    /// The sender's copies of this message in the minute before it, oldest first.
+    pub fn copies(&self, include: Include) -> Vec<EarlierEvent> {
+        oldest_first(self.same_content(&self.windows.0.lock(), include))
+    }
+
+    /// The sender's events of that minute that may mention anyone, oldest first, if this one may.
+    pub fn mentioning(&self, include: Include) -> Vec<EarlierEvent> {
+        if !self.summary.may_mention() {
+            return Vec::new();
+        }
+        let (state, mut read) = (self.windows.0.lock(), 0);
+        let is_within_bound = |entry: &&Entry| {
+            read += entry.summary.mentioned.len();
+            read <= MAX_MENTIONS_READ
+        };
+        let entries = self
+            .before(&state, Kind::Sender, include)
+            .filter(|entry| entry.summary.may_mention());
+        oldest_first(entries.take_while(is_within_bound).take(MAX_EVENTS_READ))
     }
 
     /// The accepted events that `RecentCounts::room_mentions` counts beside this one.
     pub fn earlier_room_mentions(&self) -> Vec<EarlierEvent> {
         let state = self.windows.0.lock();
-        let entries = self.room_mentions(&state, Include::Accepted);
-        entries.into_iter().map(Entry::as_earlier).collect()
+        oldest_first(self.room_mentions(&state, Include::Accepted))
     }
 
     /// The accepted events whose senders `RecentCounts::new_accounts` counts beside this one's.
     pub fn earlier_link_copies(&self) -> Vec<EarlierEvent> {
         let state = self.windows.0.lock();
-        let entries = self.link_copies(&state, Include::Accepted);
-        entries.into_iter().map(Entry::as_earlier).collect()
+        oldest_first(self.link_copies(&state, Include::Accepted))
     }
 
     /// Waits until Synapse has answered the sender's earlier events, and those of other senders that
@@ -226,7 +256,8 @@ impl PendingEvent {
 
     /// Corrects whom the event mentions, once its room's members are known.
     pub fn set_mentioned(&mut self, users: &BTreeSet<String>) {
-        Arc::make_mut(&mut self.summary).mentioned = hash_users(users);
+        let summary = Arc::make_mut(&mut self.summary);
+        (summary.mentioned, summary.unsearched_names) = (hash_users(users), 0);
         let mut state = self.windows.0.lock();
         for kind in Kind::ALL {
             if let Some(entry) = state.entry(kind, &self.summary, self.number) {
@@ -254,6 +285,12 @@ impl PendingEvent {
         self.answered.cancel();
         true
     }
+}
+
+fn oldest_first<'a>(newest_first: impl IntoIterator<Item = &'a Entry>) -> Vec<EarlierEvent> {
+    let mut events: Vec<_> = newest_first.into_iter().map(Entry::as_earlier).collect();
+    events.reverse();
+    events
 }
 
 impl Drop for PendingEvent {
@@ -300,7 +337,37 @@ mod tests {
             mentioned: mentioned.into(),
             has_room_mention: false,
             link_text: None,
+            unsearched_names: 0,
         }
+    }
+
+    #[test]
+    fn a_count_reads_no_further_back_for_all_that_a_sender_has_sent() {
+        let (windows, now) = (Arc::<Windows>::default(), Instant::now());
+        let (many, mut read) = (Vec::from_iter(0..400), Vec::new());
+        for number in 0..2000 {
+            let event = windows.enter(summary("@a", 7, &many), now);
+            assert!(event.accept(number));
+            if [600, 1999].contains(&number) {
+                let recent = event.recent(Include::Accepted);
+                let mentioning = event.mentioning(Include::Accepted).len();
+                read.push((mentioning, recent.mentioned, recent.repeats));
+            }
+        }
+        assert_eq!(read, [(10, 400, 501); 2]);
+
+        // Events that mention nobody do not push out those that do.
+        assert!(windows.enter(summary("@b", 0, &[1, 2]), now).accept(0));
+        for number in 1..1500 {
+            assert!(
+                windows
+                    .enter(summary("@b", number, &[]), now)
+                    .accept(number)
+            );
+        }
+        let last = windows.enter(summary("@b", 0, &[3]), now);
+        let recent = last.recent(Include::Accepted);
+        assert_eq!((recent.mentioned, recent.repeats), (3, 2));
     }
 
     #[test]

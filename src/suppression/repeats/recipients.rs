@@ -11,7 +11,7 @@ use crate::{
     suppression::{
         Suppression,
         evidence::{Evidence, latest_rooms},
-        windows::{EarlierEvent, hash_user},
+        windows::{EarlierEvent, MAX_MENTIONS_READ, hash_user},
     },
 };
 
@@ -82,7 +82,9 @@ impl Suppression {
         }
 
         let mut times_mentioned = HashMap::<u32, usize>::default();
-        for user in copies.iter().flat_map(|copy| &copy.summary.mentioned) {
+        let latest = copies.iter().rev().flat_map(|copy| &copy.summary.mentioned);
+        let enough = MAX_MENTIONS_READ.max(limit * evidence.summary.mentioned.len());
+        for user in latest.take(enough) {
             *times_mentioned.entry(*user).or_default() += 1;
         }
         let is_new = |user: &&String| {

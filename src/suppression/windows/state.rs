@@ -118,7 +118,8 @@ impl State {
     /// An event's place in its window of this kind.
     pub fn entry(&mut self, kind: Kind, event: &EventSummary, number: u64) -> Option<&mut Entry> {
         let window = self.windows[kind as usize].get_mut(kind.key(event)?)?;
-        window.iter_mut().rfind(|entry| entry.number == number)
+        let place = window.binary_search_by_key(&number, |entry| entry.number);
+        window.get_mut(place.ok()?)
     }
 }
 
@@ -144,7 +145,9 @@ pub fn withdraw(windows: &mut HashMap<String, Window>, key: &str, number: u64) {
     let Some(window) = windows.get_mut(key) else {
         return;
     };
-    window.retain(|entry| entry.number != number);
+    if let Ok(place) = window.binary_search_by_key(&number, |entry| entry.number) {
+        window.remove(place);
+    }
     if window.is_empty() {
         windows.remove(key);
     }

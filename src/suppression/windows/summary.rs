@@ -24,6 +24,16 @@ pub struct EventSummary {
     /// Present for a message with a link whose sender seems to have just joined.
     #[serde(default)]
     pub link_text: Option<LinkText>,
+    /// The most members that its text can name, while that is among the `unsearched_texts`.
+    #[serde(skip)]
+    pub unsearched_names: usize,
+}
+
+impl EventSummary {
+    /// Whether it mentions anyone, or has a text that could.
+    pub fn may_mention(&self) -> bool {
+        !self.mentioned.is_empty() || self.unsearched_names > 0
+    }
 }
 
 /// A user, as `EventSummary::mentioned` holds them.

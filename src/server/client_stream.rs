@@ -5,6 +5,7 @@
 
 use std::{
     io::{self, IoSlice},
+    mem::MaybeUninit,
     pin::Pin,
     sync::{
         Arc,
@@ -22,11 +23,15 @@ use tokio::{
 
 use crate::wire::Stream;
 
+/// The most that is kept of the requests behind one that waits.
+const MAX_READ_AHEAD: usize = 16 << 10;
+
 /// A stream whose writes fail once the peer has taken no data for too long.
 pub struct ClientStream {
     stream: Stream,
     /// What the next read gives, before anything from the stream.
     unread: Bytes,
+    has_dropped_input: bool,
     is_write_waiting: Arc<AtomicBool>,
     stall: Option<Box<StallTimer>>,
 }
@@ -43,6 +48,7 @@ impl ClientStream {
         Self {
             stream,
             unread: Bytes::new(),
+            has_dropped_input: false,
             is_write_waiting: Arc::default(),
             stall: stall_timeout.map(|timeout| {
                 Box::new(StallTimer {
@@ -65,20 +71,27 @@ impl ClientStream {
         }
     }
 
-    /// Ready once the client has closed the connection. If it sends its next request instead, that
-    /// is kept for a later read, and this stays pending.
+    /// Ready once the client has closed the connection. What it sends meanwhile is kept for a later
+    /// read. Past `MAX_READ_AHEAD` it is all dropped, since the close comes behind it.
     pub fn poll_hang_up(&mut self, context: &mut Context) -> Poll<()> {
-        if !self.unread.is_empty() {
-            return Poll::Pending;
+        let mut bytes = [MaybeUninit::uninit(); 8 << 10];
+        loop {
+            let mut buffer = ReadBuf::uninit(&mut bytes);
+            let read = ready!(Pin::new(&mut self.stream).poll_read(context, &mut buffer));
+            if read.is_err() || buffer.filled().is_empty() {
+                return Poll::Ready(());
+            }
+            self.has_dropped_input |= self.unread.len() + buffer.filled().len() > MAX_READ_AHEAD;
+            self.unread = match self.has_dropped_input {
+                true => Bytes::new(),
+                false => [&self.unread, buffer.filled()].concat().into(),
+            };
         }
-        let mut byte = [0];
-        let mut buffer = ReadBuf::new(&mut byte);
-        let read = ready!(Pin::new(&mut self.stream).poll_read(context, &mut buffer));
-        if read.is_err() || buffer.filled().is_empty() {
-            return Poll::Ready(());
-        }
-        self.put_back(buffer.filled());
-        Poll::Pending
+    }
+
+    /// Whether `poll_hang_up` has dropped anything. No later request can then be read.
+    pub fn has_dropped_input(&self) -> bool {
+        self.has_dropped_input
     }
 
     fn unless_stalled<T>(

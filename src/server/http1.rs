@@ -56,30 +56,52 @@ impl<H> Handler for H where
 /// A poll that has no reply yet. It is kept outside hyper, so that it outlasts hyper's connection.
 struct WaitingPoll {
     reply: BoxFuture<'static, Outcome>,
-    stand_in: &'static [u8],
+    stand_in: StandIn,
     /// For a poll with a body, whether hyper has read all of that.
     is_body_read: Option<Arc<AtomicBool>>,
 }
 
 type Slot = Arc<Mutex<Option<WaitingPoll>>>;
 
-/// The stand-in for a request that may be a long poll. It is `None` for any other.
-fn stand_in_for(request: &http::Request<Incoming>) -> Option<&'static [u8]> {
-    let path = request.uri().path();
-    let is_poll = path.ends_with("/sync") || path.ends_with("/events");
-    if !is_poll || !matches!(*request.method(), Method::GET | Method::POST) {
-        return None;
+/// What a reply's framing depends on in its request.
+#[derive(Clone, Copy)]
+struct StandIn {
+    is_head: bool,
+    is_http10: bool,
+    closes: bool,
+}
+
+impl StandIn {
+    /// It is `None` for a request that cannot be a long poll.
+    fn of(request: &http::Request<Incoming>) -> Option<Self> {
+        let path = request.uri().path();
+        if !path.ends_with("/sync") && !path.ends_with("/events") {
+            return None;
+        }
+        let has_option = |option: &str| {
+            list(request.headers(), &header::CONNECTION).any(|it| it.eq_ignore_ascii_case(option))
+        };
+        let is_http10 = request.version() == Version::HTTP_10;
+        matches!(*request.method(), Method::GET | Method::HEAD | Method::POST).then(|| Self {
+            is_head: request.method() == Method::HEAD,
+            is_http10,
+            closes: has_option("close") || is_http10 && !has_option("keep-alive"),
+        })
     }
-    let mut options = list(request.headers(), &header::CONNECTION);
-    let option = options.next().unwrap_or_default();
-    let closes = option.eq_ignore_ascii_case("close");
-    let keeps = option.eq_ignore_ascii_case("keep-alive");
-    match request.version() {
-        _ if options.next().is_some() => None,
-        Version::HTTP_11 if option.is_empty() || keeps => Some(b"GET / HTTP/1.1\r\n\r\n"),
-        Version::HTTP_11 if closes => Some(b"GET / HTTP/1.1\r\nconnection: close\r\n\r\n"),
-        Version::HTTP_10 if option.is_empty() || closes => Some(b"GET / HTTP/1.0\r\n\r\n"),
-        _ => None,
+
+    fn to_request(self) -> String {
+        let method = if self.is_head { "HEAD" } else { "GET" };
+        let version = if self.is_http10 { "1.0" } else { "1.1" };
+        let option = if self.closes { "close" } else { "keep-alive" };
+        [
+            method,
+            " / HTTP/",
+            version,
+            "\r\nconnection: ",
+            option,
+            "\r\n\r\n",
+        ]
+        .concat()
     }
 }
 
@@ -98,7 +120,7 @@ impl<H: Handler> hyper::service::Service<http::Request<Incoming>> for Service<H>
         let mut slot = self.slot.lock();
         // hyper takes one request at a time, so one that comes while the slot is full is the stand-in.
         if slot.is_none() {
-            let Some(stand_in) = stand_in_for(&request) else {
+            let Some(stand_in) = StandIn::of(&request) else {
                 return Either::Left(self.handler.clone().call(request.map(Body::FromClient)));
             };
             let (head, body) = request.into_parts();
@@ -125,7 +147,7 @@ impl Future for ReplyInSlot {
 }
 
 /// Empties the slot once its poll has a reply, and gives that with the poll's stand-in.
-fn take_reply(slot: &Slot, context: &mut Context) -> Poll<(Response, &'static [u8])> {
+fn take_reply(slot: &Slot, context: &mut Context) -> Poll<(Response, StandIn)> {
     let mut slot = slot.lock();
     let Some(poll) = &mut *slot else {
         return Poll::Pending;
@@ -262,7 +284,7 @@ impl<'a, H: Handler> Http1Connection<'a, H> {
         }
     }
 
-    fn return_to_hyper(&mut self, mut reply: Response, stand_in: &'static [u8]) {
+    fn return_to_hyper(&mut self, mut reply: Response, stand_in: StandIn) {
         let State::Waiting {
             mut stream,
             service,
@@ -274,7 +296,7 @@ impl<'a, H: Handler> Http1Connection<'a, H> {
         if since.elapsed() < QUICK_REPLY {
             self.delay = None;
         }
-        if self.is_closing {
+        if self.is_closing || stream.has_dropped_input() {
             let close = HeaderValue::from_static("close");
             reply.headers_mut().insert(header::CONNECTION, close);
         }
@@ -283,7 +305,7 @@ impl<'a, H: Handler> Http1Connection<'a, H> {
             stand_in,
             is_body_read: None,
         });
-        stream.put_back(stand_in);
+        stream.put_back(stand_in.to_request().as_bytes());
         let connection = self
             .settings
             .serve_connection(TokioIo::new(stream), service);

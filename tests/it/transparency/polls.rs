@@ -136,3 +136,94 @@ fn a_poll_keeps_its_version_and_closes_only_if_it_asked_to() {
         }
     }
 }
+
+#[test]
+fn a_client_that_hangs_up_frees_its_slot_whatever_it_has_sent_behind_its_poll() {
+    let mock = Mock::start(|request, wire| {
+        if request.line.contains("waits") {
+            // Returns when the sidecar has given the request up.
+            wire.read();
+        } else {
+            wire.reply_json(200, json!({}));
+        }
+    });
+    let sidecar = Sidecar::before(&mock, "[limits]\nconnections = 16");
+    let poll = |start: &str, headers: &str| format!("{start}\r\nhost: h\r\n{headers}\r\n");
+    let plain = get("waits");
+    let cases = [
+        (plain.clone(), "\r\n".to_owned()),
+        (plain.clone() + "\r\n", String::new()),
+        (plain.clone(), get("next")),
+        (plain.clone() + &get("next"), "x".repeat(300_000)),
+        (
+            poll(&format!("HEAD {SYNC}?waits HTTP/1.1"), ""),
+            "\r\n".into(),
+        ),
+        (
+            poll(
+                &format!("GET {SYNC}?waits HTTP/1.1"),
+                "connection: te, x\r\n",
+            ) + "\r\n",
+            String::new(),
+        ),
+        (
+            poll(
+                &format!("GET {SYNC}?waits HTTP/1.0"),
+                "connection: keep-alive\r\n",
+            ) + "G",
+            String::new(),
+        ),
+        (
+            poll(
+                &format!("POST {SLIDING}?waits HTTP/1.1"),
+                "content-length: 2\r\n",
+            ) + "{}\r\n",
+            String::new(),
+        ),
+    ];
+    for (number, (first, later)) in cases.iter().enumerate() {
+        let mut wires = [(); 8].map(|()| Wire::to(sidecar.address()));
+        for wire in &mut wires {
+            wire.write(first);
+        }
+        until("the polls to arrive", || {
+            mock.seen("waits").len() == 8 * (number + 1)
+        });
+        let while_waiting = sidecar.open_files();
+        for mut wire in wires {
+            wire.write(later);
+        }
+        until(
+            &format!("case {number} to close both sides of each poll"),
+            || sidecar.open_files() <= while_waiting - 16,
+        );
+    }
+    assert_eq!(raw(sidecar.address(), get("last")).second_word(), "200");
+}
+
+#[test]
+fn a_head_poll_has_no_body_and_too_much_behind_a_poll_closes_the_connection_after_its_reply() {
+    let (mock, sidecar, barrier) = holding();
+    let mut wire = Wire::to(sidecar.address());
+    wire.write(get("held").replacen("GET", "HEAD", 1) + &get("next"));
+    barrier.wait();
+    barrier.wait();
+    assert_eq!(
+        Message::read_head(&mut wire.0).unwrap().second_word(),
+        "200"
+    );
+    assert_eq!(next_query(&mut wire), "next");
+
+    wire.write(get("held"));
+    barrier.wait();
+    // More than the kernel holds, so the sidecar has read some of it when this returns.
+    wire.write(get("dropped").repeat(400_000));
+    std::thread::sleep(Duration::from_millis(500));
+    barrier.wait();
+    let reply = wire.read().unwrap();
+    assert_eq!(
+        (reply.second_word(), reply.header("connection")),
+        ("200", Some("close"))
+    );
+    assert!(wire.read().is_none() && mock.seen("dropped").is_empty());
+}

@@ -26,19 +26,22 @@ use crate::{
     homeserver::Grant,
     matrix::{Error, Result},
     pipeline::Pipeline,
-    wire::{Body, Budget, Request, Response, headers::X_FORWARDED_FOR},
+    wire::{Body, Budget, Client, Request, Response, headers::X_FORWARDED_FOR},
 };
 
 const MAX_FORM_BYTES: usize = 256 << 10;
 const MAX_UPLOAD_BYTES: usize = 4 << 20;
 /// For all forms together, and again for all uploads.
 const MAX_BUFFERED_BYTES: usize = 32 << 20;
+/// For all forms that come without a session. Small ones, such as a sign-in, always fit.
+const MAX_SIGNED_OUT_BYTES: usize = 4 << 20;
 /// How many actions can be under way, counting those whose browser has left. Sign-ins, which
 /// anyone can make wait on Synapse, have as many of their own.
 const MAX_ACTIONS: usize = 128;
 const TIDY_INTERVAL: Duration = Duration::from_secs(60);
 /// The label of the console's requests in metrics and in the access log.
 const LABEL: &str = "console";
+const SESSION_ENDED: &str = "Your session has ended. Sign in again.";
 
 /// Serves the console's listener.
 pub struct Console {
@@ -46,6 +49,7 @@ pub struct Console {
     sessions: Arc<Sessions>,
     forms: Budget,
     uploads: Budget,
+    signed_out: Budget,
     actions: Semaphore,
     sign_ins: Semaphore,
 }
@@ -60,6 +64,7 @@ impl Console {
             sessions,
             forms: Budget::new(MAX_FORM_BYTES, MAX_BUFFERED_BYTES),
             uploads: Budget::new(MAX_UPLOAD_BYTES, MAX_BUFFERED_BYTES),
+            signed_out: Budget::new(MAX_FORM_BYTES, MAX_SIGNED_OUT_BYTES),
             actions: Semaphore::new(MAX_ACTIONS),
             sign_ins: Semaphore::new(MAX_ACTIONS),
         })
@@ -136,16 +141,25 @@ impl Console {
                 in front must pass on the Host and X-Forwarded-Proto headers.",
             ));
         }
-        let budget = if route.takes_upload() {
-            &self.uploads
-        } else {
-            &self.forms
+        // If the store is away, the form is still read, so that what was typed is given back.
+        let session = has_session(visit).await;
+        let has_session = matches!(session, Ok(true));
+        let budget = match (has_session, route.takes_upload()) {
+            (false, _) => &self.signed_out,
+            (true, false) => &self.forms,
+            (true, true) => &self.uploads,
         };
+        let budget = &budget.for_request_of(Client::at_address_in(&visit.browser.0));
         let content_type = visit.browser.0.get(header::CONTENT_TYPE);
         let content_type = content_type.and_then(|value| value.to_str().ok());
         let max_pause = self.app.context.config().limits.body_timeout;
-        visit.fields =
-            Form::read(content_type.unwrap_or_default(), body, budget, max_pause).await?;
+        let form = Form::read(content_type.unwrap_or_default(), body, budget, max_pause).await;
+        visit.fields = match form {
+            Err(_) if !has_session && !matches!(route.handler, Handler::Anyone(_)) => {
+                return Err(session.err().unwrap_or_else(|| signed_out(SESSION_ENDED)));
+            }
+            form => form?,
+        };
 
         let secret = visit.secret(route.form_cookie());
         if !secret.is_some_and(|secret| secret.accepts(FORM_TOKEN, visit.fields.get("csrf"))) {
@@ -156,6 +170,18 @@ impl Console {
         }
         Ok(())
     }
+}
+
+/// Whether the cookie names a stored session. Synapse is not asked.
+async fn has_session(visit: &Visit) -> Result<bool> {
+    match visit.secret(Cookie::Session) {
+        Some(secret) => Ok(visit.sessions.find(&secret).await?.is_some()),
+        None => Ok(false),
+    }
+}
+
+fn signed_out(message: &str) -> Error {
+    Error::refused(StatusCode::UNAUTHORIZED, "M_UNKNOWN_TOKEN", message)
 }
 
 async fn tidy_regularly(sessions: Arc<Sessions>) {
@@ -270,12 +296,11 @@ async fn refresh(visit: &Visit, secret: &Secret, session: &Session) -> Result<Op
 fn ask_to_sign_in(visit: Visit, reason: Option<&str>) -> Response {
     let message = match reason {
         Some(reason) => format!("You have been signed out. {reason}"),
-        None => "Your session has ended. Sign in again.".to_owned(),
+        None => SESSION_ENDED.to_owned(),
     };
     if visit.is_post {
         // A redirect would lose what was typed.
-        let error = Error::refused(StatusCode::UNAUTHORIZED, "M_UNKNOWN_TOKEN", message);
-        return error_page(visit, error);
+        return error_page(visit, signed_out(&message));
     }
     let location = match (visit.path, visit.fields.query_with("", "")) {
         ("/", _) => "/sign-in".to_owned(),

@@ -42,6 +42,15 @@ impl Client {
         Self { address, token }
     }
 
+    /// The client by its address alone, where an `Authorization` header is meant for a proxy.
+    pub fn at_address_in(headers: &HeaderMap) -> Self {
+        let token = None;
+        Self {
+            token,
+            ..Self::of(headers, &Uri::default())
+        }
+    }
+
     /// Each key under which its bytes are counted, with the number of such shares in the total.
     fn keys(self) -> impl Iterator<Item = (u64, usize)> {
         let address = self.address.map(|key| (key, SHARES_BY_ADDRESS));

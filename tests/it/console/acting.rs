@@ -6,7 +6,7 @@ use super::{
 };
 use crate::harness::*;
 
-fn upload_list(browser: &Browser, file: &[u8]) -> Page {
+pub fn upload_list(browser: &Browser, file: &[u8]) -> Page {
     let mut body = Vec::new();
     for (name, value) in [("csrf", browser.csrf.as_str()), ("message", "Hello")] {
         let head = format!("--b\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n");

@@ -1,6 +1,6 @@
 //! The console's own listener.
 
-use super::browser::Browser;
+use super::{acting::upload_list, browser::Browser};
 use crate::harness::*;
 
 #[test]
@@ -66,4 +66,38 @@ fn the_console_has_its_own_port_with_tls_and_a_certificate_that_reloads() {
         problem.contains("`console.address`: is used twice"),
         "{problem}"
     );
+}
+
+#[test]
+fn stalled_posts_without_a_session_take_no_room_from_an_admins_upload() {
+    let server = home();
+    let sidecar = server.another(CONSOLE_ON);
+    let admin = Browser::of(&server.admin, &sidecar);
+    let stall = |size: usize, cookie: &str| {
+        let mut wire = Wire::to(&sidecar.console[7..]);
+        wire.write(format!(
+            "POST /notices/new HTTP/1.1\r\nhost: h\r\n{cookie}content-length: {size}\r\n\r\n"
+        ));
+        wire.write(vec![b'x'; size - 1]);
+        wire
+    };
+    let false_cookie = format!("cookie: astrocyte_session={}\r\n", "A".repeat(43));
+    let mut stalled = Vec::new();
+    for (size, count) in [(4 << 20, 4), (256 << 10, 70)] {
+        for _ in 0..count {
+            stalled.extend([stall(size, ""), stall(size, &false_cookie)]);
+        }
+    }
+    let user = server.user();
+    let list = format!("{}\n{}", user.id, "\n".repeat(1 << 20));
+    upload_list(&admin, list.as_bytes()).says(200, "Send to 1 person");
+    let long = "x".repeat(200 << 10);
+    admin
+        .post("/report/reply", &[("message", &long)])
+        .says(404, "no such report");
+    assert!(Browser::of(&server.admin, &sidecar).is_signed_in());
+
+    let signed_out = admin.copy_at(&sidecar.console);
+    admin.post("/sign-out", &[]).redirect();
+    upload_list(&signed_out, list.as_bytes()).says(401, "Sign in again");
 }

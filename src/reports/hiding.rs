@@ -38,16 +38,13 @@ impl Reports {
             .identify(&viewer.credentials)
             .await?;
         let key = &*key_of(room.as_str());
-        let add_caller = |users: Option<Vec<String>>| {
+        let add_caller = move |users: Option<Vec<String>>| {
             let mut users = users.unwrap_or_default();
             users.retain(|user| user != caller.user());
             users.push(caller.user().to_owned());
             Some(users)
         };
-        if self.hidden.update(key, add_caller).await.is_err() {
-            let known = self.hidden.get(key).map(|users| users.to_vec());
-            self.hidden.assume(key, add_caller(known));
-        }
+        self.hidden.update_or_assume(key, add_caller).await;
         Ok(())
     }
 

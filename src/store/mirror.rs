@@ -1,17 +1,28 @@
 //! Records that are also kept whole in memory, so that a request reads them without the store.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
 };
 
 use foldhash::HashMap;
 use futures_util::future::BoxFuture;
 use parking_lot::RwLock;
-use tokio::sync::{Mutex, Notify};
+use tokio::{
+    sync::{Mutex, MutexGuard, Notify, oneshot},
+    time::timeout,
+};
 
 use super::{Records, Store, Subscriber, records::Value};
-use crate::matrix::Result;
+use crate::matrix::{Error, Result};
+
+/// The longest wait behind other changes of the same kind. This also bounds their queue.
+const MAX_QUEUE_TIME: Duration = Duration::from_secs(10);
+/// The longest that `update_or_assume` waits for the store.
+const MAX_REPLY_DELAY: Duration = Duration::from_millis(250);
 
 type Observer<V> = Box<dyn Fn(&str, Option<&Arc<V>>, Option<&Arc<V>>) + Send + Sync>;
 
@@ -119,13 +130,48 @@ impl<V: Value> Mirror<V> {
         new
     }
 
+    async fn turn(&self) -> Result<MutexGuard<'_, ()>> {
+        let turn = timeout(MAX_QUEUE_TIME, self.updating.lock()).await;
+        turn.map_err(|_| Error::Store("too many changes are waiting for it".into()))
+    }
+
+    /// As `update`, for a change that a reply must not wait long for. If the store is slow or away,
+    /// the change holds in memory meanwhile. Making it twice must be the same as making it once.
+    pub async fn update_or_assume(
+        self: &Arc<Self>,
+        key: &str,
+        change: impl Fn(Option<V>) -> Option<V> + Send + Sync + 'static,
+    ) where
+        V: Clone,
+    {
+        let (mirror, key) = (self.clone(), key.to_owned());
+        let (assumed, waited) = oneshot::channel::<()>();
+        tokio::spawn(async move {
+            let assume = || mirror.assume(&key, change(mirror.get(&key).map(Arc::unwrap_or_clone)));
+            let mut update = std::pin::pin!(mirror.update(&key, &change));
+            let outcome = match timeout(MAX_REPLY_DELAY, &mut update).await {
+                Ok(outcome) => outcome,
+                Err(_) => {
+                    assume();
+                    drop(assumed);
+                    update.await
+                }
+            };
+            if let Err(error) = outcome {
+                tracing::warn!(%error, "a change holds in this process only");
+                assume();
+            }
+        });
+        let _ = waited.await;
+    }
+
     /// As `Records::update`.
     pub async fn update(
         &self,
         key: &str,
         change: impl FnMut(Option<V>) -> Option<V>,
     ) -> Result<Option<Arc<V>>> {
-        let _updating = self.updating.lock().await;
+        let _updating = self.turn().await?;
         Ok(self.assume(key, self.records.update(key, change).await?))
     }
 
@@ -142,7 +188,7 @@ impl<V: Value> Mirror<V> {
 
     /// The record as the store has it now, for where a moment's lag would matter.
     pub async fn refresh(&self, key: &str) -> Result<Option<Arc<V>>> {
-        let _updating = self.updating.lock().await;
+        let _updating = self.turn().await?;
         Ok(self.assume(key, self.records.get(key).await?))
     }
 
@@ -159,7 +205,11 @@ impl<V: Value> Mirror<V> {
 
 impl<V: Value> Subscriber for Mirror<V> {
     fn told<'a>(&'a self, key: &'a str) -> BoxFuture<'a, Result<()>> {
-        Box::pin(async move { self.refresh(key).await.map(drop) })
+        Box::pin(async move {
+            let _updating = self.updating.lock().await;
+            self.assume(key, self.records.get(key).await?);
+            Ok(())
+        })
     }
 
     fn reread(&self) -> BoxFuture<'_, Result<()>> {

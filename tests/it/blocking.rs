@@ -2,6 +2,7 @@
 
 mod odd_rooms;
 mod reasons;
+mod slow_store;
 mod slow_synapse;
 mod tokens;
 

@@ -104,7 +104,35 @@ pub fn is_earlier(token: Option<&str>, other: Option<&str>) -> bool {
 #[serde(transparent)]
 pub struct MissedList(Vec<Missed>);
 
+/// A change to a list, in a form that can be made to a copy which has had other changes since.
+pub struct Difference {
+    removed: Vec<Missed>,
+    added: Vec<Missed>,
+}
+
 impl MissedList {
+    /// What turns this list into `changed`.
+    pub fn difference_to(&self, changed: &Self) -> Difference {
+        let only_in = |one: &Self, other: &Self| {
+            let entries = one.0.iter().filter(|missed| !other.0.contains(missed));
+            entries.cloned().collect()
+        };
+        Difference {
+            removed: only_in(self, changed),
+            added: only_in(changed, self),
+        }
+    }
+
+    /// Where two changes have met on one range, both results stay. A client is then told twice.
+    pub fn apply(&mut self, difference: &Difference) {
+        self.0.retain(|missed| !difference.removed.contains(missed));
+        for missed in &difference.added {
+            if !self.0.contains(missed) {
+                self.push(missed.clone());
+            }
+        }
+    }
+
     /// The entries, oldest first.
     pub fn entries(&self) -> &[Missed] {
         &self.0

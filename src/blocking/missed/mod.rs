@@ -129,36 +129,35 @@ impl MissedUpdates {
 
     /// Notes that a room of this user has been purged.
     pub async fn add_leave(&self, user: &str, room: &RoomId, reason: Option<&str>) -> Result<()> {
-        self.change(user, |list| list.add_leave(room, reason)).await
+        let add = |list: Option<MissedList>| {
+            let mut list = list.unwrap_or_default();
+            list.add_leave(room, reason);
+            Some(list)
+        };
+        let outcome = self.by_user.update(user, add).await;
+        if outcome.is_err() {
+            let known = self.by_user.get(user).map(Arc::unwrap_or_clone);
+            self.by_user.assume(user, add(known));
+        }
+        outcome.map(drop)
     }
 
-    /// Writes to the store only if something changes.
-    async fn change(&self, user: &str, change: impl Fn(&mut MissedList)) -> Result<()> {
-        let apply = |list: Option<MissedList>| {
+    /// Writes to the store only if something changes. A sync must not fail or wait long because
+    /// of the store, so the change can hold in memory first.
+    async fn change_or_remember(&self, user: &str, change: impl FnOnce(&mut MissedList)) {
+        let before = self.by_user.get(user).unwrap_or_default();
+        let mut after = MissedList::clone(&before);
+        change(&mut after);
+        if after == *before {
+            return;
+        }
+        let difference = before.difference_to(&after);
+        let apply = move |list: Option<MissedList>| {
             let mut list = list.unwrap_or_default();
-            change(&mut list);
+            list.apply(&difference);
             (!list.entries().is_empty()).then_some(list)
         };
-        let before = self.by_user.get(user).map(Arc::unwrap_or_clone);
-        if apply(before.clone()) == before {
-            return Ok(());
-        }
-        if let Err(error) = self.by_user.update(user, apply).await {
-            self.by_user.assume(
-                user,
-                apply(self.by_user.get(user).map(Arc::unwrap_or_clone)),
-            );
-            return Err(error);
-        }
-        Ok(())
-    }
-
-    /// As `change`, but if the store fails, the change stays in memory and the error is only
-    /// logged. A sync must not fail because the store is down.
-    async fn change_or_remember(&self, user: &str, change: impl Fn(&mut MissedList)) {
-        if let Err(error) = self.change(user, change).await {
-            tracing::warn!(%error, "what a device missed is noted in memory only");
-        }
+        self.by_user.update_or_assume(user, apply).await;
     }
 
     fn trouble(&self, caller: &Identity, viewer: &Viewer) -> Option<Trouble> {

@@ -10,8 +10,6 @@ use crate::{context::Context, homeserver::Homeserver, matrix::Result};
 
 const INTERVAL: Duration = Duration::from_secs(60);
 const INTERVAL_AFTER_FAILURE: Duration = Duration::from_secs(10);
-/// A running command has put a lockout back long before this.
-const ABANDONED_AFTER_MS: i64 = 5000;
 
 /// The service account's state, as metrics.
 struct Gauges {
@@ -45,10 +43,7 @@ pub fn start_upkeep(context: &Arc<Context>, locks: Arc<Locks>) {
                     pause = INTERVAL_AFTER_FAILURE;
                 }
             }
-            if let Err(error) = homeserver
-                .restore_lockouts(&context.store, ABANDONED_AFTER_MS)
-                .await
-            {
+            if let Err(error) = homeserver.restore_lockouts(&context.store).await {
                 tracing::warn!(%error, "cannot put back the lockouts that a command may have left lifted");
                 pause = INTERVAL_AFTER_FAILURE;
             }

@@ -65,7 +65,7 @@ pub async fn run(app: &Pipeline, command: Command, output: Output) -> Result<boo
             .await?;
         app.context
             .homeserver
-            .restore_lockouts(&app.context.store, 0)
+            .restore_lockouts(&app.context.store)
             .await?;
     }
     let plan = Move {

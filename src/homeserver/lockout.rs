@@ -3,8 +3,14 @@
 //! Synapse refuses every token of such a user, so the lockout is lifted for the length of the calls.
 //! That is stored first, so that a kill cannot leave it lifted. The user's own tokens work
 //! meanwhile too, so the user is suspended for as long, which keeps them from sending.
+//!
+//! Whoever has lifted a lockout renews its record each second. Another process puts the lockout back
+//! only once that has stopped.
 
-use std::time::Duration;
+use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
+};
 
 use http::Method;
 use serde::{Deserialize, Serialize};
@@ -22,6 +28,8 @@ const PAUSE: Duration = Duration::from_millis(100);
 /// How long the suspension outlasts the lift. Synapse looks at a lockout when a request arrives,
 /// and at a suspension only when it makes the event.
 const SETTLING: Duration = Duration::from_secs(1);
+const RENEWAL: Duration = Duration::from_secs(1);
+const ABANDONED_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -48,6 +56,7 @@ impl Lockout {
 #[derive(Serialize, Deserialize)]
 struct Lifted {
     lockouts: Vec<Lockout>,
+    /// When the record was last written or renewed.
     at: i64,
     /// Whether the user was suspended only for the lift.
     #[serde(default)]
@@ -56,6 +65,33 @@ struct Lifted {
 
 fn lifted(store: &Store) -> Records<Lifted> {
     store.records("lifted_lockout")
+}
+
+/// Runs `work`, and renews the user's record for as long as `has_record` is set.
+async fn renewing<T>(
+    store: &Store,
+    user: &str,
+    has_record: &AtomicBool,
+    work: impl Future<Output = T>,
+) -> T {
+    let renew = |record: Option<Lifted>| {
+        Some(Lifted {
+            at: now_ms(),
+            ..record?
+        })
+    };
+    let renewals = async {
+        loop {
+            tokio::time::sleep(RENEWAL).await;
+            if has_record.load(Relaxed) {
+                let _ = lifted(store).update(user, renew).await;
+            }
+        }
+    };
+    tokio::select! {
+        outcome = work => outcome,
+        never = renewals => never,
+    }
 }
 
 impl Homeserver {
@@ -71,6 +107,7 @@ impl Homeserver {
             at: now_ms(),
             suspended: false,
         };
+        let has_record = AtomicBool::new(false);
         let attempts = async {
             for _ in 1..ATTEMPTS {
                 let outcome = call().await;
@@ -81,13 +118,15 @@ impl Homeserver {
                     tokio::time::sleep(PAUSE).await;
                     continue;
                 }
+                has_record.store(true, Relaxed);
                 self.lift_lockout(store, user, lockout, &mut record).await?;
             }
             call().await
         };
-        let outcome = attempts.await;
+        let outcome = renewing(store, user, &has_record, attempts).await;
         if !record.lockouts.is_empty() {
-            self.restore_lockout(store, user, &record)
+            let restore = self.restore_lockout(store, user, &record);
+            renewing(store, user, &has_record, restore)
                 .await
                 .map_err(|error| {
                     Error::Upstream(format!(
@@ -140,18 +179,37 @@ impl Homeserver {
         store.audit(service.user(), action, user).await
     }
 
-    /// Puts back the lockouts that a process lifted at least `min_age_ms` ago and did not restore.
-    pub async fn restore_lockouts(&self, store: &Store, min_age_ms: i64) -> Result<()> {
+    /// Puts back the lockouts that a process has lifted and abandoned. If there are any records, this
+    /// takes some seconds, to see which are still renewed.
+    pub async fn restore_lockouts(&self, store: &Store) -> Result<()> {
+        let records = lifted(store).list("").await?;
+        if !records.is_empty() {
+            tokio::time::sleep(ABANDONED_AFTER).await;
+        }
         let mut outcome = Ok(());
-        for (user, record) in lifted(store).list("").await? {
-            if now_ms() - record.at >= min_age_ms {
-                outcome = outcome.and(self.restore_lockout(store, &user, &record).await);
+        for (user, earlier) in records {
+            if let Some(record) = lifted(store).get(&user).await?
+                && record.at == earlier.at
+            {
+                outcome = outcome.and(self.restore_abandoned(store, &user, &record).await);
             }
         }
         outcome
     }
 
+    async fn restore_abandoned(&self, store: &Store, user: &str, record: &Lifted) -> Result<()> {
+        self.put_back(store, user, record).await?;
+        // A new lift may have taken the record over meanwhile, and needs it.
+        let unless_same = |stored: Option<Lifted>| stored.filter(|it| it.at != record.at);
+        lifted(store).update(user, unless_same).await.map(drop)
+    }
+
     async fn restore_lockout(&self, store: &Store, user: &str, record: &Lifted) -> Result<()> {
+        self.put_back(store, user, record).await?;
+        lifted(store).delete(user).await
+    }
+
+    async fn put_back(&self, store: &Store, user: &str, record: &Lifted) -> Result<()> {
         let mut actions = Vec::new();
         for lockout in &record.lockouts {
             match lockout {
@@ -175,7 +233,7 @@ impl Homeserver {
         for action in actions {
             self.audit(store, action, user).await?;
         }
-        lifted(store).delete(user).await
+        Ok(())
     }
 
     /// This voids the user's link for renewal, so Synapse is told to mail a new one.

@@ -176,3 +176,35 @@ fn a_pusher_that_cannot_move_does_not_hold_up_the_users_others() {
             .any(|url| url.ends_with("key=own"))
     );
 }
+
+#[test]
+fn the_server_leaves_a_lift_alone_while_its_command_is_at_work() {
+    let (synapse, gateway) = (&home().synapse, Mock::answering(json!({})));
+    let tap = Tap::before(synapse);
+    let sidecar = tap.sidecar(synapse, RELAY);
+    let user = home().user().via(&sidecar);
+    set_pusher(&user, &gateway, "phone", None);
+    lock(&user);
+    tap.set(Trap::Before, &["\"locked\":false"]);
+    let mut detach = sidecar.command(&["pushers", "detach", "--user", &user.id]);
+    let process = Process::spawn(&mut detach, &folder("log").join("log"));
+    tap.wait_until_caught(1);
+    // Each reload starts the upkeep, which took a lift of this age for an abandoned one.
+    for _ in 0..2 {
+        std::thread::sleep(std::time::Duration::from_secs(6));
+        sidecar.reload(RELAY);
+    }
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    assert!(synapse.account_is(&user, "suspended"));
+
+    // Killed just after the unlock, it still has a record by which the lock comes back.
+    tap.set(Trap::Before, &["/pushers/set"]);
+    tap.wait_until_caught(1);
+    process.signal(Signal::KILL);
+    process.wait();
+    tap.open();
+    until("the server to lock the user", || {
+        sidecar.reload(RELAY);
+        synapse.account_is(&user, "locked") && !synapse.account_is(&user, "suspended")
+    });
+}

@@ -97,19 +97,24 @@ pub async fn for_server(config: Config) -> Result<Arc<Pipeline>> {
     Ok(pipeline)
 }
 
+/// No failure keeps the later features from their turn.
 async fn tidy_hourly(pipeline: Arc<Pipeline>) {
     loop {
-        if let Err(error) = tidy(&pipeline).await {
-            tracing::warn!(%error, "old records stay until the next attempt");
+        let mut outcomes = Vec::new();
+        for feature in pipeline.features.iter() {
+            outcomes.push(feature.tidy().await);
+        }
+        outcomes.push(
+            pipeline
+                .context
+                .store
+                .prune_jobs(7 * DAY_MS)
+                .await
+                .map(drop),
+        );
+        for error in outcomes.into_iter().filter_map(Result::err) {
+            tracing::warn!(%error, "some old records stay until the next attempt");
         }
         tokio::time::sleep(TIDY_INTERVAL).await;
     }
-}
-
-async fn tidy(pipeline: &Pipeline) -> Result<()> {
-    for feature in pipeline.features.iter() {
-        feature.tidy().await?;
-    }
-    pipeline.context.store.prune_jobs(7 * DAY_MS).await?;
-    Ok(())
 }

@@ -173,8 +173,8 @@ impl Feature for Blocking {
     }
 
     async fn tidy(&self) -> Result<()> {
-        self.tidy_deletions().await?;
-        self.missed.tidy().await
+        let deletions = self.tidy_deletions().await;
+        deletions.and(self.missed.tidy().await)
     }
 
     fn job_kinds(&self) -> &'static [&'static str] {

@@ -217,11 +217,15 @@ impl Feature for Notices {
     }
 
     async fn tidy(&self) -> Result<()> {
-        self.pending_creations.prune(30 * DAY_MS, 100_000).await?;
+        let mut outcome = self
+            .pending_creations
+            .prune(30 * DAY_MS, 100_000)
+            .await
+            .map(drop);
         if !self.unchecked_notices().is_empty() {
-            self.enqueue_task(&tasks::Task::CheckWaits).await?;
+            outcome = outcome.and(self.enqueue_task(&tasks::Task::CheckWaits).await.map(drop));
         }
-        self.prune_deliveries().await
+        outcome.and(self.prune_deliveries().await)
     }
 
     fn job_kinds(&self) -> &'static [&'static str] {

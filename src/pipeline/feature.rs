@@ -148,7 +148,8 @@ pub trait Feature: Any + Send + Sync {
     /// Starts the feature's jobs and other background work. It runs once, in the server alone.
     fn start(self: Arc<Self>) {}
 
-    /// Drops old records. The server runs it at its start and then each hour.
+    /// Drops old records. The server runs it at its start and then each hour. A step that fails
+    /// must not keep the later ones from running.
     async fn tidy(&self) -> Result<()> {
         Ok(())
     }

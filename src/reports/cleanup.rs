@@ -36,8 +36,18 @@ fn due_state(report: &Report, keep_ms: i64, now: i64) -> RoomState {
 }
 
 impl Reports {
-    /// Enqueues a job for each of these reports whose time has come.
-    pub(super) async fn enqueue_cleanups(&self, entries: &[Entry]) -> Result<()> {
+    /// Enqueues a job for each report whose time has come.
+    pub(super) async fn enqueue_cleanups(&self) -> Result<()> {
+        let open_or_purged = [r#""closure":null"#, r#""room_state":"purged""#];
+        let mut after = String::new();
+        while let Some((entries, last)) = self.next_without(&open_or_purged, &after).await? {
+            self.enqueue_due(&entries).await?;
+            after = last;
+        }
+        Ok(())
+    }
+
+    async fn enqueue_due(&self, entries: &[Entry]) -> Result<()> {
         let keep_ms = self.settings().keep_closed_days as i64 * DAY_MS;
         for Entry { id, report } in entries {
             let goal = due_state(report, keep_ms, now_ms());

@@ -111,13 +111,15 @@ impl Feature for Reports {
     }
 
     async fn tidy(&self) -> Result<()> {
-        self.quotas.prune(DAY_MS, i64::MAX).await?;
-        self.verified.prune(i64::MAX / 2, 100_000).await?;
-        self.hidden.prune(365 * DAY_MS, 100_000).await?;
-        self.prune_evidence().await?;
-        let entries = self.all().await?;
-        self.enqueue_indexing(&entries).await?;
-        self.enqueue_cleanups(&entries).await
+        let outcomes = [
+            self.prune_evidence().await,
+            self.quotas.prune(DAY_MS, i64::MAX).await.map(drop),
+            self.verified.prune(i64::MAX / 2, 100_000).await.map(drop),
+            self.hidden.prune(365 * DAY_MS, 100_000).await,
+            self.enqueue_indexing().await,
+            self.enqueue_cleanups().await,
+        ];
+        outcomes.into_iter().collect()
     }
 
     fn job_kinds(&self) -> &'static [&'static str] {

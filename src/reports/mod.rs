@@ -141,6 +141,24 @@ impl Reports {
             .collect())
     }
 
+    /// The next reports after the ID `after` whose records hold none of these texts, and where to
+    /// go on. It is `None` at the end. The texts only spare the reading of records that do not matter.
+    async fn next_without(
+        &self,
+        texts: &[&str],
+        after: &str,
+    ) -> Result<Option<(Vec<Entry>, String)>> {
+        let records = self.reports.next_without(texts, after).await?;
+        let last = records.last().map(|(id, _)| id.clone());
+        let entry = |(id, report): (String, Option<Report>)| {
+            Some(Entry {
+                id,
+                report: report?,
+            })
+        };
+        Ok(last.map(|last| (records.into_iter().filter_map(entry).collect(), last)))
+    }
+
     /// Changes a stored report, whoever else is changing it, and returns what it now is.
     async fn change(&self, id: &str, change: impl Fn(&mut Report)) -> Result<Report> {
         let apply = |report: Option<Report>| {

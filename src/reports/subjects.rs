@@ -24,6 +24,11 @@ fn key_of(subject: &str, reporter: &str) -> String {
     format!("{}{}", key_prefix(subject), digest([reporter]))
 }
 
+/// Whether an earlier release has stored the report without something that is now kept.
+fn is_old(report: &Report) -> bool {
+    report.is_ready && !report.is_indexed
+}
+
 impl Reports {
     /// How many users beside this reporter have reported the subject.
     pub async fn count_others(&self, reporter: &str, subject: &str) -> Result<usize> {
@@ -53,7 +58,7 @@ impl Reports {
 
     /// Indexes a report that an earlier release stored. Only its room knows the event's sender.
     pub(super) async fn index_if_old(&self, entry: &mut Entry) -> Result<()> {
-        if entry.report.is_indexed || !entry.report.is_ready {
+        if !is_old(&entry.report) {
             return Ok(());
         }
         if entry.report.kind == Kind::Event
@@ -73,10 +78,23 @@ impl Reports {
         Ok(())
     }
 
-    /// Enqueues the job, if any of these reports needs it.
-    pub(super) async fn enqueue_indexing(&self, entries: &[Entry]) -> Result<()> {
-        let is_old = |entry: &&Entry| entry.report.is_ready && !entry.report.is_indexed;
-        if let Some(first) = entries.iter().find(is_old) {
+    /// Some of the reports that need the job. There are none once it has finished.
+    async fn some_old_reports(&self) -> Result<Vec<Entry>> {
+        let indexed = [r#""is_indexed":true"#];
+        let mut after = String::new();
+        while let Some((mut entries, last)) = self.next_without(&indexed, &after).await? {
+            entries.retain(|entry| is_old(&entry.report));
+            if !entries.is_empty() {
+                return Ok(entries);
+            }
+            after = last;
+        }
+        Ok(Vec::new())
+    }
+
+    /// Enqueues the job, if any report needs it.
+    pub(super) async fn enqueue_indexing(&self) -> Result<()> {
+        if let Some(first) = self.some_old_reports().await?.first() {
             let id = format!("index-{}", first.id);
             self.context.store.enqueue(JOB_KIND, &id, &()).await?;
         }
@@ -89,10 +107,15 @@ impl Reports {
         self.context.store.work(JOB_KIND, 1, move |_: Job<()>| {
             let reports = reports.clone();
             async move {
-                for mut entry in reports.all().await? {
-                    reports.index_if_old(&mut entry).await?;
+                loop {
+                    let entries = reports.some_old_reports().await?;
+                    if entries.is_empty() {
+                        return Ok(());
+                    }
+                    for mut entry in entries {
+                        reports.index_if_old(&mut entry).await?;
+                    }
                 }
-                Ok(())
             }
         });
     }

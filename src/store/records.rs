@@ -123,6 +123,25 @@ impl<V: Value> Records<V> {
         Ok(records)
     }
 
+    /// The next hundred records after the key `after` whose JSON holds none of these texts. A record
+    /// that is damaged is `None`.
+    pub async fn next_without(
+        &self,
+        texts: &[&str],
+        after: &str,
+    ) -> Result<Vec<(String, Option<V>)>> {
+        let lacks = |number| format!(" AND value NOT LIKE '%' || ${} || '%'", number + 3);
+        let sql = format!(
+            "SELECT key, value FROM records WHERE kind = $1 AND key > $2{} ORDER BY key LIMIT 100",
+            String::from_iter((0..texts.len()).map(lacks))
+        );
+        let mut arguments = vec![Text(self.kind), Text(after)];
+        arguments.extend(texts.iter().map(|text| Text(text)));
+        let rows: Vec<(String, String)> = self.store.database.fetch(&sql, &arguments).await?;
+        let decoded = |(key, text): (String, String)| (key, decode(self.kind, &text).ok());
+        Ok(rows.into_iter().map(decoded).collect())
+    }
+
     /// Writes a record, in place of any that the key has.
     pub async fn put(&self, key: &str, value: &V) -> Result<()> {
         let sql = "INSERT INTO records VALUES ($1, $2, $3, NOW_MS) ON CONFLICT (kind, key) DO UPDATE SET value = $3, updated_at = NOW_MS";

@@ -285,8 +285,8 @@ impl Feature for Suppression {
     }
 
     async fn tidy(&self) -> Result<()> {
-        self.verdicts.prune().await?;
-        self.syncs.undos.prune().await
+        let verdicts = self.verdicts.prune().await;
+        verdicts.and(self.syncs.undos.prune().await)
     }
 
     fn record_counts(&self) -> Vec<(&'static str, usize)> {

@@ -2,6 +2,7 @@
 
 mod abuse;
 mod acting;
+mod tidying;
 pub mod whole_case;
 
 use crate::harness::*;
@@ -101,7 +102,7 @@ fn report_user(reporter: &User, accused: &User, reason: &str) {
     reporter.post(&path, json!({ "reason": reason })).ok();
 }
 
-fn store_of(sidecar: &Sidecar) -> String {
+pub fn store_of(sidecar: &Sidecar) -> String {
     format!(
         "sqlite://{}/astrocyte.db?mode=rwc",
         sidecar.folder.display()
@@ -109,7 +110,7 @@ fn store_of(sidecar: &Sidecar) -> String {
 }
 
 /// Runs SQL between a stop and a start. A sidecar tidies its store when it starts.
-fn change_store(sidecar: &Sidecar, sql: &str) {
+pub fn change_store(sidecar: &Sidecar, sql: &str) {
     sidecar.stop();
     assert!(execute(&store_of(sidecar), sql));
     sidecar.boot();

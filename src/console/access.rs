@@ -9,6 +9,7 @@ use crate::{
     moderators::ServerModerators,
     notices::Notices,
     pipeline::Pipeline,
+    reports::Report,
 };
 
 /// After this long, a page says that Synapse does not answer.
@@ -47,6 +48,11 @@ impl Person {
     /// can read any room through Synapse anyway.
     pub fn hidden_subject(&self) -> Option<&str> {
         (!self.is_admin()).then_some(&self.user)
+    }
+
+    /// Whether they may know of this report.
+    pub fn may_read(&self, report: &Report) -> bool {
+        self.is_admin() || !report.is_against(&self.user)
     }
 }
 

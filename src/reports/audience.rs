@@ -7,7 +7,7 @@ use serde_json::Value;
 use url::Url;
 
 use super::{
-    Reports,
+    Report, Reports,
     invite_rules::refuses_invites_from,
     mixin::{Kind, Mixin},
 };
@@ -103,18 +103,17 @@ impl Reports {
         moderators
     }
 
-    /// Leaves out the local users who would not take an invite from the reporter. The server's own
-    /// moderators stay, and get the report if nobody else is left.
+    /// Leaves out the parties, and the local users who would not take an invite from the reporter.
+    /// The server's own moderators cannot refuse one, and get the report if nobody else is left.
     pub(super) async fn willing_moderators(
         &self,
         moderators: &[String],
-        reporter: &str,
-        mixin: &Mixin,
+        report: &Report,
     ) -> Result<Vec<String>> {
-        let homeserver = &self.context.homeserver;
+        let (homeserver, reporter) = (&self.context.homeserver, &report.reporter);
         let mut own = self.server_moderators();
         let mut willing = Vec::new();
-        for user in moderators {
+        for user in moderators.iter().filter(|user| !report.is_against(user)) {
             if !own.contains(user) && homeserver.is_local(user).await? {
                 let account_data = homeserver.global_account_data_of(user).await?;
                 if refuses_invites_from(&account_data, reporter) {
@@ -128,9 +127,7 @@ impl Reports {
             return Ok(willing);
         }
         let service = homeserver.service_account().await?;
-        own.retain(|user| {
-            user != reporter && user != service.user() && mixin.accused() != Some(user)
-        });
+        own.retain(|user| user != reporter && user != service.user() && !report.is_against(user));
         own.truncate(MAX_MODERATORS);
         Ok(own)
     }

@@ -24,23 +24,28 @@ pub struct Filter<'a> {
     pub about: Option<&'a str>,
     /// Together with `about`, this gives the reports of one `Group`.
     pub only_open: bool,
-    /// A moderator must not learn who has reported them, so the reports about them can be left out.
+    /// A moderator must not learn who has reported them, so reports against them can be left out.
     pub hide_about: Option<&'a str>,
 }
 
 impl Reports {
-    /// The subjects that have open reports, by their newest. Reports by shadow-banned users are left
-    /// out, as are those about `hide_about`.
+    /// The subjects that have open reports, by their newest, and how many there are. Reports by
+    /// shadow-banned users are left out, as are those against `hide_about`.
     pub async fn inbox(
         &self,
         hide_about: Option<&str>,
         after: Option<&Cursor>,
-    ) -> Result<Page<Group>> {
+    ) -> Result<(Page<Group>, Count)> {
         let (store, except) = (&self.context.store, hide_about.unwrap_or_default());
-        let page = store
-            .overviews::<Report>(List::Inbox, except, after)
-            .await?;
-        Ok(page.map(|overview| Group {
+        let (mut page, count) = tokio::try_join!(
+            store.overviews::<Report>(List::Inbox, except, after),
+            store.count_overviews(List::Inbox, except)
+        )?;
+        let listed = page.items.len();
+        page.items
+            .retain(|overview| !overview.newest.is_against(except));
+        let count = count.without(listed - page.items.len());
+        let page = page.map(|overview| Group {
             subject: overview.newest.subject().to_owned(),
             open: overview.size,
             oldest_at: overview.oldest_at,
@@ -48,13 +53,8 @@ impl Reports {
                 id: overview.newest_key,
                 report: overview.newest,
             },
-        }))
-    }
-
-    /// How many subjects the inbox has.
-    pub async fn count_inbox(&self, hide_about: Option<&str>) -> Result<Count> {
-        let (store, except) = (&self.context.store, hide_about.unwrap_or_default());
-        store.count_overviews(List::Inbox, except).await
+        });
+        Ok((page, count))
     }
 
     /// One page of reports. It is shorter where some are hidden.
@@ -74,8 +74,11 @@ impl Reports {
         };
         let page = self.context.store.list_page(list, about, after).await?;
         let mut page = page.map(|(id, report)| Entry { id, report });
-        page.items
-            .retain(|entry| filter.hide_about != Some(entry.report.subject()));
+        page.items.retain(|entry| {
+            !filter
+                .hide_about
+                .is_some_and(|it| entry.report.is_against(it))
+        });
         Ok(page)
     }
 }

@@ -116,12 +116,6 @@ impl Reports {
         seen.extend(service.map(|service| service.user().to_owned()));
         moderators.retain(|user| mixin.accused() != Some(user) && seen.insert(user.clone()));
         moderators.truncate(MAX_MODERATORS);
-        if moderators.is_empty() {
-            self.count_decision("no_moderator");
-            return Err(Error::forbidden(
-                "No moderator is left to receive this report.",
-            ));
-        }
         moderators.sort();
 
         // A new reason or a new audience makes a new report.

@@ -22,6 +22,7 @@ mod invite_rules;
 mod invites;
 mod mixin;
 mod mute;
+mod parties;
 mod record;
 mod redact;
 mod review;

@@ -33,6 +33,9 @@ pub struct Report {
     /// was in it. Users choose it, so it is dropped when the report is closed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub room_label: Option<String>,
+    /// Whom it is about beside the accused, as `parties` finds them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) parties: Option<Vec<String>>,
     /// Whether the reporter was shadow-banned, so that nobody was invited.
     #[serde(default)]
     pub shadow_banned: bool,
@@ -120,6 +123,11 @@ impl Report {
             Kind::User => Some(&self.entity),
             _ => self.sender.as_deref(),
         }
+    }
+
+    /// Whether it is about this user, or about a room or a direct chat of theirs.
+    pub fn is_against(&self, user: &str) -> bool {
+        self.subject() == user || self.parties.iter().flatten().any(|party| party == user)
     }
 
     /// The room that is reported, or that the subject was seen in.

@@ -102,11 +102,11 @@ impl Reports {
             .homeserver
             .account(Actor::Service, reporter)
             .await?;
-        let report = Report {
+        let mut report = Report {
             reporter: reporter.clone(),
             kind: mixin.kind,
             entity: mixin.entity.clone(),
-            moderators: self.willing_moderators(moderators, reporter, mixin).await?,
+            moderators: Vec::new(),
             created_at: job.created_at,
             creation: Creation::NotTried,
             is_ready: false,
@@ -114,6 +114,7 @@ impl Reports {
             seen_in: mixin.room_id.clone(),
             is_indexed: true,
             room_label: None,
+            parties: None,
             shadow_banned: account.is_some_and(|account| account.shadow_banned),
             failure: None,
             joined: false,
@@ -122,6 +123,15 @@ impl Reports {
             closure: None,
             room_state: RoomState::InUse,
         };
+        report.parties = Some(self.parties_to(&report).await?);
+        report.moderators = self.willing_moderators(moderators, &report).await?;
+        if report.moderators.is_empty() {
+            tracing::warn!(
+                report = job.id,
+                "every moderator is a party to a report, so it waits for an admin"
+            );
+            self.count_decision("no_moderator");
+        }
         self.add_to_index(&report).await?;
         self.reports.put(&job.id, &report).await?;
         Ok(report)

@@ -26,7 +26,8 @@ fn key_of(subject: &str, reporter: &str) -> String {
 
 /// Whether an earlier release has stored the report without something that is now kept.
 fn is_old(report: &Report) -> bool {
-    report.is_ready && !report.is_indexed
+    let lacks_parties = report.kind == Kind::Room && report.parties.is_none();
+    report.is_ready && (!report.is_indexed || lacks_parties)
 }
 
 impl Reports {
@@ -68,10 +69,14 @@ impl Reports {
             entry.report.seen_in = mixin.room_id;
         }
         self.add_to_index(&entry.report).await?;
+        if entry.report.kind == Kind::Room {
+            entry.report.parties = Some(self.parties_to(&entry.report).await?);
+        }
         let known = entry.report.clone();
         let fill_in = |report: &mut Report| {
             report.sender = known.sender.clone();
             report.seen_in = known.seen_in.clone();
+            report.parties = known.parties.clone();
             report.is_indexed = true;
         };
         entry.report = self.change(&entry.id, fill_in).await?;
@@ -81,13 +86,21 @@ impl Reports {
     /// Some of the reports that need the job. There are none once it has finished.
     async fn some_old_reports(&self) -> Result<Vec<Entry>> {
         let indexed = [r#""is_indexed":true"#];
-        let mut after = String::new();
-        while let Some((mut entries, last)) = self.next_without(&indexed, &after).await? {
-            entries.retain(|entry| is_old(&entry.report));
-            if !entries.is_empty() {
-                return Ok(entries);
+        let needs_no_parties = [
+            r#""parties":"#,
+            r#""kind":"event""#,
+            r#""kind":"user""#,
+            r#""kind":"server""#,
+        ];
+        for texts in [&indexed[..], &needs_no_parties] {
+            let mut after = String::new();
+            while let Some((mut entries, last)) = self.next_without(texts, &after).await? {
+                entries.retain(|entry| is_old(&entry.report));
+                if !entries.is_empty() {
+                    return Ok(entries);
+                }
+                after = last;
             }
-            after = last;
         }
         Ok(Vec::new())
     }

@@ -102,6 +102,14 @@ impl Count {
         self.0 as usize
     }
 
+    /// The count without some items that are not shown. One that has reached its bound stays there.
+    pub fn without(self, hidden: usize) -> Self {
+        match self.0 {
+            MAX_COUNT.. => self,
+            count => Self((count - hidden as i64).max(0)),
+        }
+    }
+
     /// Whether there is nothing.
     pub fn is_zero(self) -> bool {
         self.get() == 0

@@ -36,9 +36,8 @@ pub async fn show(visit: &Visit, person: &Person) -> Result<Response> {
     let notices = visit.app.features.get::<Notices>();
     let (after, appeals_after) = (visit.optional("after")?, visit.optional("appeals_after")?);
     let hidden = person.hidden_subject();
-    let (groups, group_count, mut appeals, appeal_count) = tokio::try_join!(
+    let ((groups, group_count), mut appeals, appeal_count) = tokio::try_join!(
         reports.inbox(hidden, after.as_ref()),
-        reports.count_inbox(hidden),
         notices.page(Selection::Waiting, appeals_after.as_ref()),
         notices.count_waiting(),
     )?;

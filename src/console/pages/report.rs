@@ -57,7 +57,7 @@ pub async fn find(visit: &Visit, person: &Person) -> Result<Entry> {
     let missing = || Error::not_found("There is no such report.");
     let reports = visit.app.features.get::<Reports>();
     match reports.find(visit.fields.get("id")).await {
-        Ok(entry) if Some(entry.report.subject()) == person.hidden_subject() => Err(missing()),
+        Ok(entry) if !person.may_read(&entry.report) => Err(missing()),
         Err(error) if error.has_status(&[404]) => Err(missing()),
         outcome => outcome,
     }
@@ -165,14 +165,15 @@ pub async fn show(visit: &Visit, person: &Person) -> Result<Response> {
     let entry = find(visit, person).await?;
     let details = reports.show(entry, &person.user).await?;
     let Entry { id, report } = &details.entry;
-    // The sender of a report from an earlier release is known only now.
-    if Some(report.subject()) == person.hidden_subject() {
+    // Whom a report from an earlier release is against is known only now.
+    if !person.may_read(report) {
         return Err(Error::not_found("There is no such report."));
     }
 
     let mut filter = Filter {
         about: Some(report.subject()),
-        ..Filter::default()
+        only_open: false,
+        hide_about: person.hidden_subject(),
     };
     let mut others = reports.page(&filter, None).await?.items;
     others.retain(|other| other.id != *id);

@@ -116,12 +116,19 @@ impl Reports {
 
     /// Closes every open report about a user, room, server or event, and returns them.
     pub async fn close_all_about(&self, subject: &str, closing: &Closing) -> Result<Vec<Entry>> {
+        let mut entries = self.all().await?;
+        for entry in &mut entries {
+            self.index_if_old(entry).await?;
+        }
+        entries.retain(|entry| is_about(&entry.report, subject));
+        self.close_each(&entries, closing).await
+    }
+
+    /// Closes those of these reports that are open, and returns them.
+    pub async fn close_each(&self, entries: &[Entry], closing: &Closing) -> Result<Vec<Entry>> {
         let mut closed = Vec::new();
-        for mut entry in self.all().await? {
-            self.index_if_old(&mut entry).await?;
-            if is_about(&entry.report, subject) {
-                closed.extend(self.close_if_open(&entry, closing).await?);
-            }
+        for entry in entries {
+            closed.extend(self.close_if_open(entry, closing).await?);
         }
         Ok(closed)
     }

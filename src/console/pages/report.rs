@@ -9,7 +9,7 @@ use crate::{
     console::{
         access::Person,
         frame::{Frame, Pager},
-        text::{Text, Time},
+        text::{Plural, Text, Time},
         visit::Visit,
     },
     homeserver::{Account, Actor},
@@ -21,6 +21,8 @@ use crate::{
 
 /// How many of the subject's other reports, and of their notices, a report's page lists.
 const MAX_RELATED: usize = 8;
+/// How many pages of the subject's open reports can be closed together with one.
+const MAX_OPEN_PAGES: usize = 20;
 
 #[derive(Template)]
 #[template(path = "reports.html")]
@@ -116,7 +118,8 @@ struct ReportPage<'a> {
     can_lock: bool,
     takes_appeals: bool,
     others: Vec<Entry>,
-    has_other_open: bool,
+    /// The IDs of the subject's other open reports.
+    other_open: Vec<String>,
     notices: Vec<Notice>,
 }
 
@@ -179,7 +182,16 @@ pub async fn show(visit: &Visit, person: &Person) -> Result<Response> {
     others.retain(|other| other.id != *id);
     others.truncate(MAX_RELATED);
     filter.only_open = true;
-    let open = reports.page(&filter, None).await?.items;
+    let (mut other_open, mut after) = (Vec::new(), None);
+    for _ in 0..MAX_OPEN_PAGES {
+        let page = reports.page(&filter, after.as_ref()).await?;
+        other_open.extend(page.items.into_iter().map(|other| other.id));
+        after = page.next;
+        if after.is_none() {
+            break;
+        }
+    }
+    other_open.retain(|other| other != id);
 
     let (mut account, mut sent) = (None, Vec::new());
     if let Some(user) = report.accused() {
@@ -216,7 +228,7 @@ pub async fn show(visit: &Visit, person: &Person) -> Result<Response> {
         can_lock: visit.app.features.get::<Accounts>().can_lock(),
         takes_appeals: notices.settings().appeals,
         others,
-        has_other_open: open.iter().any(|other| other.id != *id),
+        other_open,
         notices: sent,
     })
 }

@@ -28,15 +28,24 @@ pub async fn close(visit: &Visit, person: &Person) -> Result<Response> {
         by: person.user.clone(),
     };
     let reports = visit.app.features.get::<Reports>();
-    let count = if visit.fields.is_set("all") {
-        let subject = entry.report.subject();
-        reports.close_all_about(subject, &closing).await?.len()
-    } else {
-        reports.close(&entry, &closing).await?;
-        1
-    };
+    let mut chosen = vec![entry.clone()];
+    if visit.fields.is_set("all") {
+        // The page names the reports that it counted, so that none is closed which came later.
+        for id in visit.fields.get("seen").split_whitespace() {
+            let other = reports.find(id).await?;
+            if other.report.subject() == entry.report.subject() && person.may_read(&other.report) {
+                chosen.push(other);
+            }
+        }
+    }
+    let count = reports.close_each(&chosen, &closing).await?.len();
     if count == 0 {
-        return Err(Error::invalid("These reports are already closed."));
+        let were = if chosen.len() == 1 {
+            "This report is"
+        } else {
+            "These reports are"
+        };
+        return Err(Error::invalid(format!("{were} already closed.")));
     }
     let closed = count.of("report is", "reports are");
     Ok(visit.done("/", &format!("{closed} {}.", decision.name())))

@@ -55,6 +55,11 @@ pub enum Command {
     Resolve(CloseOptions),
     /// Close a report that needs no action, and tell the reporter
     Dismiss(CloseOptions),
+    /// Open a closed report again, and tell the reporter
+    Reopen {
+        /// The report's room ID in single quotes, or its own ID
+        room: String,
+    },
 }
 
 #[derive(clap::Args)]
@@ -122,6 +127,15 @@ pub async fn run(app: &Pipeline, command: Command, output: Output) -> Result<()>
                 "The message is in the report's room."
             };
             output.either(&result, || output::line(sentence));
+        }
+        Command::Reopen { room } => {
+            let entry = find(&reports, &room).await?;
+            let reopening = reports.reopen(&entry, &operator()).await;
+            let (entry, is_told) = reopening.map_err(in_words)?;
+            if !is_told {
+                output::note("The reporter could not be told.");
+            }
+            print::list(&[entry], output);
         }
         Command::Resolve(options) => close(&reports, options, Decision::Resolved, output).await?,
         Command::Dismiss(options) => close(&reports, options, Decision::Dismissed, output).await?,

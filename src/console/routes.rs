@@ -110,6 +110,7 @@ static ROUTES: &[Route] = &[
     Route::get("/report", Staff(|v, p| report::show(v, p).boxed())),
     Route::get("/report/media", Staff(|v, p| media::download(v, p).boxed())),
     Route::post("/report/close", "/report", Staff(|v, p| report_actions::close(v, p).boxed())),
+    Route::post("/report/reopen", "/report", Staff(|v, p| report_actions::reopen(v, p).boxed())),
     Route::post("/report/reply", "/report", Staff(|v, p| report_actions::reply(v, p).boxed())),
     Route::post("/report/redact", "/report", Staff(|v, p| report_actions::redact(v, p).boxed())),
     Route::post("/report/warn", "/report", Admin(|v, p| report_actions::warn(v, p).boxed())),

@@ -63,7 +63,11 @@ impl Reports {
                 };
                 self.context
                     .store
-                    .enqueue(JOB_KIND, &format!("{step}-{id}"), &job)
+                    .enqueue(
+                        JOB_KIND,
+                        &report.name_in_round(&format!("{step}-{id}")),
+                        &job,
+                    )
                     .await?;
             }
         }
@@ -84,7 +88,11 @@ impl Reports {
 
     async fn clean_up(&self, job: &Cleanup) -> Result<()> {
         let entry = self.find(&job.report).await?;
-        let Some(room) = entry.report.room() else {
+        let keep_ms = self.settings().keep_closed_days as i64 * DAY_MS;
+        // It may have been opened again since the job was stored.
+        let is_due =
+            entry.report.reopened == 0 || due_state(&entry.report, keep_ms, now_ms()) >= job.goal;
+        let Some(room) = entry.report.room().filter(|_| is_due) else {
             return Ok(());
         };
         self.remove_members(room).await?;

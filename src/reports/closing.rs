@@ -19,6 +19,8 @@ use crate::{
 pub const JOB_KIND: &str = "report_closing";
 /// The key that marks the message with the decision, so that a repeated job finds it.
 const DECISION_KEY: &str = "org.astrocyte.report_decision";
+/// Beside it, the report's `reopened`, unless that is zero.
+const ROUND_KEY: &str = "org.astrocyte.report_round";
 /// However it is escaped, this much text fits in an event.
 const MAX_MESSAGE_BYTES: usize = 10_000;
 
@@ -36,6 +38,9 @@ pub struct Closing {
 struct ClosingJob {
     report: String,
     closing: Closing,
+    /// The report's `reopened` when it was closed.
+    #[serde(default)]
+    round: u32,
 }
 
 fn check_message(message: &str) -> Result<()> {
@@ -47,11 +52,11 @@ fn check_message(message: &str) -> Result<()> {
     Ok(())
 }
 
-fn message_to(reporter: &str, body: &str) -> Value {
+pub(super) fn message_to(reporter: &str, body: &str) -> Value {
     json!({ "msgtype": "m.text", "body": body, "m.mentions": { "user_ids": [reporter] } })
 }
 
-fn decision_message(reporter: &str, decision: Decision, text: Option<&str>) -> Value {
+fn decision_message(report: &Report, decision: Decision, text: Option<&str>) -> Value {
     let mut body = format!(
         "The moderators have reviewed your report, and {} it.",
         decision.name()
@@ -59,7 +64,10 @@ fn decision_message(reporter: &str, decision: Decision, text: Option<&str>) -> V
     if let Some(text) = text {
         body += &format!("\n\n{text}");
     }
-    let mut content = message_to(reporter, &body);
+    let mut content = message_to(&report.reporter, &body);
+    if report.reopened > 0 {
+        content[ROUND_KEY] = report.reopened.into();
+    }
     content[DECISION_KEY] = decision.name().into();
     content
 }
@@ -149,13 +157,10 @@ impl Reports {
         let job = ClosingJob {
             report: entry.id.clone(),
             closing: closing.clone(),
+            round: entry.report.reopened,
         };
-        if !self
-            .context
-            .store
-            .enqueue(JOB_KIND, &format!("close-{}", entry.id), &job)
-            .await?
-        {
+        let job_id = entry.report.name_in_round(&format!("close-{}", entry.id));
+        if !self.context.store.enqueue(JOB_KIND, &job_id, &job).await? {
             return Ok(None);
         }
         self.record_closure(&job).await.map(Some)
@@ -169,8 +174,10 @@ impl Reports {
             delivery: Delivery::Pending,
         };
         let close = |report: &mut Report| {
-            report.closure.get_or_insert_with(|| closure.clone());
-            report.room_label = None;
+            if report.reopened == job.round {
+                report.closure.get_or_insert_with(|| closure.clone());
+                report.room_label = None;
+            }
         };
         let report = self.change(&job.report, close).await?;
         Ok(Entry {
@@ -193,12 +200,17 @@ impl Reports {
 
     async fn finish_closing(&self, job: &ClosingJob) -> Result<()> {
         let mut entry = self.record_closure(job).await?;
+        if entry.report.reopened != job.round {
+            return Ok(());
+        }
         if !entry.report.is_ready {
             return Err(Error::Busy("The report's room is still being made."));
         }
         let delivery = self.tell_reporter(&mut entry, &job.closing).await?;
         let note = |report: &mut Report| {
-            if let Some(closure) = &mut report.closure {
+            if let Some(closure) = &mut report.closure
+                && report.reopened == job.round
+            {
                 closure.delivery = delivery;
             }
         };
@@ -219,13 +231,16 @@ impl Reports {
         let reporter = &entry.report.reporter;
         self.stop_being_ignored_by(reporter).await;
         let earlier = events.iter().find(|event| {
-            event["sender"] == service.user() && event["content"][DECISION_KEY].is_string()
+            let round = event["content"][ROUND_KEY].as_u64().unwrap_or(0);
+            event["sender"] == service.user()
+                && event["content"][DECISION_KEY].is_string()
+                && round == u64::from(entry.report.reopened)
         });
-        let full = decision_message(reporter, closing.decision, closing.message.as_deref());
+        let full = decision_message(&entry.report, closing.decision, closing.message.as_deref());
         let delivery = match earlier {
             Some(event) if event["content"]["body"] == full["body"] => Delivery::Delivered,
             Some(_) => Delivery::DeliveredWithoutText,
-            None => self.send_decision(&room, reporter, closing).await?,
+            None => self.send_decision(&room, &entry.report, closing).await?,
         };
         if delivery == Delivery::Refused
             || homeserver.known_members(&room).await?.contains(reporter)
@@ -240,17 +255,20 @@ impl Reports {
     async fn send_decision(
         &self,
         room: &RoomId,
-        reporter: &str,
+        report: &Report,
         closing: &Closing,
     ) -> Result<Delivery> {
-        let full = decision_message(reporter, closing.decision, closing.message.as_deref());
-        if self.send_unless_refused(room, "decision", &full).await? {
+        let full = decision_message(report, closing.decision, closing.message.as_deref());
+        if self
+            .send_unless_refused(room, &report.name_in_round("decision"), &full)
+            .await?
+        {
             return Ok(Delivery::Delivered);
         }
-        let bare = decision_message(reporter, closing.decision, None);
+        let bare = decision_message(report, closing.decision, None);
         if closing.message.is_some()
             && self
-                .send_unless_refused(room, "bare-decision", &bare)
+                .send_unless_refused(room, &report.name_in_round("bare-decision"), &bare)
                 .await?
         {
             return Ok(Delivery::DeliveredWithoutText);
@@ -263,7 +281,7 @@ impl Reports {
     }
 
     /// Sends a message, and returns whether Synapse took its content.
-    async fn send_unless_refused(
+    pub(super) async fn send_unless_refused(
         &self,
         room: &RoomId,
         transaction: &str,

@@ -3,8 +3,8 @@
 //! A report arrives from a client's Report button (`intake`) or as the proposal's `createRoom` call
 //! (`create_request`). Durable jobs then make its room (`room`) and invite its moderators
 //! (`invites`). They find it (`inbox`), read it (`review`), may redact the event (`redact`) and
-//! close it (`closing`). Later its room is cleared away (`cleanup`).
-//! Report rooms that other servers have made are checked as they are shown to clients
+//! close it (`closing`), which can be undone (`reopening`). Later its room is cleared away
+//! (`cleanup`). Report rooms that other servers have made are checked as they are shown to clients
 //! (`incoming`).
 
 mod audience;
@@ -25,6 +25,7 @@ mod mute;
 mod parties;
 mod record;
 mod redact;
+mod reopening;
 mod review;
 mod room;
 mod settings;

@@ -53,8 +53,15 @@ pub struct Report {
     pub redacted_at: Option<i64>,
     #[serde(default)]
     pub closure: Option<Closure>,
+    /// How often it has been opened again. A job from before the last time does nothing.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub(super) reopened: u32,
     #[serde(default)]
     pub room_state: RoomState,
+}
+
+fn is_zero(count: &u32) -> bool {
+    *count == 0
 }
 
 /// What moderators have decided about a report.
@@ -135,6 +142,14 @@ impl Report {
         match self.kind {
             Kind::Room => RoomId::parse(&self.entity).ok(),
             _ => self.seen_in.clone(),
+        }
+    }
+
+    /// A name for a job or a transaction, which differs each time that the report is opened again.
+    pub(super) fn name_in_round(&self, name: &str) -> String {
+        match self.reopened {
+            0 => name.to_owned(),
+            round => format!("{name}.{round}"),
         }
     }
 

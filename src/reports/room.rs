@@ -121,6 +121,7 @@ impl Reports {
             answered: false,
             redacted_at: None,
             closure: None,
+            reopened: 0,
             room_state: RoomState::InUse,
         };
         report.parties = Some(self.parties_to(&report).await?);

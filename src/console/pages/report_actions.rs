@@ -51,6 +51,17 @@ pub async fn close(visit: &Visit, person: &Person) -> Result<Response> {
     Ok(visit.done("/", &format!("{closed} {}.", decision.name())))
 }
 
+/// `POST /report/reopen`.
+pub async fn reopen(visit: &Visit, person: &Person) -> Result<Response> {
+    let entry = find(visit, person).await?;
+    let reports = visit.app.features.get::<Reports>();
+    let outcome = match reports.reopen(&entry, &person.user).await? {
+        (_, true) => "The report is open again, and the reporter has been told.",
+        (_, false) => "The report is open again. The reporter could not be told.",
+    };
+    Ok(visit.done(&address(&entry), outcome))
+}
+
 /// `POST /report/reply`.
 pub async fn reply(visit: &Visit, person: &Person) -> Result<Response> {
     let entry = find(visit, person).await?;

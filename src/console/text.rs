@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// More than an event can hold.
-const MAX_SHOWN: usize = 70_000;
+pub const MAX_SHOWN: usize = 70_000;
 /// For a name or an ID in a list.
 const MAX_SHORT: usize = 100;
 

@@ -1,14 +1,17 @@
 //! Matrix's own vocabulary: errors, names, power levels and transactions. No I/O.
 
+mod displayed;
 mod error;
 pub mod names;
 mod position;
 mod room_id;
 mod state;
 mod transaction;
+pub mod visible_html;
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+pub use displayed::{DisplayedText, displayed_text, displayed_texts};
 pub use error::{Error, Refusal, Result};
 pub use position::SyncPosition;
 pub use room_id::is_manageable_room_id;

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     homeserver::Actor,
-    matrix::{Error, Result, unique_id},
+    matrix::{Error, Result, displayed_text, unique_id},
     store::{Count, Cursor, List, Page},
 };
 
@@ -44,6 +44,9 @@ pub struct Message {
     pub automatic: bool,
     /// For a message that has no text to show, the reason.
     pub placeholder: Option<&'static str>,
+    /// `body`, and whatever else a client would display.
+    #[serde(skip)]
+    displayed: Option<String>,
 }
 
 impl Message {
@@ -51,10 +54,11 @@ impl Message {
         let body = event["content"]["body"].as_str();
         let encrypted = event["type"] == "m.room.encrypted";
         let is_removed = event["content"].as_object().is_none_or(|it| it.is_empty());
-        let placeholder = match body {
+        let displayed = displayed_text(&event["content"]);
+        let placeholder = match displayed {
             _ if is_removed => Some("(removed)"),
             _ if encrypted => Some("(encrypted; a client of one of the staff can show it)"),
-            Some(body) if !body.trim().is_empty() => None,
+            Some(_) => None,
             _ => Some("(a message without text)"),
         };
         Self {
@@ -64,12 +68,13 @@ impl Message {
             encrypted,
             automatic: is_automatic(event, service),
             placeholder,
+            displayed,
         }
     }
 
     /// What to show for it.
     pub fn text(&self) -> &str {
-        let text = self.placeholder.or(self.body.as_deref());
+        let text = self.placeholder.or(self.displayed.as_deref());
         text.unwrap_or_default()
     }
 }

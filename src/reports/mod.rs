@@ -41,7 +41,7 @@ pub use closing::Closing;
 pub use inbox::{Filter, Group};
 pub use mixin::Kind;
 pub use record::{Closure, Decision, Delivery, Entry, Report};
-pub use redact::Redactor;
+pub use redact::{Redaction, Redactor};
 pub use review::{Details, Query};
 pub use settings::Settings;
 pub use summary::link as matrix_link;

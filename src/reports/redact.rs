@@ -4,13 +4,15 @@
 use std::cmp::Reverse;
 
 use ruma_common::RoomId;
+use serde_json::Value;
 
 use super::{Entry, Kind, Reports, is_refusal_of_content};
 use crate::{
     homeserver::{Actor, Credentials},
+    json::Json,
     matrix::{
         Error, Power, Result,
-        names::{CREATE, POWER_LEVELS},
+        names::{CREATE, MEMBER, POWER_LEVELS},
         now_ms,
     },
 };
@@ -20,6 +22,41 @@ const MAX_REASON_BYTES: usize = 1000;
 const MAX_MODERATORS_TRIED: usize = 3;
 const NO_POWER: &str =
     "You have no power to redact in that room. Ask one of its moderators, or a server admin.";
+
+/// What the redaction of an event would do.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Redaction {
+    RemovesMessage,
+    /// It takes away this, which is only shown.
+    Clears(&'static str),
+    /// The event is state that can decide who may do what. Without its content, a room's power
+    /// levels or list of servers can lock everyone out.
+    CouldBreakRoom,
+}
+
+impl Redaction {
+    /// Goes by the event's type and state key.
+    pub fn of(event: &Value) -> Self {
+        if !event["state_key"].is_string() {
+            return Self::RemovesMessage;
+        }
+        match event["type"].as_str().unwrap_or_default() {
+            "m.room.name" => Self::Clears("the room's name"),
+            "m.room.topic" => Self::Clears("the room's topic"),
+            "m.room.avatar" => Self::Clears("the room's avatar"),
+            MEMBER => Self::Clears("the member's name and avatar in the room, and any reason"),
+            _ => Self::CouldBreakRoom,
+        }
+    }
+
+    /// What it takes away from the room's state, if it is allowed and takes anything.
+    pub fn cleared(self) -> Option<&'static str> {
+        match self {
+            Self::Clears(what) => Some(what),
+            _ => None,
+        }
+    }
+}
 
 /// Whose power may be used for a redaction.
 #[derive(Clone, Copy, PartialEq)]
@@ -51,6 +88,12 @@ impl Reports {
                 "The reason can have at most {MAX_REASON_BYTES} bytes. Shorten it."
             )));
         }
+        if self.redaction_of(&entry, room).await? == Redaction::CouldBreakRoom {
+            return Err(Error::forbidden(
+                "This event is one of the room's settings, and redacting it could break the room for \
+                good. Nothing was done. Change the setting in a Matrix client, or block the room.",
+            ));
+        }
         self.audit(actor, "report.redact", &entry).await?;
         let homeserver = &self.context.homeserver;
         let event = &entry.report.entity;
@@ -72,6 +115,31 @@ impl Reports {
         self.change(&entry.id, |report| report.redacted_at = Some(now_ms()))
             .await?;
         Ok(account)
+    }
+
+    /// Goes by the copy of the reported event. Where none is kept, Synapse is asked.
+    async fn redaction_of(&self, entry: &Entry, room: &RoomId) -> Result<Redaction> {
+        let evidence = self.evidence_of(&entry.id).await?;
+        if let Some(event) = evidence.and_then(|evidence| evidence.event()) {
+            return Ok(Redaction::of(&event));
+        }
+        let reply = match self
+            .context
+            .homeserver
+            .any_event(room, &entry.report.entity)
+            .await
+        {
+            Err(error) if error.has_status(&[403, 404]) => {
+                return Err(Error::not_found(
+                    "This server no longer has the reported event.",
+                ));
+            }
+            outcome => outcome?,
+        };
+        let event = Json::parse(&reply)?
+            .get("event")
+            .ok_or(crate::json::Malformed)?;
+        Ok(Redaction::of(&event.to_value()))
     }
 
     /// Synapse tells such a user that their redaction has worked, and drops it.

@@ -1,7 +1,12 @@
 //! What makes two messages the same: everything that their reader would see.
 
-use super::visible_html::{is_invisible, visible_text};
-use crate::{json::Json, matrix::names::MESSAGE};
+use crate::{
+    json::Json,
+    matrix::{
+        names::MESSAGE,
+        visible_html::{is_invisible, visible_text},
+    },
+};
 
 /// A hash that is the same on every replica.
 pub fn hash(text: &str) -> u64 {

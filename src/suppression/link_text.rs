@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{
-    fingerprint::hash,
-    visible_html::{is_invisible, visible_text},
+use super::fingerprint::hash;
+use crate::{
+    json::Json,
+    matrix::visible_html::{is_invisible, visible_text},
 };
-use crate::json::Json;
 
 const MAX_LINKS: usize = 3;
 /// A longer text is known by the words with the lowest hashes, which its variants share.

@@ -66,7 +66,6 @@ mod sync_history;
 mod unsearched_texts;
 mod verdict;
 mod verdicts;
-mod visible_html;
 mod waiting_callers;
 mod waves;
 mod windows;

@@ -4,7 +4,10 @@ use std::{sync::LazyLock, time::Duration};
 
 use http::header;
 
-use super::{evidence::Version, report};
+use super::{
+    evidence::{File, Version},
+    report,
+};
 use crate::{
     console::{access::Person, reply, visit::Visit},
     matrix::{Error, Result},
@@ -41,9 +44,9 @@ pub async fn download(visit: &Visit, person: &Person) -> Result<Response> {
     let reports = visit.app.features.get::<Reports>();
     let evidence = reports.show(entry, &person.user).await?.evidence;
     let wanted = visit.fields.text("version").unwrap_or("sent");
-    let mut versions = evidence.iter().flat_map(Version::all_of);
-    let version = versions.find(|version| version.key == wanted);
-    let Some(address) = version.and_then(|version| version.file) else {
+    let versions = evidence.iter().flat_map(Version::all_of);
+    let mut files = versions.flat_map(|version| version.files);
+    let Some(File { address, .. }) = files.find(|file| file.key == wanted) else {
         return Err(Error::not_found("The reported message has no file."));
     };
 

@@ -3,7 +3,7 @@
 use askama::Template;
 use serde_json::Value;
 
-use super::evidence::{Reported, Version, why_unreadable};
+use super::evidence::{EventKind, Reported, Version, why_unreadable};
 use crate::{
     accounts::Accounts,
     console::{
@@ -13,9 +13,9 @@ use crate::{
         visit::Visit,
     },
     homeserver::{Account, Actor},
-    matrix::{Error, Result, server_of},
+    matrix::{Error, Result, displayed_text, server_of},
     notices::{Notice, Notices, Selection},
-    reports::{Delivery, Entry, Filter, Kind, Report, Reports, matrix_link},
+    reports::{Delivery, Entry, Filter, Kind, Redaction, Report, Reports, matrix_link},
     wire::Response,
 };
 
@@ -93,7 +93,7 @@ impl Message {
         Self {
             sender: event["sender"].as_str().unwrap_or_default().to_owned(),
             at: event["origin_server_ts"].as_i64().unwrap_or_default(),
-            text: event["content"]["body"].as_str().unwrap_or(absent).into(),
+            text: displayed_text(&event["content"]).unwrap_or(absent.into()),
         }
     }
 }
@@ -107,6 +107,8 @@ struct ReportPage<'a> {
     is_about_event: bool,
     reason: &'a str,
     unreadable: Option<&'static str>,
+    /// It is `None` if no copy of a reported event is kept.
+    event_kind: Option<EventKind>,
     /// Empty until the person has asked to see the reported content.
     versions: Vec<Version>,
     shows_images: bool,
@@ -124,6 +126,18 @@ struct ReportPage<'a> {
 }
 
 impl ReportPage<'_> {
+    fn redaction(&self) -> Redaction {
+        let kind = self.event_kind.as_ref();
+        kind.map_or(Redaction::RemovesMessage, |kind| kind.redaction)
+    }
+
+    fn what(&self) -> &'static str {
+        match &self.event_kind {
+            Some(kind) if kind.is_state => "Room state",
+            _ => self.report.what(),
+        }
+    }
+
     fn delivery(&self) -> &'static str {
         match self.report.closure.as_ref().map(|closure| closure.delivery) {
             None | Some(Delivery::Pending) => "The reporter is being told.",
@@ -219,6 +233,7 @@ pub async fn show(visit: &Visit, person: &Person) -> Result<Response> {
         is_about_event: report.kind == Kind::Event,
         reason: details.reason.as_deref().unwrap_or_default(),
         unreadable: why_unreadable(details.evidence.as_ref()),
+        event_kind: details.evidence.as_ref().map(EventKind::of),
         versions,
         shows_images: visit.fields.is_set("media"),
         links: client_links(report, server_of(&person.user)),

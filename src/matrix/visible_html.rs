@@ -1,7 +1,7 @@
-//! Reduces a message's HTML to what its reader sees, for `fingerprint`.
+//! Reduces a message's HTML to what its reader sees.
 //!
 //! That is the text, with its links, images, colours and formulas. Comments, empty elements and all
-//! other attributes are left out. The result is only compared, and never shown.
+//! other attributes are left out. The result is plain text, and must be escaped like any other.
 
 /// Clients show nothing of what is inside these.
 const HIDDEN_ELEMENTS: [&str; 3] = ["mx-reply", "script", "style"];

@@ -1,9 +1,11 @@
 //! Tells globs that aim at someone from globs that would match nearly anyone.
 //!
-//! There are two tests. A glob must spell out a part of a name, and it must match none of a set of
-//! made-up IDs, at which no list can have aimed.
+//! There are two tests. A glob must spell out a part of a name, beside what can match a public
+//! suffix. And it must match none of a set of made-up IDs, at which no list can have aimed.
 
 use std::sync::LazyLock;
+
+use wildmatch::WildMatch;
 
 use super::{
     rule::{Kind, WILDCARDS},
@@ -21,12 +23,10 @@ const COMMON_ENDS: [&str; 26] = [
     "co.jp", "co.nz", "gov",
 ];
 const COMMON_PORTS: [u16; 2] = [8448, 443];
-/// The labels under which countries register names, as in `example.co.za` and `example.gob.mx`.
-const REGISTRY_LABELS: [&str; 30] = [
-    "ac", "ad", "asn", "biz", "co", "com", "ed", "edu", "firm", "gen", "go", "gob", "gouv", "gov",
-    "govt", "gv", "id", "in", "info", "ltd", "me", "mil", "ne", "net", "nhs", "nom", "or", "org",
-    "plc", "sch",
-];
+/// Countries that register names under a second label, for globs such as `*.gov.*`.
+const COUNTRIES: [&str; 10] = ["uk", "au", "br", "cn", "jp", "mx", "za", "ar", "tr", "nz"];
+/// No public suffix has more labels.
+const MAX_SUFFIX_LABELS: usize = 4;
 /// A name that holds no word.
 const NAME: &str = "qzjxvkqj";
 
@@ -45,16 +45,41 @@ fn host_glob(server: &str) -> &str {
     host.trim_end_matches('.')
 }
 
-/// The glob for a host, without the ending that unrelated servers share, such as `org` or `co.za`.
+/// Whether a registry gives out names under this one. The list's private part does not count: lists
+/// ban hosting and dynamic DNS domains on purpose.
+fn is_public_suffix(name: &str) -> bool {
+    let host = format!("{NAME}.{name}");
+    // A few suffixes, such as `ck`, are listed only with a label before them.
+    psl::suffix(host.as_bytes())
+        .is_some_and(|it| it.typ() == Some(psl::Type::Icann) && it.as_bytes().len() >= name.len())
+}
+
+/// Whether a glob matches a public suffix. The list cannot be searched by a glob, so the common
+/// suffixes are tried, and those that the glob itself suggests.
+fn matches_public_suffix(glob: &str) -> bool {
+    if !glob.contains(WILDCARDS) {
+        return is_public_suffix(glob);
+    }
+    let pattern = WildMatch::new(glob);
+    let first_label = glob.split(['.', '*', '?']).next().unwrap_or_default();
+    let in_countries = COUNTRIES.iter().map(|it| format!("{first_label}.{it}"));
+    let mut suggested = in_countries.chain([glob.replace(WILDCARDS, "")]);
+    COMMON_ENDS.iter().any(|end| pattern.matches(end))
+        || suggested.any(|name| pattern.matches(&name) && is_public_suffix(&name))
+}
+
+/// The glob for a host, without the ending that unrelated servers share, such as `org*` or `co.za`.
 fn without_shared_ending(host: &str) -> &str {
-    if let Some((rest, country)) = host.rsplit_once('.')
-        && !is_substantial(country)
-    {
-        let start = rest.trim_end_matches(char::is_alphanumeric);
-        if REGISTRY_LABELS.contains(&&rest[start.len()..]) {
-            return start;
+    for (place, separator) in host.match_indices(['.', '*', '?']) {
+        let (name, ending) = host.split_at(place + 1);
+        let dots = ending.matches('.').count();
+        // A word between wildcards, as in `*casino*`, is meant as a part of a name.
+        let is_word = separator != "." && dots == 0;
+        if !is_word && dots < MAX_SUFFIX_LABELS && matches_public_suffix(ending) {
+            return name;
         }
     }
+    // The last label is no name, even if it is not on the list.
     host.trim_end_matches(|it: char| it != '.' && !WILDCARDS.contains(&it))
 }
 
@@ -66,6 +91,9 @@ fn names_a_server(server: &str) -> bool {
         return !host.chars().all(|it| it.is_ascii_digit());
     }
     let name = without_shared_ending(host);
+    if !name.contains(WILDCARDS) {
+        return name.contains(char::is_alphanumeric);
+    }
     // A whole label will do however short it is, as in `*.t.co`.
     let end = name.rsplit(WILDCARDS).next().unwrap_or_default();
     let has_whole_label = end.split('.').skip(1).any(|label| !label.is_empty());
@@ -73,7 +101,7 @@ fn names_a_server(server: &str) -> bool {
 }
 
 /// Whether the glob spells out a part of a name that is someone's own.
-pub fn names_something(kind: Kind, glob: &str) -> bool {
+fn names_something(kind: Kind, glob: &str) -> bool {
     let (local_part, server) = match glob.split_once(':') {
         Some(parts) if kind != Kind::Server => parts,
         // From room version 12, a room's ID has no server name.
@@ -81,6 +109,26 @@ pub fn names_something(kind: Kind, glob: &str) -> bool {
         _ => ("", glob),
     };
     local_part.split(WILDCARDS).any(is_substantial) || names_a_server(server)
+}
+
+/// Whether a glob would match a made-up ID if that had another length.
+fn matches_made_up_shape(kind: Kind, glob: &str) -> bool {
+    static TEXT: LazyLock<String> = LazyLock::new(|| {
+        let ids = [Kind::User, Kind::Room].into_iter().flat_map(made_up_ids);
+        ids.map(|id| id.for_globs()[0].as_str()).collect()
+    });
+    // The last test is slow, and hardly any honest glob gets that far.
+    if !glob.contains('?') || !glob.split(WILDCARDS).all(|part| TEXT.contains(part)) {
+        return false;
+    }
+    let any_length = WildMatch::new(&glob.replace('?', "*"));
+    let mut texts = made_up_ids(kind).iter().flat_map(Subject::for_globs);
+    texts.any(|text| any_length.matches(text))
+}
+
+/// Whether a glob passes the tests that need no index. `made_up_ids` are still to be tried on it.
+pub fn is_narrow(kind: Kind, glob: &str) -> bool {
+    names_something(kind, glob) && !matches_made_up_shape(kind, glob)
 }
 
 /// Made-up IDs on one server: one for each first character, and one for each length.

@@ -11,7 +11,7 @@ use foldhash::{HashMap, HashSet};
 use wildmatch::WildMatch;
 
 use super::{
-    breadth::{is_substantial, made_up_ids, names_something},
+    breadth::{self, is_substantial, made_up_ids},
     rule::{Hash, Kind, Rule, WILDCARDS},
     subject::Subject,
 };
@@ -102,7 +102,7 @@ impl GlobsByAnchor {
 impl Index {
     /// Indexes bans and takedowns, and sets aside those that would match nearly anyone.
     pub fn new(kind: Kind, rules: impl Iterator<Item = Arc<Rule>>) -> Self {
-        let mut index = Self::build(kind, rules, |glob| names_something(kind, glob));
+        let mut index = Self::build(kind, rules, |glob| breadth::is_narrow(kind, glob));
         if index.anchors.is_some() {
             index.set_aside_matches(made_up_ids(kind), SetAside::TooBroad);
         }
@@ -267,6 +267,16 @@ mod tests {
                 Kind::Server,
                 "*.co.za *.com.cn *com.cn *a.co.za *.gob.mx *.co.za. *.co.za:* *.co.za* *.com.c? *.gov.* *online *pizza *.online* *.pizza:8448 *.xn--p1ai",
                 "*.duckdns.org *.github.io *.co.com *.eu.org *.bt.co.uk *spam.co.za spam*.com.cn *.spam.de *.my-co.za *casino* spam.example:* [2001:db8:*",
+            ),
+            (
+                Kind::User,
+                "@?????*:*.com* @*:??????.org* @a*:*.net* @???*:matrix.??????.org* @*:*.pizza* @*:?????*.onl*:*",
+                "@spam??:*.com* @*:spam.com* @*:t.co* @*:*.spam.org* @*:spam??.org*",
+            ),
+            (
+                Kind::Server,
+                "??????.org* ?????*.com* a*.org* *.pizza* *.tokyo.jp *.k12.ca.us *.gob.* *.x.ck ???*online* chat.?????.org ?????.onlin?",
+                "*.spam.* *.spam.tokyo.jp spam?.com* *.spam* *.s3.amazonaws.com *.dev*.spam.org",
             ),
             (
                 Kind::Room,

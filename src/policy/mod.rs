@@ -46,7 +46,7 @@ pub use review::{ListStatus, Matches, RuleView};
 
 use crate::{
     context::Context,
-    matrix::Result,
+    matrix::{MINUTE_MS, Result, now_ms},
     rewrite::off_thread,
     sender_rules::{KnowsSenders, Listing},
     store::Mirror,
@@ -84,6 +84,17 @@ pub struct Policy {
 /// The actor in the audit log for what a list has caused.
 fn audit_actor(list: &str) -> String {
     format!("policy:{list}")
+}
+
+/// Waits until the clock shows this time, which may be set meanwhile. Without one it never returns.
+async fn reach(time: Option<i64>) {
+    let Some(time) = time else {
+        return std::future::pending().await;
+    };
+    while now_ms() < time {
+        let left = (time - now_ms()).clamp(1, MINUTE_MS);
+        tokio::time::sleep(Duration::from_millis(left.unsigned_abs())).await;
+    }
 }
 
 impl Policy {
@@ -149,7 +160,7 @@ impl Policy {
         Ok(self.publish(snapshot))
     }
 
-    /// Makes a new snapshot after each change and each reload, for as long as the process lives.
+    /// Makes a new snapshot after each change, reload and expiry, for as long as the process lives.
     async fn keep_indexing(self: Arc<Self>) {
         let failing = self.context.metrics.add_gauge(
             "policy_lists_failing",
@@ -157,8 +168,9 @@ impl Policy {
         );
         let (mut changes, mut reloads) = (self.stored.version.subscribe(), self.context.reloads());
         loop {
-            let started = Instant::now();
+            let (started, mut next_expiry) = (Instant::now(), None);
             if let Ok(snapshot) = self.fresh_snapshot().await {
+                next_expiry = snapshot.next_expiry;
                 let records = snapshot.lists.iter().map(|list| &list.record);
                 let count = records.filter(|it| it.problem.is_some() || it.read_at.is_none());
                 failing.set(count.count() as i64);
@@ -168,6 +180,8 @@ impl Policy {
             tokio::select! {
                 _ = changes.changed() => {}
                 _ = reloads.changed() => {}
+                // This counts as a change, so that blocks end with their rules.
+                () = reach(next_expiry) => self.stored.version.send_modify(|it| *it += 1),
             }
         }
     }

@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{json::Json, matrix::is_manageable_room_id};
 
-/// The event types of rules, as patterns for a filter. The first is the specification's.
+/// The event types of rules, as patterns for a filter. The first is the specification's. Of events
+/// with one kind and state key, only that with the earliest of these types counts, even if it is empty.
 pub const TYPE_PATTERNS: [&str; 3] = [
     "m.policy.rule.*",
     "m.room.rule.*",
@@ -40,6 +41,11 @@ impl Kind {
             "room" => Some(Self::Room),
             _ => None,
         }
+    }
+
+    /// The event types that hold such rules, in the order of `TYPE_PATTERNS`.
+    pub fn event_types(self) -> [String; 3] {
+        TYPE_PATTERNS.map(|pattern| pattern.replace('*', self.name()))
     }
 
     /// The kind as commands show it.
@@ -107,6 +113,9 @@ pub struct Rule {
     /// knows no unbans would take for a ban.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unban: Option<Box<Target>>,
+    /// When it ends by itself, in milliseconds since 1970.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<i64>,
 }
 
 /// Whom a rule is about: an entity or a hash, as in `Rule`.
@@ -137,6 +146,26 @@ impl Target {
 /// or by making them empty.
 fn is_filled(value: &Json) -> bool {
     !matches!(value.bytes(), b"null" | b"\"\"" | b"{}")
+}
+
+/// MSC3908's expiry, under any name that it has had. Zero, or anything but a number, means never.
+fn expiry_in(content: Json) -> Option<i64> {
+    let keys = [
+        "expiry",
+        "support.feline.policy.expiry.rev.2",
+        "support.feline.policy.expiry",
+    ];
+    let mut times = content
+        .pick(keys)
+        .into_iter()
+        .filter_map(|value| value?.decode::<i64>());
+    let time = times.find(|time| *time != 0)?;
+    // The first draft counted seconds. As milliseconds, such a number would be a time before 1974.
+    Some(if (0..100_000_000_000).contains(&time) {
+        time * 1000
+    } else {
+        time
+    })
 }
 
 /// Reads base64 in either alphabet, with or without padding.
@@ -175,6 +204,7 @@ impl Rule {
             sha256: None,
             reason: None,
             unban: None,
+            expires_at: expiry_in(content),
         };
         let recommendation = match recommendation.and_then(Json::as_str).as_deref() {
             Some("m.ban" | "org.matrix.mjolnir.ban") => Recommendation::Ban,
@@ -209,6 +239,11 @@ impl Rule {
             sha256,
             ..self.clone()
         })
+    }
+
+    /// Whether it has yet to expire.
+    pub fn holds_at(&self, now: i64) -> bool {
+        self.expires_at.is_none_or(|at| now < at)
     }
 
     /// Whether its entity is a glob.
@@ -258,6 +293,7 @@ impl Rule {
             sha256: None,
             reason: None,
             unban: None,
+            expires_at: None,
         })
     }
 }

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     context::Context,
-    matrix::server_of,
+    matrix::{now_ms, server_of},
     sender_rules::{Listing, NamedStaff},
 };
 
@@ -33,6 +33,8 @@ struct StoredList {
     settings: List,
     record: Arc<ListRecord>,
     shards: Vec<Arc<Shard>>,
+    /// The time by which its rules have expired or not.
+    now: i64,
 }
 
 /// One list in a snapshot.
@@ -65,6 +67,8 @@ pub struct Counts {
 pub struct Snapshot {
     /// The value of `StoredLists::version` that it reflects.
     pub version: u64,
+    /// When the first of its rules expires.
+    pub next_expiry: Option<i64>,
     pub settings: Arc<Settings>,
     pub lists: Vec<ListRules>,
     /// This server's name, once Synapse has been asked.
@@ -85,6 +89,7 @@ impl Sources {
             settings: list.clone(),
             record: stored.list(list.name()),
             shards: stored.shards(list.name()),
+            now: now_ms(),
         });
         let lists = lists.collect();
         let named = context.settings::<NamedStaff>();
@@ -169,8 +174,10 @@ impl Sources {
     /// Makes the snapshot. With many rules this is too slow for the runtime's own threads.
     pub fn into_snapshot(self) -> Snapshot {
         let lists = Vec::from_iter(self.lists.iter().map(|it| self.index_list(it)));
+        let rules = self.lists.iter().flat_map(StoredList::rules);
         Snapshot {
             version: self.version,
+            next_expiry: rules.filter_map(|rule| rule.expires_at).min(),
             may_list_local_users: self.may_list_local_users(&lists),
             lists,
             list_rooms: self.list_rooms(),
@@ -197,8 +204,10 @@ impl Sources {
 }
 
 impl StoredList {
+    /// The rules that have not expired.
     fn rules(&self) -> impl Iterator<Item = &Arc<Rule>> {
-        self.shards.iter().flat_map(|shard| shard.values())
+        let rules = self.shards.iter().flat_map(|shard| shard.values());
+        rules.filter(|rule| rule.holds_at(self.now))
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod joining;
 mod rereads;
+mod room_state;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -9,6 +10,7 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use ruma_common::{OwnedRoomId, RoomId};
 use tokio::time::{Instant, timeout_at};
 
@@ -21,10 +23,11 @@ use super::{
 use crate::{
     homeserver::Homeserver,
     json::Json,
-    matrix::{Error, Result, names::CREATE, now_ms},
+    matrix::{Error, Result, now_ms},
     rewrite::off_thread,
 };
 use rereads::Rereads;
+use room_state::{WholeList, key_prefix, rule_in};
 
 /// How often a list is read whole without cause. A sync does not show a reset of a room's state.
 const WHOLE_READ_INTERVAL: Duration = Duration::from_secs(3600);
@@ -45,53 +48,9 @@ pub struct Reader {
     joins: Vec<Instant>,
 }
 
-/// The rules in a room's state.
-#[derive(Default)]
-struct WholeList {
-    shards: BTreeMap<u8, Shard>,
-    /// How many there are, those beyond `MAX_RULES` included.
-    count: usize,
-}
-
-fn unusable_state() -> Error {
-    Error::Upstream("the room's state is not what Synapse sends".into())
-}
-
-/// The rule in a state event of this kind, unless it has been emptied or redacted.
-fn rule_in(kind: Kind, event: Json) -> Result<Option<Arc<Rule>>> {
-    let [id, content] = event.pick(["event_id", "content"]);
-    let (Some(id), Some(content)) = (id.and_then(Json::as_str), content) else {
-        return Err(unusable_state());
-    };
-    Ok(Rule::parse(kind, &id, content).map(Arc::new))
-}
-
-impl WholeList {
-    fn parse(state: &[u8]) -> Result<Self> {
-        let (mut list, mut has_create_event) = (Self::default(), false);
-        for event in Json::parse(state)?.items() {
-            let texts = event.pick(["type", "state_key"]);
-            let [Some(event_type), Some(state_key)] = texts.map(|it| it?.as_str()) else {
-                return Err(unusable_state());
-            };
-            has_create_event |= event_type == CREATE;
-            if let Some(kind) = Kind::of_event_type(&event_type)
-                && let Some(rule) = rule_in(kind, event)?
-            {
-                list.count += 1;
-                if list.count <= MAX_RULES {
-                    let key = rule_key(&event_type, &state_key);
-                    let shard = list.shards.entry(shard_of(&key)).or_default();
-                    shard.insert(key, rule);
-                }
-            }
-        }
-        // Every room has one. A reply without it must not be taken for a list with no rules.
-        if !has_create_event {
-            return Err(unusable_state());
-        }
-        Ok(list)
-    }
+async fn with_state(mut list: WholeList, state: Bytes, prefix: String) -> Result<WholeList> {
+    let parse = move || list.add_state(&state, &prefix).map(|()| list);
+    off_thread(usize::MAX, parse).await?
 }
 
 impl Reader {
@@ -173,13 +132,36 @@ impl Reader {
 
     async fn read_whole(&mut self) -> Result<()> {
         self.in_step_with = None;
-        let joining::Joined { room, mut problem } = self.join_list().await?;
+        let joining::Joined {
+            room,
+            mut problem,
+            earlier_rooms,
+        } = self.join_list().await?;
         let state = self.homeserver.whole_state_as_service(&room).await?;
-        let mut list = off_thread(usize::MAX, move || WholeList::parse(&state)).await??;
+        let mut list = with_state(WholeList::default(), state, String::new()).await?;
+        let is_empty = list.count == 0;
+
+        let rules_from = self.policy.stored.list(&self.name).rules_from.clone();
+        let mut has_moved = rules_from.as_ref() != Some(&room);
+        for earlier in &earlier_rooms {
+            match self.state_in_transition(earlier).await {
+                Ok(None) => continue,
+                Ok(Some(state)) => list = with_state(list, state, key_prefix(earlier)).await?,
+                Err(error) if !error.is_final() => return Err(error),
+                Err(error) => {
+                    if self.add_stored_rules_of(earlier, &mut list) {
+                        problem = Some(format!(
+                            "its earlier room cannot be read, so that room's stored rules stay: {error}"
+                        ));
+                    }
+                    continue;
+                }
+            }
+            has_moved &= rules_from.as_ref() != Some(earlier);
+        }
 
         // An upgrade copies no rules, so the old ones hold until the list's keepers have begun to.
-        let has_moved = self.policy.stored.list(&self.name).rules_from.as_ref() != Some(&room);
-        if has_moved && list.count == 0 && self.stored_rule_count() > 0 {
+        if has_moved && is_empty && self.stored_rule_count() > 0 {
             problem = Some("its new room has no rules yet, so the old room's stay in force".into());
         } else {
             for number in 0..=u8::MAX {
@@ -204,6 +186,17 @@ impl Reader {
         self.policy.stored.change_list(&self.name, note).await
     }
 
+    /// Adds the rules that were last read from an earlier room, and returns whether there are any.
+    fn add_stored_rules_of(&self, earlier: &RoomId, list: &mut WholeList) -> bool {
+        let (prefix, count_before) = (key_prefix(earlier), list.count);
+        for (number, shard) in (0..=u8::MAX).zip(self.policy.stored.shards(&self.name)) {
+            for (key, rule) in shard.iter().filter(|(key, _)| key.starts_with(&prefix)) {
+                list.add(number, key.clone(), rule.clone());
+            }
+        }
+        list.count > count_before
+    }
+
     async fn read_changes(&self, room: &RoomId, changes: Changes) -> Result<()> {
         let mut keys = changes.rule_keys;
         if !changes.redacted.is_empty() {
@@ -223,8 +216,11 @@ impl Reader {
     async fn read_rules(&self, room: &RoomId, keys: BTreeSet<String>) -> Result<()> {
         let mut shards = BTreeMap::<u8, Shard>::new();
         let mut count = self.stored_rule_count();
+        let mut rules = BTreeMap::new();
         for key in keys {
-            let rule = self.read_rule(room, &key).await?;
+            rules.extend(self.read_rule(room, &key).await?);
+        }
+        for (key, rule) in rules {
             let number = shard_of(&key);
             let stored = self.policy.stored.shard(&self.name, number);
             if stored.get(&key) == rule.as_ref() {
@@ -250,18 +246,30 @@ impl Reader {
         Ok(())
     }
 
-    async fn read_rule(&self, room: &RoomId, key: &str) -> Result<Option<Arc<Rule>>> {
+    /// What now stands under a rule's key, and under those of the other event types for that rule.
+    /// It is empty for the key of an earlier room's rule.
+    async fn read_rule(
+        &self,
+        room: &RoomId,
+        key: &str,
+    ) -> Result<Vec<(String, Option<Arc<Rule>>)>> {
         let (event_type, state_key) = key.split_once(' ').unwrap_or_default();
         let Some(kind) = Kind::of_event_type(event_type) else {
-            return Ok(None);
+            return Ok(Vec::new());
         };
-        let lookup = self
-            .homeserver
-            .state_event_as_service(room, event_type, state_key);
-        match lookup.await? {
-            Some(event) => rule_in(kind, Json::parse(&event)?),
-            None => Ok(None),
+        let (mut rules, mut is_found) = (Vec::new(), false);
+        for event_type in kind.event_types() {
+            let lookup = self
+                .homeserver
+                .state_event_as_service(room, &event_type, state_key);
+            let mut rule = None;
+            if !is_found && let Some(event) = lookup.await? {
+                is_found = true;
+                rule = rule_in(kind, Json::parse(&event)?)?;
+            }
+            rules.push((rule_key(&event_type, state_key), rule));
         }
+        Ok(rules)
     }
 
     /// Replaces these shards, and writes to the audit log how many rules that has changed.

@@ -115,6 +115,7 @@ impl Sources {
             rooms.push(list.settings.name().to_owned());
             let ids = [&list.record.resolved_to, &list.record.room_id];
             rooms.extend(ids.into_iter().flatten().map(ToString::to_string));
+            rooms.extend(list.record.earlier_rooms.iter().map(ToString::to_string));
         }
         rooms
     }

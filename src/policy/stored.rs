@@ -46,6 +46,9 @@ pub struct ListRecord {
     pub room_id: Option<OwnedRoomId>,
     /// The room from which the stored rules were read.
     pub rules_from: Option<OwnedRoomId>,
+    /// The rooms that `room_id` has replaced. Those in a transition are read too.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub earlier_rooms: Vec<OwnedRoomId>,
     /// When it was last read whole, in milliseconds since 1970.
     pub read_at: Option<i64>,
     pub problem: Option<String>,

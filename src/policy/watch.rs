@@ -96,7 +96,7 @@ pub async fn watch_lists(homeserver: Arc<Homeserver>, inboxes: Arc<Inboxes>) {
                     for (place, room) in inbox.rooms().iter().enumerate() {
                         match changes_in(&activity.rooms, room) {
                             Some(changes) if place == 0 => inbox.add(changes),
-                            // A redaction in a room that has been replaced may be of its tombstone.
+                            // A room that has been replaced has a new rule, or a new tombstone.
                             Some(_) => inbox.add(Changes::whole()),
                             None => {}
                         }

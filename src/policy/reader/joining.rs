@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use ruma_common::{OwnedRoomId, RoomId, RoomOrAliasId};
 use tokio::time::{Instant, timeout};
 
@@ -12,7 +13,9 @@ use crate::{
     policy::{audit_actor, stored::ListRecord, watch::TOMBSTONE},
 };
 
-/// How many upgrades are followed in one read.
+/// Where a tombstone says whether its upgrade is a `move` or a `transition`.
+const UPGRADE_TYPE: &str = "org.matrix.msc4321.policy_room_upgrade_type";
+/// How many upgrades are followed in one read, and how many earlier rooms are remembered.
 const MAX_UPGRADES: usize = 5;
 /// How many upgrades that were followed earlier are checked in one read.
 const MAX_EARLIER_UPGRADES: usize = 20;
@@ -27,6 +30,8 @@ pub struct Joined {
     pub room: OwnedRoomId,
     /// Why a newer room is not read instead.
     pub problem: Option<String>,
+    /// The rooms that it has replaced while the list was followed, newest first.
+    pub earlier_rooms: Vec<OwnedRoomId>,
 }
 
 /// What a tombstone says.
@@ -34,6 +39,8 @@ struct Successor {
     room: OwnedRoomId,
     /// The server that has upgraded the room, and so is in the new one.
     server: String,
+    /// Whether the old room's rules go on beside the new one's, as MSC4321 lets keepers say.
+    is_transition: bool,
 }
 
 impl Reader {
@@ -65,7 +72,7 @@ impl Reader {
         };
         self.join(&room, &name, &list.via).await?;
 
-        let mut problem = None;
+        let (mut problem, mut passed) = (None, Vec::new());
         for _ in 0..MAX_UPGRADES {
             let Some(next) = self.successor(&room).await? else {
                 break;
@@ -78,9 +85,13 @@ impl Reader {
                 ));
                 break;
             }
-            room = next.room;
+            passed.insert(0, std::mem::replace(&mut room, next.room));
             self.watch(&room, &resolved);
         }
+        // An upgrade moves the alias, which then leads past the old room.
+        passed.extend(record.room_id.iter().chain(&record.earlier_rooms).cloned());
+        passed.push(resolved.clone());
+        let earlier_rooms = self.replaced_by(&room, passed).await?;
 
         if record.room_id.as_ref() != Some(&room) {
             let (store, actor) = (&self.policy.context.store, audit_actor(&self.name));
@@ -89,9 +100,43 @@ impl Reader {
         let note = |record: &mut ListRecord| {
             record.resolved_to = Some(resolved.clone());
             record.room_id = Some(room.clone());
+            record.earlier_rooms.clone_from(&earlier_rooms);
         };
         self.policy.stored.change_list(&self.name, note).await?;
-        Ok(Joined { room, problem })
+        Ok(Joined {
+            room,
+            problem,
+            earlier_rooms,
+        })
+    }
+
+    /// Those of these rooms whose tombstones lead to `room`. They are watched from now on, since
+    /// keepers can mark an upgrade later.
+    async fn replaced_by(
+        &self,
+        room: &RoomId,
+        rooms: Vec<OwnedRoomId>,
+    ) -> Result<Vec<OwnedRoomId>> {
+        let mut replaced = Vec::new();
+        for earlier in rooms {
+            let is_new = earlier != room && !replaced.contains(&earlier);
+            if is_new && replaced.len() < MAX_UPGRADES && self.may_lead_to(&earlier, room).await? {
+                self.inbox.watch_also(&earlier);
+                replaced.push(earlier);
+            }
+        }
+        Ok(replaced)
+    }
+
+    /// The state of an earlier room, if its upgrade is marked as a transition.
+    pub(super) async fn state_in_transition(&mut self, room: &RoomId) -> Result<Option<Bytes>> {
+        let successor = self.successor(room).await?;
+        let Some(successor) = successor.filter(|it| it.is_transition) else {
+            return Ok(None);
+        };
+        // A former member would get the state as it was when they left.
+        self.join(room, room.into(), &[successor.server]).await?;
+        self.homeserver.whole_state_as_service(room).await.map(Some)
     }
 
     /// Watches the room that is read, and the one that the name leads to, whose tombstone can change.
@@ -189,6 +234,14 @@ impl Reader {
             return Ok(None);
         };
         let server = server_of(&event.text("sender").unwrap_or_default()).to_owned();
-        Ok(Some(Successor { room, server }))
+        let upgrade_type = event
+            .path(&["content", UPGRADE_TYPE])
+            .and_then(Json::as_str);
+        let is_transition = upgrade_type.is_some_and(|it| it == "transition");
+        Ok(Some(Successor {
+            room,
+            server,
+            is_transition,
+        }))
     }
 }

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     matrix::timestamp,
     pipeline::Pipeline,
-    policy::{ListStatus, Matches, Policy, RuleView},
+    policy::{Confirmed, ListStatus, Matches, Policy, RuleView, WaitingBan},
 };
 
 /// How many rules or rooms of each sort are shown without `--all`.
@@ -21,7 +21,7 @@ const SHOWN: usize = 50;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Show each list, the rules that are set aside, and the blocks that wait
+    /// Show each list, the rules that are set aside, and the blocks and bans that wait
     List {
         /// Show every such rule and room, and not only the first 50
         #[arg(long)]
@@ -32,9 +32,9 @@ pub enum Command {
         /// A user ID, a server name, a room ID or an alias, in single quotes
         id: String,
     },
-    /// Let the server make the blocks that wait because there were too many
+    /// Allow the blocks, and the bans on this server's users, that wait because there were too many
     Confirm {
-        /// The list, as the configuration names it. It is needed if blocks of several lists wait
+        /// The list, as the configuration names it. It is needed if several lists have some
         list: Option<String>,
     },
 }
@@ -56,32 +56,40 @@ pub async fn run(app: &Arc<Pipeline>, command: Command, output: Output) -> Resul
                 Some(list) => Some(list),
                 None => only_waiting_list(&policy).await?,
             };
+            let mut confirmed = Confirmed::default();
+            if let Some(list) = &list {
+                confirmed = policy.confirm(&operator(), list.trim(), None).await?;
+            }
             let mut rows = Vec::new();
-            if let Some(list) = list {
-                let rooms = policy.confirm(&operator(), list.trim(), None).await?;
-                rows.extend(
-                    rooms
-                        .iter()
-                        .map(|room| json!({ "list": list, "room_id": room })),
-                );
-            }
-            if !rows.is_empty() {
+            let mut columns = vec!["list"];
+            if !confirmed.rooms.is_empty() {
                 output::note("The server now blocks these rooms.");
+                columns.push("room_id");
             }
-            output.table(rows, &["list", "room_id"], "No block is waiting.");
+            if !confirmed.bans.is_empty() {
+                output::note("These bans now apply to this server's users.");
+                columns.push("entity");
+            }
+            for room in &confirmed.rooms {
+                rows.push(json!({ "list": list, "room_id": room }));
+            }
+            for ban in &confirmed.bans {
+                rows.push(json!({ "list": list, "entity": ban.entity }));
+            }
+            output.table(rows, &columns, "No block or ban is waiting.");
         }
     }
     Ok(())
 }
 
-/// The list whose blocks wait, if there is one. It fails if there are several.
+/// The list whose blocks or bans wait, if there is one. It fails if there are several.
 async fn only_waiting_list(policy: &Policy) -> Result<Option<String>> {
     let mut lists = policy.lists(0).await?;
-    lists.retain(|status| status.waiting_count > 0);
+    lists.retain(ListStatus::has_waiting);
     let mut names = Vec::from_iter(lists.into_iter().map(|status| status.list));
     if names.len() > 1 {
         bail!(
-            "blocks of several lists are waiting; name one of {}",
+            "blocks or bans of several lists are waiting; name one of {}",
             names.join(", ")
         );
     }
@@ -135,6 +143,17 @@ fn print_list(status: &ListStatus) {
     };
     let set_aside = Vec::from_iter(status.set_aside.iter().map(describe));
     print_items("Rules set aside", &set_aside, status.set_aside_count);
+    let describe = |ban: &WaitingBan| match ban.users {
+        1 if ban.entity == ban.example => ban.entity.clone(),
+        1 => format!("{}, which matches {}", ban.entity, ban.example),
+        users => format!(
+            "{}, which matches {users} users, such as {}",
+            ban.entity, ban.example
+        ),
+    };
+    let bans = Vec::from_iter(status.waiting_bans.iter().map(describe));
+    let heading = "Bans on this server's users that wait for `astrocyte policy confirm`";
+    print_items(heading, &bans, status.waiting_ban_count);
     let heading = "Blocks that wait for `astrocyte policy confirm`";
     print_items(heading, &status.waiting, status.waiting_count);
     let heading = "Rooms that an admin has unblocked";

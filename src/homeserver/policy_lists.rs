@@ -19,6 +19,7 @@ const LONG_POLL_MS: u32 = 30_000;
 /// The most that Synapse gives by default.
 const TIMELINE_LIMIT: u32 = 100;
 const MAX_KNOWN_ROOMS: usize = 1_000_000;
+const MAX_KNOWN_USERS: usize = 1_000_000;
 
 /// One reply to the service account's `/sync`.
 pub struct RoomActivity {
@@ -113,6 +114,27 @@ impl Homeserver {
         let path = format!("{}/state", client_room(room));
         self.request_bytes(Actor::Service, Method::GET, &path, None)
             .await
+    }
+
+    /// The accounts that are not deactivated, up to a million.
+    pub async fn known_users(&self) -> Result<Vec<String>> {
+        let mut users = Vec::new();
+        for offset in (0..MAX_KNOWN_USERS).step_by(1000) {
+            let path =
+                format!("{ADMIN}/v2/users?guests=false&locked=true&limit=1000&from={offset}");
+            let page = self.get(Actor::Service, &path).await?;
+            let listed = page["users"].as_array();
+            let listed = listed.ok_or_else(|| unusable("the list of users"))?;
+            users.extend(
+                listed
+                    .iter()
+                    .filter_map(|user| Some(user["name"].as_str()?.to_owned())),
+            );
+            if page["next_token"].is_null() {
+                break;
+            }
+        }
+        Ok(users)
     }
 
     /// The rooms that Synapse lists, up to a million.

@@ -21,6 +21,13 @@ fn finding(status: &ListStatus) -> Finding {
             format!("{list} has not been read yet"),
             "start or reload the server, and run this again; a first join can take minutes",
         ),
+        _ if status.waiting_ban_count > 0 && !status.observe => Warning(
+            format!(
+                "{} bans from {list} on this server's users are waiting",
+                status.waiting_ban_count
+            ),
+            "see them with `astrocyte policy list`, and then run `astrocyte policy confirm` or `astrocyte policy pause`",
+        ),
         _ if status.waiting_count > 0 => Warning(
             format!("{} blocks from {list} are waiting", status.waiting_count),
             "see them with `astrocyte policy list`, and allow them with `astrocyte policy confirm`",

@@ -78,7 +78,11 @@ impl Feature for Policy {
 
     fn record_counts(&self) -> Vec<(&'static str, usize)> {
         let (mut rules, mut set_aside, mut malformed, mut waiting) = (0, 0, 0, 0);
+        let mut waiting_bans = 0;
         for list in &self.snapshot().lists {
+            if !list.settings.observe {
+                waiting_bans += list.local_bans.waiting.len();
+            }
             rules += list.counts.users + list.counts.servers + list.counts.rooms;
             set_aside += list.counts.set_aside;
             malformed += list.counts.malformed;
@@ -91,6 +95,7 @@ impl Feature for Policy {
             ("policy_rules_set_aside", set_aside),
             ("policy_rules_malformed", malformed),
             ("policy_blocks_waiting", waiting),
+            ("policy_bans_waiting", waiting_bans),
         ]
     }
 

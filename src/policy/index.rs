@@ -203,8 +203,25 @@ impl Index {
 
     /// A rule that matches and is not set aside. A literal one comes first, and a glob last.
     pub fn find(&self, subject: &Subject) -> Option<&Arc<Rule>> {
-        let places = self.places_of_matches(subject, MAX_TRIES);
-        Some(&self.entries[*places.first()?].rule)
+        self.find_among(subject, |_| true)
+    }
+
+    /// As `find`, among the rules that pass a test.
+    pub fn find_among(
+        &self,
+        subject: &Subject,
+        test: impl Fn(&Rule) -> bool,
+    ) -> Option<&Arc<Rule>> {
+        let places = self.places_of_matches(subject, MAX_TRIES).into_iter();
+        places
+            .map(|place| &self.entries[place].rule)
+            .find(|rule| test(rule))
+    }
+
+    /// Every rule that matches and is not set aside, however many globs that takes.
+    pub fn find_all(&self, subject: &Subject) -> Vec<&Arc<Rule>> {
+        let places = self.places_of_matches(subject, usize::MAX).into_iter();
+        places.map(|place| &self.entries[place].rule).collect()
     }
 
     /// Every rule that matches, set aside or not. It tries each in turn, so it is not for requests.
@@ -213,8 +230,7 @@ impl Index {
             if let Some(literal) = rule.literal() {
                 return subject.for_literals().contains(&rule.kind.fold(literal));
             }
-            if let Some(glob) = &rule.entity {
-                let glob = WildMatch::new(&rule.kind.fold(glob));
+            if let Some(glob) = rule.pattern() {
                 return subject.for_globs().iter().any(|text| glob.matches(text));
             }
             let hash = rule.hash();

@@ -6,18 +6,21 @@
 //!   which its `reader` brings the copy in `stored` up to date.
 //! - `snapshot` arranges the copy for lookups, with `index`, `breadth` and `subject`.
 //! - `invites` refuses listed senders' invites. Their events are silenced by whoever asks `ban_on`.
+//! - `local_bans` has a burst of rules against this server's users wait for an admin.
 //! - `unbans` spares those whom a list takes out of its own bans.
 //! - `blocks` has the rooms in `wanted` blocked, as far as `quota` allows.
-//! - `review` and `doctor` show all this to admins.
+//! - `review` and `doctor` show all this to admins, and `confirm` takes their word on what waits.
 
 mod blocks;
 mod breadth;
+mod confirm;
 mod doctor;
 mod feature;
 mod follow;
 mod inbox;
 mod index;
 mod invites;
+mod local_bans;
 mod quota;
 mod reader;
 mod review;
@@ -42,6 +45,7 @@ use arc_swap::ArcSwapOption;
 use ruma_common::OwnedRoomId;
 use tokio::{sync::Mutex, time::Instant};
 
+pub use confirm::{Alert, Confirmed, WaitingBan};
 pub use review::{ListStatus, Matches, RuleView};
 
 use crate::{

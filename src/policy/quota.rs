@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use ruma_common::OwnedRoomId;
 use serde::{Deserialize, Serialize};
 
-use crate::matrix::{DAY_MS, digest};
+use crate::matrix::DAY_MS;
 
 /// The most rooms that wait at a time. Any others follow once these have been confirmed.
 const MAX_WAITING: usize = 10_000;
@@ -47,11 +47,6 @@ impl Quota {
     pub fn confirm(&mut self) {
         self.allowed.append(&mut self.waiting);
         self.recent.clear();
-    }
-
-    /// A short text that changes whenever the waiting rooms do.
-    pub fn waiting_digest(&self) -> String {
-        digest(self.waiting.iter().map(|room| room.as_str()))
     }
 }
 

@@ -1,6 +1,7 @@
 //! Keeps the stored copy of one list the same as its room's state. Whatever fails, the copy stays.
 
 mod joining;
+mod local_users;
 mod rereads;
 mod room_state;
 
@@ -46,6 +47,7 @@ pub struct Reader {
     in_step_with: Option<OwnedRoomId>,
     /// When the service account has lately joined rooms for this list.
     joins: Vec<Instant>,
+    user_listing: Option<local_users::UserListing>,
 }
 
 async fn with_state(mut list: WholeList, state: Bytes, prefix: String) -> Result<WholeList> {
@@ -68,6 +70,7 @@ impl Reader {
             inbox,
             in_step_with: None,
             joins: Vec::new(),
+            user_listing: None,
         }
     }
 
@@ -197,7 +200,7 @@ impl Reader {
         list.count > count_before
     }
 
-    async fn read_changes(&self, room: &RoomId, changes: Changes) -> Result<()> {
+    async fn read_changes(&mut self, room: &RoomId, changes: Changes) -> Result<()> {
         let mut keys = changes.rule_keys;
         if !changes.redacted.is_empty() {
             for shard in self.policy.stored.shards(&self.name) {
@@ -213,7 +216,7 @@ impl Reader {
     }
 
     /// Reads the rules with these keys, and stores those that have changed.
-    async fn read_rules(&self, room: &RoomId, keys: BTreeSet<String>) -> Result<()> {
+    async fn read_rules(&mut self, room: &RoomId, keys: BTreeSet<String>) -> Result<()> {
         let mut shards = BTreeMap::<u8, Shard>::new();
         let mut count = self.stored_rule_count();
         let mut rules = BTreeMap::new();
@@ -273,16 +276,18 @@ impl Reader {
     }
 
     /// Replaces these shards, and writes to the audit log how many rules that has changed.
-    async fn store(&self, shards: BTreeMap<u8, Shard>) -> Result<()> {
+    async fn store(&mut self, shards: BTreeMap<u8, Shard>) -> Result<()> {
+        let policy = self.policy.clone();
         let Policy {
             context, stored, ..
-        } = &*self.policy;
+        } = &*policy;
         // A new rule may name someone who has just become an admin.
         if let Err(error) = self.policy.read_staff(&self.homeserver).await
             && stored.staff().is_none()
         {
             return Err(error);
         }
+        self.count_local_bans(&shards).await?;
         let _storing = self.policy.storing.lock().await;
         let mut difference = Difference::default();
         for (number, shard) in shards {
@@ -291,6 +296,7 @@ impl Reader {
                 .await?;
             tokio::task::yield_now().await;
         }
+        self.forget_ended_local_bans().await?;
         if difference == Difference::default() {
             return Ok(());
         }

@@ -2,12 +2,12 @@
 
 use std::{sync::Arc, time::Duration};
 
-use http::StatusCode;
 use ruma_common::{OwnedRoomId, RoomOrAliasId, ServerName, UserId};
 use serde::Serialize;
 
 use super::{
     Policy,
+    confirm::{WaitingBan, waiting_digest},
     index::{Entry, SetAside},
     quota::Quota,
     rule::{Kind, Recommendation},
@@ -48,11 +48,21 @@ pub struct ListStatus {
     pub waiting_count: usize,
     /// The rooms whose blocks wait for `Policy::confirm`.
     pub waiting: Vec<String>,
-    /// Tells this set of waiting rooms from any other.
+    pub waiting_ban_count: usize,
+    /// The rules against this server's users that wait likewise.
+    pub waiting_bans: Vec<WaitingBan>,
+    /// Tells these waiting rooms and rules from any others.
     pub waiting_digest: String,
     pub unblocked_count: usize,
     /// The rooms that the list wants blocked, and that an admin has unblocked.
     pub unblocked: Vec<String>,
+}
+
+impl ListStatus {
+    /// Whether any block or ban waits for `Policy::confirm`.
+    pub fn has_waiting(&self) -> bool {
+        self.waiting_count + self.waiting_ban_count > 0
+    }
 }
 
 /// A rule, and whether it applies.
@@ -188,52 +198,14 @@ impl Policy {
                 blocked_count: rooms_that_are(ListBlockState::Blocked).len(),
                 waiting_count: quota.waiting.len(),
                 waiting: waiting.map(ToString::to_string).collect(),
-                waiting_digest: quota.waiting_digest(),
+                waiting_ban_count: list.local_bans.waiting.len(),
+                waiting_bans: WaitingBan::all_in(&list.local_bans).take(limit).collect(),
+                waiting_digest: waiting_digest(&quota, &list.local_bans),
                 unblocked_count: unblocked.len(),
                 unblocked: unblocked.into_iter().take(limit).collect(),
             });
         }
         Ok(statuses)
-    }
-
-    /// Lets a list's waiting blocks be made, and returns their rooms. `seen` is the `waiting_digest`
-    /// that the admin was shown: if other rooms wait by now, nothing is confirmed.
-    pub async fn confirm(
-        &self,
-        actor: &str,
-        list: &str,
-        seen: Option<&str>,
-    ) -> Result<Vec<String>> {
-        if self.settings().list(list).is_none() {
-            return Err(Error::not_found("No such list is configured."));
-        }
-        let changed = || {
-            let message = "The waiting rooms have changed. Look at them again.";
-            Error::refused(StatusCode::CONFLICT, "M_UNKNOWN", message)
-        };
-        let shown = self.quotas.refresh(list).await?.unwrap_or_default();
-        if seen.is_some_and(|seen| seen != shown.waiting_digest()) {
-            return Err(changed());
-        }
-        if shown.waiting.is_empty() {
-            return Ok(Vec::new());
-        }
-        let store = &self.context.store;
-        store.audit(actor, "policy.confirm", list).await?;
-        let mut is_confirmed = false;
-        let confirm = |quota: Option<Quota>| {
-            let mut quota = quota?;
-            is_confirmed = quota.waiting == shown.waiting;
-            if is_confirmed {
-                quota.confirm();
-            }
-            Some(quota)
-        };
-        self.quotas.update(list, confirm).await?;
-        if !is_confirmed {
-            return Err(changed());
-        }
-        Ok(shown.waiting.iter().map(ToString::to_string).collect())
     }
 
     /// The first hundred rules that match a user ID, a server name, a room ID or an alias.
@@ -243,8 +215,9 @@ impl Policy {
         let mut rules = Vec::new();
         for (number, list) in snapshot.lists.iter().enumerate() {
             let status = self.status_in(&snapshot, list, &question);
+            let is_local = question.kind == Kind::User && snapshot.is_local(&question.id);
             let (snapshot, question) = (snapshot.clone(), question.clone());
-            let scan = move || matches_in(&snapshot.lists[number], &question, status);
+            let scan = move || matches_in(&snapshot.lists[number], &question, status, is_local);
             rules.extend(off_thread(usize::MAX, scan).await?);
         }
         rules.sort_by_key(|rule| rule.why.is_some());
@@ -335,8 +308,20 @@ impl Policy {
     }
 }
 
+/// Whether a rule that would have this status is a ban that waits, where it matches a local user.
+pub(super) fn waits(list: &ListRules, entry: &Entry, status: Status) -> bool {
+    matches!(status, Status::InForce)
+        && entry.rule.kind == Kind::User
+        && list.local_bans.is_waiting(&entry.rule.key())
+}
+
 /// The list's rules that match, with `status` for those that are neither set aside nor lifted.
-fn matches_in(list: &ListRules, question: &Question, status: Status) -> Vec<RuleView> {
+fn matches_in(
+    list: &ListRules,
+    question: &Question,
+    status: Status,
+    is_local: bool,
+) -> Vec<RuleView> {
     let mut views = Vec::new();
     let mut add = |mut entries: Vec<&Entry>, name: &str, subject: &Subject| {
         let is_lifted = |entry: &Entry| match &question.room {
@@ -348,6 +333,7 @@ fn matches_in(list: &ListRules, question: &Question, status: Status) -> Vec<Rule
             let status = match entry.set_aside {
                 Some(reason) => Status::SetAside(reason),
                 None if is_lifted(entry) => Status::Unbanned,
+                None if is_local && waits(list, entry, status) => Status::Waiting,
                 None => status,
             };
             views.push(RuleView::new(list, entry, status));

@@ -3,6 +3,7 @@
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 use ruma_common::RoomAliasId;
 use serde::{Deserialize, Serialize};
+use wildmatch::WildMatch;
 
 use crate::{json::Json, matrix::is_manageable_room_id};
 
@@ -270,6 +271,20 @@ impl Rule {
     pub fn literal(&self) -> Option<&str> {
         let entity = self.entity.as_deref()?;
         (!entity.contains(WILDCARDS)).then_some(entity)
+    }
+
+    /// Its glob, if its entity is one.
+    pub fn pattern(&self) -> Option<WildMatch> {
+        let glob = self.entity.as_ref().filter(|_| self.is_glob())?;
+        Some(WildMatch::new(&self.kind.fold(glob)))
+    }
+
+    /// As `label`, and the same for all spellings of one entity.
+    pub fn key(&self) -> String {
+        match &self.entity {
+            Some(entity) => self.kind.fold(entity),
+            None => self.label(),
+        }
     }
 
     /// Its entity or its hash, to be shown.

@@ -20,6 +20,8 @@ pub struct Settings {
     pub lists: Vec<List>,
     /// How many rooms one list may have blocked within a day before an admin must confirm.
     pub max_blocks_per_day: usize,
+    /// How many of this server's users one list may have banned within a day, likewise.
+    pub max_local_users_per_day: usize,
     pub exceptions: Exceptions,
 }
 
@@ -62,6 +64,7 @@ impl Settings {
         Self {
             lists,
             max_blocks_per_day: section.number("max_blocks_per_day", 20, 0..=10_000),
+            max_local_users_per_day: section.number("max_local_users_per_day", 10, 0..=10_000),
             exceptions: Exceptions {
                 users: exceptions.list("users", user_glob),
                 servers: exceptions.list("servers", values::server_glob),

@@ -8,6 +8,7 @@ use ruma_common::RoomId;
 use super::{
     breadth::made_up_ids_on,
     index::{Index, SetAside},
+    local_bans::LocalBans,
     rule::{Kind, Recommendation, Rule},
     settings::{List, Settings},
     stored::{ListRecord, Shard, StoredLists},
@@ -25,14 +26,23 @@ pub struct Sources {
     version: u64,
     settings: Arc<Settings>,
     lists: Vec<StoredList>,
-    server_name: Option<String>,
+    safeguards: Safeguards,
+}
+
+/// What no rule may match.
+pub struct Safeguards {
+    /// This server's name, once Synapse has been asked.
+    pub server_name: Option<String>,
     staff: Vec<String>,
+    /// The lists' own rooms, by ID and by alias.
+    list_rooms: Vec<String>,
 }
 
 struct StoredList {
     settings: List,
     record: Arc<ListRecord>,
     shards: Vec<Arc<Shard>>,
+    local_bans: Arc<LocalBans>,
     /// The time by which its rules have expired or not.
     now: i64,
 }
@@ -41,6 +51,7 @@ struct StoredList {
 pub struct ListRules {
     pub settings: List,
     pub record: Arc<ListRecord>,
+    pub local_bans: Arc<LocalBans>,
     pub users: Index,
     pub servers: Index,
     pub rooms: Index,
@@ -79,6 +90,51 @@ pub struct Snapshot {
     list_rooms: Vec<String>,
 }
 
+impl Safeguards {
+    /// Takes them from the settings and the store as they are now.
+    pub fn gather(context: &Context, stored: &StoredLists) -> Self {
+        let named = context.settings::<NamedStaff>();
+        let mut staff = Vec::from_iter(named.0.iter().map(ToString::to_string));
+        let mut server_name = None;
+        if let Some(record) = stored.staff() {
+            server_name = Some(server_of(&record.service_account).to_owned());
+            staff.push(record.service_account.clone());
+            staff.extend(record.admins.iter().cloned());
+        }
+        let mut list_rooms = Vec::new();
+        for list in &context.settings::<Settings>().lists {
+            let record = stored.list(list.name());
+            let ids = record.resolved_to.iter().chain(&record.room_id);
+            list_rooms.push(list.name().to_owned());
+            list_rooms.extend(ids.chain(&record.earlier_rooms).map(ToString::to_string));
+        }
+        Self {
+            server_name,
+            staff,
+            list_rooms,
+        }
+    }
+
+    /// Indexes rules of one kind, and sets aside those that would harm this server.
+    pub fn index(&self, kind: Kind, rules: impl Iterator<Item = Arc<Rule>>) -> Index {
+        let mut index = Index::new(kind, rules);
+        if let Some(server) = &self.server_name {
+            index.set_aside_matches(&made_up_ids_on(kind, server), SetAside::ThisServer);
+        }
+        let (ids, reason) = match kind {
+            Kind::User => (self.staff.clone(), SetAside::Staff),
+            Kind::Server => {
+                let servers = self.staff.iter().map(|user| server_of(user).to_owned());
+                (servers.collect(), SetAside::Staff)
+            }
+            Kind::Room => (self.list_rooms.clone(), SetAside::ServiceRoom),
+        };
+        let subjects = Vec::from_iter(ids.iter().map(|id| Subject::new(kind, id)));
+        index.set_aside_matches(&subjects, reason);
+        index
+    }
+}
+
 impl Sources {
     /// Takes the stored copy and the settings as they are now.
     pub fn gather(context: &Context, stored: &StoredLists) -> Self {
@@ -89,59 +145,23 @@ impl Sources {
             settings: list.clone(),
             record: stored.list(list.name()),
             shards: stored.shards(list.name()),
+            // Read after the shards, since a rule is made to wait before it is stored.
+            local_bans: stored.local_bans.get(list.name()).unwrap_or_default(),
             now: now_ms(),
         });
-        let lists = lists.collect();
-        let named = context.settings::<NamedStaff>();
-        let mut staff = Vec::from_iter(named.0.iter().map(ToString::to_string));
-        let mut server_name = None;
-        if let Some(record) = stored.staff() {
-            server_name = Some(server_of(&record.service_account).to_owned());
-            staff.push(record.service_account.clone());
-            staff.extend(record.admins.iter().cloned());
-        }
         Self {
             version,
+            lists: lists.collect(),
             settings,
-            lists,
-            server_name,
-            staff,
+            safeguards: Safeguards::gather(context, stored),
         }
-    }
-
-    fn list_rooms(&self) -> Vec<String> {
-        let mut rooms = Vec::new();
-        for list in &self.lists {
-            rooms.push(list.settings.name().to_owned());
-            let ids = [&list.record.resolved_to, &list.record.room_id];
-            rooms.extend(ids.into_iter().flatten().map(ToString::to_string));
-            rooms.extend(list.record.earlier_rooms.iter().map(ToString::to_string));
-        }
-        rooms
-    }
-
-    /// Indexes a list's rules of one kind, and sets aside those that would harm this server.
-    fn index(&self, list: &StoredList, kind: Kind) -> Index {
-        let rules = list.rules().filter(|rule| rule.kind == kind);
-        let mut index = Index::new(kind, rules.cloned());
-        if let Some(server) = &self.server_name {
-            index.set_aside_matches(&made_up_ids_on(kind, server), SetAside::ThisServer);
-        }
-        let (ids, reason) = match kind {
-            Kind::User => (self.staff.clone(), SetAside::Staff),
-            Kind::Server => {
-                let servers = self.staff.iter().map(|user| server_of(user).to_owned());
-                (servers.collect(), SetAside::Staff)
-            }
-            Kind::Room => (self.list_rooms(), SetAside::ServiceRoom),
-        };
-        let subjects = Vec::from_iter(ids.iter().map(|id| Subject::new(kind, id)));
-        index.set_aside_matches(&subjects, reason);
-        index
     }
 
     fn index_list(&self, list: &StoredList) -> ListRules {
-        let indexes = [Kind::User, Kind::Server, Kind::Room].map(|kind| self.index(list, kind));
+        let indexes = [Kind::User, Kind::Server, Kind::Room].map(|kind| {
+            let rules = list.rules().filter(|rule| rule.kind == kind);
+            self.safeguards.index(kind, rules.cloned())
+        });
         let entries = indexes.iter().flat_map(Index::entries);
         let set_aside = entries.filter(|entry| entry.set_aside.is_some()).count();
         let [users, servers, rooms] = indexes;
@@ -164,6 +184,7 @@ impl Sources {
         ListRules {
             settings: list.settings.clone(),
             record: list.record.clone(),
+            local_bans: list.local_bans.clone(),
             users,
             servers,
             rooms,
@@ -181,15 +202,15 @@ impl Sources {
             next_expiry: rules.filter_map(|rule| rule.expires_at).min(),
             may_list_local_users: self.may_list_local_users(&lists),
             lists,
-            list_rooms: self.list_rooms(),
-            server_name: self.server_name,
+            list_rooms: self.safeguards.list_rooms,
+            server_name: self.safeguards.server_name,
             settings: self.settings,
         }
     }
 
     /// Only user rules count, because a server rule that matches this server is set aside.
     fn may_list_local_users(&self, lists: &[ListRules]) -> bool {
-        let Some(server) = &self.server_name else {
+        let Some(server) = &self.safeguards.server_name else {
             return true;
         };
         let endings = Subject::new(Kind::User, &format!(":{server}"));
@@ -228,9 +249,11 @@ impl ListRules {
     }
 
     /// Its ban on a user or a server, unless it also spares them.
-    fn ban_on(&self, kind: Kind, subject: &Subject) -> Option<&Arc<Rule>> {
+    fn ban_on(&self, kind: Kind, subject: &Subject, is_local: bool) -> Option<&Arc<Rule>> {
+        let has_waiting = is_local && self.local_bans.has_waiting();
+        let applies = |rule: &Rule| !has_waiting || !self.local_bans.is_waiting(&rule.key());
         // An unban that lifts the first ban that is found also lifts any other.
-        let ban = self.index(kind).find(subject)?;
+        let ban = self.index(kind).find_among(subject, applies)?;
         (!self.unbans.lift(ban, subject)).then_some(ban)
     }
 }
@@ -242,13 +265,20 @@ impl Snapshot {
         lists.any(|list| !list.settings.observe && list.counts.users + list.counts.servers > 0)
     }
 
+    /// Whether the user is on this server.
+    pub fn is_local(&self, user: &str) -> bool {
+        self.server_name.as_deref() == Some(server_of(user))
+    }
+
     /// The rule in force against a user or their server, unless the settings make an exception.
     pub fn ban_on(&self, user: &str) -> Option<Listing> {
         let as_user = Subject::new(Kind::User, user);
         let as_server = Subject::new(Kind::Server, server_of(user));
+        let is_local = self.is_local(user);
         for list in self.lists.iter().filter(|list| !list.settings.observe) {
-            let rule = list.ban_on(Kind::User, &as_user);
-            let Some(rule) = rule.or_else(|| list.ban_on(Kind::Server, &as_server)) else {
+            let rule = list.ban_on(Kind::User, &as_user, is_local);
+            let Some(rule) = rule.or_else(|| list.ban_on(Kind::Server, &as_server, is_local))
+            else {
                 continue;
             };
             if self.settings.exceptions.cover(Kind::User, user) {

@@ -9,7 +9,7 @@ use ruma_common::OwnedRoomId;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::sync::watch;
 
-use super::{rule::Rule, subject::sha256};
+use super::{local_bans::LocalBans, rule::Rule, subject::sha256};
 use crate::{
     matrix::Result,
     store::{Mirror, Store, Subscriber},
@@ -73,9 +73,11 @@ pub struct Difference {
 pub struct StoredLists {
     /// By the list's name.
     pub lists: Arc<Mirror<ListRecord>>,
+    /// By the list's name.
+    pub local_bans: Arc<Mirror<LocalBans>>,
     shards: Arc<Mirror<Shard>>,
     staff: Arc<Mirror<StaffRecord>>,
-    /// Counts the changes to all three, by any process.
+    /// Counts the changes to all of these, by any process.
     pub version: watch::Sender<u64>,
 }
 
@@ -102,6 +104,7 @@ impl StoredLists {
         let version = watch::Sender::new(0);
         Self {
             lists: counted_mirror(store, "policy_list", &version),
+            local_bans: counted_mirror(store, "policy_local_bans", &version),
             shards: counted_mirror(store, "policy_rules", &version),
             staff: counted_mirror(store, "policy_staff", &version),
             version,
@@ -111,6 +114,7 @@ impl StoredLists {
     /// Reads everything again. This is for after a task was stopped, perhaps in the midst of a write.
     pub async fn reread(&self) -> Result<()> {
         self.lists.reread().await?;
+        self.local_bans.reread().await?;
         self.shards.reread().await?;
         self.staff.reread().await
     }
@@ -168,6 +172,7 @@ impl StoredLists {
             self.put_shard(list, number, Shard::new(), &mut Difference::default())
                 .await?;
         }
+        self.local_bans.update(list, |_| None).await?;
         self.lists.update(list, |_| None).await.map(drop)
     }
 

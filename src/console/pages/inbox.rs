@@ -1,4 +1,5 @@
-//! The first page: open reports by subject, and answers to notices that wait for a reply.
+//! The first page: open reports by subject, answers to notices that wait for a reply, and the
+//! policy lists that need an admin.
 
 use askama::Template;
 
@@ -12,6 +13,7 @@ use crate::{
     },
     matrix::Result,
     notices::{Notice, Notices, Selection},
+    policy::{Alert, Policy},
     reports::{Group, Reports},
     store::Count,
     wire::Response,
@@ -21,6 +23,7 @@ use crate::{
 #[template(path = "inbox.html")]
 struct InboxPage<'a> {
     frame: Frame<'a>,
+    alerts: Vec<Alert>,
     reports_are_on: bool,
     groups: Vec<Group>,
     group_count: Count,
@@ -45,9 +48,14 @@ pub async fn show(visit: &Visit, person: &Person) -> Result<Response> {
         let is_for_another = |notice: &Notice| notice.record.recipient.as_deref() != hidden;
         appeals.items.retain(is_for_another);
     }
+    let mut alerts = Vec::new();
+    if person.is_admin() {
+        alerts = visit.app.features.get::<Policy>().alerts();
+    }
     let frame = Frame::new(visit, person);
     frame.render(&InboxPage {
         frame,
+        alerts,
         reports_are_on: reports.is_on(),
         groups: groups.items,
         group_count,

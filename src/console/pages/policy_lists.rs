@@ -10,7 +10,7 @@ use crate::{
         visit::Visit,
     },
     matrix::Result,
-    policy::{ListStatus, Policy},
+    policy::{Confirmed, ListStatus, Policy},
     store::PAGE_ROWS,
     wire::Response,
 };
@@ -43,11 +43,23 @@ pub async fn show(visit: &Visit, person: &Person) -> Result<Response> {
     })
 }
 
-/// `POST /spam/confirm`. It is refused if other rooms wait now than the page showed.
+/// `POST /spam/confirm`. It is refused if anything else waits now than the page showed.
 pub async fn confirm(visit: &Visit, person: &Person) -> Result<Response> {
     let (list, seen) = (visit.fields.get("list"), visit.fields.get("seen"));
     let policy = visit.app.features.get::<Policy>();
-    let rooms = policy.confirm(&person.user, list, Some(seen)).await?;
-    let outcome = format!("{} being blocked.", rooms.len().of("room is", "rooms are"));
-    Ok(visit.done("/spam/lists", &outcome))
+    let Confirmed { rooms, bans } = policy.confirm(&person.user, list, Some(seen)).await?;
+    let mut outcome = Vec::new();
+    if !bans.is_empty() {
+        outcome.push(format!(
+            "{} now in force.",
+            bans.len().of("ban is", "bans are")
+        ));
+    }
+    if !rooms.is_empty() || bans.is_empty() {
+        outcome.push(format!(
+            "{} being blocked.",
+            rooms.len().of("room is", "rooms are")
+        ));
+    }
+    Ok(visit.done("/spam/lists", &outcome.join(" ")))
 }

@@ -1,8 +1,9 @@
-//! `astrocyte policy`: shows the policy lists and their rules, and confirms blocks that wait.
+//! `astrocyte policy`: shows the policy lists and their rules, confirms what waits, and
+//! pauses a list.
 
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use clap::Subcommand;
 use serde_json::{Value, json};
 
@@ -14,6 +15,7 @@ use crate::{
     matrix::timestamp,
     pipeline::Pipeline,
     policy::{Confirmed, ListStatus, Matches, Policy, RuleView, WaitingBan},
+    suppression::Suppression,
 };
 
 /// How many rules or rooms of each sort are shown without `--all`.
@@ -37,6 +39,16 @@ pub enum Command {
         /// The list, as the configuration names it. It is needed if several lists have some
         list: Option<String>,
     },
+    /// Stop applying a list, end its blocks, and undo all that it has silenced
+    Pause {
+        /// The list, as the configuration names it, in single quotes
+        list: String,
+    },
+    /// Apply a paused list again
+    Resume {
+        /// The list, as the configuration names it, in single quotes
+        list: String,
+    },
 }
 
 /// Runs one subcommand.
@@ -50,6 +62,27 @@ pub async fn run(app: &Arc<Pipeline>, command: Command, output: Output) -> Resul
         Command::Match { id } => {
             let matches = policy.matches(&id).await?;
             output.either(&json!(matches), || print_matches(&matches));
+        }
+        Command::Pause { list } => {
+            let (list, actor) = (list.trim(), operator());
+            let rooms = policy.pause(&actor, list).await?;
+            let suppression = app.features.get::<Suppression>();
+            let undone = suppression.undo_list(&actor, list).await;
+            let undone =
+                undone.context("the list is paused, but not all is undone; run this again")?;
+            let result =
+                json!({ "list": list, "paused": true, "undone": undone, "blocks_ending": rooms });
+            output.either(&result, || {
+                output::line(&format!("{list} is paused."));
+                output::line(&format!("Events that are no longer silenced: {undone}"));
+                output::line(&format!("Blocks that the server now ends: {rooms}"));
+            });
+        }
+        Command::Resume { list } => {
+            let list = list.trim();
+            policy.resume(&operator(), list).await?;
+            let result = json!({ "list": list, "paused": false });
+            output.either(&result, || output::line(&format!("{list} is not paused.")));
         }
         Command::Confirm { list } => {
             let list = match list {
@@ -110,6 +143,7 @@ fn print_lists(lists: &[ListStatus]) {
 
 fn print_list(status: &ListStatus) {
     let mode = match (status.observe, status.block_rooms) {
+        _ if status.paused => "paused",
         (true, _) => "only observed",
         (false, true) => "applied to senders and rooms",
         (false, false) => "applied to senders",

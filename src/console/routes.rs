@@ -144,6 +144,8 @@ static ROUTES: &[Route] = &[
     Route::post("/spam/forget", "/spam/senders", Admin(|v, p| spam::forget(v, p).boxed())),
     Route::get("/spam/lists", Admin(|v, p| policy_lists::show(v, p).boxed())),
     Route::post("/spam/confirm", "/spam/lists", Admin(|v, p| policy_lists::confirm(v, p).boxed())),
+    Route::post("/spam/pause", "/spam/lists", Admin(|v, p| policy_lists::pause(v, p).boxed())),
+    Route::post("/spam/resume", "/spam/lists", Admin(|v, p| policy_lists::resume(v, p).boxed())),
 
     Route::get("/audit", Admin(|v, p| audit::show(v, p).boxed())),
     Route::get("/audit.csv", Admin(|v, p| audit::export(v, p).boxed())),

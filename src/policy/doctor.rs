@@ -21,6 +21,10 @@ fn finding(status: &ListStatus) -> Finding {
             format!("{list} has not been read yet"),
             "start or reload the server, and run this again; a first join can take minutes",
         ),
+        _ if status.paused => Warning(
+            format!("{list} is paused"),
+            "run `astrocyte policy resume`, or remove it from the configuration",
+        ),
         _ if status.waiting_ban_count > 0 && !status.observe => Warning(
             format!(
                 "{} bans from {list} on this server's users are waiting",

@@ -10,6 +10,7 @@
 //! - `unbans` spares those whom a list takes out of its own bans.
 //! - `blocks` has the rooms in `wanted` blocked, as far as `quota` allows.
 //! - `review` and `doctor` show all this to admins, and `confirm` takes their word on what waits.
+//! - `pause` switches a list off and on.
 
 mod blocks;
 mod breadth;
@@ -21,6 +22,7 @@ mod inbox;
 mod index;
 mod invites;
 mod local_bans;
+mod pause;
 mod quota;
 mod reader;
 mod review;
@@ -204,7 +206,7 @@ impl KnowsSenders for Policy {
             return None;
         }
         // A rule that matches such an admin is set aside only when the staff are next read.
-        let ban = self.snapshot().ban_on(user);
+        let ban = self.snapshot().ban_on(user, |list| self.is_paused(list));
         ban.filter(|_| !self.context.homeserver.was_seen_as_admin(user))
     }
 }

@@ -31,6 +31,7 @@ pub struct ListStatus {
     pub list: String,
     pub room_id: Option<String>,
     pub observe: bool,
+    pub paused: bool,
     pub block_rooms: bool,
     /// When it was last read whole, in milliseconds since 1970.
     pub read_at: Option<i64>,
@@ -91,10 +92,11 @@ pub struct Matches {
 
 /// Whether a rule applies to an ID that it matches.
 #[derive(Clone, Copy)]
-enum Status {
+pub(super) enum Status {
     InForce,
     SetAside(SetAside),
     Unbanned,
+    Paused,
     Observed,
     Excepted,
     Trusted,
@@ -103,12 +105,26 @@ enum Status {
     Unblocked,
 }
 
+impl Status {
+    /// Why none of a list's rules of one kind applies, if that is so.
+    pub(super) fn of_idle(list: &ListRules, kind: Kind) -> Option<Self> {
+        if list.record.is_paused {
+            Some(Self::Paused)
+        } else if list.settings.observe {
+            Some(Self::Observed)
+        } else {
+            (kind == Kind::Room && !list.settings.block_rooms).then_some(Self::BlocksOff)
+        }
+    }
+}
+
 impl RuleView {
-    fn new(list: &ListRules, entry: &Entry, status: Status) -> Self {
+    pub(super) fn new(list: &ListRules, entry: &Entry, status: Status) -> Self {
         let (status, why) = match status {
             Status::InForce => ("in_force", None),
             Status::SetAside(reason) => ("set_aside", Some(reason.explanation())),
             Status::Unbanned => ("unbanned", Some("an unban in the same list lifts it")),
+            Status::Paused => ("paused", Some("an admin has paused the list")),
             Status::Observed => ("observed", Some("the list is only observed")),
             Status::Excepted => ("excepted", Some("it is in `policy.exceptions`")),
             Status::Trusted => ("excepted", Some("the sender is trusted here")),
@@ -183,7 +199,11 @@ impl Policy {
             statuses.push(ListStatus {
                 list: list.name().to_owned(),
                 room_id: list.record.room_id.as_ref().map(ToString::to_string),
-                observe: list.settings.observe,
+                observe: snapshot
+                    .settings
+                    .list(list.name())
+                    .is_some_and(|it| it.observe),
+                paused: list.record.is_paused,
                 block_rooms: list.settings.block_rooms,
                 read_at: list.record.read_at,
                 problem: list.record.problem.clone(),
@@ -285,11 +305,8 @@ impl Policy {
         if *kind == Kind::User && self.context.sender_rules.is_trusted(id) {
             return Status::Trusted;
         }
-        if list.settings.observe {
-            return Status::Observed;
-        }
-        if *kind == Kind::Room && !list.settings.block_rooms {
-            return Status::BlocksOff;
+        if let Some(status) = Status::of_idle(list, *kind) {
+            return status;
         }
         let Some(room) = room else {
             return Status::InForce;

@@ -142,7 +142,10 @@ impl Sources {
         let version = *stored.version.borrow();
         let settings = context.settings::<Settings>();
         let lists = settings.lists.iter().map(|list| StoredList {
-            settings: list.clone(),
+            settings: List {
+                observe: list.observe || stored.list(list.name()).is_paused,
+                ..list.clone()
+            },
             record: stored.list(list.name()),
             shards: stored.shards(list.name()),
             // Read after the shards, since a rule is made to wait before it is stored.
@@ -271,7 +274,8 @@ impl Snapshot {
     }
 
     /// The rule in force against a user or their server, unless the settings make an exception.
-    pub fn ban_on(&self, user: &str) -> Option<Listing> {
+    /// `is_paused` knows of the lists that have been paused since the snapshot was made.
+    pub fn ban_on(&self, user: &str, is_paused: impl Fn(&str) -> bool) -> Option<Listing> {
         let as_user = Subject::new(Kind::User, user);
         let as_server = Subject::new(Kind::Server, server_of(user));
         let is_local = self.is_local(user);
@@ -281,6 +285,9 @@ impl Snapshot {
             else {
                 continue;
             };
+            if is_paused(list.name()) {
+                continue;
+            }
             if self.settings.exceptions.cover(Kind::User, user) {
                 return None;
             }

@@ -52,6 +52,9 @@ pub struct ListRecord {
     /// When it was last read whole, in milliseconds since 1970.
     pub read_at: Option<i64>,
     pub problem: Option<String>,
+    /// Whether an admin has paused it. It is then treated as a list that is only observed.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_paused: bool,
 }
 
 /// The accounts that Synapse knows as staff. They are stored so that the safeguards hold while

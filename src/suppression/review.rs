@@ -266,17 +266,29 @@ impl Suppression {
     /// As `undo_event`, for all that is silenced of one sender. Their later events are still judged.
     pub async fn undo_sender(&self, actor: &str, sender: &str) -> Result<usize> {
         values::user(sender).map_err(Error::invalid)?;
-        let events = self
-            .verdicts
+        let events = self.verdicts_where(|verdict| verdict.is_from(sender));
+        self.undo(actor, sender, events).await
+    }
+
+    /// As `undo_event`, for all that a policy list has silenced.
+    pub async fn undo_list(&self, actor: &str, list: &str) -> Result<usize> {
+        // A command has loaded the verdicts at its start, when the list was still in force.
+        self.verdicts.reread().await?;
+        let is_by_list = |it: &Verdict| it.listing.as_ref().is_some_and(|it| it.list == list);
+        self.undo(actor, list, self.verdicts_where(is_by_list))
+            .await
+    }
+
+    fn verdicts_where(&self, test: impl Fn(&Verdict) -> bool) -> Vec<StoredVerdict> {
+        self.verdicts
             .history()
             .newest_first(i64::MIN, None)
-            .filter(|(_, verdict)| verdict.is_from(sender))
+            .filter(|(_, verdict)| test(verdict))
             .map(|(event, verdict)| StoredVerdict {
                 event: event.into(),
                 verdict: verdict.clone(),
             })
-            .collect();
-        self.undo(actor, sender, events).await
+            .collect()
     }
 
     async fn undo(

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     matrix::{DAY_MS, Result, now_ms},
     rewrite::IdFilter,
-    store::{Mirror, Store},
+    store::{Mirror, Store, Subscriber},
 };
 
 const KEPT_MS: i64 = 30 * DAY_MS;
@@ -177,6 +177,11 @@ impl Verdicts {
     /// The silenced events in order of time. No other method may be called while this is held.
     pub fn history(&self) -> MutexGuard<'_, History> {
         self.history.lock()
+    }
+
+    /// Reads all verdicts from the store again.
+    pub async fn reread(&self) -> Result<()> {
+        self.by_event.reread().await
     }
 
     /// Drops old verdicts, until at most four fifths of `MAX_VERDICTS` are left.

@@ -12,6 +12,7 @@ use crate::{
     matrix::Result,
     policy::{Confirmed, ListStatus, Policy},
     store::PAGE_ROWS,
+    suppression::Suppression,
     wire::Response,
 };
 
@@ -62,4 +63,27 @@ pub async fn confirm(visit: &Visit, person: &Person) -> Result<Response> {
         ));
     }
     Ok(visit.done("/spam/lists", &outcome.join(" ")))
+}
+
+/// `POST /spam/pause`.
+pub async fn pause(visit: &Visit, person: &Person) -> Result<Response> {
+    let (list, features) = (visit.fields.get("list"), &visit.app.features);
+    let rooms = features.get::<Policy>().pause(&person.user, list).await?;
+    let suppression = features.get::<Suppression>();
+    let undone = suppression.undo_list(&person.user, list).await?;
+    let outcome = format!(
+        "The list is paused. {} no longer silenced, and {} being ended.",
+        undone.of("event is", "events are"),
+        rooms.of("block is", "blocks are")
+    );
+    Ok(visit.done("/spam/lists", &outcome))
+}
+
+/// `POST /spam/resume`.
+pub async fn resume(visit: &Visit, person: &Person) -> Result<Response> {
+    let policy = visit.app.features.get::<Policy>();
+    policy
+        .resume(&person.user, visit.fields.get("list"))
+        .await?;
+    Ok(visit.done("/spam/lists", "The list is no longer paused."))
 }

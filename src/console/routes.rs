@@ -143,6 +143,7 @@ static ROUTES: &[Route] = &[
     Route::post("/spam/trust", "/spam/senders", Admin(|v, p| spam::trust(v, p).boxed())),
     Route::post("/spam/forget", "/spam/senders", Admin(|v, p| spam::forget(v, p).boxed())),
     Route::get("/spam/lists", Admin(|v, p| policy_lists::show(v, p).boxed())),
+    Route::get("/spam/rules", Admin(|v, p| policy_lists::rules(v, p).boxed())),
     Route::post("/spam/confirm", "/spam/lists", Admin(|v, p| policy_lists::confirm(v, p).boxed())),
     Route::post("/spam/pause", "/spam/lists", Admin(|v, p| policy_lists::pause(v, p).boxed())),
     Route::post("/spam/resume", "/spam/lists", Admin(|v, p| policy_lists::resume(v, p).boxed())),

@@ -226,16 +226,8 @@ impl Index {
 
     /// Every rule that matches, set aside or not. It tries each in turn, so it is not for requests.
     pub fn scan<'a>(&'a self, subject: &'a Subject) -> impl Iterator<Item = &'a Entry> {
-        self.entries.iter().filter(move |Entry { rule, .. }| {
-            if let Some(literal) = rule.literal() {
-                return subject.for_literals().contains(&rule.kind.fold(literal));
-            }
-            if let Some(glob) = rule.pattern() {
-                return subject.for_globs().iter().any(|text| glob.matches(text));
-            }
-            let hash = rule.hash();
-            hash.is_some_and(|hash| subject.hashes().contains(&hash))
-        })
+        let entries = self.entries.iter();
+        entries.filter(move |entry| subject.is_matched_by(&entry.rule))
     }
 
     /// All rules, set aside or not.

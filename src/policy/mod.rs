@@ -9,7 +9,8 @@
 //! - `local_bans` has a burst of rules against this server's users wait for an admin.
 //! - `unbans` spares those whom a list takes out of its own bans.
 //! - `blocks` has the rooms in `wanted` blocked, as far as `quota` allows.
-//! - `review` and `doctor` show all this to admins, and `confirm` takes their word on what waits.
+//! - `review`, `search` and `doctor` show all this to admins.
+//! - `confirm` takes their word on what waits.
 //! - `pause` switches a list off and on.
 
 mod blocks;
@@ -27,6 +28,7 @@ mod quota;
 mod reader;
 mod review;
 mod rule;
+mod search;
 mod settings;
 mod snapshot;
 mod stored;
@@ -49,6 +51,7 @@ use tokio::{sync::Mutex, time::Instant};
 
 pub use confirm::{Alert, Confirmed, WaitingBan};
 pub use review::{ListStatus, Matches, RuleView};
+pub use search::FoundRules;
 
 use crate::{
     context::Context,

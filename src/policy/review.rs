@@ -138,6 +138,7 @@ impl RuleView {
             entity: entry.rule.label(),
             recommendation: match entry.rule.recommendation {
                 Recommendation::Takedown => "takedown",
+                _ if entry.rule.unban.is_some() => "unban",
                 _ => "ban",
             },
             reason: entry.rule.reason.clone(),

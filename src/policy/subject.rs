@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use aws_lc_rs::digest::{SHA256, digest};
 
-use super::rule::{Hash, Kind};
+use super::rule::{Hash, Kind, Rule};
 use crate::matrix::{host_of, server_of};
 
 /// A user ID, a server name, a room ID or an alias.
@@ -54,6 +54,18 @@ impl Subject {
             Kind::Server => &self.spellings,
             Kind::User | Kind::Room => &self.spellings[..1],
         }
+    }
+
+    /// Whether one rule matches it. This is slow beside a lookup in an index.
+    pub fn is_matched_by(&self, rule: &Rule) -> bool {
+        if let Some(literal) = rule.literal() {
+            return self.for_literals().contains(&rule.kind.fold(literal));
+        }
+        if let Some(glob) = rule.pattern() {
+            return self.for_globs().iter().any(|text| glob.matches(text));
+        }
+        rule.hash()
+            .is_some_and(|hash| self.hashes().contains(&hash))
     }
 
     /// What a hashed rule must equal.

@@ -36,6 +36,15 @@ impl Unbans {
         }
     }
 
+    /// Those of one kind.
+    pub fn index(&self, kind: Kind) -> &Index {
+        match kind {
+            Kind::User => &self.users,
+            Kind::Server => &self.servers,
+            Kind::Room => &self.rooms,
+        }
+    }
+
     /// How many apply.
     pub fn count(&self) -> usize {
         let indexes = [&self.users, &self.servers, &self.rooms];
@@ -44,12 +53,7 @@ impl Unbans {
 
     /// Whether an ID is spared from a ban of this list that matches it.
     pub fn lift(&self, ban: &Rule, subject: &Subject) -> bool {
-        let index = match ban.kind {
-            Kind::User => &self.users,
-            Kind::Server => &self.servers,
-            Kind::Room => &self.rooms,
-        };
-        let unban = index.find(subject);
+        let unban = self.index(ban.kind).find(subject);
         unban.is_some_and(|unban| ban.is_glob() || !unban.is_glob())
     }
 

@@ -1,16 +1,16 @@
-//! The policy lists that the server follows: their state, and the rules that are set aside.
+//! The policy lists that the server follows: their state, their rules, and what admins can do.
 
 use askama::Template;
 
 use crate::{
     console::{
         access::Person,
-        frame::Frame,
+        frame::{Frame, Pager},
         text::{Plural, Text, Time},
         visit::Visit,
     },
-    matrix::Result,
-    policy::{Confirmed, ListStatus, Policy},
+    matrix::{Error, Result},
+    policy::{Confirmed, FoundRules, ListStatus, Policy},
     store::PAGE_ROWS,
     suppression::Suppression,
     wire::Response,
@@ -18,6 +18,7 @@ use crate::{
 
 /// How many rules or rooms of each kind the page of one list names.
 const MAX_OF_ONE_LIST: usize = 1000;
+const RULES_PER_PAGE: usize = 100;
 
 #[derive(Template)]
 #[template(path = "policy_lists.html")]
@@ -41,6 +42,37 @@ pub async fn show(visit: &Visit, person: &Person) -> Result<Response> {
         frame,
         lists,
         is_one_list,
+    })
+}
+
+#[derive(Template)]
+#[template(path = "policy_rules.html")]
+struct RulesPage<'a> {
+    frame: Frame<'a>,
+    list: &'a str,
+    search: &'a str,
+    found: FoundRules,
+    pager: Pager,
+}
+
+/// `GET /spam/rules`.
+pub async fn rules(visit: &Visit, person: &Person) -> Result<Response> {
+    let (list, search) = (visit.fields.get("list"), visit.fields.get("search").trim());
+    let skip = visit
+        .fields
+        .text("after")
+        .map_or(Ok(0), str::parse::<usize>);
+    let skip = skip.map_err(|_| Error::invalid("This link to a page is damaged."))?;
+    let policy = visit.app.features.get::<Policy>();
+    let found = policy.search(list, search, skip, RULES_PER_PAGE).await?;
+    let next = Some(skip.saturating_add(RULES_PER_PAGE)).filter(|next| *next < found.total);
+    let frame = Frame::new(visit, person);
+    frame.render(&RulesPage {
+        frame,
+        list,
+        search,
+        found,
+        pager: frame.pager("after", next),
     })
 }
 

@@ -3,8 +3,11 @@
 mod acting;
 pub mod browser;
 mod cases;
+mod closing;
+mod evidence;
 mod hostile;
 mod listener;
+mod parties;
 mod roles;
 pub mod scene;
 mod sessions;

@@ -18,12 +18,13 @@ const FOR_ANYONE: [&str; 9] = [
     "/sign-in/mas/return",
     "/sign-out",
 ];
-const FOR_STAFF: [&str; 10] = [
+const FOR_STAFF: [&str; 11] = [
     "/",
     "/reports",
     "/report",
     "/report/media",
     "/report/close",
+    "/report/reopen",
     "/report/reply",
     "/report/redact",
     "/notice",

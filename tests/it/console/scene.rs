@@ -171,6 +171,7 @@ impl Scene {
             "broadcast" => vec![("id", &self.broadcast)],
             "room" if path == "/room/deletion" => vec![("room", &self.deleted_room)],
             "room" => vec![("room", &self.incident.room)],
+            "spam" if path == "/spam/rules" => vec![("list", &self.list)],
             "spam" if route.method == "POST" => vec![
                 ("event", &self.spam),
                 ("sender", &self.incident.accused.id),

@@ -1,8 +1,11 @@
 //! Policy lists on a second server.
 
 mod blocks;
+mod endings;
 mod following;
 mod invites;
+mod local_users;
+mod pausing;
 mod safeguards;
 mod unbans;
 mod with_workers;

@@ -23,6 +23,7 @@ import polls
 import servers
 import slow_readers
 import soak
+import strangers
 from load import SMALL, initial_sync, sync
 from local_server import Client, build, homeserver
 from servers import PROXIES, Running
@@ -250,6 +251,20 @@ def harm(bench: Bench) -> None:
             row(label, f"{direct:.0f} ms", f"{added:.0f} ms")
 
 
+def refused(bench: Bench) -> None:
+    place = bench.place()
+    place.mkdir()
+    with homeserver(bench.binary, place, "") as server:
+        ratios, (early, late, seconds) = strangers.measure(server, server.register("user"))
+    heading("In invented rooms", "Synapse's CPU, through over direct")
+    for label, ratio in ratios.items():
+        row(label, f"{ratio:.2f}")
+    heading("One sender's 2,000 events", "First transactions", "Last transactions", "Last over first")
+    row(
+        f"The sidecar's CPU, over {seconds:.0f} s", f"{early:.0f} ms", f"{late:.0f} ms", f"{late / early:.2f}"
+    )
+
+
 PARTS: dict[str, Callable[[Bench], None]] = {
     "cost": cost,
     "limits": limits,
@@ -257,6 +272,7 @@ PARTS: dict[str, Callable[[Bench], None]] = {
     "growth": growth,
     "synapse": synapse,
     "harm": harm,
+    "refused": refused,
 }
 
 

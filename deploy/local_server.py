@@ -18,6 +18,8 @@ ROOT = Path(__file__).resolve().parent.parent
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
 SYNAPSE = "matrix-synapse==1.163.2"
 SERVER_NAME = "localhost"
+# The one server whose requests Synapse takes. Nothing listens there, and it is never contacted.
+REMOTE_NAME = "127.0.0.1:1"
 
 
 def build(profile: str) -> Path:
@@ -133,14 +135,15 @@ def synapse_settings(port: int, public_port: int) -> dict[str, Any]:
     return {
         "server_name": SERVER_NAME,
         "public_baseurl": f"http://127.0.0.1:{public_port}/",
-        "listeners": [{**listener, "resources": [{"names": ["client"]}]}],
+        "listeners": [{**listener, "resources": [{"names": ["client", "federation"]}]}],
         "database": {"name": "sqlite3", "args": {"database": "homeserver.db"}},
         "signing_key": f"ed25519 demo {secrets.token_hex(32)[:42]}A",
         "registration_shared_secret": secrets.token_hex(),
         "macaroon_secret_key": secrets.token_hex(),
         "report_stats": False,
         "trusted_key_servers": [],
-        "federation_domain_whitelist": [],
+        "federation_domain_whitelist": [REMOTE_NAME],
+        "rc_federation": {"sleep_limit": 10000},
         "rc_message": generous,
         "rc_room_creation": generous,
         "rc_joins": {"local": generous},

@@ -69,8 +69,8 @@ groups:
           summary: A policy list cannot be read, so its stored copy applies. Run `astrocyte policy list`.
 
       - alert: AstrocytePolicyBlocksWaiting
-        expr: astrocyte_records{kind="policy_blocks_waiting"} > 0
+        expr: astrocyte_records{kind=~"policy_blocks_waiting|policy_bans_waiting"} > 0
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: A policy list wants more rooms blocked than its daily limit. Run `astrocyte policy list`.
+          summary: A policy list wants more rooms blocked, or local users banned, than its daily limit. Run `astrocyte policy list`.

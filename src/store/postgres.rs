@@ -28,8 +28,8 @@ pub const SERVER_CONNECTIONS: u32 = 8;
 /// What two servers leave of PgBouncer's default of 20.
 pub const COMMAND_CONNECTIONS: u32 = 2;
 
-/// One round finds an idle pool out. In a busy one, chance could give the right answers once.
-const ROUNDS: usize = 3;
+/// One round finds an idle pool out. In a busy one, chance can give the right answers a few times.
+const ROUNDS: usize = 10;
 
 const SHARED_SESSIONS: &str = "`store.url` leads to a pooler that does transaction pooling or statement \
     pooling, and the store needs sessions of its own; set `pool_mode = session` for this database, or \

@@ -13,7 +13,7 @@ mod summary;
 
 use std::{collections::BTreeSet, sync::Arc, time::Instant};
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -32,8 +32,10 @@ use crate::{
 pub const TOPIC: &str = "accepted_event";
 /// The most earlier events that one count reads. It is the highest limit on such a count.
 const MAX_EVENTS_READ: usize = 500;
-/// The most mentions in a sender's earlier events that one count reads.
-pub const MAX_MENTIONS_READ: usize = 4000;
+/// The most mentions in a sender's earlier events that one count reads, in one room and in all.
+/// What a sender posts in a room of their own then hides nothing that they have posted elsewhere.
+pub const MAX_MENTIONS_READ: usize = 2000;
+const MAX_MENTIONS_READ_IN_ALL: usize = 10 * MAX_MENTIONS_READ;
 
 /// Which earlier events a count takes in.
 #[derive(Clone, Copy, PartialEq)]
@@ -214,15 +216,20 @@ impl PendingEvent {
         if !self.summary.may_mention() {
             return Vec::new();
         }
-        let (state, mut read) = (self.windows.0.lock(), 0);
-        let is_within_bound = |entry: &&Entry| {
-            read += entry.summary.mentioned.len();
-            read <= MAX_MENTIONS_READ
-        };
-        let entries = self
-            .before(&state, Kind::Sender, include)
-            .filter(|entry| entry.summary.may_mention());
-        oldest_first(entries.take_while(is_within_bound).take(MAX_EVENTS_READ))
+        let state = self.windows.0.lock();
+        let entries = self.before(&state, Kind::Sender, include);
+        let entries = entries.filter(|entry| entry.summary.may_mention());
+        let (mut chosen, mut read_by_room, mut read) = (Vec::new(), HashMap::default(), 0);
+        for entry in entries.take(MAX_EVENTS_READ) {
+            let mentions = entry.summary.mentioned.len();
+            let read_in_room: &mut usize = read_by_room.entry(&entry.summary.room).or_default();
+            *read_in_room += mentions;
+            if *read_in_room <= MAX_MENTIONS_READ && read < MAX_MENTIONS_READ_IN_ALL {
+                read += mentions;
+                chosen.push(entry);
+            }
+        }
+        oldest_first(chosen)
     }
 
     /// The accepted events that `RecentCounts::room_mentions` counts beside this one.
@@ -324,8 +331,6 @@ impl Subscriber for FromReplicas {
 mod tests {
     use std::time::Duration;
 
-    use foldhash::HashMap;
-
     use super::*;
 
     fn summary(sender: &str, fingerprint: u64, mentioned: &[u32]) -> EventSummary {
@@ -354,7 +359,7 @@ mod tests {
                 read.push((mentioning, recent.mentioned, recent.repeats));
             }
         }
-        assert_eq!(read, [(10, 400, 501); 2]);
+        assert_eq!(read, [(5, 400, 501); 2]);
 
         // Events that mention nobody do not push out those that do.
         assert!(windows.enter(summary("@b", 0, &[1, 2]), now).accept(0));
@@ -368,6 +373,20 @@ mod tests {
         let last = windows.enter(summary("@b", 0, &[3]), now);
         let recent = last.recent(Include::Accepted);
         assert_eq!((recent.mentioned, recent.repeats), (3, 2));
+
+        // Nor do many mentions in another room.
+        for number in 2000..2030 {
+            let room = "!own".parse().unwrap();
+            let filler = EventSummary {
+                room,
+                ..summary("@b", number, &many)
+            };
+            assert!(windows.enter(filler, now).accept(number));
+        }
+        let earlier = windows
+            .enter(summary("@b", 0, &[4]), now)
+            .mentioning(Include::Accepted);
+        assert_eq!(earlier[0].summary.mentioned, [1, 2]);
     }
 
     #[test]

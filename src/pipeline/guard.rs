@@ -7,6 +7,7 @@ use crate::{
     endpoint::Action,
     homeserver::Homeserver,
     matrix::{Error, Result},
+    rewrite::Shape,
 };
 
 /// Runs the participants' `admit`, finds the request's room, and runs their `guard`.
@@ -44,13 +45,14 @@ async fn find_room(
                 .and_then(|room| RoomId::parse(room).ok()));
         }
         // Joins, knocks and summaries take aliases. Everywhere else Synapse wants an ID.
-        Action::Join | Action::Write | Action::Read | Action::RemoveAlias => endpoint.room.clone(),
+        Action::Join | Action::Write | Action::RemoveAlias => endpoint.room.clone(),
+        Action::Read if endpoint.shape == Some(Shape::Summary) => endpoint.room.clone(),
         _ => endpoint.room.clone().filter(|room| room.is_room_id()),
     };
     let Some(named) = named else {
         return Ok(None);
     };
-    // Some reads need no token, and so cost Synapse this lookup whoever asks.
+    // A summary needs no token, and so costs Synapse this lookup whoever asks.
     if named.is_room_alias_id() && !call.method().is_safe() {
         homeserver.require_ticket_or_token(call).await?;
     }

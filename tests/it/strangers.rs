@@ -97,6 +97,8 @@ fn a_false_token_or_signature_costs_synapse_one_call_on_every_route() {
         ("POST", "/join/ALIAS"),
         ("POST", "/knock/ALIAS"),
         ("GET", "/rooms/ROOM/messages?dir=b"),
+        ("GET", "/rooms/ALIAS/messages?dir=b"),
+        ("POST", "/rooms/ALIAS/read_markers"),
         ("GET", "/capabilities"),
         ("GET", "/sync"),
         ("GET", "/_matrix/federation/v1/state/ROOM?event_id=$e"),

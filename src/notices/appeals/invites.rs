@@ -60,14 +60,10 @@ impl Notices {
         if users.is_empty() {
             return Ok(None);
         }
-        // Synapse refuses a client without a valid token, whom a delay would tell of the suspension.
+        // A client without a valid token is refused at once, since a delay would tell of the suspension.
         if *action != Action::FederationInvite && self.gate.has_lifts() {
             let credentials = call.credentials().await?;
-            match self.context.homeserver.authenticate(&credentials).await {
-                Ok(_) => {}
-                Err(error) if error.has_status(&[400, 401, 403]) => return Ok(None),
-                Err(error) => return Err(error),
-            }
+            self.context.homeserver.authenticate(&credentials).await?;
         }
         let write = self.gate.admit(Affected::Invitees(users.clone())).await?;
         let pause = users.iter().map(|user| self.margin_left(user)).max();

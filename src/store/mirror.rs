@@ -21,6 +21,8 @@ use crate::matrix::{Error, Result};
 
 /// The longest wait behind other changes of the same kind. This also bounds their queue.
 const MAX_QUEUE_TIME: Duration = Duration::from_secs(10);
+/// The same for a change that nobody waits for any more.
+const MAX_BACKGROUND_QUEUE_TIME: Duration = Duration::from_secs(600);
 /// The longest that `update_or_assume` waits for the store.
 const MAX_REPLY_DELAY: Duration = Duration::from_millis(250);
 
@@ -130,8 +132,8 @@ impl<V: Value> Mirror<V> {
         new
     }
 
-    async fn turn(&self) -> Result<MutexGuard<'_, ()>> {
-        let turn = timeout(MAX_QUEUE_TIME, self.updating.lock()).await;
+    async fn turn(&self, longest_wait: Duration) -> Result<MutexGuard<'_, ()>> {
+        let turn = timeout(longest_wait, self.updating.lock()).await;
         turn.map_err(|_| Error::Store("too many changes are waiting for it".into()))
     }
 
@@ -148,7 +150,11 @@ impl<V: Value> Mirror<V> {
         let (assumed, waited) = oneshot::channel::<()>();
         tokio::spawn(async move {
             let assume = || mirror.assume(&key, change(mirror.get(&key).map(Arc::unwrap_or_clone)));
-            let mut update = std::pin::pin!(mirror.update(&key, &change));
+            let mut update = std::pin::pin!(async {
+                let _updating = mirror.turn(MAX_BACKGROUND_QUEUE_TIME).await?;
+                mirror.assume(&key, mirror.records.update(&key, &change).await?);
+                Ok::<_, Error>(())
+            });
             let outcome = match timeout(MAX_REPLY_DELAY, &mut update).await {
                 Ok(outcome) => outcome,
                 Err(_) => {
@@ -171,7 +177,7 @@ impl<V: Value> Mirror<V> {
         key: &str,
         change: impl FnMut(Option<V>) -> Option<V>,
     ) -> Result<Option<Arc<V>>> {
-        let _updating = self.turn().await?;
+        let _updating = self.turn(MAX_QUEUE_TIME).await?;
         Ok(self.assume(key, self.records.update(key, change).await?))
     }
 
@@ -188,7 +194,7 @@ impl<V: Value> Mirror<V> {
 
     /// The record as the store has it now, for where a moment's lag would matter.
     pub async fn refresh(&self, key: &str) -> Result<Option<Arc<V>>> {
-        let _updating = self.turn().await?;
+        let _updating = self.turn(MAX_QUEUE_TIME).await?;
         Ok(self.assume(key, self.records.get(key).await?))
     }
 

@@ -129,6 +129,11 @@ impl Reports {
                 )));
             }
         }
+        if matches!(&moderators[..], [only] if mixin.accused() == Some(only)) {
+            return Err(Error::forbidden(
+                "The accused cannot be invited. Invite nobody, and the report goes to this server's staff.",
+            ));
+        }
         let mut moderators = self.without_chosen_peers(moderators, reporter.user(), &mixin, &state);
         if moderators.is_empty() {
             moderators = self.server_moderators();

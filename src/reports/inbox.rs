@@ -7,6 +7,9 @@ use crate::{
     store::{Count, Cursor, List, Page},
 };
 
+/// How many pages of a subject's reports are searched for one that is not hidden.
+const MAX_PAGES_FOR_GROUP: usize = 10;
+
 /// The open reports about one subject.
 pub struct Group {
     pub subject: String,
@@ -37,15 +40,11 @@ impl Reports {
         after: Option<&Cursor>,
     ) -> Result<(Page<Group>, Count)> {
         let (store, except) = (&self.context.store, hide_about.unwrap_or_default());
-        let (mut page, count) = tokio::try_join!(
+        let (page, count) = tokio::try_join!(
             store.overviews::<Report>(List::Inbox, except, after),
             store.count_overviews(List::Inbox, except)
         )?;
-        let listed = page.items.len();
-        page.items
-            .retain(|overview| !overview.newest.is_against(except));
-        let count = count.without(listed - page.items.len());
-        let page = page.map(|overview| Group {
+        let mut groups = page.map(|overview| Group {
             subject: overview.newest.subject().to_owned(),
             open: overview.size,
             oldest_at: overview.oldest_at,
@@ -54,7 +53,45 @@ impl Reports {
                 report: overview.newest,
             },
         });
-        Ok((page, count))
+        let listed = groups.items.len();
+        for group in std::mem::take(&mut groups.items) {
+            if group.newest.report.is_against(except) {
+                groups
+                    .items
+                    .extend(self.group_without(&group.subject, except).await?);
+            } else {
+                groups.items.push(group);
+            }
+        }
+        let count = count.without(listed - groups.items.len());
+        Ok((groups, count))
+    }
+
+    /// A subject's newest open reports without those against a user, if any are left. Otherwise one
+    /// such report would hide all the others.
+    async fn group_without(&self, subject: &str, user: &str) -> Result<Option<Group>> {
+        let filter = Filter {
+            about: Some(subject),
+            only_open: true,
+            hide_about: Some(user),
+        };
+        let (mut entries, mut after) = (Vec::new(), None);
+        for _ in 0..MAX_PAGES_FOR_GROUP {
+            let page = self.page(&filter, after.as_ref()).await?;
+            (entries, after) = (page.items, page.next);
+            if !entries.is_empty() || after.is_none() {
+                break;
+            }
+        }
+        let Some(oldest) = entries.last() else {
+            return Ok(None);
+        };
+        Ok(Some(Group {
+            subject: subject.to_owned(),
+            open: entries.len(),
+            oldest_at: oldest.report.created_at,
+            newest: entries.swap_remove(0),
+        }))
     }
 
     /// One page of reports. It is shorter where some are hidden.

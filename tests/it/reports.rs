@@ -418,8 +418,8 @@ fn the_accused_is_never_invited_and_a_rooms_moderators_only_by_a_setting() {
     };
 
     sidecar.reload(&moderated_by(&[accused], ""));
-    assert_eq!(invited_by("nobody left"), None);
-    assert!(sidecar.log().contains("stays with Synapse") && !sidecar.log().contains("nobody left"));
+    assert_eq!(invited_by("nobody left"), Some(Vec::new()));
+    assert!(sidecar.log().contains("waits for an admin") && !sidecar.log().contains("nobody left"));
     assert_eq!(
         server
             .synapse

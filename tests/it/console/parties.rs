@@ -106,3 +106,31 @@ fn a_report_about_or_by_the_only_moderator_is_listed_for_the_admins() {
         });
     }
 }
+
+#[test]
+fn a_report_that_is_kept_from_a_moderator_hides_no_other_about_its_subject() {
+    let server = home();
+    let [moderator, reporter, accused] = server.users();
+    let sidecar = server.another(&with_console(&moderator, ""));
+    let path = format!("/users/{}/report", encode(&accused.id));
+    let real = report_at(&sidecar, &reporter, &path, &accused.id);
+    let chat = accused.room_with(&[&moderator]);
+    let event = accused.say(&chat, "hello");
+    let own = report_at(
+        &sidecar,
+        &accused,
+        &format!("/rooms/{chat}/report/{event}"),
+        &event,
+    );
+    let browser = Browser::of(&moderator, &sidecar);
+    assert!(can_read(&browser, &real) && !can_read(&browser, &own));
+
+    // The proposal's own call reaches the admins too, if it names no moderator.
+    let mixin = json!({ "entity": moderator.id, "reason": "" });
+    let request = json!({ "creation_content": { "type": REPORT_TYPE, "m.report.user": mixin } });
+    let room = reporter.via(&sidecar).create_room(request);
+    assert_eq!(
+        sidecar.run(&["report", "show", &room])["moderators"],
+        json!([])
+    );
+}

@@ -15,7 +15,7 @@ use tokio::time::{Instant, timeout};
 use super::{Report, Reports, is_refusal_of_content};
 use crate::{
     homeserver::Actor,
-    matrix::{DAY_MS, Error, Result, digest, names::MEMBER, now_ms, server_of},
+    matrix::{DAY_MS, Error, Result, StateEvent, digest, names::MEMBER, now_ms, server_of},
     store::Job,
 };
 
@@ -118,7 +118,7 @@ impl Reports {
             }
         }
         for moderator in remote {
-            let job_id = format!("invite-{id}-{}", digest([moderator]));
+            let job_id = report.name_in_round(&format!("invite-{id}-{}", digest([moderator])));
             let job = RemoteInvite {
                 report: id.to_owned(),
                 room: room.to_owned(),
@@ -170,11 +170,19 @@ impl Reports {
         outcome
     }
 
-    /// Invites a user who has never been in the room. A rate limit is an error here, and not a wait.
+    /// Invites a user who has never been in the room, or was removed when the report was closed. A
+    /// rate limit is an error here, and not a wait.
     async fn invite(&self, room: &RoomId, user: &str) -> Result<()> {
         let homeserver = &self.context.homeserver;
         let members = homeserver.state(room, Some(MEMBER)).await?;
-        if members.iter().any(|member| member.state_key == user) {
+        let service = homeserver.service_account().await?;
+        let was_removed = |member: &StateEvent| {
+            member.content["membership"] == "leave" && member.sender == service.user()
+        };
+        if members
+            .iter()
+            .any(|member| member.state_key == user && !was_removed(member))
+        {
             return Ok(());
         }
         let content = json!({ "membership": "invite" });

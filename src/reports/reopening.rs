@@ -29,6 +29,9 @@ impl Reports {
             tracing::warn!(%error, "a reporter is not told that their report is open again");
             false
         });
+        if let Err(error) = self.invite_moderators(&entry.id, &report).await {
+            tracing::warn!(%error, "not every moderator is invited to a report that is open again");
+        }
         let id = entry.id.clone();
         Ok((Entry { id, report }, is_told))
     }

@@ -3,7 +3,7 @@
 mod acting;
 pub mod browser;
 mod cases;
-mod closing;
+pub mod closing;
 mod evidence;
 mod hostile;
 mod listener;

@@ -3,6 +3,10 @@
 use super::{browser::Browser, scene::with_console};
 use crate::{harness::*, reports::change_store};
 
+/// Long enough for a room to be emptied, and not to be purged.
+pub const CLOSED_LONG_AGO: &str = "UPDATE records SET value = json_set(value, '$.closure.at', json_extract(value, '$.closure.at') - 31 * 86400000) \
+    WHERE kind = 'report' AND json_extract(value, '$.closure') IS NOT NULL";
+
 fn report_user(sidecar: &Sidecar, reporter: &User, accused: &User) -> Value {
     let path = format!("/users/{}/report", encode(&accused.id));
     reporter
@@ -53,7 +57,7 @@ fn closing_the_others_leaves_a_report_open_that_came_after_the_page() {
 #[test]
 fn a_report_can_be_opened_again_and_its_reporter_hears_each_decision() {
     let (synapse, [moderator, accused, reporter]) = (&home().synapse, home().users());
-    let sidecar = home().another(&with_console(&moderator, "keep_closed_days = 0"));
+    let sidecar = home().another(&with_console(&moderator, ""));
     let report = report_user(&sidecar, &reporter, &accused);
     let (id, room) = (report["id"].text(), report["room_id"].text());
     let browser = Browser::of(&moderator, &sidecar);
@@ -72,13 +76,14 @@ fn a_report_can_be_opened_again_and_its_reporter_hears_each_decision() {
             sidecar.run(&["report", decision, &id])[0]["delivery"],
             "delivered"
         );
-        change_store(&sidecar, "SELECT 1");
+        change_store(&sidecar, CLOSED_LONG_AGO);
         until("the room to be emptied", || {
             synapse.membership(&room, &reporter) == "leave"
         });
         sidecar.wait_for_jobs();
         assert_eq!(sidecar.run(&["report", "reopen", &id])[0]["status"], "open");
         assert_eq!(synapse.membership(&room, &reporter), "join");
+        assert_eq!(synapse.membership(&room, &moderator), "invite");
     }
     let timeline = synapse.timeline(&room).to_string();
     let counts = ["dismissed it", "resolved it", "opened your report again"]

@@ -1,12 +1,12 @@
 //! The hourly tidying, which also runs at each start.
 
 use super::{Incident, change_store, moderated_by};
-use crate::harness::*;
+use crate::{console::closing::CLOSED_LONG_AGO, harness::*};
 
 #[test]
 fn evidence_expires_and_rooms_are_cleared_although_other_steps_of_the_tidying_fail() {
     let (server, moderator) = (home(), home().user());
-    let sidecar = server.another(&moderated_by(&[&moderator], "keep_closed_days = 0"));
+    let sidecar = server.another(&moderated_by(&[&moderator], ""));
     let incidents = [(); 2].map(|()| Incident::on(server, &sidecar));
     for incident in &incidents {
         incident.report("spam");
@@ -20,7 +20,8 @@ fn evidence_expires_and_rooms_are_cleared_although_other_steps_of_the_tidying_fa
 
     // A feature before reports fails, as does one of reports' own steps, and one report is damaged.
     let sql = format!(
-        "UPDATE records SET updated_at = 1 WHERE kind = 'report_quota' OR kind = 'report_evidence' AND key = '{}';
+        "{CLOSED_LONG_AGO};
+        UPDATE records SET updated_at = 1 WHERE kind = 'report_quota' OR kind = 'report_evidence' AND key = '{}';
         INSERT INTO records VALUES ('sync_debt', '@old:x', '[]', 1), ('report', 'a', 'damaged', 1);
         CREATE TRIGGER refuse BEFORE DELETE ON records WHEN OLD.kind IN ('sync_debt', 'report_quota')
             BEGIN SELECT RAISE(ABORT, 'refused'); END",

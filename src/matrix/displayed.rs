@@ -40,6 +40,33 @@ pub struct DisplayedText {
     pub text: String,
 }
 
+/// Whether HTML has only bare tags for formatting. Clients differ in what they show of anything else,
+/// such as a comment that is not well formed, or a quotation in what is no reply.
+fn is_plain_html(html: &str) -> bool {
+    const TAGS: [&str; 14] = [
+        "p",
+        "br",
+        "b",
+        "i",
+        "u",
+        "em",
+        "strong",
+        "del",
+        "code",
+        "pre",
+        "blockquote",
+        "ul",
+        "ol",
+        "li",
+    ];
+    html.split('<').skip(1).all(|rest| {
+        let tag = rest
+            .split_once('>')
+            .map(|(tag, _)| tag.trim_matches(['/', ' ']));
+        tag.is_some_and(|tag| TAGS.contains(&tag))
+    })
+}
+
 /// Every distinct text, from the outside in. So nothing that is nested can push a text down.
 pub fn displayed_texts(content: &Value) -> Vec<DisplayedText> {
     let (mut texts, mut seen) = (Vec::new(), foldhash::HashSet::default());
@@ -50,17 +77,23 @@ pub fn displayed_texts(content: &Value) -> Vec<DisplayedText> {
                 continue;
             };
             let is_html = label == "Formatted text" || value["mimetype"] == "text/html";
-            let text = if is_html {
-                visible_text(text).trim().to_owned()
-            } else {
-                text.to_owned()
+            let mut add = |label, text: &str| {
+                if !text.trim().is_empty() && seen.insert(text.to_owned()) {
+                    let text = text.to_owned();
+                    texts.push(DisplayedText {
+                        label,
+                        is_in_edit,
+                        text,
+                    });
+                }
             };
-            if !text.trim().is_empty() && seen.insert(text.clone()) {
-                texts.push(DisplayedText {
-                    label,
-                    is_in_edit,
-                    text,
-                });
+            if !is_html {
+                add(label, text);
+                continue;
+            }
+            add(label, visible_text(text).trim());
+            if !is_plain_html(text) {
+                add("Its HTML", text);
             }
         }
         for (key, member) in value.as_object().into_iter().flatten() {
@@ -101,7 +134,7 @@ mod tests {
         let content = json!({
             "a": [{ "body": "filler" }, 1, "x", { "body": "filler" }],
             "body": "hello",
-            "formatted_body": "<b>&#97;buse</b><!-- unseen -->",
+            "formatted_body": "<b>&#97;buse</b>",
             "m.new_content": { "body": "edited", "formatted_body": "<i>edited</i>" },
             "m.poll": { "question": { "m.text": [{ "body": "<p>why</p>", "mimetype": "text/html" }] } },
         });
@@ -115,5 +148,15 @@ mod tests {
             ("why", false),
         ];
         assert_eq!(texts, expected);
+
+        for html in [
+            "<!-- --!>abuse",
+            "<mx-reply>abuse</mx-reply>hello",
+            "<b title='>abuse",
+            "<img title=abuse>",
+        ] {
+            let text = displayed_text(&json!({ "body": "hello", "formatted_body": html }));
+            assert!(text.unwrap().contains("abuse"), "{html}");
+        }
     }
 }

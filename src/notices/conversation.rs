@@ -44,7 +44,7 @@ pub struct Message {
     pub automatic: bool,
     /// For a message that has no text to show, the reason.
     pub placeholder: Option<&'static str>,
-    /// `body`, and whatever else a client would display.
+    /// `body`, and unless the sidecar wrote it, whatever else a client would display.
     #[serde(skip)]
     displayed: Option<String>,
 }
@@ -54,7 +54,10 @@ impl Message {
         let body = event["content"]["body"].as_str();
         let encrypted = event["type"] == "m.room.encrypted";
         let is_removed = event["content"].as_object().is_none_or(|it| it.is_empty());
-        let displayed = displayed_text(&event["content"]);
+        let displayed = match event["sender"] == service {
+            true => body.map(str::to_owned).filter(|it| !it.trim().is_empty()),
+            false => displayed_text(&event["content"]),
+        };
         let placeholder = match displayed {
             _ if is_removed => Some("(removed)"),
             _ if encrypted => Some("(encrypted; a client of one of the staff can show it)"),

@@ -84,7 +84,12 @@ struct Message {
 }
 
 impl Message {
-    fn of(event: &Value) -> Self {
+    fn of(event: &Value, reporter: &str) -> Self {
+        // Everyone else there is staff, whose `body` says all.
+        let text = match event["sender"] == reporter {
+            true => displayed_text(&event["content"]),
+            false => event["content"]["body"].as_str().map(str::to_owned),
+        };
         let absent = if event["type"] == "m.room.encrypted" {
             "(encrypted)"
         } else {
@@ -93,7 +98,7 @@ impl Message {
         Self {
             sender: event["sender"].as_str().unwrap_or_default().to_owned(),
             at: event["origin_server_ts"].as_i64().unwrap_or_default(),
-            text: displayed_text(&event["content"]).unwrap_or(absent.into()),
+            text: text.unwrap_or(absent.into()),
         }
     }
 }
@@ -237,7 +242,11 @@ pub async fn show(visit: &Visit, person: &Person) -> Result<Response> {
         versions,
         shows_images: visit.fields.is_set("media"),
         links: client_links(report, server_of(&person.user)),
-        messages: details.messages.iter().map(Message::of).collect(),
+        messages: details
+            .messages
+            .iter()
+            .map(|event| Message::of(event, &report.reporter))
+            .collect(),
         room: report.reported_room().map(|room| room.to_string()),
         account,
         can_lock: visit.app.features.get::<Accounts>().can_lock(),

@@ -8,7 +8,7 @@ fn one_action_pauses_a_list_and_undoes_all_that_it_did_and_nothing_else() {
     for in_console in [true, false] {
         let (synapse, [list, other_list]) = (&home().synapse, [List::new(), List::new()]);
         let [reader, victim, spammer] = home().users();
-        let room = reader.room_with(&[&victim, &spammer]);
+        let room = home().user().room_with(&[&reader, &victim, &spammer]);
         let [blocked, blocked_by_both] = [(); 2].map(|()| reader.room_with(&[]));
         list.ban("user", &victim.id);
         list.ban("room", &blocked);

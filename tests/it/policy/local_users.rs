@@ -35,12 +35,13 @@ fn thirty_local_users_wait_for_an_admin_whom_the_inbox_tells() {
     sidecar.restart();
     assert!(!is_shut_out(&sidecar, &victim, &friend) && is_shut_out(&sidecar, &spammer, &friend));
     assert!(refuses(&sidecar, "@remote1:spam.example"));
-    let room = friend.room_with(&[&victim]);
-    let event = victim.via(&sidecar).say(&room, "hello");
-    assert!(!is_marked(
-        timeline(&friend.via(&sidecar).sync(), &room),
-        &event
-    ));
+    let room = home().user().room_with(&[&friend, &victim, &spammer]);
+    let events = [&victim, &spammer].map(|user| user.via(&sidecar).say(&room, "hello"));
+    let sync = friend.via(&sidecar).sync();
+    assert_eq!(
+        events.map(|event| is_marked(timeline(&sync, &room), &event)),
+        [false, true]
+    );
     assert_eq!(status_of(&sidecar, &victim.id), "waiting");
     admin
         .get("/")

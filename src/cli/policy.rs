@@ -151,6 +151,9 @@ fn print_list(status: &ListStatus) {
     output::line(&format!("{}, {mode}", status.list));
     let field = |name: &str, value: &str| output::line(&format!("  {name:<10} {value}"));
     field("room", status.room_id.as_deref().unwrap_or("-"));
+    for room in &status.also_read {
+        field("also read", room);
+    }
     let read_at = status.read_at.map(timestamp);
     field("read whole", read_at.as_deref().unwrap_or("never"));
     if let Some(problem) = &status.problem {

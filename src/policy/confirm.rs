@@ -80,6 +80,11 @@ impl Policy {
     /// shown: if anything else waits by now, nothing is confirmed.
     pub async fn confirm(&self, actor: &str, list: &str, seen: Option<&str>) -> Result<Confirmed> {
         self.require_list(list)?;
+        if self.is_paused(list) || self.settings().list(list).is_some_and(|it| it.observe) {
+            return Err(Error::invalid(
+                "This list is paused or only observed. Apply it first, and then confirm.",
+            ));
+        }
         let changed = || {
             let message = "The waiting rooms or bans have changed. Look at them again.";
             Error::refused(StatusCode::CONFLICT, "M_UNKNOWN", message)

@@ -145,7 +145,7 @@ impl Reader {
         let is_empty = list.count == 0;
 
         let rules_from = self.policy.stored.list(&self.name).rules_from.clone();
-        let mut has_moved = rules_from.as_ref() != Some(&room);
+        let mut also_read = Vec::new();
         for earlier in &earlier_rooms {
             match self.state_in_transition(earlier).await {
                 Ok(None) => continue,
@@ -160,8 +160,9 @@ impl Reader {
                     continue;
                 }
             }
-            has_moved &= rules_from.as_ref() != Some(earlier);
+            also_read.push(earlier.clone());
         }
+        let has_moved = rules_from.is_none_or(|it| it != room && !also_read.contains(&it));
 
         // An upgrade copies no rules, so the old ones hold until the list's keepers have begun to.
         if has_moved && is_empty && self.stored_rule_count() > 0 {
@@ -181,6 +182,7 @@ impl Reader {
         }
         let note = |record: &mut ListRecord| {
             record.read_at = Some(now_ms());
+            record.also_read.clone_from(&also_read);
             record.problem.clone_from(&problem);
             if self.in_step_with.is_some() {
                 record.rules_from.clone_from(&self.in_step_with);

@@ -30,6 +30,8 @@ pub struct ListStatus {
     /// Its room, as the configuration names it.
     pub list: String,
     pub room_id: Option<String>,
+    /// The earlier rooms whose rules count too, after an upgrade that is marked as a transition.
+    pub also_read: Vec<String>,
     pub observe: bool,
     pub paused: bool,
     pub block_rooms: bool,
@@ -60,9 +62,9 @@ pub struct ListStatus {
 }
 
 impl ListStatus {
-    /// Whether any block or ban waits for `Policy::confirm`.
+    /// Whether any block or ban waits for `Policy::confirm`, which takes only a list that is applied.
     pub fn has_waiting(&self) -> bool {
-        self.waiting_count + self.waiting_ban_count > 0
+        !self.paused && !self.observe && self.waiting_count + self.waiting_ban_count > 0
     }
 }
 
@@ -76,6 +78,8 @@ pub struct RuleView {
     pub recommendation: &'static str,
     /// The list's own words.
     pub reason: Option<String>,
+    /// In milliseconds since 1970.
+    pub expires_at: Option<i64>,
     pub status: &'static str,
     /// Why it does not apply, for a person.
     pub why: Option<&'static str>,
@@ -142,6 +146,7 @@ impl RuleView {
                 _ => "ban",
             },
             reason: entry.rule.reason.clone(),
+            expires_at: entry.rule.expires_at,
             status,
             why,
         }
@@ -204,6 +209,12 @@ impl Policy {
                     .settings
                     .list(list.name())
                     .is_some_and(|it| it.observe),
+                also_read: list
+                    .record
+                    .also_read
+                    .iter()
+                    .map(ToString::to_string)
+                    .collect(),
                 paused: list.record.is_paused,
                 block_rooms: list.settings.block_rooms,
                 read_at: list.record.read_at,

@@ -46,9 +46,12 @@ pub struct ListRecord {
     pub room_id: Option<OwnedRoomId>,
     /// The room from which the stored rules were read.
     pub rules_from: Option<OwnedRoomId>,
-    /// The rooms that `room_id` has replaced. Those in a transition are read too.
+    /// The rooms that `room_id` has replaced.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub earlier_rooms: Vec<OwnedRoomId>,
+    /// Those of them that are in a transition, and so were read too.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub also_read: Vec<OwnedRoomId>,
     /// When it was last read whole, in milliseconds since 1970.
     pub read_at: Option<i64>,
     pub problem: Option<String>,

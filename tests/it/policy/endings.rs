@@ -50,6 +50,11 @@ fn a_rule_holds_until_its_expiry_and_its_block_ends_with_it() {
         );
     }
 
+    assert_eq!(
+        sidecar.run(&["policy", "match", "s3.example"])["rules"][0]["expires_at"],
+        future
+    );
+
     list.ban("room", &room);
     list.ban("server", "brief.example");
     until("the block", || home().synapse.is_blocked(&room));
@@ -125,6 +130,7 @@ fn both_rooms_of_a_transition_are_read_until_it_becomes_a_move() {
     until("no problem", || new.status(&sidecar)["problem"].is_null());
 
     sidecar.restart();
+    assert_eq!(new.status(&sidecar)["also_read"], json!([old.room]));
     assert_eq!(status_of(&sidecar, "first.example"), "in_force");
     old.end("server", "second.example");
     old.ban("server", "late.example");

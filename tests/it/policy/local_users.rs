@@ -105,6 +105,9 @@ fn a_glob_or_a_hash_counts_as_the_local_users_whom_it_matches() {
     assert!(!is_shut_out(&sidecar, &crowd[0], &friend) && !is_shut_out(&sidecar, &friend, &single));
     assert!(refuses(&sidecar, &format!("@{many}:spam.example")));
 
+    sidecar.run(&["policy", "pause", &list.alias]);
+    assert!(fail(&mut sidecar.command(&["policy", "confirm", &list.alias])).contains("paused"));
+    sidecar.run(&["policy", "resume", &list.alias]);
     assert_eq!(sidecar.run(&["policy", "confirm"]).list().len(), 2);
     until("the glob to apply", || {
         is_shut_out(&sidecar, &crowd[0], &friend)

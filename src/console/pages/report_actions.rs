@@ -90,7 +90,7 @@ pub async fn redact(visit: &Visit, person: &Person) -> Result<Response> {
     let by = reports
         .redact(&entry, reason, &person.user, &person.credentials, redactor)
         .await?;
-    let outcome = format!("The message has been redacted, in the name of {by}.");
+    let outcome = format!("It has been redacted, in the name of {by}.");
     Ok(visit.done(&address(&entry), &outcome))
 }
 

@@ -95,6 +95,9 @@ fn a_report_about_or_by_the_only_moderator_is_listed_for_the_admins() {
         let path = format!("/users/{}/report", encode(&accused.id));
         let report = report_at(&sidecar, reporter, &path, &accused.id);
         assert!(can_read(&admin, &report));
+        admin
+            .get(&format!("/report?id={}", report["id"].text()))
+            .says(200, "No moderator");
         assert_eq!(can_read(&own, &report), accused.id != moderator.id);
         let room = report["room_id"].text();
         assert!(server.synapse.membership(&room, accused).is_null());

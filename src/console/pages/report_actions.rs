@@ -32,7 +32,11 @@ pub async fn close(visit: &Visit, person: &Person) -> Result<Response> {
     if visit.fields.is_set("all") {
         // The page names the reports that it counted, so that none is closed which came later.
         for id in visit.fields.get("seen").split_whitespace() {
-            let other = reports.find(id).await?;
+            // One that is missing must look like one that is kept from this person.
+            let other = match reports.find(id).await {
+                Err(error) if error.has_status(&[404]) => continue,
+                outcome => outcome?,
+            };
             if other.report.subject() == entry.report.subject() && person.may_read(&other.report) {
                 chosen.push(other);
             }

@@ -36,7 +36,7 @@ fn closing_the_others_leaves_a_report_open_that_came_after_the_page() {
     page.says(200, "Also close the 2 other open reports");
     report_user(&sidecar, &late, &accused);
 
-    let seen = format!("{} {unrelated}", page.field("seen"));
+    let seen = format!("{} {unrelated} report-missing", page.field("seen"));
     let fields = [
         ("id", &*ids[0]),
         ("decision", "dismissed"),

@@ -56,6 +56,9 @@ pub struct Comparisons {
     /// For other servers' requests about closed rooms. The sidecar refuses those itself, so their
     /// tickets never come back, and would use up the allowance that other strangers draw on.
     of_closed_rooms: Allowance,
+    /// For a transaction's rooms after the first. Its tickets never come back either, since Synapse
+    /// accepts a signed transaction whose rooms are made up.
+    of_further_rooms: Allowance,
 }
 
 impl Comparisons {
@@ -66,6 +69,7 @@ impl Comparisons {
             since_start: moka::sync::Cache::new(MAX_ROOMS),
             background: Arc::new(Semaphore::new(MAX_IN_BACKGROUND)),
             of_closed_rooms: Allowance::default(),
+            of_further_rooms: Allowance::default(),
         }
     }
 
@@ -104,6 +108,14 @@ impl Blocking {
             tokio::spawn(async move { blocking.comparison_of(&room).await });
         });
         None
+    }
+
+    /// As `comparison_of`, for one of a transaction's further rooms, as far as their allowance goes.
+    pub(super) async fn spare_comparison_of(&self, room: &RoomId) -> Option<Comparison> {
+        if !self.comparisons.recent.contains_key(room) {
+            self.comparisons.of_further_rooms.take()?;
+        }
+        self.comparison_of(room).await
     }
 
     async fn has_ticket(&self, room: &RoomId, call: &mut Call) -> bool {

@@ -3,7 +3,7 @@
 
 use std::{borrow::Cow, collections::BTreeMap, sync::Arc, time::Duration};
 
-use futures_util::future::join_all;
+use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
 use ruma_common::{OwnedRoomId, RoomId};
 use serde_json::{Map, json};
 
@@ -61,19 +61,25 @@ impl Blocking {
             } else if self.comparisons.is_current(room).await {
                 passes = true;
             } else {
-                uncompared.push(room);
+                uncompared.push((*room).clone());
             }
         }
 
-        // One open room settles that the transaction passes, so it costs one comparison at most.
-        for room in uncompared {
-            if passes {
-                self.comparison_for(room, call).await;
-                break;
-            }
-            if !self.is_closed_for(room, call).await {
-                return None;
-            }
+        let mut running = FuturesUnordered::new();
+        for (place, room) in uncompared.into_iter().enumerate() {
+            let comparison = match place {
+                0 => self.comparison_for(&room, call).await,
+                _ => self.spare_comparison_of(&room).await,
+            };
+            passes |= comparison.is_none();
+            running.extend(comparison.map(|it| async move {
+                it.wait().await;
+                room
+            }));
+        }
+        // One open room settles that the transaction passes, so it waits for no other comparison.
+        while !passes && let Some(room) = running.next().await {
+            passes = !self.is_closed(room.as_str());
         }
         if passes {
             return None;

@@ -70,7 +70,7 @@ fn a_transaction_in_invented_rooms_costs_synapse_itself_alone_whoever_has_signed
         assert_costs_no_more(
             "a transaction",
             &tap,
-            if status == 200 { 8 } else { 2 },
+            if status == 200 { 9 } else { 3 },
             send,
         );
     }
